@@ -1,0 +1,1 @@
+"""The benchmark suite, for asv, and the scripts that measure the figures in the docs."""

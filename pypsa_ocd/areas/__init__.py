@@ -1,0 +1,1 @@
+"""Ties, and the cloning of a case into one case per area."""

@@ -1,0 +1,106 @@
+"""Cloning a case into one case per area, which holds nothing else of a neighbour."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_ocd.areas.ties import find_ties
+from pypsa_ocd.inputs.case import Case, ExtraFunctionality
+from pypsa_ocd.inputs.networks import ASSETS, BRANCHES, home_bus, ports, subset
+from pypsa_ocd.inputs.uncertainty import Uncertainty
+
+# What an area knows of a neighbour's tie and border bus: physics, but no costs or bids.
+_PUBLIC = {
+    "Bus": re.compile(r"area|carrier|v_nom"),
+    **dict.fromkeys(
+        BRANCHES,
+        re.compile(
+            r"bus\d+|active|carrier|type|model|length|num_parallel|[xrgb](_pu(_eff)?)?|resistance"
+            r"|tap_.*|phase_shift.*|[sp]_nom(_extendable)?|[sp]_m(in|ax)_pu|committable"
+            r"|(efficiency|rate|delay|cyclic_delay)\d*"
+        ),
+    ),
+}
+
+
+def clone_areas(
+    case: Case, extra_functionality: Mapping[str, ExtraFunctionality] | None = None
+) -> dict[str, Case]:
+    """Return each area's own case."""
+    ties = find_ties(case.network)
+    extras = extra_functionality or {}
+    return {
+        area: replace(_clone(case, area, ties), extra_functionality=extras.get(area))
+        for area in case.areas
+    }
+
+
+def _clone(case: Case, area: str, ties: pd.DataFrame) -> Case:
+    whole = case.network
+    own_buses = whole.buses.index[whole.buses.area == area]
+    keep, foreign, reached = {}, {}, set(own_buses)
+    for component in (*ASSETS, "ShuntImpedance"):
+        static = whole.c[component].static
+        owned = home_bus(whole, component).isin(own_buses)
+        if component in BRANCHES:
+            ends = static[ports(whole, component)]
+            owned &= static.active | ends.isin([*own_buses, ""]).all(axis=1)
+            incoming = ties[(ties.component == component) & (ties.area1 == area)]
+            foreign[component] = pd.Index(incoming["name"].unique())
+            owned |= static.index.isin(foreign[component])
+            reached.update(ends[owned].to_numpy().ravel())
+        keep[component] = static.index[owned]
+    keep["Bus"] = whole.buses.index[whole.buses.index.isin(reached)]
+    foreign["Bus"] = keep["Bus"].difference(own_buses)
+    used = [whole.c[c].static.carrier[keep[c]] for c in (*ASSETS, "Bus") if c != "Transformer"]
+    keep["Carrier"] = pd.Index(pd.concat(used).unique())
+    limits = whole.global_constraints
+    keep["GlobalConstraint"] = limits.index[~is_local(limits) | limits.bus.isin(own_buses)]
+    n = subset(whole, keep)
+    for component, names in foreign.items():
+        _forget_private(n, component, names)
+    uncertainty = _public_uncertainty(case.uncertainty.within(n), foreign)
+    return replace(case, network=n, uncertainty=uncertainty, area=area)
+
+
+def is_local(limits: pd.DataFrame) -> pd.Series:
+    """Mark the global constraints that concern one bus, and so one area."""
+    at_bus = limits.bus.notna() & (limits.bus != "")
+    return at_bus & (limits.type == "tech_capacity_expansion_limit")
+
+
+def _forget_private(n: pypsa.Network, component: str, names: pd.Index) -> None:
+    if names.empty:
+        return
+    c, public = n.c[component], _PUBLIC[component]
+    known = ~c.static.index.isin(names)
+    defaults = c.defaults.default
+    c.static = c.static.assign(
+        **{
+            attr: c.static[attr].where(known, defaults.get(attr, _blank(c.static[attr])))
+            for attr in c.static
+            if not public.fullmatch(attr)
+        }
+    )
+    for tables in (c.dynamic, c.piecewise):
+        for attr, table in tables.items():
+            if not table.empty and not public.fullmatch(attr):
+                tables[attr] = table.loc[:, ~table.columns.get_level_values(0).isin(names)]
+
+
+def _blank(column: pd.Series) -> object:
+    return {"O": "", "b": False}.get(column.dtype.kind, np.nan)
+
+
+def _public_uncertainty(uncertainty: Uncertainty, foreign: Mapping[str, pd.Index]) -> Uncertainty:
+    data = {}
+    for (component, attr), values in uncertainty.data.items():
+        private = component in foreign and not _PUBLIC[component].fullmatch(attr)
+        known = ~values.indexes["name"].isin(foreign[component] if private else [])
+        if known.any():
+            data[component, attr] = values.isel(name=known)
+    return Uncertainty(uncertainty.probabilities, data)

@@ -1,0 +1,61 @@
+"""Ties: the branches whose ends lie in different areas."""
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.inputs.grid import BRANCH_INDEX, flow_laws
+from pypsa_ocd.inputs.networks import BRANCHES, CAPACITY, PASSIVE, active, ports, series
+
+
+def find_ties(n: pypsa.Network) -> pd.DataFrame:
+    """Return one row per port of a branch that lies outside the area of its `bus0`.
+
+    The columns are `component`, `name`, `port`, `bus0`, `bus1` (the bus at that port), `area0`,
+    `area1` and `impedance`, which is NaN on a tie without a flow law.
+    """
+    ends = []
+    for component in BRANCHES:
+        branches = active(n, component)
+        for port in ports(n, component)[1:]:
+            used = branches[branches[port].isin(n.buses.index)]
+            columns = {"name": used.index, "bus0": used.bus0.array, "bus1": used[port].array}
+            ends.append(pd.DataFrame({"component": component, "port": port, **columns}, dtype=object))
+    table = pd.concat(ends, ignore_index=True)
+    table["area0"], table["area1"] = table.bus0.map(n.buses.area), table.bus1.map(n.buses.area)
+    ties = table[table.area0 != table.area1].reset_index(drop=True)
+    impedance = flow_laws(n).impedance.reindex(pd.MultiIndex.from_frame(ties[BRANCH_INDEX]))
+    return ties.assign(impedance=np.where(ties.port == "bus1", impedance, np.nan))
+
+
+def own_ties(case: Case) -> pd.DataFrame:
+    """Return the ties of an area's case, with `owned` true where `bus0` is the area's."""
+    ties = find_ties(case.network)
+    ties = ties[(ties.area0 == case.area) | (ties.area1 == case.area)]
+    return ties.assign(owned=ties.area0 == case.area).reset_index(drop=True)
+
+
+def check_ties(n: pypsa.Network) -> None:
+    """Refuse a flow law without impedance on a tie: areas measure its potential against it."""
+    ties = find_ties(n)
+    for tie in ties[ties.impedance == 0].to_dict("records"):
+        is_ac = n.buses.carrier[tie["bus0"]] == "AC"
+        dc_attr = "resistance" if tie["component"] == "Link" else "resistance r"
+        raise InputError(
+            f"{tie['component']} '{tie['name']}' ties area '{tie['area0']}' to '{tie['area1']}' "
+            f"but has zero impedance: its {'reactance x' if is_ac else dc_attr} is 0. Give it "
+            "one, or put both its buses in one area."
+        )
+
+
+def tie_parameters(n: pypsa.Network, component: str, name: str) -> dict[str, np.ndarray]:
+    """Return the ratings of a tie that both its sides know, by snapshot."""
+    size = CAPACITY[component]
+    attrs = ["s_max_pu"] if component in PASSIVE else ["p_min_pu", "p_max_pu"]
+    attrs += {"Link": ["efficiency"], "Transformer": ["phase_shift"]}.get(component, [])
+    return {
+        attr: series(n, component, attr)[name].to_numpy()
+        for attr in (size, f"{size}_extendable", *attrs)
+    }

@@ -1,0 +1,34 @@
+"""The errors and warnings that users meet."""
+
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from traceback import extract_stack
+
+_NAMES_SHOWN = 5
+
+
+class InputError(ValueError):
+    """The network, the scenarios or a setting cannot be cleared as given."""
+
+
+class InfeasibleError(RuntimeError):
+    """No dispatch meets every constraint."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A method stopped short of its tolerance."""
+
+
+def listed(names: Iterable[object]) -> str:
+    """Quote the first few names for a message, and count the rest."""
+    quoted = [f"'{name}'" for name in names]
+    rest = len(quoted) - _NAMES_SHOWN
+    return ", ".join(quoted[:_NAMES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the line of the user's code that called the package."""
+    package = Path(__file__).parent
+    inside = [Path(frame.filename).is_relative_to(package) for frame in extract_stack()]
+    warnings.warn(message, category, stacklevel=len(inside) - inside.index(True) + 1)

@@ -1,0 +1,1 @@
+"""Where areas run: in this process or on Dask workers."""

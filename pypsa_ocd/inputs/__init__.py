@@ -1,0 +1,1 @@
+"""Scenarios, bids, checks and file readers: what turns a user's data into a case."""

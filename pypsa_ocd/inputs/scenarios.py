@@ -1,0 +1,167 @@
+"""The scenarios as users give them, checked on their own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd.errors import InputError, listed
+
+PROBABILITY = "probability"
+_SUM_TOLERANCE = 1e-5  # as in PyPSA's `set_scenarios`
+_ROUNDING = 1e-9  # what arithmetic may add to an availability of exactly 0 or 1
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Scenarios:
+    """What tomorrow may bring.
+
+    Parameters
+    ----------
+    generators
+        Availability per unit of `p_nom`, with one column per uncertain generator. The index is
+        the scenario (the same in every snapshot) or (scenario, snapshot).
+    loads
+        `p_set` in MW, with one column per uncertain load, laid out alike.
+    probabilities
+        By scenario. The default is a `probability` column of either table, or else equal ones.
+    """
+
+    generators: pd.DataFrame | None
+    loads: pd.DataFrame | None
+    probabilities: pd.Series
+
+    def __init__(
+        self,
+        generators: pd.DataFrame | None = None,
+        loads: pd.DataFrame | None = None,
+        probabilities: pd.Series | Mapping[Any, float] | Sequence[float] | None = None,
+    ) -> None:
+        given = {"generators": generators, "loads": loads}
+        tables = {kind: _table(kind, table) for kind, table in given.items() if table is not None}
+        names = _names(tables, probabilities)
+        stated = [_column(table) for table in tables.values() if PROBABILITY in table]
+        stated += [] if probabilities is None else [probabilities]
+        for kind in given:
+            table = tables.get(kind)
+            table = None if table is None else table.drop(columns=PROBABILITY, errors="ignore")
+            object.__setattr__(self, kind, table)
+        object.__setattr__(self, "probabilities", _probabilities(names, stated))
+        if self.generators is not None:
+            _check_availability(self.generators)
+
+    def __len__(self) -> int:
+        return len(self.probabilities)
+
+    def __repr__(self) -> str:
+        generators, loads = (0 if t is None else t.shape[1] for t in (self.generators, self.loads))
+        return f"Scenarios({len(self)} scenarios of {generators} generators and {loads} loads)"
+
+
+def as_scenarios(scenarios: Scenarios | pd.DataFrame) -> Scenarios:
+    """Accept a table of availabilities wherever scenarios are expected."""
+    if isinstance(scenarios, Scenarios):
+        return Scenarios(scenarios.generators, scenarios.loads, scenarios.probabilities)
+    if isinstance(scenarios, pd.DataFrame):
+        return Scenarios(scenarios)
+    raise InputError(
+        f"The scenarios must be a Scenarios or a DataFrame, not a {type(scenarios).__name__}. "
+        "Read a file with read_scenarios()."
+    )
+
+
+def _table(kind: str, table: pd.DataFrame) -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(f"The scenarios' {kind} must be a DataFrame, not {type(table).__name__}.")
+    if table.index.nlevels > 2:
+        raise InputError("Index the scenarios by scenario, or by (scenario, snapshot).")
+    if table.index.names == ["snapshot", "scenario"]:
+        table = table.swaplevel()
+    table = table.set_axis(pd.Index(table.columns.map(str), name="name"), axis=1)
+    table = table.rename_axis(["scenario", "snapshot"][: table.index.nlevels])
+    for what, labels in (("column", table.columns), ("row", table.index)):
+        if labels.has_duplicates:
+            twice = labels[labels.duplicated()].unique()
+            raise InputError(f"The scenarios hold the {what} {listed(twice)} more than once.")
+    if table.index.to_frame().isna().any(axis=None):
+        raise InputError("A row of the scenarios has a missing scenario name or snapshot.")
+    numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
+    for row, column in np.argwhere(~np.isfinite(numbers.to_numpy()))[:1]:
+        value = table.iat[row, column]
+        found = "a missing value" if pd.isna(value) else f"'{value}', which is no finite number,"
+        raise InputError(
+            f"The scenarios have {found} for '{table.columns[column]}' in {_row(table, row)}. "
+            "Fill it in, or drop that scenario."
+        )
+    return numbers
+
+
+def _row(table: pd.DataFrame, position: int) -> str:
+    label = table.index[position]
+    if table.index.nlevels == 1:
+        return f"scenario '{label}'"
+    return f"scenario '{label[0]}' at snapshot '{label[1]}'"
+
+
+def _names(tables: Mapping[str, pd.DataFrame], probabilities: Any) -> pd.Index:
+    found = [table.index.unique("scenario") for table in tables.values()]
+    if not found and probabilities is not None:
+        found = [pd.Series(probabilities).index.rename("scenario")]
+    if not found or found[0].empty:
+        raise InputError("The scenarios are empty. For a deterministic market, pass None.")
+    if odd := set(found[0]) ^ set(found[-1]):
+        raise InputError(f"Scenario {listed(odd)} is given for only one of generators and loads.")
+    return found[0]
+
+
+def _column(table: pd.DataFrame) -> pd.Series:
+    by_scenario = table[PROBABILITY].groupby(level="scenario", sort=False)
+    spread = by_scenario.max() - by_scenario.min()
+    if (spread > _ROUNDING).any():
+        raise InputError(
+            f"The probability of scenario '{spread.idxmax()}' differs between its snapshots. "
+            "Repeat the same value in each."
+        )
+    return by_scenario.first()
+
+
+def _probabilities(names: pd.Index, stated: Sequence[Any]) -> pd.Series:
+    versions = [_by_scenario(names, version) for version in stated]
+    if not versions:
+        return pd.Series(1 / len(names), names, name=PROBABILITY)
+    first = versions[0]
+    if not (first >= 0).all():
+        worst = first.index[~(first >= 0)][0]
+        raise InputError(
+            f"The probability of scenario '{worst}' is {first[worst]:g}; "
+            "probabilities must not be negative or missing."
+        )
+    if abs(first.sum() - 1) > _SUM_TOLERANCE:
+        raise InputError(
+            f"The probabilities sum to {first.sum():.6g}, not to 1. Divide them by their sum."
+        )
+    if not all(np.allclose(version, first) for version in versions):
+        raise InputError("The probabilities are given more than once, and differ. Give them once.")
+    return first.rename(PROBABILITY)
+
+
+def _by_scenario(names: pd.Index, probabilities: Any) -> pd.Series:
+    values = pd.to_numeric(pd.Series(probabilities), errors="coerce").astype(float)
+    if len(values) != len(names):
+        raise InputError(f"There are {len(names)} scenarios but {len(values)} probabilities.")
+    if not isinstance(probabilities, pd.Series | Mapping):
+        return values.set_axis(names)
+    if not (missing := names[~names.isin(values.index)]).empty:
+        raise InputError(f"Scenario {listed(missing)} has no probability.")
+    return values.reindex(names)
+
+
+def _check_availability(table: pd.DataFrame) -> None:
+    values = table.to_numpy()
+    for row, column in np.argwhere((values < -_ROUNDING) | (values > 1 + _ROUNDING))[:1]:
+        raise InputError(
+            f"The availability of '{table.columns[column]}' in {_row(table, row)} is "
+            f"{values[row, column]:g}, outside 0..1. If it is in MW, divide it by p_nom."
+        )

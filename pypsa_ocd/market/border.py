@@ -1,0 +1,188 @@
+"""The border quantities of an area. Over the areas that share one, they add up to a total.
+
+| Kind | An area's value | Total |
+|---|---|---|
+| flow | What it exports over a tie, in MW | 0 |
+| potential | ± the potential at mid-line over the tie's impedance, in MW | 0 |
+| limit | Its allowance under a global constraint | The constraint's constant |
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd.areas.cloning import is_local
+from pypsa_ocd.areas.ties import own_ties
+from pypsa_ocd.inputs.networks import CAPACITY, PASSIVE, series
+from pypsa_ocd.market.flows import POTENTIAL, Grid, flow, phase_shift, potential
+from pypsa_ocd.market.model import BALANCE, MarketModel, Stage
+from pypsa_ocd.market.stages import OPERATIONAL_LIMITS
+
+_NAME_SEPARATOR = " | "
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """One border quantity of an area, in each snapshot or, for a limit, over all of them.
+
+    `columns` holds its variables by (snapshot, stage), and `total` is by stage and scenario.
+    `unit` is how much of it weighs like 1 MW. A potential also has the variables of its island's
+    `reference` bus, and says whether that island `floats`.
+    """
+
+    kind: str
+    component: str
+    name: str
+    port: str
+    columns: np.ndarray
+    owned: bool = False
+    total: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    unit: float = 1.0
+    reference: np.ndarray | None = None
+    floats: bool = False
+
+
+def far_bus(ties: pd.DataFrame) -> pd.Index:
+    """Name the bus that stands for the neighbour at each tie's port, in its owner's model."""
+    parts = ties[["component", "name", "port"]].itertuples(index=False)
+    return pd.Index([_NAME_SEPARATOR.join(["border", *part]) for part in parts], dtype=object)
+
+
+def define_border(model: MarketModel, grid: Grid) -> list[Shared]:
+    """Add the quantities that an area shares with others; a whole grid has none."""
+    if model.case.area is None:
+        return []
+    shared = _define_allowances(model)
+    for (component, owned), ties in own_ties(model.case).groupby(["component", "owned"]):
+        group = _Ties(model, str(component), bool(owned), ties)
+        exports = {stage: group.define_exports(stage) for stage in model.stages}
+        shared += group.describe("flow", exports)
+        has_law = ties.impedance.notna().to_numpy()
+        group = _Ties(model, str(component), bool(owned), ties[has_law])
+        potentials = {
+            stage: group.define_potentials(stage, grid, exports[stage][:, has_law])
+            for stage in model.stages
+        }
+        shared += group.describe("potential", potentials, grid)
+    return shared
+
+
+@dataclass(frozen=True, eq=False)
+class _Ties:
+    """An area's ties of one component, which it either all owns or all does not."""
+
+    model: MarketModel
+    component: str
+    owned: bool
+    table: pd.DataFrame
+
+    @property
+    def names(self) -> pd.Index:
+        return pd.Index(self.table["name"])
+
+    @property
+    def own_bus(self) -> pd.Series:
+        return self.table.bus0 if self.owned else self.table.bus1
+
+    def family(self, kind: str) -> str:
+        return f"Border-{kind}-{self.component}-{'out' if self.owned else 'in'}"
+
+    def define_exports(self, stage: Stage) -> np.ndarray:
+        """Withdraw the export E: at the far end of an own tie, or at the near end of another's."""
+        model = self.model
+        limits = (-np.inf, np.inf) if self.owned else self._rating(stage)
+        export = model.add_variables(stage, self.family("flow"), far_bus(self.table), *limits)
+        buses = far_bus(self.table) if self.owned else self.own_bus
+        model.add_terms(model.constraints[stage, BALANCE][buses], [(-1.0, export)])
+        return export
+
+    def define_potentials(self, stage: Stage, grid: Grid, export: np.ndarray) -> np.ndarray:
+        """Each area models its half of the tie.
+
+        φ = (δ0 − shift) / x − T + E / 2 for the owner, and φ = −δ1 / x + E / 2 for the other
+
+        With E = T on one side and E = −T on the other, they cancel just if the flow law holds.
+        """
+        model, name, members = self.model, self.family("potential"), far_bus(self.table)
+        per_mw = (1 if self.owned else -1) / self.table.impedance.to_numpy()
+        mid_line = model.add_variables(stage, name, members)
+        terms = [potential(model, grid, stage, self.own_bus, per_mw), (0.5, export), (-1, mid_line)]
+        shift = np.zeros(1)
+        if self.owned:
+            shifter, shift = phase_shift(model, stage, self.component, self.names, per_mw)
+            terms += [shifter, (-1.0, flow(model, stage, self.component, self.names))]
+        model.add_constraints(stage, name, members, terms, shift, shift)
+        return mid_line
+
+    def describe(
+        self, kind: str, columns: dict[Stage, np.ndarray], grid: Grid | None = None
+    ) -> list[Shared]:
+        shared = []
+        for i, (name, port, bus) in enumerate(
+            zip(self.names, self.table.port, self.own_bus, strict=True)
+        ):
+            own = np.column_stack([labels[:, i] for labels in columns.values()])
+            reference, floats = None, False
+            if grid is not None:
+                island, floats = [grid.buses.island[bus]], bool(grid.buses.floats[bus])
+                reference = np.hstack([self.model.variables[s, POTENTIAL][island] for s in columns])
+            shared.append(
+                Shared(kind, self.component, name, port, own, self.owned, reference=reference, floats=floats)
+            )
+        return shared
+
+    def _rating(self, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
+        """Return the limits on the export over a neighbour's tie, where it has a plain rating."""
+        n, component, names, size = self.model.n, self.component, self.names, CAPACITY[self.component]
+        static = n.c[component].static.loc[names]
+        plain = ~static[f"{size}_extendable"].to_numpy(bool) & np.isfinite(static[size].to_numpy())
+        capacity = np.where(plain[:, None], self.model.data(stage, component, size, names), 0.0)
+        if component in PASSIVE:
+            most = self.model.data(stage, component, "s_max_pu", names)
+            least = -most
+        else:
+            least, most = (self.model.data(stage, component, f"p_{m}_pu", names) for m in ("min", "max"))
+            lossless = (series(n, component, "efficiency")[names] == 1).all().to_numpy()
+            certain = ~names.isin(self.model.case.uncertainty.names((component, "efficiency")))
+            prompt = series(n, component, "delay")[names].iloc[0].to_numpy() == 0
+            plain &= lossless & certain & prompt & ~static.committable.to_numpy(bool)
+            plain &= self.table.port.to_numpy() == "bus1"
+        with np.errstate(invalid="ignore"):  # an unlimited rating of a tie that is not plain
+            return (
+                np.where(plain[:, None], -most * capacity, -np.inf),
+                np.where(plain[:, None], -least * capacity, np.inf),
+            )
+
+
+def _define_allowances(model: MarketModel) -> list[Shared]:
+    """Hold the area's part of each global constraint to an allowance, not to the constant."""
+    limits, shared = model.n.global_constraints, []
+    for name in limits.index[~is_local(limits)]:
+        family, member = f"GlobalConstraint-{name}", pd.Index([name])
+        row = model.constraints[Stage.DAY_AHEAD, family].labels
+        if not (row >= 0).any():
+            continue
+        entries = model.programme.entries
+        unit = np.abs(entries.value[entries.row == row.item()]).max(initial=0.0) or 1.0
+        operational = limits.type[name] in OPERATIONAL_LIMITS
+        columns, totals = [], []
+        for stage in model.stages:
+            # A limit on capacities has one price, so its real-time allowance is idle.
+            binds = operational or stage == Stage.DAY_AHEAD
+            constant = model.data(stage, "GlobalConstraint", "constant", member)[:1] * binds
+            rows = model.constraints[stage, family].labels
+            reach = np.inf if binds else 0.0
+            allowance = model.add_variables(
+                stage, f"Border-limit-{name}", member, -reach, reach, timed=False
+            )
+            model.add_terms(rows, [(-1.0, allowance)])
+            model.shift_limits(rows, -constant)
+            columns.append(allowance)
+            copies = len(model.case.uncertainty) if stage == Stage.REAL_TIME else 1
+            totals.append(np.broadcast_to(constant.ravel(), copies))
+        unit *= np.sqrt(len(model.weights)) if operational else 1.0
+        shared.append(
+            Shared("limit", "GlobalConstraint", name, "", np.hstack(columns), total=np.concatenate(totals), unit=float(unit))
+        )
+    return shared

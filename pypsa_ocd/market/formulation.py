@@ -1,0 +1,68 @@
+"""The market, equation by equation. The plugin and every method build it here."""
+
+from dataclasses import dataclass
+
+import linopy
+import numpy as np
+
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.market.border import Shared, define_border
+from pypsa_ocd.market.flows import Grid, define_flow_laws, survey_grid
+from pypsa_ocd.market.loads import define_demand_and_shedding
+from pypsa_ocd.market.model import MarketModel, Stage
+from pypsa_ocd.market.reserves import define_reserves
+from pypsa_ocd.market.stages import define_day_ahead_stage, define_real_time_stage
+from pypsa_ocd.market.storage import define_storage
+from pypsa_ocd.market.template import Template, read_template
+from pypsa_ocd.market.wind import define_availability
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """A formulated market, with what is needed to read its solution."""
+
+    model: MarketModel
+    template: Template
+    grid: Grid
+    border: list[Shared]
+
+
+def formulate(case: Case, pypsa_model: linopy.Model, weights: np.ndarray) -> Market:
+    """Extend the model that PyPSA built for a case; `weights` are its own scenarios', if any."""
+    template = read_template(pypsa_model, case.network.snapshots, weights)
+    model = MarketModel(case)
+    grid = survey_grid(model)
+
+    define_day_ahead_stage(model, template)
+    has_real_time = Stage.REAL_TIME in model.stages
+    if has_real_time:
+        define_real_time_stage(model, template)
+        define_reserves(model)
+        define_storage(model)
+    for stage in model.stages:
+        define_flow_laws(model, grid, stage)
+    border = define_border(model, grid)
+    if has_real_time:
+        define_demand_and_shedding(model)
+        define_availability(model)
+
+    model.finish()
+    _check_numbers(model)
+    return Market(model, template, grid, border)
+
+
+def _check_numbers(model: MarketModel) -> None:
+    programme = model.programme
+    costs = np.isfinite(programme.cost).all(axis=1) & np.isfinite(programme.curvature).all(axis=1)
+    terms = np.isfinite(programme.entries.value).all(axis=1)
+    for families, bad in (
+        (model.variables, np.flatnonzero(~costs)),
+        (model.constraints, programme.entries.row[~terms]),
+    ):
+        for label in bad[:1]:
+            _, family, name, _ = families.find(label)
+            raise InputError(
+                f"{family} of '{name}' has a cost or coefficient that is missing or infinite. "
+                "Check that asset's attributes."
+            )

@@ -1,0 +1,35 @@
+"""Loads in real time: their own demand in each scenario, and shedding."""
+
+import numpy as np
+
+from pypsa_ocd.inputs.grid import electric_buses
+from pypsa_ocd.inputs.networks import active
+from pypsa_ocd.inputs.uncertainty import DEMAND
+from pypsa_ocd.market.model import BALANCE, MarketModel, Stage
+
+
+def define_demand_and_shedding(model: MarketModel) -> None:
+    """Balance each bus against demand_s − shed_s.
+
+    0 ≤ shed_s ≤ max(demand_s, 0),   at a cost of Σ_t w_t Σ_s π_s voll · shed_s
+
+    Demand is −sign · p_set. Only loads at electric buses are shed.
+    """
+    loads = active(model.n, "Load")
+    scheduled, actual = (
+        -loads.sign.to_numpy(float)[:, None] * model.data(stage, *DEMAND, loads.index)
+        for stage in Stage
+    )
+    balance = model.constraints[Stage.REAL_TIME, BALANCE][loads.bus]
+    electric = loads.bus.isin(electric_buses(model.n, model.case.electric_carriers)).to_numpy()
+    shed = model.add_variables(
+        Stage.REAL_TIME,
+        "Load-shed",
+        loads.index,
+        lower=0,
+        upper=np.maximum(actual, 0),
+        cost=model.weights * model.case.voll,
+        where=electric & (actual > 0).any(axis=-1),
+    )
+    model.add_terms(balance, [(1.0, shed)])
+    model.shift_limits(balance, actual - scheduled)

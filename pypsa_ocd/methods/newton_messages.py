@@ -1,0 +1,88 @@
+"""Everything that `newton` sends. Arrays are over the sender's or receiver's own border."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Orders of magnitude: of a power in MW, and of the cost of that much power."""
+
+    power: float
+    money: float
+
+
+@dataclass(frozen=True)
+class Move:
+    """To an area: how far to go along its last direction, and whether to keep where it is."""
+
+    primal: float
+    dual: float
+    keep: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """From an area: its border values, and scalars for the stopping rule and the barrier.
+
+    `products` is the sum of its slacks times their duals, and `bounds` their weighted number.
+    """
+
+    values: np.ndarray
+    cost: float
+    primal_error: float
+    dual_error: float
+    products: float
+    bounds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """From an area: how its border values answer to prices, S = `blocks` + U Uᵀ.
+
+    `drift` is how they would move if prices stayed: B K⁻¹ r.
+    """
+
+    blocks: np.ndarray
+    low_rank: np.ndarray
+    drift: np.ndarray
+
+
+@dataclass(frozen=True)
+class Target:
+    """To an area: the barrier parameter to aim for, and the step that the last direction allows."""
+
+    barrier: float
+    primal: float
+    dual: float
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """From an area: B K⁻¹ r for a new right-hand side."""
+
+    drift: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class PriceStep:
+    """To an area: the solution of the border system."""
+
+    step: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """From an area: how its border values will move, and scalars about its whole direction.
+
+    `primal` and `dual` are the longest steps within its bounds. `products` are the coefficients
+    of its sum of slacks times duals, in the primal step, the dual step and both. `error` is what
+    rounding and regularisation left of its right-hand side.
+    """
+
+    change: np.ndarray
+    primal: float
+    dual: float
+    products: tuple[float, float, float]
+    error: float

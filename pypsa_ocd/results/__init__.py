@@ -1,0 +1,1 @@
+"""What a clearing returns: tables, settlement, checks, plots, the report and its file."""

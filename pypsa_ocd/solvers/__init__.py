@@ -1,0 +1,1 @@
+"""Two-stage quadratic programmes as matrices, and the numerics that solve them."""

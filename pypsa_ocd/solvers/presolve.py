@@ -1,0 +1,47 @@
+"""Shrinking a programme before it is solved."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_ocd.solvers.programme import Entries, Programme, Ranges
+
+_ROUNDING = 1e-9  # limits that cross by less than this, relatively, are meant to be equal
+
+
+def presolve(programme: Programme, priced: np.ndarray) -> tuple[Programme, np.ndarray]:
+    """Turn rows on one variable into bounds, and drop rows that limit nothing.
+
+    PyPSA writes every bound as a row, so this removes most of them. Rows marked `priced` stay,
+    because their duals are read. Returns the smaller programme and the rows that it keeps.
+    """
+    rows, entries = programme.rows, programme.entries
+    limiting = (np.isfinite(rows.lower) | np.isfinite(rows.upper)).any(axis=1)
+    single = np.bincount(entries.row, minlength=len(rows)) == 1
+    single[entries.row[(entries.value == 0).any(axis=1)]] = False
+    single &= limiting & ~priced
+    kept = limiting & ~single
+    rest = entries[kept[entries.row]]
+    smaller = replace(
+        programme,
+        columns=_tighten(programme.columns, rows, entries[single[entries.row]]),
+        rows=rows[kept],
+        entries=Entries((np.cumsum(kept) - 1)[rest.row], rest.column, rest.value),
+    )
+    return smaller, np.flatnonzero(kept)
+
+
+def _tighten(columns: Ranges, rows: Ranges, singles: Entries) -> Ranges:
+    ends = rows.lower[singles.row] / singles.value, rows.upper[singles.row] / singles.value
+    width = max(array.shape[1] for array in (*ends, columns.lower, columns.upper))
+    lower, upper = (
+        np.array(np.broadcast_to(limit, (len(columns), width)))
+        for limit in (columns.lower, columns.upper)
+    )
+    np.maximum.at(lower, singles.column, np.where(singles.value > 0, *ends))
+    np.minimum.at(upper, singles.column, np.where(singles.value > 0, *ends[::-1]))
+    once = ~columns.real_time
+    lower[once] = lower[once].max(axis=1, keepdims=True)
+    upper[once] = upper[once].min(axis=1, keepdims=True)
+    equal = np.isclose(lower, upper, rtol=_ROUNDING, atol=_ROUNDING)
+    return Ranges(lower, np.where(equal, lower, upper), columns.real_time)

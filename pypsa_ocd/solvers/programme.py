@@ -1,0 +1,186 @@
+"""A two-stage quadratic programme, stored once for all scenarios.
+
+    minimise    Σ_day-ahead (c x + ½ q x²) + Σ_s π_s Σ_real-time (c_s x_s + ½ q_s x_s²)
+    subject to  lower ≤ A x ≤ upper   and bounds on x
+
+A real-time row or column stands for one copy per scenario. Every array of values has a last
+axis of length 1 if the scenarios agree, and else one entry per scenario.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+
+def stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Join arrays of values, widening those in which the scenarios agree only if needed."""
+    width = max(array.shape[1] for array in arrays)
+    return np.concatenate([np.broadcast_to(array, (len(array), width)) for array in arrays])
+
+
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    """The rows or the columns of a programme: their limits and their stage."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    real_time: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.real_time)
+
+    def __getitem__(self, index: np.ndarray) -> Self:
+        return type(self)(self.lower[index], self.upper[index], self.real_time[index])
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(
+            stack([self.lower, other.lower]),
+            stack([self.upper, other.upper]),
+            np.r_[self.real_time, other.real_time],
+        )
+
+    def spread(self, values: np.ndarray, scenarios: int) -> np.ndarray:
+        """Lay values out flat: the day-ahead entries, then each real-time one by scenario."""
+        repeated = np.broadcast_to(values[self.real_time], (self.real_time.sum(), scenarios))
+        return np.concatenate([values[~self.real_time, 0], repeated.ravel()])
+
+    def positions(self, scenarios: int) -> np.ndarray:
+        """Return where each entry lies in the flat layout, by scenario."""
+        once = (~self.real_time).sum()
+        first = np.where(
+            self.real_time,
+            once + (np.cumsum(self.real_time) - 1) * scenarios,
+            np.cumsum(~self.real_time) - 1,
+        )
+        return first[:, None] + self.real_time[:, None] * np.arange(max(scenarios, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """The nonzeros of a programme's matrix."""
+
+    row: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+
+    def __getitem__(self, index: np.ndarray) -> Self:
+        return type(self)(self.row[index], self.column[index], self.value[index])
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(
+            np.r_[self.row, other.row],
+            np.r_[self.column, other.column],
+            stack([self.value, other.value]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Flat:
+    """A plain quadratic programme, with every scenario written out."""
+
+    cost: np.ndarray
+    curvature: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    matrix: sparse.csr_array
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+
+    def objective(self, x: np.ndarray) -> float:
+        """Return the cost of a point."""
+        return float((self.cost + self.curvature * x / 2) @ x)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Values by column, and by row the change in cost per unit of its limit."""
+
+    values: np.ndarray
+    duals: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Programme:
+    """See the module's description."""
+
+    probabilities: np.ndarray
+    columns: Ranges
+    cost: np.ndarray
+    curvature: np.ndarray
+    rows: Ranges
+    entries: Entries
+
+    @property
+    def scenarios(self) -> int:
+        """The number of scenarios; 0 in a deterministic programme."""
+        return len(self.probabilities)
+
+    def flat(self) -> Flat:
+        """Write every scenario out."""
+        count, columns, rows, entries = self.scenarios, self.columns, self.rows, self.entries
+        weight = columns.spread(np.ones((len(columns), 1)), count)
+        weight[(~columns.real_time).sum() :] = np.tile(self.probabilities, columns.real_time.sum())
+        copies = Ranges(entries.value, entries.value, rows.real_time[entries.row])
+        row = copies.spread(rows.positions(count)[entries.row], count)
+        column = copies.spread(columns.positions(count)[entries.column], count)
+        row_lower = rows.spread(rows.lower, count)
+        return Flat(
+            columns.spread(self.cost, count) * weight,
+            columns.spread(self.curvature, count) * weight,
+            columns.spread(columns.lower, count),
+            columns.spread(columns.upper, count),
+            sparse.csr_array(
+                (copies.spread(entries.value, count), (row, column)),
+                shape=(len(row_lower), len(weight)),
+            ),
+            row_lower,
+            rows.spread(rows.upper, count),
+        )
+
+    def unflatten(self, solution: Solution) -> Solution:
+        """Lay a solution of the flat programme out by row or column, and scenario."""
+        return Solution(
+            solution.values[self.columns.positions(self.scenarios)],
+            solution.duals[self.rows.positions(self.scenarios)],
+        )
+
+    def with_slacks(
+        self, rows: np.ndarray, sign: float, limits: Ranges, cost: np.ndarray | None = None
+    ) -> Self:
+        """Append one column per given row, which enters only that row."""
+        zero = np.zeros((len(rows), 1))
+        added = Entries(rows, len(self.columns) + np.arange(len(rows)), zero + sign)
+        return replace(
+            self,
+            columns=self.columns + limits,
+            cost=stack([self.cost, zero if cost is None else cost]),
+            curvature=stack([self.curvature, zero]),
+            entries=self.entries + added,
+        )
+
+    def parts(
+        self, row_part: np.ndarray, column_part: np.ndarray, count: int
+    ) -> Iterator[tuple[Self, np.ndarray, np.ndarray]]:
+        """Split into independent programmes, each with the rows and columns that it took."""
+        members = (_groups(part, count) for part in (row_part, column_part))
+        groups = zip(*members, _groups(row_part[self.entries.row], count), strict=True)
+        for rows, columns, own in groups:
+            entries = self.entries[own]
+            local = np.searchsorted(rows, entries.row), np.searchsorted(columns, entries.column)
+            part = type(self)(
+                self.probabilities,
+                self.columns[columns],
+                self.cost[columns],
+                self.curvature[columns],
+                self.rows[rows],
+                Entries(*local, entries.value),
+            )
+            yield part, rows, columns
+
+
+def _groups(part: np.ndarray, count: int) -> list[np.ndarray]:
+    order = np.argsort(part, kind="stable")
+    return np.split(order, np.searchsorted(part[order], np.arange(1, count)))

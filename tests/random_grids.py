@@ -1,0 +1,141 @@
+"""Seeded random AC/DC markets that always clear."""
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_ocd.inputs.scenarios import Scenarios
+
+
+def random_market(seed, snapshots=1, coupled=False):
+    """Return (network, scenarios): one or two AC grids, a DC grid, and 2 to 4 areas at random.
+
+    Each load has a dear unit beside it, so the day-ahead stage is feasible whatever binds.
+    """
+    rng = np.random.default_rng(seed)
+    scale = rng.choice([0.1, 1, 1, 10])
+    n = pypsa.Network()
+    n.set_snapshots(range(snapshots))
+    n.snapshot_weightings.loc[:, :] = rng.choice([1, 1, 3], (snapshots, 1))
+    ac = _add_ac_grids(n, rng, scale)
+    _add_dc_grid(n, rng, scale, ac)
+    n.buses["area"] = _areas(n, rng)
+    _add_units(n, rng, scale, ac)
+    if coupled:
+        _add_coupling(n, rng, scale, ac)
+    return n, _add_wind(n, rng, scale)
+
+
+def _mesh(rng, buses):
+    edges = [(buses[rng.integers(max(0, i - 3), i)], buses[i]) for i in range(1, len(buses))]
+    edges += [tuple(rng.choice(buses, 2, replace=False)) for _ in range(len(buses) // 2)]
+    return [str(a) for a, _ in edges], [str(b) for _, b in edges]
+
+
+def _add_ac_grids(n, rng, scale):
+    grids = [[f"ac{g}.{i}" for i in range(rng.integers(3, 12))] for g in range(rng.integers(1, 3))]
+    buses = [bus for grid in grids for bus in grid]
+    n.add("Bus", buses, v_nom=380.0)
+    bus0, bus1 = (np.concatenate(ends) for ends in zip(*(_mesh(rng, g) for g in grids), strict=True))
+    count = len(bus0)
+    n.add(
+        "Line",
+        [f"line{i}" for i in range(count)],
+        bus0=bus0,
+        bus1=bus1,
+        x=10 ** rng.uniform(0, 2, count),
+        s_nom=scale * rng.uniform(20, 200, count),
+    )
+    if rng.random() < 0.4:
+        shift = rng.choice([0, 0.1]) * min(scale, 1)
+        ends = {"bus0": grids[0][0], "bus1": grids[0][-1]}
+        n.add("Transformer", "transformer", x=0.1, s_nom=scale * 150, phase_shift=shift / 10, **ends)
+    return buses
+
+
+def _add_dc_grid(n, rng, scale, ac):
+    dc = [f"dc{i}" for i in range(rng.integers(2, 6))]
+    limits = {"v_mag_pu_min": 0.95, "v_mag_pu_max": 1.05} if rng.random() < 0.7 else {}
+    n.add("Bus", dc, carrier="DC", v_nom=320.0, **limits)
+    stations = rng.choice(ac, len(dc))
+    sizes = scale * rng.uniform(50, 200, len(dc))
+    n.add("Link", [f"converter{i}" for i in dc], bus0=stations, bus1=dc, p_nom=sizes, p_min_pu=-1)
+    bus0, bus1 = _mesh(rng, dc)
+    names = [f"cable{i}" for i in range(len(bus0))]
+    ohm = 10 ** rng.uniform(0, 2.5, len(names)) / scale
+    sizes = scale * rng.uniform(20, 150, len(names))
+    if rng.random() < 0.7:
+        n.add("Link", names, bus0=bus0, bus1=bus1, p_nom=sizes, p_min_pu=-1, resistance=ohm)
+    else:
+        n.add("Line", names, bus0=bus0, bus1=bus1, s_nom=sizes, r=ohm)
+    if rng.random() < 0.5:
+        n.add("Link", "lossy", bus0=ac[0], bus1=ac[-1], p_nom=scale * 60, efficiency=0.95)
+
+
+def _areas(n, rng):
+    count = rng.integers(2, 5)
+    areas = np.sort(np.arange(len(n.buses)) % count)
+    return (rng.permutation(areas) if rng.random() < 0.3 else areas).astype(str)
+
+
+def _add_units(n, rng, scale, ac):
+    served = rng.choice(ac, max(2, len(ac) * 2 // 3), replace=False)
+    loads = [f"load {bus}" for bus in served]
+    peak = scale * rng.uniform(10, 120, len(loads))
+    demand = peak * rng.uniform(0.6, 1, (len(n.snapshots), len(loads)))
+    n.add("Load", loads, bus=served, p_set=pd.DataFrame(demand, n.snapshots, loads))
+    cheap = rng.choice(ac, len(ac) // 2 + 1)
+    costs = np.r_[rng.uniform(80, 300, len(served)), rng.uniform(-10, 60, len(cheap))]
+    sizes = np.r_[1.2 * peak, scale * rng.uniform(30, 250, len(cheap))]
+    count = len(sizes)
+
+    def sometimes(values, chance):
+        return np.where(rng.random(count) < chance, values, np.nan)
+
+    n.add(
+        "Generator",
+        [f"unit{i}" for i in range(count)],
+        bus=np.r_[served, cheap],
+        carrier="fossil",
+        p_nom=sizes,
+        marginal_cost=costs.round(-1) if rng.random() < 0.3 else costs,
+        marginal_cost_quadratic=rng.choice([0, 1]) * rng.uniform(0, 0.1, count) / scale,
+        reserve_up_max=sometimes(sizes * rng.uniform(0, 0.4, count), 0.6),
+        reserve_down_max=sometimes(sizes * rng.uniform(0, 0.4, count), 0.6),
+        reserve_up_cost=np.r_[5, sometimes(rng.uniform(0, 20, count), 0.6)[1:]],
+        reserve_down_cost=sometimes(rng.uniform(0, 20, count), 0.6),
+    )
+
+
+def _add_coupling(n, rng, scale, ac):
+    bid = {"reserve_up_cost": 2.0, "reserve_down_cost": 1.0} if rng.random() < 0.6 else {}
+    n.add(
+        "StorageUnit",
+        "battery",
+        bus=rng.choice(ac),
+        p_nom=scale * 40,
+        max_hours=2,
+        efficiency_store=rng.choice([0.9, 1]),
+        standing_loss=rng.choice([0, 0.02]),
+        cyclic_state_of_charge=bool(rng.integers(2)),
+        **bid,
+    )
+    n.add("Store", "store", bus=rng.choice(ac), e_nom=scale * 50, e_cyclic=bool(rng.integers(2)))
+    n.generators.loc[n.generators.index[-1], ["ramp_limit_up", "ramp_limit_down"]] = 0.2
+    growing = {"p_nom_extendable": True, "capital_cost": 30.0, "reserve_up_cost": 3.0}
+    n.add("Generator", "new", bus=rng.choice(ac), marginal_cost=20, **growing)
+    n.lines.loc[rng.choice(n.lines.index), ["s_nom_extendable", "capital_cost"]] = True, 5.0
+    n.add("Carrier", "coal", co2_emissions=0.9)
+    n.generators.loc[n.generators.marginal_cost < 70, "carrier"] = "coal"
+    cap = 0.3 * n.loads_t.p_set.sum(axis=1) @ n.snapshot_weightings.generators
+    n.add("GlobalConstraint", "co2", sense="<=", constant=cap)
+
+
+def _add_wind(n, rng, scale):
+    farms = [f"wind{i}" for i in range(rng.integers(1, 5))]
+    sizes = scale * rng.uniform(30, 200, len(farms))
+    n.add("Generator", farms, bus=rng.choice(n.buses.index, len(farms)), p_nom=sizes, p_max_pu=0.5)
+    count = rng.integers(1, 12)
+    index = pd.MultiIndex.from_product([range(count), n.snapshots], names=["scenario", "snapshot"])
+    wind = pd.DataFrame(rng.uniform(-0.1, 1.1, (len(index), len(farms))).clip(0, 1), index, farms)
+    return Scenarios(wind, probabilities=rng.dirichlet(np.ones(count)))
