@@ -1,4 +1,82 @@
-from pypsa_ocd import examples
-from pypsa_ocd.inputs.readers.matpower import read_matpower as read_network
-from pypsa_ocd.areas.partitioning import partition
-from pypsa_ocd.inputs.bids import add_reserve_bids
+"""Clear energy and reserves under wind uncertainty on AC/DC grids, area by area."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pypsa_ocd import examples
+    from pypsa_ocd.areas.partitioning import partition, separate_dc_grid
+    from pypsa_ocd.clearing import clear
+    from pypsa_ocd.errors import AreaLostError, ConvergenceWarning, InfeasibleError, InputError
+    from pypsa_ocd.federation import clear_areas, split
+    from pypsa_ocd.inputs.bids import add_reserve_bids
+    from pypsa_ocd.inputs.readers.network import read_network
+    from pypsa_ocd.inputs.readers.scenario_table import read_scenarios
+    from pypsa_ocd.inputs.scenarios import Scenarios
+    from pypsa_ocd.inputs.uncertainty import schedule_at_expectation
+    from pypsa_ocd.market.plugin import StochasticMarket
+    from pypsa_ocd.methods.central import Central
+    from pypsa_ocd.methods.newton import Newton
+    from pypsa_ocd.methods.ocd import OCD
+    from pypsa_ocd.results.result import Result, load
+    from pypsa_ocd.studies.comparison import compare
+    from pypsa_ocd.studies.evaluation import evaluate
+
+__all__ = [
+    "OCD",
+    "AreaLostError",
+    "Central",
+    "ConvergenceWarning",
+    "InfeasibleError",
+    "InputError",
+    "Newton",
+    "Result",
+    "Scenarios",
+    "StochasticMarket",
+    "add_reserve_bids",
+    "clear",
+    "clear_areas",
+    "compare",
+    "evaluate",
+    "examples",
+    "load",
+    "partition",
+    "read_network",
+    "read_scenarios",
+    "schedule_at_expectation",
+    "separate_dc_grid",
+    "split",
+]
+
+# Names are imported on first use: PyPSA takes seconds, and `pypsa-ocd --help` should not.
+_MODULES = {
+    "areas.partitioning": ("partition", "separate_dc_grid"),
+    "clearing": ("clear",),
+    "errors": ("AreaLostError", "ConvergenceWarning", "InfeasibleError", "InputError"),
+    "federation": ("clear_areas", "split"),
+    "inputs.bids": ("add_reserve_bids",),
+    "inputs.readers.network": ("read_network",),
+    "inputs.readers.scenario_table": ("read_scenarios",),
+    "inputs.scenarios": ("Scenarios",),
+    "inputs.uncertainty": ("schedule_at_expectation",),
+    "market.plugin": ("StochasticMarket",),
+    "methods.central": ("Central",),
+    "methods.newton": ("Newton",),
+    "methods.ocd": ("OCD",),
+    "results.result": ("Result", "load"),
+    "studies.comparison": ("compare",),
+    "studies.evaluation": ("evaluate",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "examples":
+        return import_module("pypsa_ocd.examples")
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"pypsa_ocd.{module}"), name)
+    raise AttributeError(f"module 'pypsa_ocd' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -16,6 +16,10 @@ class InfeasibleError(RuntimeError):
     """No dispatch meets every constraint."""
 
 
+class AreaLostError(RuntimeError):
+    """No worker that may hold an area is there."""
+
+
 class ConvergenceWarning(UserWarning):
     """A method stopped short of its tolerance."""
 

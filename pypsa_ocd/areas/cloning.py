@@ -1,12 +1,13 @@
 """Cloning a case into one case per area, which holds nothing else of a neighbour."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pypsa
+import xarray as xr
 
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.inputs.case import Case, ExtraFunctionality
@@ -104,3 +105,38 @@ def _public_uncertainty(uncertainty: Uncertainty, foreign: Mapping[str, pd.Index
         if known.any():
             data[component, attr] = values.isel(name=known)
     return Uncertainty(uncertainty.probabilities, data)
+
+
+def join_areas(cases: Sequence[Case]) -> Case:
+    """Undo `clone_areas`; assets come out ordered by area."""
+    parts = []
+    for case in cases:
+        n = case.network
+        own = n.buses.index[n.buses.area == case.area]
+        keep = {c: n.c[c].static.index[home_bus(n, c).isin(own)] for c in ASSETS}
+        parts.append(subset(n, {**keep, "Bus": own}))
+    whole = subset(parts[0])
+    for target in whole.components.values():
+        sources = [part.c[target.name] for part in parts if not part.c[target.name].static.empty]
+        if not sources:
+            continue
+        target.ctype = max((source.ctype for source in sources), key=lambda kind: len(kind.defaults))
+        static = pd.concat([source.static for source in sources])
+        target.static = static[~static.index.duplicated()].fillna(target.defaults.default.dropna())
+        for group in ("dynamic", "piecewise"):
+            tables = [getattr(source, group) for source in sources]
+            for attr in {attr for own in tables for attr in own}:
+                joined = pd.concat([own[attr] for own in tables if attr in own], axis=1)
+                getattr(target, group)[attr] = joined
+    owned = [case.uncertainty.within(part).data for case, part in zip(cases, parts, strict=True)]
+    data = {
+        key: _join_values([own[key] for own in owned if key in own])
+        for key in {key for own in owned for key in own}
+    }
+    uncertainty = Uncertainty(cases[0].uncertainty.probabilities, data)
+    return replace(cases[0], network=whole, uncertainty=uncertainty, area=None)
+
+
+def _join_values(arrays: Sequence[xr.DataArray]) -> xr.DataArray:
+    joined = xr.concat(arrays, "name").drop_duplicates("name")
+    return joined.transpose(..., "name", "scenario")

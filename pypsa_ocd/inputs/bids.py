@@ -50,6 +50,19 @@ def bound_units(
     return names[~names.isin(uncertain)] if component == "Generator" else names
 
 
+def reserve_columns(n: pypsa.Network) -> dict[str, pd.Series]:
+    """Return, by component and name, the column of each unit in the tables of reserves.
+
+    It is the unit's name, with the component in front if an earlier column has that name.
+    """
+    columns, taken = {}, pd.Index([])
+    for component in BIDDERS:
+        names = n.generators.index if component == "Generator" else bidders(n, component)
+        labels = [f"{component} {name}" if name in taken else name for name in names]
+        columns[component], taken = pd.Series(labels, names, object), taken.append(names)
+    return columns
+
+
 def add_reserve_bids(
     network: pypsa.Network,
     *,

@@ -1,7 +1,7 @@
 """A case: a private, checked copy of everything that defines one market."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import pandas as pd
@@ -9,6 +9,7 @@ import pypsa
 
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.inputs import checks
+from pypsa_ocd.inputs.design import Design
 from pypsa_ocd.inputs.grid import unify_carriers
 from pypsa_ocd.inputs.horizon import carry_history, select_snapshots
 from pypsa_ocd.inputs.native import split_native
@@ -34,6 +35,7 @@ class Case:
     electric_carriers: tuple[str, ...] = ()
     area: str | None = None
     extra_functionality: ExtraFunctionality | None = None
+    design: Design = field(default_factory=Design)
 
     @property
     def areas(self) -> list[str]:

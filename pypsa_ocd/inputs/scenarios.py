@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.inputs.sampling import add_past_errors, check_count, pick_representatives
 
 PROBABILITY = "probability"
 _SUM_TOLERANCE = 1e-5  # as in PyPSA's `set_scenarios`
@@ -51,6 +52,49 @@ class Scenarios:
         object.__setattr__(self, "probabilities", _probabilities(names, stated))
         if self.generators is not None:
             _check_availability(self.generators)
+
+    @classmethod
+    def from_errors(
+        cls,
+        forecast: pd.DataFrame | pd.Series,
+        past_forecasts: pd.DataFrame,
+        past_actuals: pd.DataFrame,
+        n: int = 100,
+        seed: int | None = 0,
+    ) -> Self:
+        """Draw `n` scenarios: the forecast plus whole stretches of past errors, cut to 0..1.
+
+        A stretch covers all sites and as many steps as the forecast, so the errors keep their
+        correlation. All tables are per unit, by time and generator. A `forecast` that is a
+        Series by generator gives scenarios that hold in every snapshot.
+        """
+        if isinstance(forecast, pd.Series):
+            drawn = add_past_errors(forecast.to_frame().T, past_forecasts, past_actuals, n, seed)
+            return cls(drawn.droplevel("snapshot"))
+        return cls(add_past_errors(forecast, past_forecasts, past_actuals, n, seed))
+
+    def reduce(self, k: int, keep_extreme: bool = True) -> Self:
+        """Keep `k` representative scenarios, each with the probability of those nearest to it.
+
+        With `keep_extreme`, the scenario with the deepest shortfall stays, because it sets the
+        up-reserve. Generators count alike, and loads relative to their mean.
+        """
+        check_count("k", k)
+        names = self.probabilities.index
+        if k >= len(names):
+            return self
+        demand = None if self.loads is None else -self.loads / self.loads.abs().mean().replace(0, 1)
+        surplus = [table for table in (self.generators, demand) if table is not None]
+        wide = [t.unstack("snapshot") if t.index.nlevels > 1 else t for t in surplus]
+        points = np.hstack([np.zeros((len(names), 1)), *(table.loc[names] for table in wide)])
+        if np.isnan(points).any():
+            raise InputError("The scenarios have missing values: not all cover the same snapshots.")
+        extreme = [int(points.sum(axis=1).argmin())] if keep_extreme and k > 1 else []
+        kept, weights = pick_representatives(points, self.probabilities.to_numpy(), k, extreme)
+        generators, loads = (
+            None if table is None else table.loc[names[kept]] for table in (self.generators, self.loads)
+        )
+        return type(self)(generators, loads, pd.Series(weights, names[kept]))
 
     def __len__(self) -> int:
         return len(self.probabilities)

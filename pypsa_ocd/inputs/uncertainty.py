@@ -74,7 +74,7 @@ def align(n: pypsa.Network, scenarios: Scenarios | pd.DataFrame | None) -> Uncer
     data = {}
     for key, table in ((AVAILABILITY, scenarios.generators), (DEMAND, scenarios.loads)):
         if table is not None and not table.empty:
-            _check_columns(n, key[0], table.columns)
+            table = table.set_axis(_match_columns(n, key[0], table.columns), axis=1)
             data[key] = _as_array(table, probabilities.index, n.snapshots)
     if AVAILABILITY in data:
         data[AVAILABILITY] = data[AVAILABILITY].clip(0, 1)
@@ -101,14 +101,20 @@ def schedule_at_expectation(
     return copy
 
 
-def _check_columns(n: pypsa.Network, component: str, columns: pd.Index) -> None:
+def _match_columns(n: pypsa.Network, component: str, columns: pd.Index) -> pd.Index:
+    """Return the assets that columns name; in another letter case too, if that is unambiguous."""
     known = n.c[component].static.index
+    others = known[~known.isin(columns)].to_series().groupby(str.casefold)
+    spelled = others.first()[others.size() == 1]
+    matched = columns.map(lambda name: name if name in known else spelled.get(name.casefold(), name))
+    columns = columns if matched.has_duplicates else matched
     if not (unknown := columns[~columns.isin(known)]).empty:
         hint = " Give loads as Scenarios(loads=...)." if unknown.isin(n.loads.index).any() else ""
         raise InputError(
             f"The scenarios have a column {listed(unknown)}, but the network has no "
             f"{component.lower()} of that name. It has {listed(known) or 'none'}.{hint}"
         )
+    return columns
 
 
 def _as_array(table: pd.DataFrame, scenarios: pd.Index, snapshots: pd.Index) -> xr.DataArray:

@@ -8,6 +8,7 @@ import numpy as np
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.market.border import Shared, define_border
+from pypsa_ocd.market.designs import define_frozen_flows, hold_day_ahead
 from pypsa_ocd.market.flows import Grid, define_flow_laws, survey_grid
 from pypsa_ocd.market.loads import define_demand_and_shedding
 from pypsa_ocd.market.model import MarketModel, Stage
@@ -38,14 +39,17 @@ def formulate(case: Case, pypsa_model: linopy.Model, weights: np.ndarray) -> Mar
     has_real_time = Stage.REAL_TIME in model.stages
     if has_real_time:
         define_real_time_stage(model, template)
-        define_reserves(model)
+        if not case.design.foresight:
+            define_reserves(model)
         define_storage(model)
+        define_frozen_flows(model)
     for stage in model.stages:
         define_flow_laws(model, grid, stage)
     border = define_border(model, grid)
     if has_real_time:
         define_demand_and_shedding(model)
         define_availability(model)
+        hold_day_ahead(model)
 
     model.finish()
     _check_numbers(model)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_ocd.market.model import BALANCE, Family, MarketModel, Stage
+from pypsa_ocd.market.model import BALANCE, MarketModel, Stage
 from pypsa_ocd.market.reserves import inflexible_units
 from pypsa_ocd.market.template import COMMITMENT, Template
 from pypsa_ocd.solvers.programme import Entries, Ranges
@@ -60,9 +60,10 @@ def define_real_time_stage(model: MarketModel, template: Template) -> None:
 def _operating_variables(model: MarketModel, template: Template) -> np.ndarray:
     """Mark all but capacities, commitment, and the output of units that keep their schedule."""
     operating = np.zeros(len(template.programme.columns) + 1, bool)
+    foresight = model.case.design.foresight
     for name, family in template.variables.items():
-        operating[family.labels] = family.timed and not COMMITMENT.fullmatch(name)
-    for name, units in inflexible_units(model).items():
+        operating[family.labels] = family.timed and (foresight or not COMMITMENT.fullmatch(name))
+    for name, units in ({} if foresight else inflexible_units(model)).items():
         operating[model.variables[Stage.DAY_AHEAD, name][units]] = False
     return operating[:-1]
 
@@ -77,7 +78,7 @@ def _operating_constraints(
     limits = model.n.global_constraints
     operational = limits.index[limits.type.isin(OPERATIONAL_LIMITS)]
     for name in (BALANCE, *(f"GlobalConstraint-{limit}" for limit in operational)):
-        family: Family = model.constraints[Stage.DAY_AHEAD, name]
+        family = model.constraints[Stage.DAY_AHEAD, name]
         repeated[family.labels] = True
     return repeated[:-1]
 

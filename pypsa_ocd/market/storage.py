@@ -1,7 +1,9 @@
 """Storage in real time: a scenario may not spend energy that the schedule leaves for later."""
 
+import numpy as np
 import pandas as pd
 
+from pypsa_ocd.inputs.networks import series
 from pypsa_ocd.market.model import MarketModel, Stage
 from pypsa_ocd.market.reserves import split_units
 
@@ -10,32 +12,37 @@ CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
 
 
 def define_storage(model: MarketModel) -> None:
-    """Tie the first and the last level of each scenario to the day-ahead ones."""
-    for component in LEVEL:
+    """level_s(last) ≥ level(last), and a cyclic unit starts each scenario from level(last)."""
+    for component, attr in LEVEL.items():
         flexible, inflexible = split_units(model, component)
         names = flexible.append(inflexible)
-        if not names.empty:
-            cyclic = model.n.c[component].static[CYCLIC[component]][names].to_numpy(bool)
-            _define_cyclic_start(model, component, names[cyclic])
-            _define_final_level(model, component, names)
+        if names.empty:
+            continue
+        cyclic = model.n.c[component].static[CYCLIC[component]][names].to_numpy(bool)
+        scheduled, actual = (model.variables[s, f"{component}-{attr}"][names][-1:] for s in Stage)
+        if model.case.design.foresight:
+            scheduled = _define_own_start(model, component, names, cyclic)
+        _define_cyclic_start(model, component, names[cyclic], scheduled[:, cyclic], actual[:, cyclic])
+        terms = [(1.0, actual), (-1.0, scheduled)]
+        name = f"{component}-final_level"
+        model.add_constraints(Stage.REAL_TIME, name, names, terms, 0, where=scheduled >= 0, timed=False)
 
 
-def _define_cyclic_start(model: MarketModel, component: str, names: pd.Index) -> None:
-    """Start a cyclic unit from the day-ahead final level, in place of the scenario's own."""
-    scheduled, actual = (
-        model.variables[stage, f"{component}-{LEVEL[component]}"][names][-1:] for stage in Stage
-    )
+def _define_cyclic_start(
+    model: MarketModel, component: str, names: pd.Index, scheduled: np.ndarray, actual: np.ndarray
+) -> None:
+    """Put the scheduled final level in place of the scenario's own, in its first balance."""
     loss = model.data(Stage.REAL_TIME, component, "standing_loss", names)[:1]
     kept = (1 - loss) ** model.n.snapshot_weightings.stores.iloc[0]
     first = model.constraints[Stage.REAL_TIME, f"{component}-energy_balance"][names][:1]
     model.add_terms(first, [(-kept, actual), (kept, scheduled)])
 
 
-def _define_final_level(model: MarketModel, component: str, names: pd.Index) -> None:
-    """level_s(last) ≥ level(last)."""
-    scheduled, actual = (
-        model.variables[stage, f"{component}-{LEVEL[component]}"][names][-1:] for stage in Stage
-    )
-    terms = [(1.0, actual), (-1.0, scheduled)]
-    name = f"{component}-final_level"
-    model.add_constraints(Stage.REAL_TIME, name, names, terms, lower=0, timed=False)
+def _define_own_start(
+    model: MarketModel, component: str, names: pd.Index, cyclic: np.ndarray
+) -> np.ndarray:
+    """With foresight there is no schedule, and each scenario picks a cyclic unit's first level."""
+    may_borrow = (series(model.n, component, "e_min_pu")[names] < 0).any().to_numpy()
+    lower = np.where(may_borrow, -np.inf, 0.0)
+    name = f"{component}-first_level"
+    return model.add_variables(Stage.REAL_TIME, name, names, lower, where=cyclic, timed=False)

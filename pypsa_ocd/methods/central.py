@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pypsa_ocd.errors import InputError
 from pypsa_ocd.methods.border import Border, Subproblem
 from pypsa_ocd.methods.run import Observer, Run, Status
 from pypsa_ocd.methods.team import Ask, Team
@@ -39,11 +38,29 @@ class Disclosure:
     border: np.ndarray
 
 
+@dataclass(frozen=True)
+class Verdict:
+    """How the solver ended, and at what cost."""
+
+    ending: Ending
+    words: str
+    cost: float
+
+
 class OpenBook:
-    """The side of an area that hands its whole market over; usually the area is the whole grid."""
+    """The side of the whole grid.
+
+    Where a user's own constraints are given by area, each must see only its area's network. So
+    areas are then built apart, and hand their markets over to be joined.
+    """
 
     def __init__(self, subproblem: Subproblem) -> None:
         self._subproblem = subproblem
+
+    def solve(self, settings: Central) -> Verdict:
+        verdict, solution = _solve(settings, self._subproblem.programme.flat())
+        self.accept(solution)
+        return verdict
 
     def disclose(self, _: Ask) -> Disclosure:
         own = self._subproblem
@@ -57,34 +74,43 @@ class OpenBook:
 
 
 def run_central(settings: Central, team: Team, border: Border, observe: Observer) -> Run:
-    """Solve all areas' markets as one, joined by their border rows."""
+    """Solve the whole grid's market where it lives, or else all areas' markets as one."""
     run = Run("central", team, border, observe)
     team.open(OpenBook)
-    books = team.ask_all(OpenBook.disclose, Ask())
-    flat = _join(books, border)
-    answer = open_solver(flat, settings.solver_name, settings.solver_options).solve()
-    if answer.ending == Ending.UNBOUNDED:
-        raise InputError(
-            "The market is unbounded: its cost can fall without end. Look for a negative cost on "
-            "an asset that is extendable or has no limit."
-        )
-    flats = [book.flat for book in books.values()]
-    values = np.split(answer.solution.values, np.cumsum([len(own.cost) for own in flats]))
-    duals = np.split(answer.solution.duals, np.cumsum([len(own.row_lower) for own in flats]))
-    team.ask(OpenBook.accept, dict(zip(books, map(Solution, values, duals), strict=False)))
-    mismatch = border.mismatch({area: x[books[area].border] for area, x in zip(books, values, strict=False)})
-    prices = border.per_mwh(-duals[-1].reshape(border.total.shape))
-    run.log(flat.objective(answer.solution.values), mismatch, prices)
+    if len(team.areas) == 1 and not border.quantities:
+        (verdict,) = team.ask_all(OpenBook.solve, settings).values()
+    else:
+        verdict = _solve_joined(settings, team, border)
+    run.log(verdict.cost, np.zeros_like(border.total), np.zeros_like(border.total))
     run.rank(0.0)
-    run.words = answer.words
-    statuses = {Ending.OPTIMAL: Status.OPTIMAL, Ending.LIMIT: Status.ITERATION_LIMIT}
-    return run.end(statuses.get(answer.ending, Status.STALLED), answer.ending not in statuses)
+    run.words = f"{verdict.ending}: {verdict.words}"
+    statuses = {
+        Ending.OPTIMAL: Status.OPTIMAL,
+        Ending.LIMIT: Status.ITERATION_LIMIT,
+        Ending.FAILED: Status.STALLED,
+    }
+    status = statuses.get(verdict.ending) if np.isfinite(verdict.cost) else None
+    return run.end(status or Status.FAILED, verdict.ending in (Ending.INFEASIBLE, Ending.FAILED))
+
+
+def _solve(settings: Central, flat: Flat) -> tuple[Verdict, Solution]:
+    answer = open_solver(flat, settings.solver_name, settings.solver_options).solve()
+    cost = flat.objective(answer.solution.values)
+    return Verdict(answer.ending, answer.words, cost), answer.solution
+
+
+def _solve_joined(settings: Central, team: Team, border: Border) -> Verdict:
+    books = team.ask_all(OpenBook.disclose, Ask())
+    verdict, solution = _solve(settings, _join(books, border))
+    flats = [book.flat for book in books.values()]
+    values = np.split(solution.values, np.cumsum([len(own.cost) for own in flats]))
+    duals = np.split(solution.duals, np.cumsum([len(own.row_lower) for own in flats]))
+    team.ask(OpenBook.accept, dict(zip(books, map(Solution, values, duals), strict=False)))
+    return verdict
 
 
 def _join(books: Mapping[str, Disclosure], border: Border) -> Flat:
     flats = [book.flat for book in books.values()]
-    if len(flats) == 1 and not border.quantities:
-        return flats[0]
     rows = np.arange(border.total.size).reshape(border.total.shape)
     selectors = [
         sparse.csr_array(

@@ -7,12 +7,12 @@ picks bounded variables. y and z ≥ 0 are the duals of these two.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from pypsa_ocd.methods.border import Subproblem
 from pypsa_ocd.methods.newton_messages import (
     Direction,
     Drift,
+    Factorise,
     Move,
     PriceStep,
     Response,
@@ -23,17 +23,18 @@ from pypsa_ocd.methods.newton_messages import (
 from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.solvers.kkt import AreaKkt
 from pypsa_ocd.solvers.programme import Solution
-from pypsa_ocd.solvers.standard_form import as_equations, units
+from pypsa_ocd.solvers.standard_form import as_equations, typical, units
 
-import os
-PRIMAL_REGULARISATION = float(os.environ.get("EP",1e-9))
-DUAL_REGULARISATION = float(os.environ.get("ED",1e-9))
 _IMMOBILE = 1e30  # the curvature that holds a variable whose bounds are equal in some scenario
 # Below this share of an equal split, a scenario's barrier would let the iterate hug its bounds.
-_LEAST_BARRIER_SHARE = float(os.environ.get("LB",0.01))
+_LEAST_BARRIER_SHARE = 0.01
 _CENTRED = 0.1, 10.0  # products within these multiples of the target need no correction
 _AMBITION = 0.3  # how much longer a step a centrality correction aims for
-START=float(os.environ.get("ST",1))
+
+
+def barrier_shares(probabilities: np.ndarray) -> np.ndarray:
+    """Weigh each scenario's barrier like its costs, so that all are solved equally well."""
+    return probabilities.clip(_LEAST_BARRIER_SHARE / max(len(probabilities), 1))
 
 
 @dataclass(eq=False)
@@ -50,6 +51,9 @@ class _Point:
 class NewtonArea:
     """Holds one area's iterate and factorisation between exchanges."""
 
+    _at: _Point
+    _direction: _Point
+
     def __init__(self, subproblem: Subproblem) -> None:
         self._own_columns = len(subproblem.programme.columns)
         self._programme = programme = as_equations(subproblem.programme)
@@ -64,7 +68,7 @@ class NewtonArea:
         self._h = np.r_[-flat.lower[below], flat.upper[above]]
 
         count = programme.scenarios
-        share = programme.probabilities.clip(_LEAST_BARRIER_SHARE / max(count, 1))
+        share = barrier_shares(programme.probabilities)
         spread = []
         for ranges, unit in zip((programme.rows, programme.columns), units(programme), strict=True):
             weight = np.where(ranges.real_time[:, None], share if count else 1.0, 1.0)
@@ -77,22 +81,23 @@ class NewtonArea:
         flat = self._flat
         demand = np.abs(flat.row_lower) / self._row_unit
         limits = np.abs(self._h) / self._unit[self._bounded]
-        power = _typical(demand, _typical(limits, 0.0))
+        power = typical(demand, typical(limits, 0.0))
         slope = (np.abs(flat.cost) + flat.curvature * self._unit * power) * self._unit / self._weight
         slope = slope[self._free & (slope > 0)]
-        return Scales(power, power * float(slope.mean()) if len(slope) else 0.0)
+        if not len(slope):
+            return Scales(power, 0.0, 0.0)
+        return Scales(power, float(np.exp(np.log(slope).mean())), float(slope.mean()))
 
     def start(self, scales: Scales) -> Standing:
         """Start well inside the bounds, from this area's own data and the agreed scales."""
         flat = self._flat
         self._unit, self._row_unit = self._unit * scales.power, self._row_unit * scales.power
-        self._price_unit = scales.money * self._weight / self._unit
-        self._primal_floor = PRIMAL_REGULARISATION * self._price_unit / self._unit
-        self._dual_floor = DUAL_REGULARISATION * self._row_unit**2 / (scales.money * self._row_weight)
+        self._price_unit = scales.power * scales.price * self._weight / self._unit
+        self._compliance = self._row_unit**2 / (scales.power * scales.price * self._row_weight)
         margin = np.minimum(self._unit, (flat.upper - flat.lower) / 2)
         x = np.clip(0.0, flat.lower + margin, flat.upper - margin)
-        s = np.maximum(self._h - self._side * x[self._bounded], self._unit[self._bounded]*float(os.environ.get("SS",1)))
-        z = START * scales.money * self._barrier_weight / s
+        s = np.maximum(self._h - self._side * x[self._bounded], self._unit[self._bounded])
+        z = scales.power * scales.dear * self._barrier_weight / s
         self._at = _Point(x, np.zeros(len(flat.row_lower)), s, z, np.zeros(self._border.shape))
         self._kept = self._at
         return self._standing()
@@ -111,9 +116,11 @@ class NewtonArea:
         )
         return self._standing()
 
-    def respond(self, _: Ask) -> Response:
+    def respond(self, order: Factorise) -> Response:
         """Factorise at the iterate, and aim the predictor at a barrier of zero."""
         at = self._at
+        self._primal_floor = order.primal * self._price_unit / self._unit
+        self._dual_floor = order.dual * self._compliance
         self._hessian = self._flat.curvature + self._collect(at.z / at.s)
         diagonal = np.where(self._free, self._hessian + self._primal_floor, _IMMOBILE)
         blocks, low_rank = self._kkt.factorise(diagonal, self._primal_floor, self._dual_floor)
@@ -122,9 +129,7 @@ class NewtonArea:
     def correct(self, target: Target) -> Drift:
         """Aim at a barrier, with Mehrotra's second-order term from the predictor."""
         at, d = self._at, self._direction
-        second = d.s * d.z
-        if os.environ.get("SO"): second = second*target.primal*target.dual
-        return self._aim(target.barrier * self._barrier_weight - at.s * at.z - second)
+        return self._aim(target.barrier * self._barrier_weight - at.s * at.z - d.s * d.z)
 
     def recentre(self, target: Target) -> Drift:
         """Add Gondzio's correction for the products that would block a longer step."""
@@ -153,13 +158,15 @@ class NewtonArea:
         d.z = (self._change - at.z * d.s) / at.s
         r_x = self._rhs - self._hessian * d.x - self._transposed @ d.y
         r_x[self._border] -= d.prices
-        self._missing = r_x * self._free, -self._residual - self._flat.matrix @ d.x
+        r_x, r_y = self._missing = r_x * self._free, -self._residual - self._flat.matrix @ d.x
+        held, yielded = self._primal_floor * d.x, self._dual_floor * d.y
         return Direction(
             d.x[self._border],
             _longest_step(at.s, d.s),
             _longest_step(at.z, d.z),
             (float(d.s @ at.z), float(at.s @ d.z), float(d.s @ d.z)),
-            max(_worst(self._missing[0], self._dual_size), _worst(self._missing[1], self._row_size)),
+            self._error(*self._missing),
+            (self._error(held, 0.0), self._error(0.0, yielded), self._error(r_x - held, r_y + yielded)),
         )
 
     def solution(self, latest: bool) -> Solution:
@@ -184,6 +191,7 @@ class NewtonArea:
             max(_worst(self._residual, self._row_size), bound_error),
             _worst(self._dual_residual, self._dual_size),
             float(at.s @ at.z),
+            float(at.x @ self._dual_residual - at.y @ self._residual - at.z @ self._bound_residual),
             float(self._barrier_weight.sum()),
         )
 
@@ -197,13 +205,11 @@ class NewtonArea:
         self._direction = _Point(zeros(at.x), zeros(at.y), at.s, at.z, zeros(at.prices))
         return Drift(self._kkt.reduce(self._rhs, -self._residual))
 
+    def _error(self, by_column: np.ndarray | float, by_row: np.ndarray | float) -> float:
+        return max(_worst(by_column, self._dual_size), _worst(by_row, self._row_size))
+
     def _collect(self, by_bound: np.ndarray) -> np.ndarray:
         return np.bincount(self._bounded, by_bound, len(self._free))
-
-
-def _typical(sizes: np.ndarray, default: float) -> float:
-    sizes = sizes[sizes > 0]
-    return float(np.quantile(sizes, 0.75, method="lower")) if len(sizes) else default
 
 
 def _longest_step(values: np.ndarray, change: np.ndarray) -> float:
@@ -211,5 +217,5 @@ def _longest_step(values: np.ndarray, change: np.ndarray) -> float:
     return float(1 / fastest) if fastest else np.inf
 
 
-def _worst(residual: np.ndarray, size: np.ndarray) -> float:
+def _worst(residual: np.ndarray | float, size: np.ndarray) -> float:
     return float(np.abs(residual / size).max(initial=0.0))

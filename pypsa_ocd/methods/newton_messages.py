@@ -7,10 +7,11 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Scales:
-    """Orders of magnitude: of a power in MW, and of the cost of that much power."""
+    """Orders of magnitude: of a power in MW, and the geometric and plain mean of costs per MW."""
 
     power: float
-    money: float
+    price: float
+    dear: float
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Standing:
     """From an area: its border values, and scalars for the stopping rule and the barrier.
 
     `products` is the sum of its slacks times their duals, and `bounds` their weighted number.
+    `leak` is what its residuals add to the gap between the primal and the dual cost.
     """
 
     values: np.ndarray
@@ -34,7 +36,16 @@ class Standing:
     primal_error: float
     dual_error: float
     products: float
+    leak: float
     bounds: float
+
+
+@dataclass(frozen=True)
+class Factorise:
+    """To an area: how much to add to its matrix's diagonal, relative to the agreed scales."""
+
+    primal: float
+    dual: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +89,8 @@ class Direction:
 
     `primal` and `dual` are the longest steps within its bounds. `products` are the coefficients
     of its sum of slacks times duals, in the primal step, the dual step and both. `error` is what
-    rounding and regularisation left of its right-hand side.
+    the direction misses of its right-hand side, and `causes` splits that into primal
+    regularisation, dual regularisation and rounding.
     """
 
     change: np.ndarray
@@ -86,3 +98,4 @@ class Direction:
     dual: float
     products: tuple[float, float, float]
     error: float
+    causes: tuple[float, float, float]

@@ -1,9 +1,10 @@
 """The record of one method's run on one block of snapshots."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from time import perf_counter
+from typing import Self
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class Status(StrEnum):
     FLOWS_DISAGREE = "flows_disagree"
     ITERATION_LIMIT = "iteration_limit"
     STALLED = "stalled"
+    FAILED = "failed"  # without any point to return, so users get an error instead
 
     @property
     def converged(self) -> bool:
@@ -47,42 +49,45 @@ Observer = Callable[[Iteration], None]
 class Run:
     """Logs iterations, and knows which was the best.
 
-    `suspect` is set by a method that gives up on signs of infeasibility, and `words` holds a
-    solver's own account of a failure.
+    `suspect` is set by a method that gives up on signs of infeasibility, and `overtaken` if the
+    areas went on to a round that failed. `words` holds a solver's own account of a failure.
     """
 
     def __init__(self, method: str, team: Team, border: Border, observe: Observer) -> None:
         self.method, self.border = method, border
         self.status = Status.ITERATION_LIMIT
-        self.suspect = False
+        self.suspect = self.overtaken = False
         self.words = ""
         self.history: list[Iteration] = []
         self.tie_prices: list[np.ndarray] = []
         self.best_mismatch = np.zeros_like(border.total)
         self.best_error, self.best_iteration = np.inf, 0
         self._team, self._observe = team, observe
-        self._prices = np.zeros_like(border.total)
+        self.prices = np.zeros_like(border.total)
         self._before = perf_counter(), team.bytes, team.exchanges
 
     @property
     def latest_is_best(self) -> bool:
         """Whether no earlier iterate was better."""
-        return self.best_iteration == len(self.history)
+        return self.best_iteration == len(self.history) and not self.overtaken
 
-    def log(self, cost: float, mismatch: np.ndarray, prices: np.ndarray) -> Iteration:
-        """Record an iteration, from its mismatches in MW and its prices per MWh."""
+    def log(self, cost: float, mismatch: np.ndarray, prices: np.ndarray, spread: float = 0.0) -> Iteration:
+        """Record an iteration, from its mismatches in MW and its prices per MWh.
+
+        Areas whose own prices still lie `spread` apart have not settled by more than that.
+        """
         now = perf_counter(), self._team.bytes, self._team.exchanges
         iteration = Iteration(
             self.method,
             len(self.history) + 1,
             cost,
             float(np.abs(mismatch).max(initial=0)),
-            self.border.price_change(prices, self._prices),
+            max(self.border.price_change(prices, self.prices), spread),
             now[0] - self._before[0],
             now[1] - self._before[1],
             now[2] - self._before[2],
         )
-        self._before, self._prices, self._mismatch = now, prices, mismatch
+        self._before, self.prices, self._mismatch = now, prices, mismatch
         self.history.append(iteration)
         self.tie_prices.append(prices[:, self.border.kind == "flow"].astype(np.float32))
         self._observe(iteration)
@@ -94,7 +99,15 @@ class Run:
             self.best_error, self.best_iteration = error, len(self.history)
             self.best_mismatch = self._mismatch
 
-    def end(self, status: Status, suspect: bool = False) -> "Run":
+    def after(self, earlier: Self) -> Self:
+        """Put the history of a run that gave up in front of this one's."""
+        done = len(earlier.history)
+        later = [replace(own, iteration=own.iteration + done) for own in self.history]
+        self.best_iteration += done
+        self.history, self.tie_prices = earlier.history + later, earlier.tie_prices + self.tie_prices
+        return self
+
+    def end(self, status: Status, suspect: bool = False) -> Self:
         """Close the record."""
         self.status, self.suspect = status, suspect
         return self

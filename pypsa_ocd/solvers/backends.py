@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import StrEnum, auto
 from typing import Any, Protocol
 
 import clarabel
@@ -15,6 +15,7 @@ from scipy import sparse
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.solvers.expressions import objective_expression, row_expression, row_senses
 from pypsa_ocd.solvers.programme import Flat, Solution
+from pypsa_ocd.solvers.standard_form import typical
 
 # A price is the sum of a hundred duals, so Clarabel's default of 1e-8 is not quite enough. Its
 # "almost solved" is narrowed to what the package promises.
@@ -30,7 +31,7 @@ _CLARABEL_DEFAULTS = {
 }
 
 
-class Ending(Enum):
+class Ending(StrEnum):
     """How a solver ended."""
 
     OPTIMAL = auto()
@@ -68,7 +69,10 @@ def open_solver(flat: Flat, name: str | None, options: Mapping[str, Any] | None)
 
 
 class Clarabel:
-    """Clarabel, whose costs can be changed in place between solves."""
+    """Clarabel, whose costs can be changed in place between solves.
+
+    It gets powers in a typical unit of the market: in MW it stalls where voll is high.
+    """
 
     def __init__(self, flat: Flat, options: Mapping[str, Any] | None = None) -> None:
         self._free = flat.lower != flat.upper
@@ -83,14 +87,15 @@ class Clarabel:
         sides = equal, ~equal & np.isfinite(upper), ~equal & np.isfinite(lower)
         self._origin = np.concatenate([np.flatnonzero(side) for side in sides])
         self._sign = np.repeat([1.0, 1.0, -1.0], [side.sum() for side in sides])
+        self._unit = unit = typical(np.abs(lower[equal]), typical(np.abs(upper), 1.0))
         self._curved = np.flatnonzero(flat.curvature[self._free])
-        diagonal = (flat.curvature[self._free][self._curved], (self._curved, self._curved))
+        diagonal = (flat.curvature[self._free][self._curved] * unit, (self._curved, self._curved))
         equalities = int(equal.sum())
         self._solver = clarabel.DefaultSolver(
             sparse.csc_matrix(diagonal, shape=(size, size)),
             flat.cost[self._free],
             sparse.csc_matrix(sparse.diags_array(self._sign) @ matrix[self._origin]),
-            np.where(self._sign > 0, upper[self._origin], -lower[self._origin]),
+            np.where(self._sign > 0, upper[self._origin], -lower[self._origin]) / unit,
             [
                 clarabel.ZeroConeT(equalities),
                 clarabel.NonnegativeConeT(len(self._origin) - equalities),
@@ -100,12 +105,12 @@ class Clarabel:
 
     def update(self, cost: np.ndarray, curvature: np.ndarray) -> None:
         """Change the costs. Curvature must be zero wherever it was at first."""
-        self._solver.update(P=curvature[self._free][self._curved], q=cost[self._free])
+        self._solver.update(P=curvature[self._free][self._curved] * self._unit, q=cost[self._free])
 
     def solve(self) -> Answer:
         found = self._solver.solve()
         values = self._fixed.copy()
-        values[self._free] = found.x
+        values[self._free] = np.asarray(found.x) * self._unit
         duals = np.bincount(self._origin, -self._sign * np.asarray(found.z), self._rows)
         words = str(found.status)
         return Answer(_clarabel_ending(words), words, Solution(values, duals[: self._rows]))

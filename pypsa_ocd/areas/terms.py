@@ -1,0 +1,97 @@
+"""What areas tell each other before any solving, and the check that they agree."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from pypsa_ocd.areas.cloning import is_local
+from pypsa_ocd.areas.ties import own_ties, tie_parameters
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.inputs.horizon import couples_snapshots
+from pypsa_ocd.inputs.memory import variables_per_snapshot
+
+Facts = Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """An area's view of what all must share, of its ties, and of the global constraints.
+
+    `coupled` says whether anything in the area spans snapshots, and `variables` is about how many
+    it has in one stage and snapshot.
+    """
+
+    market: Facts
+    ties: Mapping[tuple[str, str, str], Facts]
+    limits: Mapping[str, Facts]
+    coupled: bool
+    variables: int
+
+
+def state_terms(case: Case) -> Terms:
+    """Return the terms of an area's case."""
+    n, probabilities = case.network, case.uncertainty.probabilities
+    market = {
+        "snapshots": list(map(str, n.snapshots)),
+        "snapshot weightings": n.snapshot_weightings.objective.tolist(),
+        "scenarios": list(map(str, probabilities.index)),
+        "probabilities": probabilities.tolist(),
+        "voll": case.voll,
+    }
+    ties = {
+        (tie["component"], tie["name"], tie["port"]): {
+            **{fact: tie[fact] for fact in ("bus0", "bus1", "area0", "area1", "impedance")},
+            **tie_parameters(n, tie["component"], tie["name"]),
+        }
+        for tie in own_ties(case).to_dict("records")
+    }
+    shared = n.global_constraints[~is_local(n.global_constraints)]
+    limits = {
+        f"GlobalConstraint '{name}'": row.to_dict()
+        for name, row in shared[["type", "carrier_attribute", "sense", "constant"]].iterrows()
+    }
+    coupled = couples_snapshots(n) or case.extra_functionality is not None
+    return Terms(market, ties, limits, coupled, variables_per_snapshot(n))
+
+
+def check_agreement(terms: Mapping[str, Terms]) -> None:
+    """Name the first thing on which two areas differ."""
+    first = next(iter(terms))
+    for area, own in terms.items():
+        _compare("the market", {first: terms[first].market, area: own.market})
+    for area, own in terms.items():
+        for key, facts in own.ties.items():
+            tie = f"{key[0]} '{key[1]}'"
+            other = facts["area1"] if facts["area0"] == area else facts["area0"]
+            if other not in terms:
+                raise InputError(f"Area '{area}' has the tie {tie} to area '{other}', which is absent.")
+            if key not in terms[other].ties:
+                raise InputError(f"Area '{area}' has the tie {tie} to area '{other}', which lacks it.")
+            _compare(f"the tie {tie}", {area: facts, other: terms[other].ties[key]})
+        for limit, facts in own.limits.items():
+            holder = next(a for a in terms if limit in terms[a].limits)
+            _compare(limit, {holder: terms[holder].limits[limit], area: facts})
+
+
+def _compare(subject: str, views: Mapping[str, Facts]) -> None:
+    (area, *_), other = views, list(views)[-1]
+    for fact in views[area]:
+        mine, theirs = (np.atleast_1d(views[a][fact]).tolist() for a in (area, other))
+        for place, values in enumerate(zip_longest(mine, theirs), 1):
+            if not _same(*values):
+                where = f" at position {place}" if max(len(mine), len(theirs)) > 1 else ""
+                shown = ["none" if value is None else repr(value) for value in values]
+                raise InputError(
+                    f"Areas '{area}' and '{other}' disagree about {subject}: {fact}{where} is "
+                    f"{shown[0]} in '{area}' and {shown[1]} in '{other}'."
+                )
+
+
+def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, float) and isinstance(other, float):
+        return bool(np.isclose(one, other, rtol=1e-9, atol=0, equal_nan=True))
+    return bool(one == other)

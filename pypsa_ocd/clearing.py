@@ -1,0 +1,153 @@
+"""`clear`: check, choose a method, run, assemble."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_ocd.areas.cloning import clone_areas
+from pypsa_ocd.areas.ties import check_ties
+from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.execution.operator import Operator
+from pypsa_ocd.execution.running import connect, runner, warn_about
+from pypsa_ocd.inputs.advice import advise
+from pypsa_ocd.inputs.case import WHOLE_SYSTEM, Case, ExtraFunctionality, area_name, prepare
+from pypsa_ocd.inputs.horizon import couples_snapshots
+from pypsa_ocd.inputs.memory import check_memory
+from pypsa_ocd.inputs.scenarios import Scenarios
+from pypsa_ocd.methods.central import Central
+from pypsa_ocd.methods.choice import Method, read_method
+from pypsa_ocd.methods.run import Observer
+from pypsa_ocd.methods.team import Ask
+from pypsa_ocd.results.assembly import assemble
+from pypsa_ocd.results.outcome import Outcome, join_outcomes
+from pypsa_ocd.results.result import Result
+from pypsa_ocd.results.summary import Record, keep_record
+
+Extras = ExtraFunctionality | Mapping[Any, ExtraFunctionality] | None
+
+
+def clear(
+    network: pypsa.Network,
+    scenarios: Scenarios | pd.DataFrame | None = None,
+    *,
+    areas: str | pd.Series | None = None,
+    method: str | Method = "auto",
+    snapshots: Sequence[Any] | None = None,
+    voll: float = 1000.0,
+    extra_functionality: Extras = None,
+    client: Any = None,
+    progress: bool | Observer | None = None,
+    electric_carriers: Iterable[str] = (),
+    record: str | Path | None = None,
+    timeout: float = 60.0,
+) -> Result:
+    """Clear energy and reserves at the least expected cost. No argument is changed.
+
+    Parameters
+    ----------
+    network
+        The grid, with the day-ahead forecasts in `p_max_pu` and bids in the `reserve_*` columns.
+    scenarios
+        `Scenarios`, or a table of availabilities by scenario and generator. None means the
+        network's own `set_scenarios` data, or else a deterministic market.
+    areas
+        A column of `network.buses`, or a Series by bus. The default is the column "area" if
+        there is one, and else a single area.
+    method
+        "auto", "central", "ocd", "newton", or a `Central`, `OCD` or `Newton`.
+    snapshots
+        The snapshots to clear; all by default.
+    voll
+        The cost of shedding load, per MWh.
+    extra_functionality
+        A function `f(n, snapshots)` that adds to PyPSA's model before the market does, so that
+        its constraints hold in every stage. Decentralised methods need `{area: f}`.
+    client
+        A `dask.distributed.Client`, on whose workers the areas then live.
+    progress
+        Whether to show progress; by default on a terminal or in a notebook. A function is
+        called with each iteration's figures instead.
+    electric_carriers
+        Further bus carriers that count as electric.
+    record
+        A file to which every message is written, as a line of JSON.
+    timeout
+        Seconds to wait for a worker when an area has none.
+
+    Raises
+    ------
+    InputError
+        For input that cannot be cleared as given.
+    InfeasibleError
+        If no dispatch meets the constraints. It says where, and by how much.
+    """
+    case = prepare(
+        network,
+        scenarios,
+        areas=areas,
+        snapshots=snapshots,
+        voll=voll,
+        electric_carriers=electric_carriers,
+    )
+    advise(case)
+    solved = solve_case(
+        case, method, extra_functionality, client=client, progress=progress, record=record, timeout=timeout
+    )
+    return assemble(case, *solved, customised=extra_functionality is not None)
+
+
+def solve_case(
+    case: Case,
+    method: str | Method,
+    extras: Extras = None,
+    *,
+    client: Any = None,
+    progress: bool | Observer | None = False,
+    record: str | Path | None = None,
+    timeout: float = 60.0,
+) -> tuple[Outcome, Record]:
+    """Clear a checked case of a whole grid."""
+    n, settings = case.network, read_method(method, len(case.areas))
+    check_ties(n)
+    whole, by_area = _read_extras(extras, case.areas, isinstance(settings, Central))
+    coupled = extras is not None or couples_snapshots(n)
+    if client is None:
+        check_memory(n, len(n.snapshots), len(case.uncertainty), coupled)
+    as_one = len(case.areas) == 1 or (isinstance(settings, Central) and not by_area)
+    cluster = connect(client, {}, timeout)
+    spare = len(cluster.workers()) // (1 if as_one else len(case.areas)) if cluster else 1
+    count = 1 if coupled else int(np.clip(spare, 1, len(n.snapshots)))
+    parts = np.array_split(np.arange(len(n.snapshots)), count)
+    lanes = [
+        {WHOLE_SYSTEM: replace(lane, extra_functionality=whole)} if as_one else clone_areas(lane, by_area)
+        for lane in ([case] if count == 1 else (case.during(n.snapshots[part]) for part in parts))
+    ]
+    with runner(settings, progress, record, cluster) as running:
+        done = running.run(lanes, lambda session: session.crew.fetch(Operator.hand_over, Ask()))
+    sessions = [session for session, _ in done]
+    warn_about(sessions)
+    outcome = join_outcomes([join_outcomes(outcomes, axis=1) for _, outcomes in done], axis=0)
+    runs = [run for session in sessions for run in session.runs]
+    return outcome, keep_record(runs, case.uncertainty.probabilities.index, n.snapshots)
+
+
+def _read_extras(
+    extras: Extras, areas: list[str], central: bool
+) -> tuple[ExtraFunctionality | None, dict[str, ExtraFunctionality]]:
+    """Return the user's function for the whole grid, or else those by area."""
+    if extras is None or (callable(extras) and (central or len(areas) == 1)):
+        return extras, {}
+    if not isinstance(extras, Mapping) or not all(map(callable, extras.values())):
+        raise InputError(
+            "With several areas, extra_functionality must be given per area, as {area: function}, "
+            "because each area builds only its own model. Or use method='central'."
+        )
+    by_area = {area_name(area): function for area, function in extras.items()}
+    if unknown := set(by_area) - set(areas):
+        raise InputError(f"extra_functionality names area {listed(unknown)}; there are {listed(areas)}.")
+    return (by_area.get(areas[0]), {}) if len(areas) == 1 else (None, by_area)

@@ -1,0 +1,110 @@
+"""The command line: its arguments and exit codes. Nothing here imports PyPSA."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from enum import IntEnum
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+
+from pypsa_ocd.errors import InfeasibleError, InputError
+
+
+class Exit(IntEnum):
+    """The exit codes."""
+
+    DONE = 0
+    FAILED = 1
+    BAD_INPUT = 2
+    INFEASIBLE = 3
+    NOT_CONVERGED = 4
+    INTERRUPTED = 130
+
+
+_EPILOG = "exit codes: 0 done, 1 other failure, 2 bad input, 3 infeasible, 4 not converged"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Results go to stdout; progress, warnings and errors to stderr."""
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            converged = getattr(import_module("pypsa_ocd.commands"), arguments.command)(arguments)
+        except KeyboardInterrupt:
+            _say("error", "interrupted")
+            return Exit.INTERRUPTED
+        except Exception as error:
+            if arguments.traceback:
+                raise
+            known = {InputError: Exit.BAD_INPUT, InfeasibleError: Exit.INFEASIBLE}
+            _say("error", error if type(error) in known else f"{type(error).__name__}: {error}")
+            return known.get(type(error), Exit.FAILED)
+    return Exit.DONE if converged else Exit.NOT_CONVERGED
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"pypsa-ocd: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pypsa-ocd",
+        description="Clear energy and reserves under wind uncertainty on AC/DC grids, area by area.",
+        epilog=_EPILOG,
+    )
+    parser.add_argument("--version", action="version", version=version("pypsa-ocd"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", epilog=_EPILOG)
+        own.add_argument("--quiet", action="store_true", help="show no progress")
+        own.add_argument("--traceback", action="store_true", help="show where an error arose")
+        return own
+
+    clear = command("clear", "clear a market")
+    _add_market(clear)
+    _add_method(clear)
+    add = clear.add_argument
+    add("--scheduler", metavar="ADDRESS", help="run the areas on the workers of this Dask scheduler")
+    add("--out", type=Path, metavar="PATH", help="save the result: .nc, .xlsx, or a folder for CSV")
+    add("--report", type=Path, metavar="FILE", help="write an HTML report")
+    add("--json", action="store_true", help="print the summary as JSON")
+
+    split = command("split", "write one folder of files per area")
+    _add_market(split)
+    split.add_argument("--out", type=Path, default=Path("areas"), metavar="FOLDER", help="default: areas")
+    split.add_argument("--only", metavar="AREA", help="write this area alone")
+
+    report = command("report", "write the HTML report of a saved result")
+    report.add_argument("result", type=Path, metavar="RESULT", help="a .nc file from clear --out")
+    report.add_argument("--out", type=Path, metavar="FILE", help="default: RESULT with .html")
+
+    _add_method(command("demo", "clear the paper's two-area case, and compare with central"))
+
+    add = command("reproduce", "write the paper's tables and figures from live runs").add_argument
+    add("--wind", type=Path, metavar="FILE", help="availability by scenario, or by zone and hour")
+    add("--zone", type=int, default=1, help="the zone to read from that file (default: 1)")
+    add("--hour", type=int, default=20, help="the hour to read from that file (default: 20)")
+    add("--scenarios", type=int, default=100, metavar="N", help="how many to draw without a file (default: 100)")
+    add("--out", type=Path, default=Path("paper"), metavar="FOLDER", help="default: paper")
+    return parser
+
+
+def _add_market(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("network", type=Path, metavar="NETWORK", help="PyPSA .nc file or CSV folder, or MATPOWER .m")
+    add("scenarios", type=Path, metavar="SCENARIOS", nargs="?", help="CSV or Excel table")
+    add("--areas", metavar="COLUMN|N", help="a column of the buses (default: area), or a number to cut into")
+    add("--voll", type=float, default=1000.0, help="cost of shedding, per MWh (default: 1000)")
+    add("--add-bids", action="store_true", help="give units without a reserve bid a default one")
+    add("--sheet", help="the sheet of an Excel file that holds the scenarios")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2030 is in February")
+
+
+def _add_method(parser: argparse.ArgumentParser) -> None:
+    choices = ("auto", "central", "ocd", "newton")
+    parser.add_argument("--method", choices=choices, default="auto", help="default: auto")
+    parser.add_argument("--max-iterations", type=int, metavar="N", help="with --method ocd or newton")

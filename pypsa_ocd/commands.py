@@ -1,0 +1,134 @@
+"""What the command line's commands do. Each returns whether its runs converged."""
+
+import json
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+import pypsa_ocd
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.methods.choice import Method
+from pypsa_ocd.results.result import Result
+from pypsa_ocd.studies import paper
+
+_CONNECT_SECONDS = 10
+
+
+def clear(arguments: Namespace) -> bool:
+    """Clear a market from files."""
+    network, scenarios, options = _read_market(arguments)
+    with _client(arguments.scheduler) as client:
+        result = pypsa_ocd.clear(
+            network, scenarios, method=_method(arguments), client=client, progress=not arguments.quiet, **options
+        )
+    print(json.dumps(_summary(result), indent=2) if arguments.json else _described(result))
+    if arguments.out:
+        writers = {".nc": result.save, ".xlsx": result.to_excel}
+        writers.get(arguments.out.suffix.lower(), result.to_csv)(arguments.out)
+    if arguments.report:
+        result.to_html(arguments.report)
+    return result.converged
+
+
+def split(arguments: Namespace) -> bool:
+    """Write each area's files, and print where."""
+    network, scenarios, options = _read_market(arguments)
+    folders = pypsa_ocd.split(network, scenarios, arguments.out, only=arguments.only, **options)
+    print("\n".join(f"{area}\t{folder}" for area, folder in folders.items()))
+    return True
+
+
+def report(arguments: Namespace) -> bool:
+    """Write the report of a saved result."""
+    path = arguments.out or arguments.result.with_suffix(".html")
+    if path.resolve() == arguments.result.resolve():
+        raise InputError(f"The report would overwrite the result '{path}'. Choose another --out.")
+    pypsa_ocd.load(arguments.result).to_html(path)
+    print(path)
+    return True
+
+
+def demo(arguments: Namespace) -> bool:
+    """Clear the two-area case, and measure the gap to the central optimum."""
+    case = pypsa_ocd.examples.rts_two_area()
+    result = pypsa_ocd.clear(*case, method=_method(arguments), progress=not arguments.quiet)
+    central = pypsa_ocd.clear(*case, method="central", progress=False).total_cost
+    print(_described(result))
+    print(f"\nCentral optimum {central:,.2f}; gap {abs(result.total_cost / central - 1):.1e} of it")
+    return result.converged
+
+
+def reproduce(arguments: Namespace) -> bool:
+    """Write and print the paper's tables beside ours."""
+    file = arguments.wind
+    wind = paper.read_wind(file, arguments.zone, arguments.hour) if file else arguments.scenarios
+    tables, converged = paper.reproduce(wind, arguments.out, not arguments.quiet)
+    for name, table in tables.items():
+        print(f"{name}\n{table.to_string(float_format='{:.7g}'.format)}\n")
+    print(f"Wind: {file or 'seeded draws that resemble the Danish scenarios'}. Files: {arguments.out}")
+    return converged
+
+
+def _read_market(arguments: Namespace) -> tuple[pypsa.Network, Any, dict[str, Any]]:
+    network, scenarios, areas = pypsa_ocd.read_network(arguments.network), None, arguments.areas
+    if arguments.scenarios:
+        spelling = {"sheet": arguments.sheet, "dayfirst": arguments.dayfirst}
+        scenarios = pypsa_ocd.read_scenarios(arguments.scenarios, **spelling)
+    if arguments.add_bids:
+        network = pypsa_ocd.add_reserve_bids(network)
+    if areas is not None and areas.isdecimal() and areas not in network.buses:
+        areas = pypsa_ocd.partition(network, int(areas))
+    return network, scenarios, {"areas": areas, "voll": arguments.voll}
+
+
+def _method(arguments: Namespace) -> str | Method:
+    if arguments.max_iterations is None:
+        return arguments.method
+    if arguments.method not in ("ocd", "newton"):
+        raise InputError("--max-iterations needs --method ocd or --method newton.")
+    kind = pypsa_ocd.OCD if arguments.method == "ocd" else pypsa_ocd.Newton
+    return kind(max_iterations=arguments.max_iterations)
+
+
+@contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+
+        client = Client(address, timeout=_CONNECT_SECONDS)
+    except ImportError as error:
+        raise InputError("--scheduler needs Dask: install the extra 'distributed'.") from error
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at '{address}': {error}") from error
+    with client:
+        yield client
+
+
+def _described(result: Result) -> str:
+    up, down = (table.sum(axis=1).mean() for table in (result.reserves.up, result.reserves.down))
+    costs = result.costs.loc[:, result.costs.round(2).any()]
+    parts = [repr(result), _shown("Expected costs", costs), f"Reserves: {up:,.1f} MW up, {down:,.1f} MW down"]
+    if len(result.ties):
+        parts.append(_shown("Ties, day-ahead", result.ties[["area0", "area1", "flow", "price_spread"]]))
+    return "\n\n".join(parts)
+
+
+def _shown(title: str, table: pd.DataFrame) -> str:
+    return f"{title}\n{table.to_string(float_format='{:,.2f}'.format, max_rows=30)}"
+
+
+def _summary(result: Result) -> dict[str, Any]:
+    facts = ("total_cost", "method", "status", "converged", "iterations")
+    exact = {"double_precision": 15}
+    return {
+        **{name: getattr(result, name) for name in facts},
+        "costs": json.loads(result.costs.to_json(orient="index", **exact)),
+        "ties": json.loads(result.ties.reset_index().to_json(orient="records", **exact)),
+    }

@@ -1,0 +1,119 @@
+"""The operators of one clearing, reached only through messages; here, all in this process."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from pypsa_ocd.execution.operator import Operator
+from pypsa_ocd.execution.transcript import EXCHANGE, Transcript, size_of
+from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.methods.team import Message, Reply, Side
+
+Sources = Mapping[str, Case | Path]
+_WORTH_A_THREAD = 2e-3  # seconds per area; shorter steps are mostly Python, which threads slow
+
+
+@dataclass(frozen=True)
+class Call:
+    """A step for an operator, or for its side of a method, with its message."""
+
+    step: Callable[[Any, Any], Any]
+    message: Any
+    to_side: bool
+
+    def __call__(self, operator: Operator) -> Any:
+        # An infeasible market drives iterates to overflow, which the stopping rules then see.
+        with np.errstate(all="ignore"):
+            return self.step(operator.side if self.to_side else operator, self.message)
+
+
+class Crew(ABC):
+    """Counts and records what passes to and from the areas. It is a method's `Team`."""
+
+    def __init__(self, sources: Sources, transcript: Transcript | None) -> None:
+        self.areas = list(sources)
+        self.bytes = self.exchanges = 0
+        self._transcript = transcript
+
+    def open(self, side: type[Side]) -> None:
+        self._deliver(dict.fromkeys(self.areas, Call(Operator.open, side, to_side=False)))
+
+    def ask(
+        self, step: Callable[[Any, Message], Reply], messages: Mapping[str, Message]
+    ) -> dict[str, Reply]:
+        return self._exchange({area: Call(step, m, to_side=True) for area, m in messages.items()})
+
+    def ask_all(self, step: Callable[[Any, Message], Reply], message: Message) -> dict[str, Reply]:
+        return self.ask(step, dict.fromkeys(self.areas, message))
+
+    def tell(
+        self, step: Callable[[Operator, Message], Reply], messages: Mapping[str, Message]
+    ) -> dict[str, Reply]:
+        """Have operators themselves take a step, rather than their sides of a method."""
+        return self._exchange({area: Call(step, m, to_side=False) for area, m in messages.items()})
+
+    def tell_all(
+        self, step: Callable[[Operator, Message], Reply], message: Message
+    ) -> dict[str, Reply]:
+        """Send every operator the same message."""
+        return self.tell(step, dict.fromkeys(self.areas, message))
+
+    def fetch(self, step: Callable[[Operator, Message], Reply], message: Message) -> list[Reply]:
+        """Get results for a caller who owns all the data; that is no exchange among areas."""
+        calls = dict.fromkeys(self.areas, Call(step, message, to_side=False))
+        return list(self._deliver(calls).values())
+
+    def hosts(self) -> dict[str, str]:
+        """Return the name of each area's worker, if it has one."""
+        return {}
+
+    @abstractmethod
+    def close(self) -> None:
+        """Let the operators go."""
+
+    @abstractmethod
+    def _deliver(self, calls: Mapping[str, Call]) -> dict[str, Any]: ...
+
+    def _exchange(self, calls: Mapping[str, Call]) -> dict[str, Any]:
+        replies = self._deliver(calls)
+        if len(self.areas) > 1:
+            self.exchanges += 1
+            self.bytes += sum(size_of(calls[a].message) + size_of(replies[a]) for a in calls)
+        for area, call in calls.items() if self._transcript else ():
+            assert self._transcript is not None
+            self._transcript.write(EXCHANGE, area, call.step.__name__, call.message)
+            self._transcript.write(area, EXCHANGE, call.step.__name__, replies[area])
+        return replies
+
+
+class LocalCrew(Crew):
+    """Areas in this process. Steps that have proved long run side by side on threads."""
+
+    def __init__(self, sources: Sources, transcript: Transcript | None = None) -> None:
+        super().__init__(sources, transcript)
+        self._operators = {area: Operator(area, source) for area, source in sources.items()}
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        self._pool = ThreadPoolExecutor(cores)
+        self._long_steps: set[Callable[[Any, Any], Any]] = set()
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+        self._operators.clear()
+
+    def _deliver(self, calls: Mapping[str, Call]) -> dict[str, Any]:
+        first = next(iter(calls.values()))
+        if len(calls) > 1 and first.step in self._long_steps:
+            work = {a: self._pool.submit(call, self._operators[a]) for a, call in calls.items()}
+            return {area: future.result() for area, future in work.items()}
+        start = perf_counter()
+        replies = {area: call(self._operators[area]) for area, call in calls.items()}
+        if first.to_side and perf_counter() - start > _WORTH_A_THREAD * len(calls):
+            self._long_steps.add(first.step)
+        return replies

@@ -1,0 +1,122 @@
+"""Running sessions here or on a cluster, and starting them again when a worker is lost."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from pypsa_ocd.errors import AreaLostError, ConvergenceWarning, InputError, warn
+from pypsa_ocd.execution.crew import LocalCrew, Sources
+from pypsa_ocd.execution.progress import show_progress
+from pypsa_ocd.execution.session import Session
+from pypsa_ocd.execution.transcript import Transcript
+from pypsa_ocd.methods.choice import Method
+from pypsa_ocd.methods.run import Observer
+
+if TYPE_CHECKING:
+    from pypsa_ocd.execution.cluster import Cluster
+
+Harvest = TypeVar("Harvest")
+_LOSSES = 4  # of one area's worker; by then the area itself is likely what kills it
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Where and how sessions run."""
+
+    method: Method | None
+    observe: Observer
+    transcript: Transcript | None
+    cluster: "Cluster | None"
+
+    def run(
+        self, lanes: Sequence[Sources], harvest: Callable[[Session], Harvest]
+    ) -> list[tuple[Session, Harvest]]:
+        """Clear each lane's snapshots, and harvest its results while its areas still exist."""
+        if self.cluster is None:
+            return [self._here(sources, harvest) for sources in lanes]
+        if len(lanes) == 1:
+            return [self._there(lanes[0], harvest)]
+        with ThreadPoolExecutor(len(lanes)) as pool:
+            try:
+                work = [pool.submit(self._there, sources, harvest) for sources in lanes]
+                done, _ = wait(work, return_when=FIRST_EXCEPTION)
+                return [future.result() for future in sorted(work, key=lambda f: f not in done)]
+            finally:
+                self.cluster.stopped.set()
+
+    def _here(self, sources: Sources, harvest: Callable[[Session], Harvest]) -> tuple[Session, Harvest]:
+        with closing(LocalCrew(sources, self.transcript)) as crew:
+            session = Session(crew, self.method, self.observe).clear()
+            return session, harvest(session)
+
+    def _there(self, sources: Sources, harvest: Callable[[Session], Harvest]) -> tuple[Session, Harvest]:
+        """Methods are deterministic, so a session that starts again ends with the same result."""
+        from pypsa_ocd.execution.cluster import ClusterCrew, WorkerLostError
+
+        assert self.cluster is not None
+        losses: Counter[str] = Counter()
+        while True:
+            try:
+                with closing(ClusterCrew(sources, self.transcript, self.cluster)) as crew:
+                    session = Session(crew, self.method, self.observe).clear()
+                    return session, harvest(session)
+            except WorkerLostError as lost:
+                losses[lost.area] += 1
+                if losses[lost.area] == _LOSSES:
+                    raise AreaLostError(
+                        f"Area '{lost.area}' lost its worker {_LOSSES} times. Does it have the memory?"
+                    ) from lost
+
+
+@contextmanager
+def runner(
+    method: Method | None,
+    progress: bool | Observer | None,
+    record: str | Path | None,
+    cluster: "Cluster | None",
+) -> Iterator[Runner]:
+    """Open what a run needs."""
+    with ExitStack() as stack:
+        transcript = None
+        if record is not None:
+            try:
+                transcript = Transcript(stack.enter_context(Path(record).open("w", encoding="utf-8")))
+            except OSError as error:
+                raise InputError(f"'{record}' cannot be written: {error.strerror}.") from error
+        # Areas work side by side, and BLAS's own threads would spin against them.
+        stack.enter_context(threadpool_limits(1, "blas"))
+        yield Runner(method, stack.enter_context(show_progress(progress)), transcript, cluster)
+
+
+def connect(client: Any, allowed: dict[str, list[Any]], timeout: float) -> "Cluster | None":
+    """Return the cluster behind a client, if there is one."""
+    if client is None:
+        return None
+    if not all(hasattr(client, name) for name in ("submit", "scheduler")):
+        raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
+    from pypsa_ocd.execution.cluster import Cluster
+
+    return Cluster(client, allowed, timeout)
+
+
+def warn_about(sessions: Sequence[Session]) -> None:
+    """Say where "auto" changed its method, and where a run did not converge."""
+    for note in dict.fromkeys(note for session in sessions for note in session.notes):
+        warn(note)
+    runs = [run for session in sessions for run in session.runs]
+    if failed := [run for run in runs if not run.status.converged]:
+        run = failed[0]
+        best = run.history[run.best_iteration - 1]
+        where = f" in {len(failed)} of {len(runs)} snapshots" if len(runs) > 1 else ""
+        errors = f"a mismatch of {best.flow_mismatch:.3g} MW and a price change of {best.price_change:.3g}"
+        warn(
+            f"'{run.method}' did not converge{where}: {run.status} after {len(run.history)} "
+            f"iterations. The result is its best iterate, with {run.words or errors}.",
+            ConvergenceWarning,
+        )

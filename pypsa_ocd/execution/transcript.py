@@ -1,0 +1,55 @@
+"""Measuring messages, and writing them down for an audit."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from threading import Lock
+from typing import Any, TextIO
+
+import numpy as np
+import pandas as pd
+
+EXCHANGE = "exchange"
+
+
+def size_of(value: Any) -> int:
+    """Count the bytes of a message's numbers and texts, without any framing."""
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if isinstance(value, str):
+        return len(value.encode())
+    if isinstance(value, list | tuple):
+        return sum(map(size_of, value))
+    if is_dataclass(value):
+        return sum(map(size_of, vars(value).values()))
+    return 0 if value is None else 8
+
+
+class Transcript:
+    """Writes one line of JSON per message."""
+
+    def __init__(self, file: TextIO) -> None:
+        self._file, self._lock = file, Lock()
+
+    def write(self, sender: str, receiver: str, step: str, message: Any) -> None:
+        """Write a message down; a list stands for one message per item."""
+        for item in message if isinstance(message, list) else [message]:
+            if is_dataclass(item) and not isinstance(item, type):
+                head = {"from": sender, "to": receiver, "step": step, "type": type(item).__name__}
+                line = json.dumps({**head, "fields": _plain(item)})
+                with self._lock:
+                    self._file.write(line + "\n")
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, pd.DataFrame):
+        return _plain(value.reset_index().to_numpy(object).tolist())
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value if isinstance(value, str | int | float | None) else str(value)

@@ -1,0 +1,149 @@
+"""Clearing from one set of files per area, so that nobody holds the whole network."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+from pypsa_ocd.areas.cloning import clone_areas, join_areas
+from pypsa_ocd.areas.files import write_area
+from pypsa_ocd.areas.ties import check_ties
+from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.execution.operator import RESULT_FILE, Operator
+from pypsa_ocd.execution.running import connect, runner, warn_about
+from pypsa_ocd.execution.session import Session
+from pypsa_ocd.inputs.advice import advise
+from pypsa_ocd.inputs.case import area_name, prepare
+from pypsa_ocd.inputs.scenarios import Scenarios
+from pypsa_ocd.methods.central import Central
+from pypsa_ocd.methods.choice import Method, read_method
+from pypsa_ocd.methods.run import Observer
+from pypsa_ocd.results.assembly import join_results
+from pypsa_ocd.results.result import Result, load
+from pypsa_ocd.results.summary import Summary, keep_record, summarise
+from pypsa_ocd.results.tables import basis_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BorderResult(Summary):
+    """What the caller of `clear_areas` learns: a `Result`'s costs, ties, status and history.
+
+    Each area's full results are in `paths[area]`, on its own worker.
+    """
+
+    paths: Mapping[str, Path]
+    _fetch: Callable[[str], Result]
+
+    def collect(self) -> Result:
+        """Fetch every area's results and network, and join them into one `Result`."""
+        parts = [self._fetch(area) for area in self.paths]
+        for (area, path), part in zip(self.paths.items(), parts, strict=True):
+            if not part.history.equals(self.history):
+                raise InputError(f"'{path}' of area '{area}' has been overwritten by another run.")
+        case = join_areas([basis_of(part, whole=False).case for part in parts])
+        return join_results(case, self, parts)
+
+
+def split(
+    network: pypsa.Network,
+    scenarios: Scenarios | pd.DataFrame | None,
+    folder: str | Path,
+    *,
+    areas: str | pd.Series | None = None,
+    only: str | None = None,
+    snapshots: Sequence[Any] | None = None,
+    voll: float = 1000.0,
+    electric_carriers: Iterable[str] = (),
+) -> dict[str, Path]:
+    """Write one folder of files per area into `folder`, and return the folders by area.
+
+    An operator prepares its own files with `only`, from a network that holds its own assets,
+    its ties, and their far ends as bare buses of the neighbours. The other parameters are those
+    of `clear`.
+    """
+    case = prepare(
+        network,
+        scenarios,
+        areas=areas,
+        snapshots=snapshots,
+        voll=voll,
+        electric_carriers=electric_carriers,
+    )
+    check_ties(case.network)
+    advise(case)
+    wanted = case.areas if only is None else [area_name(only)]
+    if not set(wanted) <= set(case.areas):
+        raise InputError(f"There is no area '{only}'. The network has {listed(case.areas)}.")
+    clones = clone_areas(case)
+    return {area: write_area(clones[area], Path(folder).expanduser().absolute()) for area in wanted}
+
+
+def clear_areas(
+    paths: Mapping[Any, str | Path],
+    *,
+    client: Any = None,
+    workers: Mapping[Any, str | Sequence[str]] | None = None,
+    method: str | Method = "auto",
+    progress: bool | Observer | None = None,
+    record: str | Path | None = None,
+    timeout: float = 60.0,
+) -> BorderResult:
+    """Clear from the folders that `split` wrote. Each is opened only on its area's worker.
+
+    Parameters
+    ----------
+    paths
+        By area, the folder as its worker sees it.
+    workers
+        By area, the name or address of the worker that may hold it, or several. By default that
+        is the worker named like the area; if no worker is named like any area, any worker.
+    client, method, progress, record, timeout
+        As in `clear`, except that `central` is refused.
+    """
+    if not isinstance(paths, Mapping) or not paths:
+        raise InputError("paths must map each area to its folder, as split() returns it.")
+    folders = dict(sorted((area_name(area), Path(path)) for area, path in paths.items()))
+    settings = read_method(method, len(folders))
+    if isinstance(settings, Central) and len(folders) > 1:
+        raise InputError("'central' needs all data in one place. Use clear() on the whole network.")
+    allowed = _read_workers(workers, list(folders), client)
+    cluster = connect(client, allowed, timeout)
+    if cluster and workers is None and set(folders) & set(cluster.workers().values()):
+        allowed |= {area: [area] for area in folders}
+
+    def file(session: Session) -> Summary:
+        market = session.terms[session.crew.areas[0]].market
+        kept = keep_record(session.runs, market["scenarios"], pd.Index(market["snapshots"]))
+        orders = {area: kept.seen_by(own.ties) for area, own in session.terms.items()}
+        return summarise(kept, list(session.crew.tell(Operator.file, orders).values()))
+
+    with runner(settings, progress, record, cluster) as running:
+        ((session, summary),) = running.run([folders], file)
+    warn_about([session])
+    files = {area: folder / RESULT_FILE for area, folder in folders.items()}
+    # Results lie on the machine that wrote them.
+    allowed |= {area: [name] for area, name in session.crew.hosts().items()}
+
+    def fetch(area: str) -> Result:
+        return load(files[area]) if cluster is None else cluster.run(area, load, files[area])
+
+    return BorderResult(**vars(summary), paths=files, _fetch=fetch)
+
+
+def _read_workers(
+    workers: Mapping[Any, str | Sequence[str]] | None, areas: list[str], client: Any
+) -> dict[str, list[Any]]:
+    if workers is None:
+        return {}
+    if client is None:
+        raise InputError("workers names Dask workers, so it needs a client.")
+    allowed = {
+        area_name(area): list(own) if pd.api.types.is_list_like(own) else [own]
+        for area, own in workers.items()
+    }
+    if odd := {area for area, own in allowed.items() if own} ^ set(areas):
+        raise InputError(f"workers and paths must name the same areas, but differ in {listed(odd)}.")
+    return allowed

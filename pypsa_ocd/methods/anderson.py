@@ -1,0 +1,36 @@
+"""Anderson acceleration: mixing recent iterates so that their residuals cancel."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+_MEMORY = 12
+_DAMPING = 1e-4  # keeps the mixture tame where recent residuals hardly differ
+
+
+class Anderson:
+    """Remembers iterates. It measures their residuals anew each time, so the measure may change."""
+
+    def __init__(self, residual: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._residual = residual
+        self._points: deque[np.ndarray] = deque(maxlen=_MEMORY + 1)
+
+    def remember(self, point: np.ndarray) -> None:
+        """Add an iterate; if the last mixture made things worse, forget all others."""
+        if len(self._points) > 1:
+            now, before = (np.linalg.norm(self._residual(p)) for p in (point, self._points[-1]))
+            if now > before:
+                self._points.clear()
+        self._points.append(point)
+
+    def mix(self) -> np.ndarray:
+        """Return the affine combination of the iterates with the least residual."""
+        residuals = np.array([self._residual(point).ravel() for point in self._points])
+        changes = np.diff(residuals, axis=0)
+        gram = changes @ changes.T
+        if not np.trace(gram) > 0:
+            return self._points[-1]
+        gram += _DAMPING * np.trace(gram) * np.eye(len(gram))
+        weights = np.linalg.solve(gram, changes @ residuals[-1])
+        return self._points[-1] - np.tensordot(weights, np.diff(self._points, axis=0), axes=1)

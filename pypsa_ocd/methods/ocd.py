@@ -1,0 +1,82 @@
+"""`ocd`: areas solve their own markets, and exchange border values until they agree."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.methods.border import Border
+from pypsa_ocd.methods.ocd_area import OcdArea
+from pypsa_ocd.methods.ocd_paper import PaperForm
+from pypsa_ocd.methods.ocd_stabilised import StabilisedForm
+from pypsa_ocd.methods.run import Observer, Run, Status
+from pypsa_ocd.methods.stopping import StoppingRule
+from pypsa_ocd.methods.team import Team
+from pypsa_ocd.solvers.backends import Ending
+
+
+@dataclass(frozen=True)
+class OCD:
+    """Optimality Condition Decomposition.
+
+    Parameters
+    ----------
+    stabilise
+        The stabilised form, of the ADMM family, or else the paper's, which often diverges.
+    order
+        Whether areas take turns, or solve at once.
+    stop
+        Stop when "flows" agree, when "prices" settle, or when "both" hold. A result counts as
+        converged only if both hold, whichever rule stopped the run.
+    flow_tolerance
+        The largest mismatch on any tie and stage, in MW.
+    price_tolerance
+        The largest change of a tie's day-ahead or expected real-time price, per MWh.
+    max_iterations
+        The most times that each area solves its market.
+    """
+
+    stabilise: bool = True
+    order: Literal["sequential", "parallel"] = "sequential"
+    stop: Literal["both", "flows", "prices"] = "both"
+    flow_tolerance: float = 0.1
+    price_tolerance: float = 0.01
+    max_iterations: int = 300
+
+    def __post_init__(self) -> None:
+        choices = {"order": ("sequential", "parallel"), "stop": ("both", "flows", "prices")}
+        for name, allowed in choices.items():
+            if getattr(self, name) not in allowed:
+                raise InputError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}.")
+        for name in ("flow_tolerance", "price_tolerance", "max_iterations"):
+            if not getattr(self, name) > 0:
+                raise InputError(f"{name} must be positive, but is {getattr(self, name)}.")
+
+
+def run_ocd(settings: OCD, team: Team, border: Border, observe: Observer, voll: float) -> Run:
+    """Let the areas solve and exchange until the stopping rule holds."""
+    run = Run("ocd", team, border, observe)
+    rule = StoppingRule(settings.stop, settings.flow_tolerance, settings.price_tolerance, voll)
+    form = StabilisedForm(border) if settings.stabilise else PaperForm(border, voll)
+    sequential = settings.order == "sequential"
+    turns = [[area] for area in team.areas] if sequential else [team.areas]
+    team.open(OcdArea)
+    for _ in range(settings.max_iterations):
+        keep, offers = run.latest_is_best, {}
+        for turn in turns:
+            replies = team.ask(form.step, {area: form.terms(area, keep) for area in turn})
+            form.receive(replies, pass_on=sequential)
+            offers |= replies
+        endings = {offer.ending for offer in offers.values()}
+        if hopeless := endings & {Ending.INFEASIBLE, Ending.UNBOUNDED}:
+            run.words, run.overtaken = min(hopeless), True
+            return run.end(Status.STALLED if run.history else Status.FAILED, suspect=True)
+        mismatch = border.mismatch({area: offer.values for area, offer in offers.items()})
+        cost = sum(offer.cost for offer in offers.values())
+        iteration = run.log(cost, mismatch, *form.close_round())
+        status = rule.verdict(iteration) if endings == {Ending.OPTIMAL} else None
+        run.rank(0.0 if status else rule.distance(iteration))
+        if status:
+            return run.end(status)
+        if settings.stabilise and rule.is_deadlocked(run):
+            return run.end(Status.STALLED, suspect=True)
+    return run.end(Status.ITERATION_LIMIT, suspect=rule.is_stuck(run))

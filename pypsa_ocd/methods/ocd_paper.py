@@ -1,0 +1,111 @@
+"""The paper's form of OCD.
+
+For a tie from its bus n to a neighbour's bus m, an area holds the row, with multiplier μ,
+
+    T − δ_n / x = −δ̂_m / x
+
+and adds the neighbour's row to its cost at the neighbour's price, which leaves −μ̂ δ_n / x. A hat
+marks the neighbour's last value. Of the areas that share any other quantity, the first holds the
+row Σ v = total, and the others add its multiplier times their own v.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pypsa_ocd.methods.border import Border
+from pypsa_ocd.methods.ocd_area import OcdArea, Offer, TieRows
+
+_FIRST_PENALTY, _LAST_PENALTY = 2.0, 1000.0  # times voll
+_PENALTY_GROWTH = 1.5
+_SLACK = 1e-3  # MW
+
+
+class PaperForm:
+    """Keeps each area's last border values and multipliers.
+
+    Every row is a combination of border rows, `rows[area]` · (Σ v − total) = 0.
+    """
+
+    step = staticmethod(OcdArea.solve_held)
+
+    def __init__(self, border: Border, voll: float) -> None:
+        self.border, self.voll = border, voll
+        self.penalty = _FIRST_PENALTY * voll
+        self.rows = _share_rows(border)
+        self.anchors = _choose_anchors(border)
+        self.values = border.share_out(border.total / border.sharers)
+        self.multipliers = {
+            area: np.zeros((len(border.total), len(rows))) for area, rows in self.rows.items()
+        }
+        self.slack = 0.0
+
+    def terms(self, area: str, keep: bool) -> TieRows:
+        """Return an area's rows at its neighbours' values, and their rows at their prices."""
+        border, at, rows = self.border, self.border.positions[area], self.rows[area]
+        others = border.add_up({a: v for a, v in self.values.items() if a != area})
+        price = self._prices() - self.multipliers[area] @ rows
+        weight = (border.weight / border.unit)[:, np.abs(rows).argmax(axis=1)] if len(rows) else 0.0
+        limit = (border.total - others) @ rows.T
+        penalty = np.broadcast_to(self.penalty * weight, limit.shape)
+        return TieRows(rows[:, at], limit, price[:, at], penalty, self.anchors[area], keep)
+
+    def receive(self, offers: Mapping[str, Offer], pass_on: bool) -> None:
+        """Note the areas' values. Whoever solves next uses them."""
+        for area, offer in offers.items():
+            assert offer.multipliers is not None
+            self.values[area], self.multipliers[area] = offer.values, offer.multipliers
+            self.slack = max(self.slack, offer.slack)
+
+    def close_round(self) -> tuple[np.ndarray, float]:
+        """Raise the penalty while slack remains, and return the prices per MWh."""
+        if self.slack > _SLACK:
+            self.penalty = min(self.penalty * _PENALTY_GROWTH, _LAST_PENALTY * self.voll)
+        self.slack = 0.0
+        return self.border.per_mwh(self._prices()), 0.0
+
+    def _prices(self) -> np.ndarray:
+        """Return the multipliers of the border rows that the areas' own add up to."""
+        return np.sum([self.multipliers[a] @ rows for a, rows in self.rows.items()], axis=0)
+
+
+def _share_rows(border: Border) -> dict[str, np.ndarray]:
+    """Return each area's rows, over all border quantities.
+
+    With the export E and the mid-line potential φ of `market.border`, the owner's δ_n / x is
+    φ + E / 2, and the other side's is −φ + E / 2. So the paper's row is Σ E / 2 ∓ Σ φ = 0.
+    """
+    place = {quantity: i for i, quantity in enumerate(border.quantities)}
+    unit_rows, held, shared = np.eye(len(place)), set(), {}
+    for area, own in border.declarations.items():
+        rows = []
+        for quantity, owned in zip(own.quantities, own.owned, strict=True):
+            if quantity.kind == "potential":
+                flow = unit_rows[place[quantity._replace(kind="flow")]]
+                rows.append(flow / 2 + (-1 if owned else 1) * unit_rows[place[quantity]])
+            elif quantity not in held and quantity._replace(kind="potential") not in place:
+                rows.append(unit_rows[place[quantity]])
+                held.add(quantity)
+        shared[area] = np.array(rows).reshape(len(rows), len(place))
+    return shared
+
+
+def _choose_anchors(border: Border) -> dict[str, np.ndarray]:
+    """Pick one reference bus in each synchronous grid whose level no voltage limit holds."""
+    count = len(border.quantities)
+    links, floats = sparse.lil_array((count, count)), np.ones(count, bool)
+    for area, own in border.declarations.items():
+        at = border.positions[area]
+        floats[at] &= own.floats
+        first = np.unique(own.island, return_index=True)[1]
+        links[at, at[first[own.island]]] = 1
+    grid = connected_components(links, directed=False)[1]
+    open_grids = set(grid) - set(grid[~floats])
+    anchors = {}
+    for area, at in border.positions.items():
+        grids, first = np.unique(grid[at], return_index=True)
+        anchors[area] = first[np.isin(grids, list(open_grids))]
+        open_grids -= set(grids)
+    return anchors

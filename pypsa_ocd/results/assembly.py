@@ -1,0 +1,164 @@
+"""From an outcome to a result, in the network's own order."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd.inputs.bids import DIRECTIONS, reserve_columns
+from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.inputs.grid import BRANCH_INDEX, flow_laws, islands, nominal_potential, voltage_limits
+from pypsa_ocd.inputs.networks import BRANCHES, CAPACITY, PASSIVE, STORAGE, home_bus
+from pypsa_ocd.inputs.uncertainty import AVAILABILITY
+from pypsa_ocd.market.model import Stage
+from pypsa_ocd.results.outcome import SCHEDULE, Outcome, stage_index
+from pypsa_ocd.results.result import Result
+from pypsa_ocd.results.summary import Record, Summary, draw_account, summarise
+from pypsa_ocd.results.tables import Basis, DayAhead, RealTime, Reserves, Solved, StageTables, basis_of
+
+_DETAILS = ("p_dispatch", "p_store", "state_of_charge", "spill", "e", "phase_shift")
+_DAY_AHEAD_DETAILS = ("status", "start_up", "shut_down")
+
+
+def assemble(case: Case, outcome: Outcome, record: Record, customised: bool = False) -> Result:
+    """Lay out the tables of a case's own assets; inactive ones stand at zero."""
+    scheduled, actual = (_StageReader(case, outcome, stage) for stage in Stage)
+    by_kind = outcome.costs.groupby("kind").sum()
+    paid_ahead = by_kind.reindex([SCHEDULE, "commitment", "reserve_up", "reserve_down"]).sum()
+    capacities = _capacities(case, outcome)
+    common = actual.common()
+    return Result(
+        **vars(summarise(record, [draw_account(case, outcome)])),
+        day_ahead=DayAhead(**scheduled.common(), cost=float(paid_ahead)),
+        real_time=RealTime(
+            **common,
+            shed=actual.table("Load", "shed"),
+            spill=_spill(case, capacities, common["dispatch"]),
+        ),
+        reserves=Reserves(*(scheduled.reserves(direction) for direction in DIRECTIONS)),
+        capacities=capacities,
+        _basis=Basis(case, outcome.costs, outcome.once.get("GlobalConstraint", pd.Series([], dtype=float)), customised),
+    )
+
+
+def join_results(case: Case, summary: Summary, parts: Sequence[Solved]) -> Result:
+    """Put the areas' parts of a result together; `case` is that of the whole grid."""
+    scheduled = _join_stage(case, [part.day_ahead for part in parts])
+    bases = [basis_of(part, whole=False) for part in parts]
+    limit_prices = pd.concat([own.limit_prices for own in bases]).groupby(level=0).mean()
+    return Result(
+        **{field.name: getattr(summary, field.name) for field in fields(Summary)},
+        day_ahead=DayAhead(**scheduled),
+        real_time=RealTime(**_join_stage(case, [part.real_time for part in parts])),
+        reserves=Reserves(*(_join_reserves(case, parts, way) for way in DIRECTIONS)),
+        capacities=pd.concat([part.capacities for part in parts]),
+        _basis=Basis(case, pd.concat([own.asset_costs for own in bases]), limit_prices),
+    )
+
+
+def _join_stage(case: Case, parts: Sequence[StageTables]) -> dict[str, Any]:
+    joined: dict[str, Any] = {}
+    for name, first in vars(parts[0]).items():
+        values = [getattr(part, name) for part in parts]
+        if isinstance(first, dict):
+            keys = dict.fromkeys(key for own in values for key in own)
+            joined[name] = {k: pd.concat([v[k] for v in values if k in v], axis=1) for k in keys}
+        else:
+            joined[name] = sum(values) if isinstance(first, float) else pd.concat(values, axis=1)
+    return joined | {"potentials": _level(case, joined["potentials"][case.network.buses.index])}
+
+
+def _join_reserves(case: Case, parts: Sequence[Solved], direction: str) -> pd.DataFrame:
+    """A column's name depends on the other units' names, so each area's are worked out anew."""
+    whole, tables = reserve_columns(case.network), []
+    for part in parts:
+        own = reserve_columns(basis_of(part, whole=False).case.network)
+        names = {label: whole[c][name] for c in own for name, label in own[c].items()}
+        tables.append(getattr(part.reserves, direction).rename(columns=names))
+    return pd.concat(tables, axis=1)
+
+
+def _own(case: Case, component: str) -> pd.Index:
+    n = case.network
+    area = n.buses.area if component == "Bus" else home_bus(n, component).map(n.buses.area)
+    return area.index[area.isin(case.areas)].astype(str).rename("name")
+
+
+class _StageReader:
+    def __init__(self, case: Case, outcome: Outcome, stage: Stage) -> None:
+        self.case, self.stage, self.index = case, stage, stage_index(case, stage)
+        self.tables = {name: t for (own, name), t in outcome.tables.items() if own == stage}
+
+    def table(self, component: str, attr: str, fill: float = 0.0) -> pd.DataFrame:
+        table = self.tables.get(f"{component}-{attr}", pd.DataFrame(index=self.index))
+        return table.reindex(index=self.index, columns=_own(self.case, component)).astype(float).fillna(fill)
+
+    def common(self) -> dict[str, Any]:
+        flows = {c: self.table(c, "s" if c in PASSIVE else "p") for c in BRANCHES}
+        net = self.table("StorageUnit", "p_dispatch") - self.table("StorageUnit", "p_store")
+        storage = dict(zip(STORAGE, (net, self.table("Store", "p")), strict=True))
+        wanted = _DETAILS + (_DAY_AHEAD_DETAILS if self.stage == Stage.DAY_AHEAD else ())
+        details = {
+            name: self.table(*name.split("-")).loc[:, lambda t, own=own: t.columns.isin(own.columns)]
+            for name, own in self.tables.items()
+            if name.split("-")[1] in wanted
+        }
+        return {
+            "dispatch": self.table("Generator", "p"),
+            "flows": _by_component(flows),
+            "prices": self.table("Bus", "price", fill=np.nan),
+            "potentials": _level(self.case, self.table("Bus", "potential", fill=np.nan)),
+            "storage": _by_component(storage),
+            "details": details,
+        }
+
+    def reserves(self, direction: str) -> pd.DataFrame:
+        tables = []
+        for component, labels in reserve_columns(self.case.network).items():
+            table = self.table(component, f"reserve_{direction}")
+            tables.append(table.loc[:, table.columns.isin(labels.index)].rename(columns=labels))
+        joined = pd.concat(tables, axis=1)
+        return joined.set_axis(joined.columns.astype(str).rename("name"), axis=1)
+
+
+def _by_component(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    joined = pd.concat(tables, axis=1, names=BRANCH_INDEX)
+    return joined.set_axis(joined.columns.remove_unused_levels(), axis=1)
+
+
+def _level(case: Case, potentials: pd.DataFrame) -> pd.DataFrame:
+    """Put the first bus of each grid whose level floats, and each lone bus, at its nominal value.
+
+    An area alone cannot know its grid's first bus, so it keeps the level that the method found.
+    """
+    n = case.network
+    limits, nominal = voltage_limits(n), nominal_potential(n)
+    potentials = potentials.fillna(nominal.clip(limits.lower, limits.upper))
+    if case.area is not None:
+        return potentials
+    island = islands(n.buses.index, flow_laws(n))
+    first = n.buses.index.to_series().groupby(island).transform("first")
+    floats = ~np.isfinite(limits).any(axis=1).groupby(island).transform("any")
+    offset = (potentials[first].to_numpy() - nominal[first].to_numpy()) * floats.to_numpy()
+    return potentials - offset
+
+
+def _capacities(case: Case, outcome: Outcome) -> pd.Series:
+    n = case.network
+    given = {c: n.c[c].static[size].reindex(_own(case, c)) for c, size in CAPACITY.items()}
+    capacities = pd.concat(given, names=BRANCH_INDEX).astype(float).rename("capacity")
+    capacities.update(outcome.once)
+    return capacities
+
+
+def _spill(case: Case, capacities: pd.Series, dispatch: pd.DataFrame) -> pd.DataFrame:
+    n = case.network
+    names = dispatch.columns[dispatch.columns.isin(case.uncertainty.names(AVAILABILITY))]
+    if names.empty:
+        return dispatch[names]
+    share = case.uncertainty.values(n, *AVAILABILITY, names).transpose(2, 0, 1)
+    size = capacities["Generator"][names].where(n.generators.active[names], 0.0).to_numpy()
+    available = share * np.where(share > 0, size, 0.0)
+    return (available.reshape(len(dispatch), len(names)) - dispatch[names]).clip(lower=0)

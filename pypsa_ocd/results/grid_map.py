@@ -1,0 +1,113 @@
+"""The grid as a picture, on its own coordinates or on a computed layout."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pypsa
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize, to_rgba
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from pypsa_ocd.inputs.networks import BRANCHES, PASSIVE, active
+from pypsa_ocd.market.model import Stage
+from pypsa_ocd.results.plot_style import MAP_INCHES, axes, legend
+from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.results.tables import Solved
+
+_AC, _DC, _CONGESTED = "#777777", "#1f6fd0", "#e8201c"
+_FULL = 0.999  # of the rating
+_SMALL_GRID = 300  # buses, up to which the slower and tidier layout is used
+_MOST_AREAS = 12  # in the legend
+
+
+def draw_grid(solved: Solved, snapshot: Any, ax: Axes | None) -> Axes:
+    """Draw one snapshot of the day-ahead stage."""
+    view = StageView(solved, Stage.DAY_AHEAD)
+    n, branches = view.n, _branches(view, snapshot)
+    when = f" at {snapshot}" if len(n.snapshots) > 1 else ""
+    ax = axes(ax, f"Day-ahead prices and congestion{when}", size=MAP_INCHES)
+    at, dot = _positions(n, branches), float(np.clip(4000 / len(n.buses), 6, 90))
+    palette = colormaps["Set3"]
+    tints = {area: to_rgba(palette((i * 5) % 12), 1.0) for i, area in enumerate(view.case.areas)}
+    ax.scatter(at.x, at.y, 9 * dot, [tints[area] for area in n.buses.area], linewidths=0, zorder=0)
+
+    thin = float(np.clip(dot / 50, 0.5, 1.3))
+    segments = np.stack([at.loc[branches.bus0], at.loc[branches.bus1]], axis=1)
+    full = LineCollection(list(segments[branches.full]), colors=_CONGESTED, linewidths=5 * thin, alpha=0.6)
+    ax.add_collection(full)
+    for (is_dc, is_tie), own in branches.groupby(["dc", "tie"]).indices.items():
+        style = {"colors": _DC if is_dc else _AC, "linestyles": "--" if is_tie else "-"}
+        ax.add_collection(LineCollection(list(segments[own]), linewidths=thin * (1 + 0.6 * is_dc), **style))
+
+    prices = view.tables.prices.loc[snapshot, n.buses.index].fillna(0)
+    low, high = prices.quantile([0.02, 0.98] if len(prices) > _SMALL_GRID else [0, 1])
+    scale = Normalize(low - 0.5 * (high - low < 1), high + 0.5 * (high - low < 1))
+    for marker, own in (("o", n.buses.carrier != "DC"), ("s", n.buses.carrier == "DC")):
+        look = {"norm": scale, "edgecolors": "black", "linewidths": 0.4 * thin, "zorder": 3}
+        dots = ax.scatter(at.x[own], at.y[own], dot, prices[own], marker=marker, **look)
+    ax.figure.colorbar(dots, ax.inset_axes((1.04, 0.0, 0.025, 0.35)), label="price per MWh")
+    ax.margins(0.06)
+    ax.set_axis_off()
+    keys = {
+        "AC": Line2D([], [], color=_AC, marker="o"),
+        "DC": Line2D([], [], color=_DC, marker="s"),
+        "tie": Line2D([], [], color="black", linestyle="--"),
+        "congested": Line2D([], [], color=_CONGESTED, linewidth=5, alpha=0.6),
+        **{f"area {area}": Patch(color=tint) for area, tint in list(tints.items())[:_MOST_AREAS]},
+    }
+    legend(ax, list(keys.values()), keys)
+    return ax
+
+
+def _branches(view: StageView, snapshot: Any) -> pd.DataFrame:
+    n, tables = view.n, []
+    for component in BRANCHES:
+        flow, size = view.power(component).loc[snapshot], view.capacity(component).loc[snapshot]
+        if component in PASSIVE:
+            rating = view.given(component, "s_max_pu").loc[snapshot]
+        else:
+            least, most = (view.given(component, f"p_{end}_pu").loc[snapshot] for end in ("min", "max"))
+            rating = most.where(flow >= 0, -least)
+        full = (flow.abs() >= _FULL * rating * size) & (rating * size > 0)
+        own = active(n, component)[["bus0", "bus1"]]
+        tables.append(own.assign(full=full[own.index], link=component == "Link"))
+    table = pd.concat(tables, ignore_index=True).astype({"full": bool, "link": bool})
+    area, carrier = ((table.bus0.map(n.buses[c]), table.bus1.map(n.buses[c])) for c in ("area", "carrier"))
+    point_to_point = table.link & (carrier[0] == "AC") & (carrier[1] == "AC")
+    return table.assign(tie=area[0] != area[1], dc=(carrier[0] == "DC") | (carrier[1] == "DC") | point_to_point)
+
+
+def _positions(n: pypsa.Network, branches: pd.DataFrame) -> pd.DataFrame:
+    given = n.buses[["x", "y"]]
+    if given.notna().all(axis=None) and len(given.drop_duplicates()) > max(len(given) / 4, 1):
+        return given
+    graph = nx.Graph()
+    graph.add_nodes_from(n.buses.index)
+    # Long ties keep the areas apart, and a chain through the islands keeps those in view.
+    graph.add_weighted_edges_from(zip(branches.bus0, branches.bus1, 1 + 3.0 * branches.tie, strict=True))
+    nx.add_path(graph, [min(island) for island in nx.connected_components(graph)], weight=3.0)
+    if len(graph) <= _SMALL_GRID:
+        points = np.array(list(nx.kamada_kawai_layout(graph).values()))
+    else:
+        points = _far_apart(graph)
+    centred = points - points.mean(axis=0)
+    widest_first = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+    return pd.DataFrame(centred @ widest_first, n.buses.index, ["x", "y"])
+
+
+def _far_apart(graph: nx.Graph, pivots: int = 40) -> np.ndarray:
+    """Lay a large graph out by its distances to a few far-apart buses (pivot MDS)."""
+    nodes, distances = list(graph), []
+    nearest = np.full(len(nodes), np.inf)
+    for _ in range(pivots):
+        lengths = nx.single_source_dijkstra_path_length(graph, nodes[int(nearest.argmax())])
+        distances.append([lengths[node] for node in nodes])
+        nearest = np.minimum(nearest, distances[-1])
+    squares = np.square(distances).T
+    squares = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
+    return np.linalg.svd(squares, full_matrices=False)[0][:, :2]

@@ -1,0 +1,68 @@
+"""A stage of a result as a solved PyPSA network."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.inputs.bids import DIRECTIONS, reserve_columns
+from pypsa_ocd.inputs.networks import ASSETS, BRANCHES, CAPACITY, PASSIVE, assign, ports, quiet, subset
+from pypsa_ocd.market.model import Stage
+from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.results.tables import Solved, basis_of
+
+
+def scenario_position(solved: Solved, scenario: Any) -> int:
+    """Find a scenario by its label, or by how that is spelled."""
+    names = basis_of(solved, whole=False).case.uncertainty.probabilities.index
+    found = np.flatnonzero(names.map(str) == str(scenario))
+    if not len(found):
+        raise InputError(f"There is no scenario '{scenario}'. The result has {listed(names) or 'none'}.")
+    return int(found[0])
+
+
+def to_network(solved: Solved, scenario: Any = None) -> pypsa.Network:
+    """Write the day-ahead stage, or one scenario, into a copy of the network."""
+    basis = basis_of(solved)
+    position = 0 if scenario is None else scenario_position(solved, scenario)
+    view = StageView(solved, Stage.DAY_AHEAD if scenario is None else Stage.REAL_TIME)
+    with quiet():
+        n = subset(basis.case.network)
+
+    def write(component: str, attr: str, table: pd.DataFrame) -> None:
+        names = table.columns.astype(n.c[component].static.index.dtype).rename("name")
+        n.c[component].dynamic[attr] = pd.DataFrame(view.cube(table)[position], n.snapshots, names, copy=True)
+
+    if scenario is not None:
+        basis.case.uncertainty.write(n, np.arange(len(view.probabilities)) == position)
+        available = view.solved.real_time.spill.columns
+        assign(n, "Generator", "p_min_pu", pd.Series(0.0, available))
+    for component in ASSETS:
+        if component not in PASSIVE:
+            write(component, "p", view.power(component))
+        for port in ports(n, component) if component in BRANCHES else ():
+            used = n.c[component].static[port].isin(n.buses.index).to_numpy()
+            write(component, port.replace("bus", "p"), -view.fed(component, port) * used)
+    scheduled = {name: view.repeat(table) for name, table in solved.day_ahead.details.items()}
+    for name, table in (scheduled | view.tables.details).items():
+        write(*name.replace("phase_shift", "phase_shift_opt").split("-"), table=table)
+    for component, labels in reserve_columns(n).items():
+        for way in DIRECTIONS if len(labels) else ():
+            table = getattr(solved.reserves, way)[labels].set_axis(labels.index, axis=1)
+            write(component, f"reserve_{way}", view.repeat(table))
+
+    injections, is_dc = view.injections(), (n.buses.carrier == "DC").to_numpy()
+    is_line = injections.columns.get_level_values("component").isin(PASSIVE)
+    write("Bus", "p", view.by_bus(injections.loc[:, ~is_line]))
+    write("Bus", "marginal_price", view.tables.prices)
+    # PyPSA keeps a DC bus's distance from its nominal voltage in v_ang.
+    write("Bus", "v_ang", view.tables.potentials - is_dc)
+    write("Bus", "v_mag_pu", 1 + (view.tables.potentials - 1) * is_dc)
+    for component, size in CAPACITY.items():
+        if not n.c[component].static.empty:
+            n.c[component].static[f"{size}_opt"] = solved.capacities[component]
+    n.global_constraints["mu"] = basis.limit_prices.reindex(n.global_constraints.index, fill_value=0.0)
+    n._objective, n._objective_constant = solved.total_cost, 0.0
+    return n

@@ -1,0 +1,197 @@
+"""A market's solution as labelled tables, and the joining of such tables from several parts."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd.inputs.bids import BIDDERS, DIRECTIONS, read_bids
+from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.inputs.grid import nominal_potential
+from pypsa_ocd.inputs.networks import ASSETS, CAPACITY
+from pypsa_ocd.market.flows import POTENTIAL
+from pypsa_ocd.market.formulation import Market
+from pypsa_ocd.market.model import BALANCE, Family, MarketModel, Stage
+from pypsa_ocd.market.reserves import SIGN, net_power
+from pypsa_ocd.solvers.programme import Solution
+
+Arrays = dict[tuple[Stage, str], tuple[np.ndarray, pd.Index]]  # by (snapshot, name, scenario)
+COST_KINDS = ["investment", "commitment", "energy", "reserve_up", "reserve_down", "shedding", "other"]
+SCHEDULE = "schedule"  # what the day-ahead dispatch would cost; it is no part of the total
+SCENARIO_COST = "Market-cost"  # the table of what real-time variables cost
+_KIND_OF = {
+    **dict.fromkeys([*CAPACITY.values(), "capital_cost_piecewise"], "investment"),
+    **dict.fromkeys(["status", "start_up", "shut_down"], "commitment"),
+    **dict.fromkeys(["p", "s", "e", "p_dispatch", "p_store", "state_of_charge", "spill"], "energy"),
+    **dict.fromkeys(["marginal_cost_piecewise", "phase_shift"], "energy"),
+    "reserve_up": "reserve_up",
+    "reserve_down": "reserve_down",
+    "shed": "shedding",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Everything solved for some assets and snapshots.
+
+    `tables` are by stage and a name such as "Generator-p". `once` holds what is decided once,
+    capacities and the prices of global constraints, by (component, name). `costs` are expected
+    ones, by (component, name, kind).
+    """
+
+    tables: dict[tuple[Stage, str], pd.DataFrame]
+    once: pd.Series
+    costs: pd.Series
+
+
+def stage_index(case: Case, stage: Stage) -> pd.Index:
+    """Return the rows of a stage's tables."""
+    if stage == Stage.DAY_AHEAD:
+        return case.network.snapshots
+    levels = [case.uncertainty.probabilities.index, case.network.snapshots]
+    return pd.MultiIndex.from_product(levels, names=["scenario", "snapshot"])
+
+
+def read_outcome(market: Market, solution: Solution) -> Outcome:
+    """Label a solution."""
+    model = market.model
+    values, duals = (_with_absent(array) for array in (solution.values, solution.duals))
+    _report_used_reserves(model, values)
+    arrays = {
+        (stage, name): (values[family.labels], family.names)
+        for (stage, name), family in model.variables.items()
+        if family.timed and _kind(name) != "other"
+    }
+    spent = _spent(model, values[:-1])
+    arrays |= _prices(model, duals) | _potentials(market, values) | _scenario_costs(model, spent)
+    tables = {key: _table(model, key[0], *array) for key, array in arrays.items()}
+    return Outcome(tables, _decided_once(model, values, duals), _costs(market, values, spent))
+
+
+def join_outcomes(parts: Sequence[Outcome], axis: int) -> Outcome:
+    """Join the outcomes of different snapshots (axis 0) or of different areas (axis 1)."""
+    keys = dict.fromkeys(key for part in parts for key in part.tables)
+    tables = {
+        key: pd.concat([part.tables[key] for part in parts if key in part.tables], axis=axis)
+        for key in keys
+    }
+    once = pd.concat([part.once for part in parts]).groupby(level=[0, 1], sort=False).mean()
+    costs = pd.concat([part.costs for part in parts]).groupby(level=[0, 1, 2], sort=False).sum()
+    return Outcome(tables, once, costs)
+
+
+def _with_absent(array: np.ndarray) -> np.ndarray:
+    """Append a row of zeros, which the label -1 picks."""
+    return np.vstack([array, np.zeros(array.shape[1])])
+
+
+def _kind(family: str) -> str:
+    component, _, attr = family.partition("-")
+    return _KIND_OF.get(attr, "other") if component in ASSETS else "other"
+
+
+def _table(model: MarketModel, stage: Stage, values: np.ndarray, names: pd.Index) -> pd.DataFrame:
+    index = stage_index(model.case, stage)
+    by_row = values[..., 0] if stage == Stage.DAY_AHEAD else np.moveaxis(values, -1, 0)
+    return pd.DataFrame(by_row.reshape(len(index), len(names)), index, names)
+
+
+def _report_used_reserves(model: MarketModel, values: np.ndarray) -> None:
+    """Where reserve is free its amount is not unique, so report what the scenarios use."""
+    for component in BIDDERS:
+        for way in DIRECTIONS:
+            reserve = model.variables[Stage.DAY_AHEAD, f"{component}-reserve_{way}"]
+            if reserve.names.empty:
+                continue
+            scheduled, actual = (
+                sum(np.asarray(sign) * values[labels] for sign, labels in terms)
+                for terms in (net_power(model, s, component, reserve.names) for s in Stage)
+            )
+            used = np.max(SIGN[way] * (actual - scheduled), axis=-1, initial=0.0)
+            cost = read_bids(model.n, component, way).cost[reserve.names].to_numpy()
+            free = (cost * model.weights == 0) & (reserve.labels >= 0)
+            labels = reserve.labels[free]
+            values[labels] = np.minimum(values[labels], used[free, None])
+
+
+def _prices(
+    model: MarketModel, duals: np.ndarray
+) -> Arrays:
+    """The day-ahead price is the sum of a bus's duals over all stages, divided by w_t."""
+    buses = model.n.buses.index[model.n.buses.area.isin(model.case.areas)]
+    per_hour = 1 / np.where(model.weights == 0, np.nan, model.weights)[..., None]
+    scheduled, actual = (duals[model.constraints[s, BALANCE][buses]] * per_hour for s in Stage)
+    prices = {(Stage.DAY_AHEAD, "Bus-price"): (scheduled + actual.sum(-1, keepdims=True), buses)}
+    if Stage.REAL_TIME in model.stages:
+        probabilities = model.case.uncertainty.probabilities.replace(0, np.nan).to_numpy()
+        prices[Stage.REAL_TIME, "Bus-price"] = actual / probabilities, buses
+    return prices
+
+
+def _potentials(
+    market: Market, values: np.ndarray
+) -> Arrays:
+    model, buses = market.model, market.grid.buses
+    unit, nominal = buses.unit.to_numpy(float), nominal_potential(model.n)[buses.index].to_numpy()
+    return {
+        (stage, "Bus-potential"): (
+            nominal[:, None] + unit[:, None] * values[model.variables[stage, POTENTIAL].labels],
+            buses.index,
+        )
+        for stage in model.stages
+    }
+
+
+def _decided_once(model: MarketModel, values: np.ndarray, duals: np.ndarray) -> pd.Series:
+    rows: list[tuple[str, str, float]] = []
+    for component, size in CAPACITY.items():
+        built = model.variables[Stage.DAY_AHEAD, f"{component}-{size}"]
+        rows += _members(built, values[built.labels[0], 0], component)
+    for name in model.n.global_constraints.index:
+        scheduled, actual = (model.constraints[s, f"GlobalConstraint-{name}"].labels for s in Stage)
+        if scheduled.size:
+            rows.append(("GlobalConstraint", name, duals[scheduled, 0].sum() + duals[actual].sum()))
+    return _series(rows, ["component", "name"])
+
+
+def _spent(model: MarketModel, x: np.ndarray) -> np.ndarray:
+    return (model.programme.cost + model.programme.curvature * x / 2) * x
+
+
+def _scenario_costs(model: MarketModel, spent: np.ndarray) -> Arrays:
+    if Stage.REAL_TIME not in model.stages:
+        return {}
+    real_time, total = model.programme.columns.real_time, np.zeros((len(model.weights), spent.shape[1]))
+    np.add.at(total, model.variables.snapshots(len(spent))[real_time], spent[real_time])
+    return {(Stage.REAL_TIME, SCENARIO_COST): (total[:, None], pd.Index([str(model.case.area)]))}
+
+
+def _costs(market: Market, values: np.ndarray, spent: np.ndarray) -> pd.Series:
+    model, template = market.model, market.template.programme
+    programme, x = model.programme, values[:-1]
+    expected = np.where(
+        programme.columns.real_time, spent[:, : programme.scenarios] @ programme.probabilities, spent[:, 0]
+    )
+    schedule = x[: len(template.cost), 0]
+    scheduled = (template.cost[:, 0] + template.curvature[:, 0] * schedule / 2) * schedule
+    rows: list[tuple[str, str, str, float]] = []
+    for (stage, name), family in model.variables.items():
+        component, kind = name.partition("-")[0], _kind(name)
+        # A decision taken once also stands in the real-time family, and must count once.
+        own = programme.columns.real_time[family.labels] == (stage == Stage.REAL_TIME)
+        amounts = np.where(own & (family.labels >= 0), expected[family.labels], 0.0).sum(axis=0)
+        rows += [(c, n, kind, cost) for c, n, cost in _members(family, amounts, component) if cost]
+        if stage == Stage.DAY_AHEAD and kind == "energy":
+            amounts = np.r_[scheduled, 0.0][family.labels].sum(axis=0)
+            rows += [(c, n, SCHEDULE, cost) for c, n, cost in _members(family, amounts, component) if cost]
+    return _series(rows, ["component", "name", "kind"])
+
+
+def _members(family: Family, values: np.ndarray, component: str) -> list[tuple[str, str, float]]:
+    return [(component, str(name), value) for name, value in zip(family.names, values, strict=True)]
+
+
+def _series(rows: Iterable[tuple], levels: list[str]) -> pd.Series:
+    table = pd.DataFrame(list(rows), columns=[*levels, "value"]).astype(dict.fromkeys(levels, str))
+    return table.set_index(levels).value.astype(float)

@@ -1,0 +1,90 @@
+"""A result in one netCDF file. docs/files.md describes the format."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.inputs import netcdf
+from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.results.tables import Basis, DayAhead, RealTime, Reserves, Solved, basis_of
+
+FORMAT, VERSION = "pypsa-ocd result", 1
+_SUMMARY = ("costs", "ties", "history", "tie_prices")
+
+
+def named_tables(solved: Solved) -> dict[str, pd.DataFrame]:
+    """Return every public table by its path, such as "day_ahead/prices"."""
+    tables = {name: getattr(solved, name) for name in _SUMMARY}
+    tables["capacities"] = solved.capacities.to_frame()
+    for group in ("day_ahead", "reserves", "real_time"):
+        members = vars(getattr(solved, group))
+        tables |= {f"{group}/{k}": v for k, v in members.items() if isinstance(v, pd.DataFrame)}
+        tables |= {f"{group}/details/{k}": v for k, v in members.get("details", {}).items()}
+    return tables
+
+
+def write_result(solved: Solved, path: str | Path) -> None:
+    """Write the tables with the network and the scenarios that they belong to."""
+    basis = basis_of(solved, whole=False)
+    case, tables = basis.case, named_tables(solved)
+    tables["asset_costs"] = basis.asset_costs.to_frame("cost")
+    tables["limit_prices"] = basis.limit_prices.to_frame("price")
+    facts = {
+        "method": solved.method,
+        "status": solved.status,
+        "day_ahead_cost": solved.day_ahead.cost,
+        "voll": case.voll,
+        "electric_carriers": case.electric_carriers,
+        "area": case.area,
+        "customised": basis.customised,
+        "tables": list(tables),
+    }
+    head = {"format": FORMAT, "format_version": VERSION, "facts": json.dumps(facts)}
+    groups = {
+        "/": xr.Dataset(attrs=head),
+        "/network": netcdf.pack_network(case.network),
+        **netcdf.pack_uncertainty(case.uncertainty),
+        **{f"/tables/{name}": netcdf.pack_table(table) for name, table in tables.items()},
+    }
+    netcdf.write_groups(path, groups)
+
+
+def read_result(path: str | Path) -> Solved:
+    """Read a result of this or an earlier release."""
+    groups = netcdf.read_groups(path)
+    head = groups["/"].attrs
+    if head.get("format") != FORMAT:
+        raise InputError(f"'{path}' is not a saved result. Read a network with read_network().")
+    netcdf.check_version(path, head.get("format_version"), VERSION)
+    try:
+        return _rebuild(groups, json.loads(head["facts"]))
+    except (KeyError, ValueError) as error:
+        raise InputError(f"'{path}' is damaged: {error!r} is missing or malformed.") from error
+
+
+def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> Solved:
+    tables = {name: netcdf.unpack_table(groups[f"/tables/{name}"]) for name in facts["tables"]}
+
+    def within(group: str) -> dict[str, Any]:
+        paths = ((*name.rpartition("/"), table) for name, table in tables.items())
+        return {name: table for parent, _, name, table in paths if parent == group}
+
+    n = netcdf.unpack_network(groups["/network"])
+    uncertainty = netcdf.unpack_uncertainty(groups, n.snapshots)
+    case = Case(n, uncertainty, facts["voll"], tuple(facts["electric_carriers"]), facts["area"])
+    return Solved(
+        method=facts["method"],
+        status=facts["status"],
+        **{name: tables[name] for name in _SUMMARY},
+        day_ahead=DayAhead(
+            **within("day_ahead"), details=within("day_ahead/details"), cost=facts["day_ahead_cost"]
+        ),
+        real_time=RealTime(**within("real_time"), details=within("real_time/details")),
+        reserves=Reserves(**within("reserves")),
+        capacities=tables["capacities"].capacity,
+        _basis=Basis(case, tables["asset_costs"].cost, tables["limit_prices"].price, facts["customised"]),
+    )

@@ -1,0 +1,188 @@
+"""What a clearing says without the areas' inner tables: how it ran, its costs and its ties."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd.areas.ties import find_ties
+from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.inputs.grid import BRANCH_INDEX
+from pypsa_ocd.inputs.networks import ASSETS, PASSIVE, home_bus
+from pypsa_ocd.market.model import Stage
+from pypsa_ocd.methods.run import Iteration, Run, Status
+from pypsa_ocd.results.outcome import COST_KINDS, Outcome
+
+MISMATCHES = ["day_ahead_mismatch", "balancing_mismatch", "worst_mismatch"]
+_TIE_COLUMNS = ["area0", "area1", "bus0", "bus1", "flow", "price_spread", *MISMATCHES]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """How the runs on all blocks of snapshots went."""
+
+    method: str
+    status: str
+    history: pd.DataFrame
+    tie_prices: pd.DataFrame
+    mismatches: pd.DataFrame
+
+    def at(self, snapshots: pd.Index) -> Self:
+        """Put a network's own snapshots in place of their spelling, by which areas agree."""
+        own = dict(zip(map(str, snapshots), snapshots, strict=True))
+        return replace(self, tie_prices=self.tie_prices.rename(index=own, level="snapshot"))
+
+    def seen_by(self, ties: Iterable[tuple[str, str, str]]) -> Self:
+        """Keep what concerns an area's ties, given as (component, name, port)."""
+        own = [tie[:2] for tie in ties]
+        return replace(
+            self,
+            tie_prices=self.tie_prices.loc[:, self.tie_prices.columns.isin(own)],
+            mismatches=self.mismatches[self.mismatches.index.isin(own)],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    """Costs by area and kind, and each tie's mean day-ahead flow and prices at its ends."""
+
+    costs: pd.DataFrame
+    tie_ends: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """The part of a result that every participant may see."""
+
+    method: str
+    status: str
+    costs: pd.DataFrame
+    ties: pd.DataFrame
+    history: pd.DataFrame
+    tie_prices: pd.DataFrame
+
+    @property
+    def total_cost(self) -> float:
+        """The expected cost of the whole system."""
+        return float(self.costs.to_numpy().sum())
+
+    @property
+    def converged(self) -> bool:
+        """Whether the method met all its tolerances."""
+        return Status(self.status).converged
+
+    @property
+    def iterations(self) -> int:
+        """The number of iterations; with snapshots cleared separately, the most for any."""
+        return len(self.history)
+
+    def __repr__(self) -> str:
+        counts = _counted(self.iterations, "iteration"), _counted(len(self.costs), "area")
+        lines = [
+            f"{type(self).__name__}: {self.method}, {self.status} after {counts[0]}",
+            f"  total cost {self.total_cost:,.2f} in {counts[1]}",
+        ]
+        if len(self.ties):
+            worst = self.ties.worst_mismatch.max()
+            lines.append(f"  {_counted(len(self.ties), 'tie')}, worst mismatch {worst:.2g} MW")
+        return "\n".join(lines)
+
+
+def summarise(record: Record, accounts: Sequence[Account]) -> Summary:
+    """Put the areas' accounts together; each knows the price at its own end of a tie."""
+    ends = pd.concat([own.tie_ends for own in accounts]).groupby(BRANCH_INDEX, sort=False).first()
+    mismatches = record.mismatches.reindex(ends.index, fill_value=0.0)
+    ties = ends.assign(price_spread=ends.price1 - ends.price0).join(mismatches)[_TIE_COLUMNS]
+    costs = pd.concat([own.costs for own in accounts])
+    return Summary(record.method, record.status, costs, ties, record.history, record.tie_prices)
+
+
+def draw_account(case: Case, outcome: Outcome) -> Account:
+    """Sum an outcome's costs by area, and read what it says of the ties."""
+    n, costs = case.network, outcome.costs.reset_index()
+    owners = {c: home_bus(n, c).map(n.buses.area).to_dict() for c in ASSETS}
+    # A cost that a user's own code puts on no asset counts for the first area.
+    costs["area"] = [
+        owners.get(component, {}).get(name, case.areas[0])
+        for component, name in zip(costs.component, costs["name"], strict=True)
+    ]
+    by_area = costs.groupby(["area", "kind"]).value.sum().unstack(fill_value=0.0)
+    areas, kinds = pd.Index(case.areas, name="area"), pd.Index(COST_KINDS, name="kind")
+
+    weights = n.snapshot_weightings.objective
+
+    def mean(name: str) -> pd.Series:
+        table = outcome.tables.get((Stage.DAY_AHEAD, name), pd.DataFrame(index=n.snapshots))
+        return table.mul(weights, axis=0).sum() / weights.sum()
+
+    ties = find_ties(n).drop_duplicates(BRANCH_INDEX).astype(dict.fromkeys(BRANCH_INDEX, str))
+    flows = {c: mean(f"{c}-{'s' if c in PASSIVE else 'p'}") for c in ties.component.unique()}
+    pairs, prices = zip(ties.component, ties["name"], strict=True), mean("Bus-price")
+    ends = ties.assign(
+        flow=np.array([flows[component].get(name, np.nan) for component, name in pairs], float),
+        price0=prices.reindex(ties.bus0).to_numpy(),
+        price1=prices.reindex(ties.bus1).to_numpy(),
+    ).astype(dict.fromkeys(_TIE_COLUMNS[:4], str))
+    return Account(
+        by_area.reindex(index=areas, columns=kinds, fill_value=0.0).astype(float),
+        ends.set_index(BRANCH_INDEX).drop(columns=["port", "impedance"]),
+    )
+
+
+def keep_record(runs: Sequence[Run], scenarios: Sequence[object], snapshots: pd.Index) -> Record:
+    """Join the runs on consecutive blocks of snapshots, as if they had iterated side by side."""
+    failed = [run.status for run in runs if not run.status.converged]
+    methods = {run.method for run in runs}
+    blocks = np.array_split(np.arange(len(snapshots)), len(runs))
+    stages = pd.Index([Stage.DAY_AHEAD.value, *map(str, scenarios)])
+    prices = [_tie_prices(run, stages, snapshots[own]) for run, own in zip(runs, blocks, strict=True)]
+    return Record(
+        "ocd" if len(methods) > 1 else methods.pop(),
+        (failed[0] if failed else runs[0].status).value,
+        _history(runs),
+        pd.concat(prices[:1] if prices[0].empty else prices),
+        pd.concat(map(_mismatches, runs)).groupby(BRANCH_INDEX, sort=False).max(),
+    )
+
+
+def _history(runs: Sequence[Run]) -> pd.DataFrame:
+    """A block that has finished keeps its last cost and errors, and takes no more time."""
+    names = [field.name for field in fields(Iteration)][2:]
+    longest = max((run.history for run in runs), key=len)
+    values = np.zeros((len(runs), len(longest), len(names)))
+    for own, run in zip(values, runs, strict=True):
+        own[: len(run.history)] = [[getattr(step, name) for name in names] for step in run.history]
+        own[len(run.history) :, :3] = own[len(run.history) - 1, :3]
+    index = pd.RangeIndex(1, len(longest) + 1, name="iteration")
+    history = pd.DataFrame(values.sum(axis=0), index, names)
+    history[["flow_mismatch", "price_change"]] = values[..., 1:3].max(axis=0)
+    return history.astype({"bytes": int, "exchanges": int})
+
+
+def _branches(pairs: Sequence[tuple[str, str]]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_frame(pd.DataFrame(list(pairs), columns=BRANCH_INDEX, dtype=str))
+
+
+def _tie_prices(run: Run, stages: pd.Index, snapshots: pd.Index) -> pd.DataFrame:
+    flows = [quantity for quantity in run.border.quantities if quantity.kind == "flow"]
+    ties = _branches([(q.component, q.name) for q in flows[:: len(snapshots)]])
+    iterations = range(1, len(run.history) + 1) if flows else range(0)
+    index = pd.MultiIndex.from_product(
+        [iterations, stages, snapshots], names=["iteration", "stage", "snapshot"]
+    )
+    shape = len(iterations), len(stages), len(ties), len(snapshots)
+    values = np.reshape(run.tie_prices, shape).swapaxes(2, 3).reshape(len(index), len(ties))
+    return pd.DataFrame(values, index, ties).loc[:, ~ties.duplicated()]
+
+
+def _mismatches(run: Run) -> pd.DataFrame:
+    size, border = np.abs(run.best_mismatch), run.border
+    columns = size[0], border.stage_weight[1:] @ size[1:], size.max(axis=0)
+    index = _branches([(quantity.component, quantity.name) for quantity in border.quantities])
+    return pd.DataFrame(dict(zip(MISMATCHES, columns, strict=True)), index)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,106 @@
+"""The tables of a result."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.market.model import Stage
+from pypsa_ocd.results.summary import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StageTables:
+    """One stage, by snapshot or by (scenario, snapshot).
+
+    Attributes
+    ----------
+    dispatch
+        MW by generator.
+    flows
+        MW into `bus0`'s end, by (component, name); for a Process, its `p`.
+    prices
+        Per MWh, by bus.
+    potentials
+        By bus: the angle in radians at an AC bus, the voltage per unit at a DC bus.
+    storage
+        Net MW of storage units and stores, by (component, name).
+    details
+        PyPSA's other variables, such as "StorageUnit-state_of_charge" and "Generator-status".
+    """
+
+    dispatch: pd.DataFrame
+    flows: pd.DataFrame
+    prices: pd.DataFrame
+    potentials: pd.DataFrame
+    storage: pd.DataFrame
+    details: dict[str, pd.DataFrame]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(vars(self))}; {len(self.prices)} rows)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DayAhead(StageTables):
+    """The schedule. `cost` is that of the reserve bids plus that of the schedule itself."""
+
+    cost: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RealTime(StageTables):
+    """The scenarios, with MW of `shed` by load and of `spill` by uncertain generator."""
+
+    shed: pd.DataFrame
+    spill: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Reserves:
+    """MW by snapshot and unit: every generator, and each other unit that bids."""
+
+    up: pd.DataFrame
+    down: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """What a result needs beside its tables.
+
+    That is its case, the expected costs by (component, name, kind), and the prices of the global
+    constraints by name. It is `customised` if a user's own code added to the model.
+    """
+
+    case: Case
+    asset_costs: pd.Series
+    limit_prices: pd.Series
+    customised: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solved(Summary):
+    """All the data of a result."""
+
+    day_ahead: DayAhead
+    real_time: RealTime
+    reserves: Reserves
+    capacities: pd.Series
+    _basis: Basis
+
+
+def basis_of(solved: Solved, whole: bool = True) -> Basis:
+    """Return a result's basis; with `whole`, refuse one area's part of a result."""
+    area = solved._basis.case.area
+    if whole and area is not None:
+        raise InputError(
+            f"This is the part of a result that belongs to area '{area}', without its neighbours' "
+            "flows and prices. Use collect() on what clear_areas() returned."
+        )
+    return solved._basis
+
+
+def stages_of(solved: Solved) -> dict[Stage, StageTables]:
+    """Return the stages that the market has."""
+    stages = {Stage.DAY_AHEAD: solved.day_ahead, Stage.REAL_TIME: solved.real_time}
+    return {stage: tables for stage, tables in stages.items() if len(tables.prices)}

@@ -1,0 +1,117 @@
+"""The paper's five tables and three figures, from live runs, beside the published numbers.
+
+L. Halilbašić, S. Chatzivasileiadis and P. Pinson, "Coordinating Flexibility under Uncertainty in
+Multi-Area AC and DC Grids", IEEE PowerTech 2017, doi:10.1109/PTC.2017.7981034.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd import examples
+from pypsa_ocd.clearing import clear
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.inputs.netcdf import atomically
+from pypsa_ocd.inputs.readers.cells import read_sheets
+from pypsa_ocd.inputs.readers.scenario_table import read_scenarios
+from pypsa_ocd.inputs.readers.spellings import read_number
+from pypsa_ocd.inputs.readers.text import existing
+from pypsa_ocd.results.plot_style import CHART_INCHES, MAP_INCHES, as_png
+from pypsa_ocd.results.result import Result
+
+_METHODS = ("central", "ocd", "newton")
+_COST_ROWS = ["central cost", "decentralised cost", "gap %", "iterations", "central s", "decentralised s"]
+_PUBLISHED_COSTS = {
+    "hvdc": [78973.51, 78945.69, 0.04, 19, 1.71, 27.07],
+    "hvac": [79160.03, 79174.64, 0.02, 20, 1.51, 22.38],
+    "three_areas": [120343.25, 120753.87, 0.34, 27, np.nan, np.nan],
+}
+_TIES = ["107-203", "123-217", "dc1-dc2"]
+_PUBLISHED_MISMATCHES = {"day_ahead_mismatch": [0.02, 0.67, 0.71], "balancing_mismatch": [0.72, 2.05, 0.05]}
+_OVERLAY_ROWS = ["day-ahead cost", "reserve up MW", "reserve down MW", "spill MW"]
+_PUBLISHED_OVERLAYS = {"hvac": [73275.2, 1100, 202.3, 32.7], "hvdc": [73199.5, 1100, 209.4, 30.2]}
+
+
+@dataclass(frozen=True)
+class _Timed:
+    result: Result
+    seconds: float
+
+
+def read_wind(path: str | Path, zone: int, hour: int) -> pd.Series:
+    """Read one availability per scenario: from a table by zone and hour, or of one column."""
+    rows = list(next(iter(read_sheets(existing(path)).values())).values())
+    if rows and [cell.casefold() for cell in rows[0][:2]] == ["zone", "hour"]:
+        for row in (row for row in rows if row[:2] == [str(zone), str(hour)]):
+            try:
+                return pd.Series([read_number(cell, None, True) for cell in row[2:]], rows[0][2:])
+            except ValueError as error:
+                raise InputError(f"'{path}', zone {zone}, hour {hour}: {error}.") from error
+        raise InputError(f"'{path}' has no row for zone {zone} and hour {hour}.")
+    scenarios = read_scenarios(path)
+    wind = scenarios.generators
+    if wind is None or wind.index.nlevels > 1 or (wind.nunique(axis=1) > 1).any() or np.ptp(scenarios.probabilities) > 1e-9:
+        raise InputError(f"'{path}' must hold one availability for each equally likely scenario.")
+    return wind.iloc[:, 0]
+
+
+def reproduce(wind: int | pd.Series, folder: Path, progress: bool | None) -> tuple[dict[str, pd.DataFrame], bool]:
+    """Write the tables and figures. Return the tables, and whether every run converged."""
+    cases = {
+        "hvdc": examples.rts_two_area("HVDC", wind=wind),
+        "hvac": examples.rts_two_area("HVAC", wind=wind),
+        "three_areas": examples.rts_three_area(wind=wind),
+    }
+    runs = {name: {m: _run(*case, m, progress) for m in _METHODS} for name, case in cases.items()}
+    tables = {f"cost_{name}": _costs(own, _PUBLISHED_COSTS[name]) for name, own in runs.items()}
+    tables["mismatch_hvdc"] = _mismatches(runs["hvdc"])
+    tables["hvac_against_hvdc"] = _overlays(runs)
+    for name, table in tables.items():
+        with atomically(folder / f"table_{name}.csv") as draft:
+            table.to_csv(draft)
+    central, ocd = (runs["hvdc"][method].result for method in ("central", "ocd"))
+    _draw(folder / "figure_grid.png", runs["three_areas"]["central"].result.plot.grid, MAP_INCHES)
+    _draw(folder / "figure_cost.png", lambda ax: ocd.plot.cost(central, ax=ax))
+    _draw(folder / "figure_tie_prices.png", ocd.plot.tie_prices)
+    return tables, all(run.result.converged for own in runs.values() for run in own.values())
+
+
+def _run(network: Any, scenarios: pd.DataFrame, method: str, progress: bool | None) -> _Timed:
+    start = perf_counter()
+    return _Timed(clear(network, scenarios, method=method, progress=progress), perf_counter() - start)
+
+
+def _costs(runs: dict[str, _Timed], published: list[float]) -> pd.DataFrame:
+    central, table = runs["central"], {"paper": published}
+    for method in _METHODS[1:]:
+        own, reference = runs[method], central.result.total_cost
+        gap = 100 * abs(own.result.total_cost / reference - 1)
+        table[method] = [reference, own.result.total_cost, gap, own.result.iterations, central.seconds, own.seconds]
+    return pd.DataFrame(table, _COST_ROWS)
+
+
+def _mismatches(runs: dict[str, _Timed]) -> pd.DataFrame:
+    table = {"paper": pd.DataFrame(_PUBLISHED_MISMATCHES, _TIES)}
+    for method in _METHODS[1:]:
+        table[method] = runs[method].result.ties.droplevel(0).loc[_TIES, list(_PUBLISHED_MISMATCHES)]
+    return pd.DataFrame({name: own.unstack() for name, own in table.items()})
+
+
+def _overlays(runs: dict[str, dict[str, _Timed]]) -> pd.DataFrame:
+    table = {}
+    for name, published in _PUBLISHED_OVERLAYS.items():
+        result = runs[name]["central"].result
+        reserves = (own.to_numpy().sum() for own in (result.reserves.up, result.reserves.down))
+        table[f"{name} paper"] = published
+        table[f"{name} ours"] = [result.day_ahead.cost, *reserves, result.real_time.spill.sum(axis=1).mean()]
+    return pd.DataFrame(table, _OVERLAY_ROWS)
+
+
+def _draw(path: Path, plot: Callable[..., Any], size: tuple[float, float] = CHART_INCHES) -> None:
+    with atomically(path) as draft:
+        draft.write_bytes(as_png(plot, size))
