@@ -46,7 +46,9 @@ def wind_history(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the year's day-ahead forecasts and actual output, per unit."""
     size = read(folder, "gen.csv").set_index("GEN UID")["PMax MW"]
     forecasts, actuals = (hourly(folder, p) for p in ("DAY_AHEAD_wind.csv", "REAL_TIME_wind*.csv"))
-    return (forecasts / size[forecasts.columns]).clip(0, 1), (actuals / size[actuals.columns]).clip(0, 1)
+    return (forecasts / size[forecasts.columns]).clip(0, 1), (actuals / size[actuals.columns]).clip(
+        0, 1
+    )
 
 
 def network(folder: Path, day: str) -> pypsa.Network:
@@ -56,7 +58,9 @@ def network(folder: Path, day: str) -> pypsa.Network:
     n.set_snapshots(load.index)
     buses = read(folder, "bus.csv").astype({"Bus ID": str, "Area": str}).set_index("Bus ID")
     n.add("Bus", buses.index, v_nom=KV, area=buses.Area, x=buses.lng, y=buses.lat)
-    share = (buses["MW Load"] / buses.groupby("Area")["MW Load"].transform("sum")).loc[lambda s: s > 0]
+    share = (buses["MW Load"] / buses.groupby("Area")["MW Load"].transform("sum")).loc[
+        lambda s: s > 0
+    ]
     demand = load[buses.Area[share.index]].set_axis(share.index, axis=1) * share
     n.add("Load", share.index, bus=share.index, p_set=demand)
 
@@ -69,7 +73,9 @@ def network(folder: Path, day: str) -> pypsa.Network:
     n.add("Link", links.index, p_nom=links["MW Load"], p_min_pu=-1, **ends)
     _add_units(n, read(folder, "gen.csv").astype({"Bus ID": str}).set_index("GEN UID"))
     n.generators_t["p_max_pu"] = wind_history(folder)[0].loc[n.snapshots]
-    return pypsa_ocd.add_reserve_bids(n, exclude=n.generators.query("carrier in ['Wind', 'Nuclear']").index)
+    return pypsa_ocd.add_reserve_bids(
+        n, exclude=n.generators.query("carrier in ['Wind', 'Nuclear']").index
+    )
 
 
 def _add_units(n: pypsa.Network, table: pd.DataFrame) -> None:
@@ -102,20 +108,31 @@ def measure(folder: Path, day: str, method: str) -> dict[str, object]:
     market = network(folder, day), scenarios(folder, day)
     start = time.perf_counter()
     result = pypsa_ocd.clear(*market, method=method)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    facts = {name: getattr(result, name) for name in ("method", "status", "iterations", "total_cost")}
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    facts = {
+        name: getattr(result, name) for name in ("method", "status", "iterations", "total_cost")
+    }
     return {**facts, "seconds": round(time.perf_counter() - start, 1), "peak MiB": peak // 2**20}
 
 
 def main() -> None:
     """Print cost, time and peak memory by method."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("folder", type=Path)
     parser.add_argument("--day", default="2020-07-15")
     parser.add_argument("--methods", nargs="+", default=["central", "auto"])
     arguments = parser.parse_args()
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        rows = [pool.submit(measure, arguments.folder, arguments.day, m).result() for m in arguments.methods]
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        rows = [
+            pool.submit(measure, arguments.folder, arguments.day, m).result()
+            for m in arguments.methods
+        ]
     table = pd.DataFrame(rows, arguments.methods)
     table["gap"] = (table.total_cost / table.total_cost.iloc[0] - 1).map("{:.1e}".format)
     print(table.to_string(float_format="{:.2f}".format))

@@ -96,7 +96,13 @@ def clear(
     )
     advise(case)
     solved = solve_case(
-        case, method, extra_functionality, client=client, progress=progress, record=record, timeout=timeout
+        case,
+        method,
+        extra_functionality,
+        client=client,
+        progress=progress,
+        record=record,
+        timeout=timeout,
     )
     return assemble(case, *solved, customised=extra_functionality is not None)
 
@@ -124,7 +130,9 @@ def solve_case(
     count = 1 if coupled else int(np.clip(spare, 1, len(n.snapshots)))
     parts = np.array_split(np.arange(len(n.snapshots)), count)
     lanes = [
-        {WHOLE_SYSTEM: replace(lane, extra_functionality=whole)} if as_one else clone_areas(lane, by_area)
+        {WHOLE_SYSTEM: replace(lane, extra_functionality=whole)}
+        if as_one
+        else clone_areas(lane, by_area)
         for lane in ([case] if count == 1 else (case.during(n.snapshots[part]) for part in parts))
     ]
     with runner(settings, progress, record, cluster) as running:
@@ -149,5 +157,7 @@ def _read_extras(
         )
     by_area = {area_name(area): function for area, function in extras.items()}
     if unknown := set(by_area) - set(areas):
-        raise InputError(f"extra_functionality names area {listed(unknown)}; there are {listed(areas)}.")
+        raise InputError(
+            f"extra_functionality names area {listed(unknown)}; there are {listed(areas)}."
+        )
     return (by_area.get(areas[0]), {}) if len(areas) == 1 else (None, by_area)

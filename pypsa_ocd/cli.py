@@ -52,14 +52,16 @@ def _say(kind: str, message: object) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pypsa-ocd",
-        description="Clear energy and reserves under wind uncertainty on AC/DC grids, area by area.",
+        description="Clear energy and reserves under wind uncertainty, area by area.",
         epilog=_EPILOG,
     )
     parser.add_argument("--version", action="version", version=version("pypsa-ocd"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", epilog=_EPILOG)
+        own = commands.add_parser(
+            name, help=text, description=f"{text[0].upper()}{text[1:]}.", epilog=_EPILOG
+        )
         own.add_argument("--quiet", action="store_true", help="show no progress")
         own.add_argument("--traceback", action="store_true", help="show where an error arose")
         return own
@@ -68,14 +70,18 @@ def _parser() -> argparse.ArgumentParser:
     _add_market(clear)
     _add_method(clear)
     add = clear.add_argument
-    add("--scheduler", metavar="ADDRESS", help="run the areas on the workers of this Dask scheduler")
+    add(
+        "--scheduler", metavar="ADDRESS", help="run the areas on the workers of this Dask scheduler"
+    )
     add("--out", type=Path, metavar="PATH", help="save the result: .nc, .xlsx, or a folder for CSV")
     add("--report", type=Path, metavar="FILE", help="write an HTML report")
     add("--json", action="store_true", help="print the summary as JSON")
 
     split = command("split", "write one folder of files per area")
     _add_market(split)
-    split.add_argument("--out", type=Path, default=Path("areas"), metavar="FOLDER", help="default: areas")
+    split.add_argument(
+        "--out", type=Path, default=Path("areas"), metavar="FOLDER", help="default: areas"
+    )
     split.add_argument("--only", metavar="AREA", help="write this area alone")
 
     report = command("report", "write the HTML report of a saved result")
@@ -88,23 +94,41 @@ def _parser() -> argparse.ArgumentParser:
     add("--wind", type=Path, metavar="FILE", help="availability by scenario, or by zone and hour")
     add("--zone", type=int, default=1, help="the zone to read from that file (default: 1)")
     add("--hour", type=int, default=20, help="the hour to read from that file (default: 20)")
-    add("--scenarios", type=int, default=100, metavar="N", help="how many to draw without a file (default: 100)")
+    add(
+        "--scenarios",
+        type=int,
+        default=100,
+        metavar="N",
+        help="how many to draw without a file (default: 100)",
+    )
     add("--out", type=Path, default=Path("paper"), metavar="FOLDER", help="default: paper")
     return parser
 
 
 def _add_market(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("network", type=Path, metavar="NETWORK", help="PyPSA .nc file or CSV folder, or MATPOWER .m")
+    add(
+        "network", type=Path, metavar="NETWORK", help="PyPSA .nc file or CSV folder, or MATPOWER .m"
+    )
     add("scenarios", type=Path, metavar="SCENARIOS", nargs="?", help="CSV or Excel table")
-    add("--areas", metavar="COLUMN|N", help="a column of the buses (default: area), or a number to cut into")
+    add(
+        "--areas",
+        metavar="COLUMN|N",
+        help="a column of the buses (default: area), or a number to cut into",
+    )
     add("--voll", type=float, default=1000.0, help="cost of shedding, per MWh (default: 1000)")
     add("--add-bids", action="store_true", help="give units without a reserve bid a default one")
     add("--sheet", help="the sheet of an Excel file that holds the scenarios")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2030 is in February")
+    add(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/02/2030 is in February",
+    )
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
     choices = ("auto", "central", "ocd", "newton")
     parser.add_argument("--method", choices=choices, default="auto", help="default: auto")
-    parser.add_argument("--max-iterations", type=int, metavar="N", help="with --method ocd or newton")
+    parser.add_argument(
+        "--max-iterations", type=int, metavar="N", help="with --method ocd or newton"
+    )

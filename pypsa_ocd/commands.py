@@ -23,7 +23,12 @@ def clear(arguments: Namespace) -> bool:
     network, scenarios, options = _read_market(arguments)
     with _client(arguments.scheduler) as client:
         result = pypsa_ocd.clear(
-            network, scenarios, method=_method(arguments), client=client, progress=not arguments.quiet, **options
+            network,
+            scenarios,
+            method=_method(arguments),
+            client=client,
+            progress=not arguments.quiet,
+            **options,
         )
     print(json.dumps(_summary(result), indent=2) if arguments.json else _described(result))
     if arguments.out:
@@ -69,7 +74,9 @@ def reproduce(arguments: Namespace) -> bool:
     tables, converged = paper.reproduce(wind, arguments.out, not arguments.quiet)
     for name, table in tables.items():
         print(f"{name}\n{table.to_string(float_format='{:.7g}'.format)}\n")
-    print(f"Wind: {file or 'seeded draws that resemble the Danish scenarios'}. Files: {arguments.out}")
+    print(
+        f"Wind: {file or 'seeded draws that resemble the Danish scenarios'}. Files: {arguments.out}"
+    )
     return converged
 
 
@@ -114,9 +121,15 @@ def _client(address: str | None) -> Iterator[Any]:
 def _described(result: Result) -> str:
     up, down = (table.sum(axis=1).mean() for table in (result.reserves.up, result.reserves.down))
     costs = result.costs.loc[:, result.costs.round(2).any()]
-    parts = [repr(result), _shown("Expected costs", costs), f"Reserves: {up:,.1f} MW up, {down:,.1f} MW down"]
+    parts = [
+        repr(result),
+        _shown("Expected costs", costs),
+        f"Reserves: {up:,.1f} MW up, {down:,.1f} MW down",
+    ]
     if len(result.ties):
-        parts.append(_shown("Ties, day-ahead", result.ties[["area0", "area1", "flow", "price_spread"]]))
+        parts.append(
+            _shown("Ties, day-ahead", result.ties[["area0", "area1", "flow", "price_spread"]])
+        )
     return "\n\n".join(parts)
 
 

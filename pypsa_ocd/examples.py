@@ -20,7 +20,16 @@ _OVERLAY_X, _OVERLAY_OHM = 0.0628, 2.048
 _LOAD_MW = {"A": 0.8 * 2650.5, "B": 2650.5, "C": 0.9 * 2650.5}
 _QUADRATIC_COST = 0.06
 # Quantiles of the Danish wind scenarios at the paper's hour; the ends are rounded outwards.
-_WIND_QUANTILES = {0: 0.1, 0.01: 0.16, 0.05: 0.38, 0.25: 0.62, 0.5: 0.72, 0.75: 0.77, 0.95: 0.83, 1: 0.87}
+_WIND_QUANTILES = {
+    0: 0.1,
+    0.01: 0.16,
+    0.05: 0.38,
+    0.25: 0.62,
+    0.5: 0.72,
+    0.75: 0.77,
+    0.95: 0.83,
+    1: 0.87,
+}
 
 
 def rts_two_area(
@@ -73,7 +82,9 @@ def _add_area(n: pypsa.Network, area: str) -> None:
     _add_lines(n, lines.assign(bus0=named(lines.bus0), bus1=named(lines.bus1)))
     loads = _table("loads")
     demand = (loads.share_percent / 100 * _LOAD_MW[area]).tolist()
-    n.add("Load", ("load " + named(loads.bus)).tolist(), bus=named(loads.bus).tolist(), p_set=demand)
+    n.add(
+        "Load", ("load " + named(loads.bus)).tolist(), bus=named(loads.bus).tolist(), p_set=demand
+    )
     units = _table("generators")
     units = units.assign(bus=named(units.bus)).set_index(area + units.unit.astype(str))
     units = units.drop(columns="unit").assign(marginal_cost_quadratic=_QUADRATIC_COST)

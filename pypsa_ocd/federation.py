@@ -145,5 +145,7 @@ def _read_workers(
         for area, own in workers.items()
     }
     if odd := {area for area, own in allowed.items() if own} ^ set(areas):
-        raise InputError(f"workers and paths must name the same areas, but differ in {listed(odd)}.")
+        raise InputError(
+            f"workers and paths must name the same areas, but differ in {listed(odd)}."
+        )
     return allowed

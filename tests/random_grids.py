@@ -36,7 +36,9 @@ def _add_ac_grids(n, rng, scale):
     grids = [[f"ac{g}.{i}" for i in range(rng.integers(3, 12))] for g in range(rng.integers(1, 3))]
     buses = [bus for grid in grids for bus in grid]
     n.add("Bus", buses, v_nom=380.0)
-    bus0, bus1 = (np.concatenate(ends) for ends in zip(*(_mesh(rng, g) for g in grids), strict=True))
+    bus0, bus1 = (
+        np.concatenate(ends) for ends in zip(*(_mesh(rng, g) for g in grids), strict=True)
+    )
     count = len(bus0)
     n.add(
         "Line",
@@ -49,7 +51,9 @@ def _add_ac_grids(n, rng, scale):
     if rng.random() < 0.4:
         shift = rng.choice([0, 0.1]) * min(scale, 1)
         ends = {"bus0": grids[0][0], "bus1": grids[0][-1]}
-        n.add("Transformer", "transformer", x=0.1, s_nom=scale * 150, phase_shift=shift / 10, **ends)
+        n.add(
+            "Transformer", "transformer", x=0.1, s_nom=scale * 150, phase_shift=shift / 10, **ends
+        )
     return buses
 
 

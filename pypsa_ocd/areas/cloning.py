@@ -120,7 +120,9 @@ def join_areas(cases: Sequence[Case]) -> Case:
         sources = [part.c[target.name] for part in parts if not part.c[target.name].static.empty]
         if not sources:
             continue
-        target.ctype = max((source.ctype for source in sources), key=lambda kind: len(kind.defaults))
+        target.ctype = max(
+            (source.ctype for source in sources), key=lambda kind: len(kind.defaults)
+        )
         static = pd.concat([source.static for source in sources])
         target.static = static[~static.index.duplicated()].fillna(target.defaults.default.dropna())
         for group in ("dynamic", "piecewise"):

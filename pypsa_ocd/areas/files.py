@@ -44,7 +44,9 @@ def read_area(folder: Path, area: str) -> Case:
         if manifest["area"] != area:
             raise InputError(f"'{folder}' holds area '{manifest['area']}', not '{area}'.")
         network = netcdf.unpack_network(netcdf.read_groups(path.with_name(_NETWORK))["/"])
-        case = prepare(network, voll=manifest["voll"], electric_carriers=manifest["electric_carriers"])
+        case = prepare(
+            network, voll=manifest["voll"], electric_carriers=manifest["electric_carriers"]
+        )
         groups = netcdf.read_groups(path.with_name(_SCENARIOS))
         uncertainty = netcdf.unpack_uncertainty(groups, case.network.snapshots)
     except InputError:

@@ -57,8 +57,8 @@ def separate_dc_grid(network: pypsa.Network, areas: str | pd.Series | None = Non
         areas = "area"
     given = n.buses.get(areas) if isinstance(areas, str) else areas
     if isinstance(given, pd.Series):  # DC buses need no area of their own yet
-        areas = given.rename(index=str).astype(object).reindex(n.buses.index)
-        areas[dc] = "DC"
+        by_bus = given.rename(index=str).astype(object).reindex(n.buses.index)
+        areas = by_bus.mask(n.buses.carrier == "DC", "DC")
     result = bus_areas(n, areas).rename("area")
     edges = _connections(n)
     grid = islands(dc, edges[edges.bus0.isin(dc) & edges.bus1.isin(dc)]) + 1
@@ -131,7 +131,9 @@ def _mend(graph: sparse.csr_array, area: np.ndarray, k: int) -> np.ndarray:
     edges = graph.tocoo()
     while True:
         inner = area[edges.row] == area[edges.col]
-        within = sparse.csr_array((edges.data[inner], (edges.row[inner], edges.col[inner])), graph.shape)
+        within = sparse.csr_array(
+            (edges.data[inner], (edges.row[inner], edges.col[inner])), graph.shape
+        )
         count, area = connected_components(within)
         sizes = np.bincount(area)
         if count == k:

@@ -68,9 +68,13 @@ def check_agreement(terms: Mapping[str, Terms]) -> None:
             tie = f"{key[0]} '{key[1]}'"
             other = facts["area1"] if facts["area0"] == area else facts["area0"]
             if other not in terms:
-                raise InputError(f"Area '{area}' has the tie {tie} to area '{other}', which is absent.")
+                raise InputError(
+                    f"Area '{area}' has the tie {tie} to area '{other}', which is absent."
+                )
             if key not in terms[other].ties:
-                raise InputError(f"Area '{area}' has the tie {tie} to area '{other}', which lacks it.")
+                raise InputError(
+                    f"Area '{area}' has the tie {tie} to area '{other}', which lacks it."
+                )
             _compare(f"the tie {tie}", {area: facts, other: terms[other].ties[key]})
         for limit, facts in own.limits.items():
             holder = next(a for a in terms if limit in terms[a].limits)

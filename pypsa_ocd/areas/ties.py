@@ -22,7 +22,9 @@ def find_ties(n: pypsa.Network) -> pd.DataFrame:
         for port in ports(n, component)[1:]:
             used = branches[branches[port].isin(n.buses.index)]
             columns = {"name": used.index, "bus0": used.bus0.array, "bus1": used[port].array}
-            ends.append(pd.DataFrame({"component": component, "port": port, **columns}, dtype=object))
+            ends.append(
+                pd.DataFrame({"component": component, "port": port, **columns}, dtype=object)
+            )
     table = pd.concat(ends, ignore_index=True)
     table["area0"], table["area1"] = table.bus0.map(n.buses.area), table.bus1.map(n.buses.area)
     ties = table[table.area0 != table.area1].reset_index(drop=True)

@@ -58,7 +58,9 @@ def _block(
     )
     shared = [(market.border[index], t) for _, t, index in found]
     border = np.array([own.columns[t] for own, t in shared], int).reshape(-1, stages)
-    references = [own.columns[t] if own.reference is None else own.reference[t] for own, t in shared]
+    references = [
+        own.columns[t] if own.reference is None else own.reference[t] for own, t in shared
+    ]
     local_references = np.searchsorted(columns, np.array(references, int).reshape(-1, stages))
     width = programme.scenarios + 1
     declaration = Declaration(
@@ -72,5 +74,7 @@ def _block(
         programme.probabilities,
         len(linking_columns(programme)),
     )
-    subproblem = Subproblem(programme, np.searchsorted(columns, border), local_references, balances[rows])
+    subproblem = Subproblem(
+        programme, np.searchsorted(columns, border), local_references, balances[rows]
+    )
     return Block(subproblem, declaration, rows, columns)

@@ -34,7 +34,9 @@ class Cluster:
     An area without an entry in `allowed` may live on any worker.
     """
 
-    def __init__(self, client: Client, allowed: Mapping[str, Sequence[Any]], timeout: float) -> None:
+    def __init__(
+        self, client: Client, allowed: Mapping[str, Sequence[Any]], timeout: float
+    ) -> None:
         self.client, self.allowed, self.timeout = client, allowed, timeout
         self.stopped = Event()
         self.names: dict[str, str] = {}  # of every worker seen so far, by address
@@ -50,7 +52,10 @@ class Cluster:
 
     def place(self, area: str) -> str:
         """Return the least busy worker that may hold an area, waiting for one if need be."""
-        names, deadline = list(map(str, self.allowed.get(area, ()))), time.monotonic() + self.timeout
+        names, deadline = (
+            list(map(str, self.allowed.get(area, ()))),
+            time.monotonic() + self.timeout,
+        )
         while not self.stopped.is_set():
             fit = [a for a, name in self.workers().items() if not names or {a, name} & {*names}]
             if fit:
@@ -132,7 +137,9 @@ class ClusterCrew(Crew):
             self._operators[area] = cluster.submit(self.homes[area], _Resident, area, source)
         # Sent as bytes, because Dask would search a message for tasks.
         self._pending = {
-            area: cluster.submit(self.homes[area], _serve, self._operators[area], pickle.dumps(call))
+            area: cluster.submit(
+                self.homes[area], _serve, self._operators[area], pickle.dumps(call)
+            )
             for area, call in calls.items()
         }
         return {a: cluster.wait(a, self.homes[a], reply) for a, reply in self._pending.items()}

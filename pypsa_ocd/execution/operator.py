@@ -118,7 +118,9 @@ class Operator:
             whole = length >= len(snapshots)
             market = build_market(case if whole else case.during(snapshots[first : first + length]))
             programme = market.model.programme
-            shapes = ((len(r), max(programme.scenarios, 1)) for r in (programme.columns, programme.rows))
+            shapes = (
+                (len(r), max(programme.scenarios, 1)) for r in (programme.columns, programme.rows)
+            )
             solution = Solution(*map(np.zeros, shapes))
             for block in split_market(market, coupled):
                 yield market, block, solution

@@ -50,12 +50,16 @@ class Runner:
             finally:
                 self.cluster.stopped.set()
 
-    def _here(self, sources: Sources, harvest: Callable[[Session], Harvest]) -> tuple[Session, Harvest]:
+    def _here(
+        self, sources: Sources, harvest: Callable[[Session], Harvest]
+    ) -> tuple[Session, Harvest]:
         with closing(LocalCrew(sources, self.transcript)) as crew:
             session = Session(crew, self.method, self.observe).clear()
             return session, harvest(session)
 
-    def _there(self, sources: Sources, harvest: Callable[[Session], Harvest]) -> tuple[Session, Harvest]:
+    def _there(
+        self, sources: Sources, harvest: Callable[[Session], Harvest]
+    ) -> tuple[Session, Harvest]:
         """Methods are deterministic, so a session that starts again ends with the same result."""
         from pypsa_ocd.execution.cluster import ClusterCrew, WorkerLostError
 
@@ -70,7 +74,7 @@ class Runner:
                 losses[lost.area] += 1
                 if losses[lost.area] == _LOSSES:
                     raise AreaLostError(
-                        f"Area '{lost.area}' lost its worker {_LOSSES} times. Does it have the memory?"
+                        f"Area '{lost.area}' lost its worker {_LOSSES} times. Out of memory?"
                     ) from lost
 
 
@@ -86,7 +90,9 @@ def runner(
         transcript = None
         if record is not None:
             try:
-                transcript = Transcript(stack.enter_context(Path(record).open("w", encoding="utf-8")))
+                transcript = Transcript(
+                    stack.enter_context(Path(record).open("w", encoding="utf-8"))
+                )
             except OSError as error:
                 raise InputError(f"'{record}' cannot be written: {error.strerror}.") from error
         # Areas work side by side, and BLAS's own threads would spin against them.
@@ -114,7 +120,10 @@ def warn_about(sessions: Sequence[Session]) -> None:
         run = failed[0]
         best = run.history[run.best_iteration - 1]
         where = f" in {len(failed)} of {len(runs)} snapshots" if len(runs) > 1 else ""
-        errors = f"a mismatch of {best.flow_mismatch:.3g} MW and a price change of {best.price_change:.3g}"
+        errors = (
+            f"a mismatch of {best.flow_mismatch:.3g} MW "
+            f"and a price change of {best.price_change:.3g}"
+        )
         warn(
             f"'{run.method}' did not converge{where}: {run.status} after {len(run.history)} "
             f"iterations. The result is its best iterate, with {run.words or errors}.",

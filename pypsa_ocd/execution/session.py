@@ -20,7 +20,11 @@ from pypsa_ocd.solvers.backends import Ending
 
 _LEAST_SHORTFALL = 1e-4  # MW; less is the noise of an interior-point solution
 # A diagnosis needs three digits. `ocd` cannot see less than its tolerance on flows.
-_DIAGNOSIS = {Central: Central(), Newton: Newton(), OCD: OCD(flow_tolerance=0.01)}
+_DIAGNOSIS: dict[type, Method] = {
+    Central: Central(),
+    Newton: Newton(),
+    OCD: OCD(flow_tolerance=0.01),
+}
 _TRUSTED_ERROR = {Central: 0.0, Newton: 1e-5, OCD: 10.0}
 
 

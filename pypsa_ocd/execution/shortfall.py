@@ -24,7 +24,7 @@ _PLACES_SHOWN = 3
 
 @dataclass(frozen=True)
 class Shortfall:
-    """What is broken in one stage and snapshot; `stage` 0 is day-ahead, and 1 the first scenario."""
+    """What is broken in one stage and snapshot; `stage` 0 is day-ahead, 1 the first scenario."""
 
     stage: int
     position: int
@@ -69,7 +69,8 @@ def find_shortfalls(
         amount = rows.amount.abs()
         names = listed(rows["name"][amount.sort_values(ascending=False).index])
         if area:
-            what = f"{amount.sum():.6g} MW are {'missing' if missing else 'surplus'} in area '{area}'"
+            verb = "missing" if missing else "surplus"
+            what = f"{amount.sum():.6g} MW are {verb} in area '{area}'"
             what += "" if discreet else f", at bus {names}"
         else:
             what = f"{_constraint(model, family, names, discreet)} is missed by {amount.sum():.6g}"
@@ -114,5 +115,7 @@ def _constraint(model: MarketModel, family: str, names: str, discreet: bool) -> 
 
 def _when(model: MarketModel, stage: int, snapshot: int) -> str:
     scenarios = model.case.uncertainty.probabilities.index
-    text = f"in real time, in scenario '{scenarios[stage - 1]}'" if stage else "in the day-ahead stage"
+    text = (
+        f"in real time, in scenario '{scenarios[stage - 1]}'" if stage else "in the day-ahead stage"
+    )
     return text + (f" at snapshot '{model.n.snapshots[snapshot]}'" if snapshot >= 0 else "")

@@ -50,8 +50,8 @@ def _dearer_than_voll(case: Case) -> str | None:
     if not len(case.uncertainty) or not (cost > case.voll).any():
         return None
     return (
-        f"Generator {listed(cost.index[cost > case.voll])} costs up to {cost.max():g} per MWh, more "
-        f"than voll = {case.voll:g}, so load is shed in real time rather than served by it. "
+        f"Generator {listed(cost.index[cost > case.voll])} costs up to {cost.max():g} per MWh, "
+        f"more than voll = {case.voll:g}, so load is shed in real time rather than served by it. "
         "Raise voll."
     )
 

@@ -108,7 +108,9 @@ def area_name(label: Any) -> str:
     """Spell an area's label; 1.0, as a column with gaps holds it, is area "1"."""
     if pd.isna(label):
         return ""
-    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label).strip()
+    return (
+        str(int(label)) if isinstance(label, float) and label.is_integer() else str(label).strip()
+    )
 
 
 def _day_ahead_and_uncertainty(

@@ -43,7 +43,9 @@ def split_native(n: pypsa.Network, snapshots: pd.Index) -> tuple[pypsa.Network, 
     if sizes is not None:
         _move_sizes_into_availability(mean, Uncertainty(probabilities, data), sizes, data)
     # A bid is made once, so its expectation is all that counts.
-    return mean, Uncertainty(probabilities, {k: v for k, v in data.items() if k[1] not in BID_ATTRS})
+    return mean, Uncertainty(
+        probabilities, {k: v for k, v in data.items() if k[1] not in BID_ATTRS}
+    )
 
 
 def join_native(n: pypsa.Network, uncertainty: Uncertainty) -> None:

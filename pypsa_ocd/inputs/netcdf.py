@@ -78,6 +78,7 @@ def pack_table(table: pd.DataFrame) -> xr.Dataset:
     """Store a table with the types of its labels and columns."""
     types = list(map(str, table.dtypes))
     data: dict[str, Any] = {}
+    freq = getattr(table.index, "freqstr", None)
     layout = {
         axis: _pack_labels(labels, axis, data)
         for axis, labels in (("row", table.index), ("column", table.columns))
@@ -86,13 +87,14 @@ def pack_table(table: pd.DataFrame) -> xr.Dataset:
         data["values"], types = (("row", "column"), table.to_numpy()), []
     for i in range(len(types) if table.size else 0):
         data[f"values_{i}"] = "row", _plain(table.iloc[:, i])
-    return xr.Dataset(data, attrs={"layout": json.dumps({**layout, "types": types})})
+    return xr.Dataset(data, attrs={"layout": json.dumps({**layout, "types": types, "freq": freq})})
 
 
 def unpack_table(data: xr.Dataset) -> pd.DataFrame:
     """Undo `pack_table`."""
     layout = json.loads(data.attrs["layout"])
     index, columns = (_unpack_labels(layout[axis], axis, data) for axis in ("row", "column"))
+    index = pd.DatetimeIndex(index, layout["freq"]) if layout["freq"] else index
     if "values" in data:
         return pd.DataFrame(data["values"].to_numpy(), index, columns)
     parts = {i: _typed(data, f"values_{i}", kind).array for i, kind in enumerate(layout["types"])}
@@ -120,7 +122,9 @@ def unpack_network(data: xr.Dataset) -> pypsa.Network:
 
 def pack_uncertainty(uncertainty: Uncertainty) -> Groups:
     """Store the probabilities, and one table per attribute that differs between scenarios."""
-    groups = {"/scenarios/probabilities": pack_table(uncertainty.probabilities.to_frame("probability"))}
+    groups = {
+        "/scenarios/probabilities": pack_table(uncertainty.probabilities.to_frame("probability"))
+    }
     for (component, attr), values in uncertainty.data.items():
         by_scenario = np.moveaxis(values.to_numpy(), -1, 0).reshape(-1, values.sizes["name"])
         table = pack_table(pd.DataFrame(by_scenario, columns=values.indexes["name"]))
@@ -159,7 +163,9 @@ def _pack_labels(labels: pd.Index, axis: str, data: dict[str, Any]) -> list[tupl
 
 def _unpack_labels(levels: list[tuple[Any, str]], axis: str, data: xr.Dataset) -> pd.Index:
     arrays = [
-        _typed(data, f"{axis}_labels_{i}", kind)[_typed(data, f"{axis}_codes_{i}", "int32")].rename(name)
+        _typed(data, f"{axis}_labels_{i}", kind)[_typed(data, f"{axis}_codes_{i}", "int32")].rename(
+            name
+        )
         for i, (name, kind) in enumerate(levels)
     ]
     return arrays[0] if len(arrays) == 1 else pd.MultiIndex.from_arrays(arrays)

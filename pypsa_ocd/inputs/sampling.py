@@ -19,7 +19,11 @@ def check_count(name: str, count: int) -> None:
 
 
 def add_past_errors(
-    forecast: pd.DataFrame, past_forecasts: pd.DataFrame, past_actuals: pd.DataFrame, n: int, seed: int | None
+    forecast: pd.DataFrame,
+    past_forecasts: pd.DataFrame,
+    past_actuals: pd.DataFrame,
+    n: int,
+    seed: int | None,
 ) -> pd.DataFrame:
     """Add whole stretches of past errors, at all sites at once, to a forecast."""
     check_count("n", n)
@@ -27,7 +31,9 @@ def add_past_errors(
     for name, table in given.items():
         _check_history(name, table, getattr(forecast, "columns", pd.Index([])))
     if forecast.isna().any(axis=None):
-        raise InputError(f"The forecast has a missing value for '{forecast.isna().any().idxmax()}'.")
+        raise InputError(
+            f"The forecast has a missing value for '{forecast.isna().any().idxmax()}'."
+        )
     errors = (past_actuals[forecast.columns] - past_forecasts[forecast.columns]).sort_index()
     starts = _starts(errors, forecast.index, n)
     random = np.random.default_rng(seed)

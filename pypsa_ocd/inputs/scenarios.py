@@ -92,7 +92,8 @@ class Scenarios:
         extreme = [int(points.sum(axis=1).argmin())] if keep_extreme and k > 1 else []
         kept, weights = pick_representatives(points, self.probabilities.to_numpy(), k, extreme)
         generators, loads = (
-            None if table is None else table.loc[names[kept]] for table in (self.generators, self.loads)
+            None if table is None else table.loc[names[kept]]
+            for table in (self.generators, self.loads)
         )
         return type(self)(generators, loads, pd.Series(weights, names[kept]))
 

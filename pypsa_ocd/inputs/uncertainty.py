@@ -62,7 +62,9 @@ class Uncertainty:
     def write(self, n: pypsa.Network, weights: np.ndarray) -> None:
         """Set the uncertain attributes of `n` to a weighted mean of the scenarios."""
         for (component, attr), values in self.data.items():
-            assign(n, component, attr, values.dot(xr.DataArray(weights, dims="scenario")).to_pandas())
+            assign(
+                n, component, attr, values.dot(xr.DataArray(weights, dims="scenario")).to_pandas()
+            )
 
 
 def align(n: pypsa.Network, scenarios: Scenarios | pd.DataFrame | None) -> Uncertainty:
@@ -106,7 +108,9 @@ def _match_columns(n: pypsa.Network, component: str, columns: pd.Index) -> pd.In
     known = n.c[component].static.index
     others = known[~known.isin(columns)].to_series().groupby(str.casefold)
     spelled = others.first()[others.size() == 1]
-    matched = columns.map(lambda name: name if name in known else spelled.get(name.casefold(), name))
+    matched = columns.map(
+        lambda name: name if name in known else spelled.get(name.casefold(), name)
+    )
     columns = columns if matched.has_duplicates else matched
     if not (unknown := columns[~columns.isin(known)]).empty:
         hint = " Give loads as Scenarios(loads=...)." if unknown.isin(n.loads.index).any() else ""
@@ -132,7 +136,9 @@ def _as_array(table: pd.DataFrame, scenarios: pd.Index, snapshots: pd.Index) -> 
         )
     values = table.to_numpy()[position].reshape(len(scenarios), len(snapshots), -1)
     return xr.DataArray(
-        values.transpose(1, 2, 0), {"snapshot": snapshots, **names}, ("snapshot", "name", "scenario")
+        values.transpose(1, 2, 0),
+        {"snapshot": snapshots, **names},
+        ("snapshot", "name", "scenario"),
     )
 
 

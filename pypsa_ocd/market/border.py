@@ -128,13 +128,27 @@ class _Ties:
                 island, floats = [grid.buses.island[bus]], bool(grid.buses.floats[bus])
                 reference = np.hstack([self.model.variables[s, POTENTIAL][island] for s in columns])
             shared.append(
-                Shared(kind, self.component, name, port, own, self.owned, reference=reference, floats=floats)
+                Shared(
+                    kind,
+                    self.component,
+                    name,
+                    port,
+                    own,
+                    self.owned,
+                    reference=reference,
+                    floats=floats,
+                )
             )
         return shared
 
     def _rating(self, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
         """Return the limits on the export over a neighbour's tie, where it has a plain rating."""
-        n, component, names, size = self.model.n, self.component, self.names, CAPACITY[self.component]
+        n, component, names, size = (
+            self.model.n,
+            self.component,
+            self.names,
+            CAPACITY[self.component],
+        )
         static = n.c[component].static.loc[names]
         plain = ~static[f"{size}_extendable"].to_numpy(bool) & np.isfinite(static[size].to_numpy())
         capacity = np.where(plain[:, None], self.model.data(stage, component, size, names), 0.0)
@@ -142,7 +156,9 @@ class _Ties:
             most = self.model.data(stage, component, "s_max_pu", names)
             least = -most
         else:
-            least, most = (self.model.data(stage, component, f"p_{m}_pu", names) for m in ("min", "max"))
+            least, most = (
+                self.model.data(stage, component, f"p_{m}_pu", names) for m in ("min", "max")
+            )
             lossless = (series(n, component, "efficiency")[names] == 1).all().to_numpy()
             certain = ~names.isin(self.model.case.uncertainty.names((component, "efficiency")))
             prompt = series(n, component, "delay")[names].iloc[0].to_numpy() == 0
@@ -183,6 +199,14 @@ def _define_allowances(model: MarketModel) -> list[Shared]:
             totals.append(np.broadcast_to(constant.ravel(), copies))
         unit *= np.sqrt(len(model.weights)) if operational else 1.0
         shared.append(
-            Shared("limit", "GlobalConstraint", name, "", np.hstack(columns), total=np.concatenate(totals), unit=float(unit))
+            Shared(
+                "limit",
+                "GlobalConstraint",
+                name,
+                "",
+                np.hstack(columns),
+                total=np.concatenate(totals),
+                unit=float(unit),
+            )
         )
     return shared

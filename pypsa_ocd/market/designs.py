@@ -2,8 +2,6 @@
 
 import re
 
-import numpy as np
-
 from pypsa_ocd.market.flows import flow
 from pypsa_ocd.market.model import MarketModel, Stage
 
@@ -16,7 +14,9 @@ def define_frozen_flows(model: MarketModel) -> None:
     for component, names in model.case.design.frozen.items():
         scheduled, actual = (flow(model, stage, component, names) for stage in Stage)
         terms = [(1.0, actual), (-1.0, scheduled)]
-        model.add_constraints(Stage.REAL_TIME, f"{component}-frozen", names, terms, 0, 0, actual >= 0)
+        model.add_constraints(
+            Stage.REAL_TIME, f"{component}-frozen", names, terms, 0, 0, actual >= 0
+        )
 
 
 def hold_day_ahead(model: MarketModel) -> None:
@@ -28,7 +28,8 @@ def hold_day_ahead(model: MarketModel) -> None:
     if not design.held:
         return
     for name, values in design.held.items():
-        family = model.variables[Stage.DAY_AHEAD, name]
+        if (family := model.variables.get((Stage.DAY_AHEAD, name))) is None:
+            continue
         own = values.reindex(columns=family.names, fill_value=0.0)
         held = (own.loc[model.n.snapshots] if family.timed else own).to_numpy()[family.labels >= 0]
         labels = family.labels[family.labels >= 0]
@@ -36,4 +37,4 @@ def hold_day_ahead(model: MarketModel) -> None:
         columns.upper[labels] = held[:, None] + design.leeway
     for name, family in model.constraints.of(Stage.DAY_AHEAD):
         if not _DEFINITIONS.fullmatch(name):
-            model.drop_constraints(np.asarray(family.labels))
+            model.drop_constraints(family.labels)

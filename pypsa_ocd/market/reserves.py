@@ -86,7 +86,10 @@ def _define_headroom(
     if component == "StorageUnit":
         own, opposite = ("p_dispatch", "p_store")[:: int(SIGN[direction])]
         pattern = rf"StorageUnit-(fix|ext)-{own}-upper"
-        terms = [(1.0, reserve), (-1.0, model.variables[Stage.DAY_AHEAD, f"{component}-{opposite}"][names])]
+        terms = [
+            (1.0, reserve),
+            (-1.0, model.variables[Stage.DAY_AHEAD, f"{component}-{opposite}"][names]),
+        ]
     else:
         side = "upper" if direction == "up" else "lower"
         pattern = rf"{component}-(fix|ext|com|com-ext)-p-{side}(-bigM|-cap|-nonneg)?"

@@ -22,10 +22,14 @@ def define_storage(model: MarketModel) -> None:
         scheduled, actual = (model.variables[s, f"{component}-{attr}"][names][-1:] for s in Stage)
         if model.case.design.foresight:
             scheduled = _define_own_start(model, component, names, cyclic)
-        _define_cyclic_start(model, component, names[cyclic], scheduled[:, cyclic], actual[:, cyclic])
+        _define_cyclic_start(
+            model, component, names[cyclic], scheduled[:, cyclic], actual[:, cyclic]
+        )
         terms = [(1.0, actual), (-1.0, scheduled)]
         name = f"{component}-final_level"
-        model.add_constraints(Stage.REAL_TIME, name, names, terms, 0, where=scheduled >= 0, timed=False)
+        model.add_constraints(
+            Stage.REAL_TIME, name, names, terms, 0, where=scheduled >= 0, timed=False
+        )
 
 
 def _define_cyclic_start(

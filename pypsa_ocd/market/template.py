@@ -76,7 +76,12 @@ def read_template(model: linopy.Model, snapshots: pd.Index, weights: np.ndarray)
 
 def _check_continuous(model: linopy.Model) -> None:
     variables = model.variables
-    discrete = [*variables.binaries, *variables.integers, *variables.semi_continuous, *variables.sos]
+    discrete = [
+        *variables.binaries,
+        *variables.integers,
+        *variables.semi_continuous,
+        *variables.sos,
+    ]
     if refused := [name for name in discrete if not COMMITMENT.fullmatch(name)]:
         raise InputError(
             f"The variables {listed(refused)} are integer, which is not supported, because prices "
@@ -134,7 +139,9 @@ def _cube(labels: xr.DataArray, snapshots: pd.Index) -> tuple[np.ndarray, pd.Ind
     return cube, names.repeat(cube.shape[2] // max(len(names), 1))
 
 
-def _entries(matrix: sparse.coo_array, rows: _Numbering, columns: _Numbering, width: int) -> Entries:
+def _entries(
+    matrix: sparse.coo_array, rows: _Numbering, columns: _Numbering, width: int
+) -> Entries:
     keys = rows.place[matrix.row] * columns.size + columns.place[matrix.col]
     unique, place = np.unique(keys, return_inverse=True)
     scenario = np.maximum(rows.scenario[matrix.row], columns.scenario[matrix.col])

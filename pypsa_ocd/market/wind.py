@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from pypsa_ocd.inputs.uncertainty import AVAILABILITY
-from pypsa_ocd.market.model import MarketModel, Stage
+from pypsa_ocd.market.model import MarketModel, Stage, Term
 
 _OWN_LIMITS = re.compile(r"Generator-((fix|ext|com)-.*|p-ramp_limit.*|p_set|e_sum_m(in|ax))")
 
@@ -23,7 +23,7 @@ def define_availability(model: MarketModel) -> None:
     extendable = model.n.generators.p_nom_extendable[names].to_numpy()
     fixed = np.where(extendable, 0.0, model.n.generators.p_nom[names])[:, None]
     available = availability * np.where(availability > 0, fixed, 0.0)  # p_nom may be infinite
-    terms = [(1.0, dispatch[names])]
+    terms: list[Term] = [(1.0, dispatch[names])]
     model.add_constraints(stage, "Generator-output", names, terms, lower=0)
     if extendable.any():
         terms = [*terms, (-availability, model.variables[stage, "Generator-p_nom"][names])]

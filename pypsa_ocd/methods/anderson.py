@@ -5,15 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+Measure = Callable[[np.ndarray], np.ndarray]
 _MEMORY = 12
+_REACH = 20  # residuals; where they hardly change, a mixture would otherwise leap without bound
 _DAMPING = 1e-4  # keeps the mixture tame where recent residuals hardly differ
 
 
 class Anderson:
     """Remembers iterates. It measures their residuals anew each time, so the measure may change."""
 
-    def __init__(self, residual: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._residual = residual
+    def __init__(self, residual: Measure, position: Measure) -> None:
+        self._residual, self._position = residual, position
         self._points: deque[np.ndarray] = deque(maxlen=_MEMORY + 1)
 
     def remember(self, point: np.ndarray) -> None:
@@ -33,4 +35,9 @@ class Anderson:
             return self._points[-1]
         gram += _DAMPING * np.trace(gram) * np.eye(len(gram))
         weights = np.linalg.solve(gram, changes @ residuals[-1])
-        return self._points[-1] - np.tensordot(weights, np.diff(self._points, axis=0), axes=1)
+        leap = np.tensordot(weights, np.diff(self._points, axis=0), axes=1)
+        length, allowed = (
+            np.linalg.norm(self._position(leap)),
+            _REACH * np.linalg.norm(residuals[-1]),
+        )
+        return self._points[-1] - leap * (allowed / length if length > allowed else 1.0)

@@ -50,7 +50,9 @@ def newton_misfit(border: Border, variables: float = np.inf) -> str | None:
     rank = linking.sum()
     core = min(rank, stages * size)
     needed = 8 * (6 * stages * size * (size + rank) + 2 * core**2 + 3 * np.sum(linking**2))
-    operations = 3 * stages * size**3 + stages * size * rank * core + stages * np.sum(linking**3) / 3
+    operations = (
+        3 * stages * size**3 + stages * size * rank * core + stages * np.sum(linking**3) / 3
+    )
     described = f"The border system of 'newton' ({size:.0f} quantities, rank {rank:.0f})"
     if needed > available_bytes() / 2:
         return f"{described} would need {gibibytes(needed)}, more than half of the free memory"

@@ -62,7 +62,9 @@ class NewtonArea:
         self._kkt = AreaKkt(programme, subproblem.border)
         self._transposed, self._magnitudes = flat.matrix.T.tocsr(), abs(flat.matrix)
         self._free = flat.lower != flat.upper
-        below, above = (np.flatnonzero(np.isfinite(b) & self._free) for b in (flat.lower, flat.upper))
+        below, above = (
+            np.flatnonzero(np.isfinite(b) & self._free) for b in (flat.lower, flat.upper)
+        )
         self._bounded = np.r_[below, above]
         self._side = np.repeat([-1.0, 1.0], [len(below), len(above)])
         self._h = np.r_[-flat.lower[below], flat.upper[above]]
@@ -82,7 +84,9 @@ class NewtonArea:
         demand = np.abs(flat.row_lower) / self._row_unit
         limits = np.abs(self._h) / self._unit[self._bounded]
         power = typical(demand, typical(limits, 0.0))
-        slope = (np.abs(flat.cost) + flat.curvature * self._unit * power) * self._unit / self._weight
+        slope = (
+            (np.abs(flat.cost) + flat.curvature * self._unit * power) * self._unit / self._weight
+        )
         slope = slope[self._free & (slope > 0)]
         if not len(slope):
             return Scales(power, 0.0, 0.0)
@@ -166,7 +170,11 @@ class NewtonArea:
             _longest_step(at.z, d.z),
             (float(d.s @ at.z), float(at.s @ d.z), float(d.s @ d.z)),
             self._error(*self._missing),
-            (self._error(held, 0.0), self._error(0.0, yielded), self._error(r_x - held, r_y + yielded)),
+            (
+                self._error(held, 0.0),
+                self._error(0.0, yielded),
+                self._error(r_x - held, r_y + yielded),
+            ),
         )
 
     def solution(self, latest: bool) -> Solution:

@@ -115,7 +115,8 @@ class Exchange:
     def _solve(self, drifts: Mapping[str, Drift | Response], accuracy: float) -> Step:
         """Solve the border system, and refine the areas' direction until it is accurate."""
         border, team = self.border, self.team
-        prices, missing, errors = np.zeros_like(border.total), self.mismatch, []
+        prices, missing = np.zeros_like(border.total), self.mismatch
+        errors: list[float] = []
         while True:
             drift = border.add_up({area: own.drift for area, own in drifts.items()})
             step = self.system.solve(missing * border.unit + drift)
@@ -170,5 +171,7 @@ class Exchange:
         self.error = float(np.max([primal, dual, self.products / self.size, leak]))
         # Where small residuals move the cost a lot, directions must be that much more accurate.
         self.leverage = float(np.clip(leak / max(primal, dual, tolerance), 1.0, 1e3))
-        self.merit = float(max(primal, tolerance) * max(dual, tolerance) * self.products / negligible)
+        self.merit = float(
+            max(primal, tolerance) * max(dual, tolerance) * self.products / negligible
+        )
         self.was_feasible |= bool(primal <= tolerance)

@@ -1,11 +1,14 @@
 """`ocd`: areas solve their own markets, and exchange border values until they agree."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, Protocol
+
+import numpy as np
 
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.methods.border import Border
-from pypsa_ocd.methods.ocd_area import OcdArea
+from pypsa_ocd.methods.ocd_area import OcdArea, Offer
 from pypsa_ocd.methods.ocd_paper import PaperForm
 from pypsa_ocd.methods.ocd_stabilised import StabilisedForm
 from pypsa_ocd.methods.run import Observer, Run, Status
@@ -52,16 +55,30 @@ class OCD:
                 raise InputError(f"{name} must be positive, but is {getattr(self, name)}.")
 
 
+class Form(Protocol):
+    """The paper's form or the stabilised one: what areas are told, given what they offered."""
+
+    @property
+    def step(self) -> Callable[[OcdArea, Any], Offer]: ...
+
+    def terms(self, area: str, keep: bool) -> Any: ...
+
+    def receive(self, offers: Mapping[str, Offer], pass_on: bool) -> None: ...
+
+    def close_round(self) -> tuple[np.ndarray, float]: ...
+
+
 def run_ocd(settings: OCD, team: Team, border: Border, observe: Observer, voll: float) -> Run:
     """Let the areas solve and exchange until the stopping rule holds."""
     run = Run("ocd", team, border, observe)
     rule = StoppingRule(settings.stop, settings.flow_tolerance, settings.price_tolerance, voll)
-    form = StabilisedForm(border) if settings.stabilise else PaperForm(border, voll)
+    form: Form = StabilisedForm(border) if settings.stabilise else PaperForm(border, voll)
     sequential = settings.order == "sequential"
     turns = [[area] for area in team.areas] if sequential else [team.areas]
     team.open(OcdArea)
     for _ in range(settings.max_iterations):
-        keep, offers = run.latest_is_best, {}
+        keep = run.latest_is_best
+        offers: dict[str, Offer] = {}
         for turn in turns:
             replies = team.ask(form.step, {area: form.terms(area, keep) for area in turn})
             form.receive(replies, pass_on=sequential)
@@ -75,8 +92,10 @@ def run_ocd(settings: OCD, team: Team, border: Border, observe: Observer, voll: 
         iteration = run.log(cost, mismatch, *form.close_round())
         status = rule.verdict(iteration) if endings == {Ending.OPTIMAL} else None
         run.rank(0.0 if status else rule.distance(iteration))
-        if status:
+        if status and not rule.is_worth_waiting(run, mismatch):
             return run.end(status)
         if settings.stabilise and rule.is_deadlocked(run):
             return run.end(Status.STALLED, suspect=True)
+    if run.best_error == 0:
+        return run.end(Status.CONVERGED)
     return run.end(Status.ITERATION_LIMIT, suspect=rule.is_stuck(run))

@@ -71,10 +71,12 @@ class OcdArea:
         cost, curvature = self._flat.cost.copy(), self._flat.curvature.copy()
         cost[self._border] -= pull.stiffness * pull.target
         curvature[self._border] += pull.stiffness
-        if self._solver is None:
-            self._solver = Clarabel(replace(self._flat, cost=cost, curvature=curvature))
-        else:
+        if self._solver is not None:
             self._solver.update(cost, curvature)
+            if (answer := self._solver.solve()).ending == Ending.OPTIMAL:
+                return self._offer(answer, pull.keep)
+        # An updated solver keeps the scaling of its first costs, which may no longer suit.
+        self._solver = Clarabel(replace(self._flat, cost=cost, curvature=curvature))
         return self._offer(self._solver.solve(), pull.keep)
 
     def solve_held(self, terms: TieRows) -> Offer:

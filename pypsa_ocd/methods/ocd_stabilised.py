@@ -21,10 +21,10 @@ _RELAXATION = 0.9  # the share of the way to the mirrored answer
 # ρ, in price per MWh and MW. A stiff first round finds each area's prices without trade.
 _FIRST_RHO, _RHO, _RHO_RANGE = 9.0, 0.3, (1e-4, 1e4)
 # Every few rounds, each ρ moves towards where its mismatch and its value's motion balance.
-_EVERY, _FACTOR, _BALANCE, _TOLERATED = 3, 1.5, 3.0, 2.0
-_FADING = 300  # rounds; adapting for ever can oscillate, so the factor fades towards 1
+_EVERY, _FACTOR, _BALANCE, _TOLERATED, _RESPONSE = 3, 1.5, 3.0, 2.0, 0.25
+_FADING = 100  # rounds; adapting for ever can oscillate, so the factor fades towards 1
 _QUIET = 0.01  # MW; residuals below this say nothing about ρ
-_OWN_SHARE = 0.75  # how far an entry is judged by its own ρ rather than by a typical one
+_NEIGHBOURLY = 0.3  # the weight of the stage's other entries, which steadies the judgement
 
 
 class StabilisedForm:
@@ -42,7 +42,7 @@ class StabilisedForm:
         self.target = self.shares * border.total / border.sharers
         self.values, self.earlier = np.zeros((2, *self.shares.shape))
         self.waiting = np.ones(len(self.place), bool)
-        self.anderson = Anderson(self._residual)
+        self.anderson = Anderson(self._residual, self._weighted_target)
         self.squares = np.zeros((2, *border.total.shape))
         self.round = 0
 
@@ -79,10 +79,15 @@ class StabilisedForm:
         apart = np.abs(border.per_mwh((own - agreed) * self.shares)).max(axis=0)
         self.anderson.remember(np.array([self.values, own]))
         self._adapt(prices)
-        values, own = point = self.anderson.mix()
-        stiffness = self.stiffness
-        self.target = values - own / stiffness - 2 * _RELAXATION * self._residual(point) / np.sqrt(stiffness)
+        point = self.anderson.mix()
+        ahead = self._weighted_target(point) - 2 * _RELAXATION * self._residual(point)
+        self.target = ahead / np.sqrt(self.stiffness)
         return prices, border.price_change(apart, np.zeros_like(apart))
+
+    def _weighted_target(self, point: np.ndarray) -> np.ndarray:
+        """Return the targets that lead to a pair of values and own prices, weighted by √k."""
+        (values, own), root = point, np.sqrt(self.stiffness)
+        return values * root - own / root
 
     def _residual(self, point: np.ndarray) -> np.ndarray:
         """Return half the way from the mirrored answers to the targets, weighted by √k."""
@@ -106,9 +111,11 @@ class StabilisedForm:
         elif self.round % _EVERY == 0 and self.rho.size:
             sizes = [border.stage_weight @ np.square(x).sum(axis=-1).T for x in (prices, values)]
             typical = np.sqrt((sizes[0] + _QUIET) / (sizes[1].sum() / 2 + _QUIET))
-            per_mw = _BALANCE * self.rho**_OWN_SHARE * typical ** (1 - _OWN_SHARE)
-            primal, dual = np.sqrt(self.squares)
-            ratio = (primal + _QUIET) / (dual / per_mw + _QUIET)
+            primal, dual = np.sqrt(
+                self.squares + _NEIGHBOURLY * self.squares.mean(axis=-1, keepdims=True)
+            )
+            ratio = (primal + _QUIET) / (dual / (_BALANCE * typical) + _QUIET)
             factor = 1 + (_FACTOR - 1) / (1 + (self.round / _FADING) ** 2)
-            change = np.select([ratio > _TOLERATED, ratio < 1 / _TOLERATED], [factor, 1 / factor], 1)
+            lopsided = np.maximum(ratio, 1 / ratio) > _TOLERATED
+            change = np.where(lopsided, (ratio**_RESPONSE).clip(1 / factor, factor), 1.0)
             self.rho = (self.rho * change).clip(*_RHO_RANGE)

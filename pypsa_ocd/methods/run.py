@@ -71,7 +71,9 @@ class Run:
         """Whether no earlier iterate was better."""
         return self.best_iteration == len(self.history) and not self.overtaken
 
-    def log(self, cost: float, mismatch: np.ndarray, prices: np.ndarray, spread: float = 0.0) -> Iteration:
+    def log(
+        self, cost: float, mismatch: np.ndarray, prices: np.ndarray, spread: float = 0.0
+    ) -> Iteration:
         """Record an iteration, from its mismatches in MW and its prices per MWh.
 
         Areas whose own prices still lie `spread` apart have not settled by more than that.
@@ -104,7 +106,10 @@ class Run:
         done = len(earlier.history)
         later = [replace(own, iteration=own.iteration + done) for own in self.history]
         self.best_iteration += done
-        self.history, self.tie_prices = earlier.history + later, earlier.tie_prices + self.tie_prices
+        self.history, self.tie_prices = (
+            earlier.history + later,
+            earlier.tie_prices + self.tie_prices,
+        )
         return self
 
     def end(self, status: Status, suspect: bool = False) -> Self:

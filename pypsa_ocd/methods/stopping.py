@@ -8,6 +8,7 @@ from pypsa_ocd.methods.run import Iteration, Run, Status
 
 _MEMORY = 15  # iterations over which a mismatch must stay put to count as stuck
 _STEADY = 0.02  # the relative band within which it then stays
+_COST_SHARE = 3e-4  # per MW of tolerance, so 0.003 % of the cost by default
 _RUNAWAY = 100  # times voll: a price that a feasible market hardly reaches
 
 
@@ -36,6 +37,15 @@ class StoppingRule:
         if prices and self.stop == "prices" and iteration.iteration > 1:
             return Status.FLOWS_DISAGREE
         return None
+
+    def is_worth_waiting(self, run: Run, mismatch: np.ndarray) -> bool:
+        """Tell whether what is left of the mismatch, at its price, still distorts the cost.
+
+        In a small market, a mismatch within the tolerance is a noticeable share of all trade.
+        """
+        worth = abs(np.sum(run.prices * mismatch * run.border.weight))
+        allowed = _COST_SHARE * self.flow_tolerance * max(abs(run.history[-1].total_cost), 1.0)
+        return self.stop == "both" and worth > allowed
 
     def is_stuck(self, run: Run) -> bool:
         """Tell whether the areas have kept the same distance for a while."""

@@ -1,6 +1,6 @@
 """How a method talks to the areas, wherever they run."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -29,7 +29,7 @@ class Ask:
 class Team(Protocol):
     """The areas, as the exchange sees them: only through messages."""
 
-    areas: Sequence[str]
+    areas: list[str]
     bytes: int
     exchanges: int
 

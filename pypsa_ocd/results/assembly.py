@@ -9,14 +9,28 @@ import pandas as pd
 
 from pypsa_ocd.inputs.bids import DIRECTIONS, reserve_columns
 from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.grid import BRANCH_INDEX, flow_laws, islands, nominal_potential, voltage_limits
+from pypsa_ocd.inputs.grid import (
+    BRANCH_INDEX,
+    flow_laws,
+    islands,
+    nominal_potential,
+    voltage_limits,
+)
 from pypsa_ocd.inputs.networks import BRANCHES, CAPACITY, PASSIVE, STORAGE, home_bus
 from pypsa_ocd.inputs.uncertainty import AVAILABILITY
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.results.outcome import SCHEDULE, Outcome, stage_index
 from pypsa_ocd.results.result import Result
 from pypsa_ocd.results.summary import Record, Summary, draw_account, summarise
-from pypsa_ocd.results.tables import Basis, DayAhead, RealTime, Reserves, Solved, StageTables, basis_of
+from pypsa_ocd.results.tables import (
+    Basis,
+    DayAhead,
+    RealTime,
+    Reserves,
+    Solved,
+    StageTables,
+    basis_of,
+)
 
 _DETAILS = ("p_dispatch", "p_store", "state_of_charge", "spill", "e", "phase_shift")
 _DAY_AHEAD_DETAILS = ("status", "start_up", "shut_down")
@@ -39,7 +53,12 @@ def assemble(case: Case, outcome: Outcome, record: Record, customised: bool = Fa
         ),
         reserves=Reserves(*(scheduled.reserves(direction) for direction in DIRECTIONS)),
         capacities=capacities,
-        _basis=Basis(case, outcome.costs, outcome.once.get("GlobalConstraint", pd.Series([], dtype=float)), customised),
+        _basis=Basis(
+            case,
+            outcome.costs,
+            outcome.once.get("GlobalConstraint", pd.Series([], dtype=float)),
+            customised,
+        ),
     )
 
 
@@ -71,7 +90,7 @@ def _join_stage(case: Case, parts: Sequence[StageTables]) -> dict[str, Any]:
 
 
 def _join_reserves(case: Case, parts: Sequence[Solved], direction: str) -> pd.DataFrame:
-    """A column's name depends on the other units' names, so each area's are worked out anew."""
+    """Name each area's columns anew, since a name depends on the other units' names."""
     whole, tables = reserve_columns(case.network), []
     for part in parts:
         own = reserve_columns(basis_of(part, whole=False).case.network)
@@ -93,7 +112,11 @@ class _StageReader:
 
     def table(self, component: str, attr: str, fill: float = 0.0) -> pd.DataFrame:
         table = self.tables.get(f"{component}-{attr}", pd.DataFrame(index=self.index))
-        return table.reindex(index=self.index, columns=_own(self.case, component)).astype(float).fillna(fill)
+        return (
+            table.reindex(index=self.index, columns=_own(self.case, component))
+            .astype(float)
+            .fillna(fill)
+        )
 
     def common(self) -> dict[str, Any]:
         flows = {c: self.table(c, "s" if c in PASSIVE else "p") for c in BRANCHES}
@@ -101,7 +124,9 @@ class _StageReader:
         storage = dict(zip(STORAGE, (net, self.table("Store", "p")), strict=True))
         wanted = _DETAILS + (_DAY_AHEAD_DETAILS if self.stage == Stage.DAY_AHEAD else ())
         details = {
-            name: self.table(*name.split("-")).loc[:, lambda t, own=own: t.columns.isin(own.columns)]
+            name: self.table(*name.partition("-")[::2]).loc[
+                :, lambda t, own=own: t.columns.isin(own.columns)
+            ]
             for name, own in self.tables.items()
             if name.split("-")[1] in wanted
         }

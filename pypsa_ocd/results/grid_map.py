@@ -38,17 +38,29 @@ def draw_grid(solved: Solved, snapshot: Any, ax: Axes | None) -> Axes:
 
     thin = float(np.clip(dot / 50, 0.5, 1.3))
     segments = np.stack([at.loc[branches.bus0], at.loc[branches.bus1]], axis=1)
-    full = LineCollection(list(segments[branches.full]), colors=_CONGESTED, linewidths=5 * thin, alpha=0.6)
+    full = LineCollection(
+        list(segments[branches.full]), colors=_CONGESTED, linewidths=5 * thin, alpha=0.6
+    )
     ax.add_collection(full)
     for (is_dc, is_tie), own in branches.groupby(["dc", "tie"]).indices.items():
-        style = {"colors": _DC if is_dc else _AC, "linestyles": "--" if is_tie else "-"}
-        ax.add_collection(LineCollection(list(segments[own]), linewidths=thin * (1 + 0.6 * is_dc), **style))
+        style: dict[str, Any] = {
+            "colors": _DC if is_dc else _AC,
+            "linestyles": "--" if is_tie else "-",
+        }
+        ax.add_collection(
+            LineCollection(list(segments[own]), linewidths=thin * (1 + 0.6 * is_dc), **style)
+        )
 
     prices = view.tables.prices.loc[snapshot, n.buses.index].fillna(0)
     low, high = prices.quantile([0.02, 0.98] if len(prices) > _SMALL_GRID else [0, 1])
     scale = Normalize(low - 0.5 * (high - low < 1), high + 0.5 * (high - low < 1))
     for marker, own in (("o", n.buses.carrier != "DC"), ("s", n.buses.carrier == "DC")):
-        look = {"norm": scale, "edgecolors": "black", "linewidths": 0.4 * thin, "zorder": 3}
+        look: dict[str, Any] = {
+            "norm": scale,
+            "edgecolors": "black",
+            "linewidths": 0.4 * thin,
+            "zorder": 3,
+        }
         dots = ax.scatter(at.x[own], at.y[own], dot, prices[own], marker=marker, **look)
     ax.figure.colorbar(dots, ax.inset_axes((1.04, 0.0, 0.025, 0.35)), label="price per MWh")
     ax.margins(0.06)
@@ -71,15 +83,21 @@ def _branches(view: StageView, snapshot: Any) -> pd.DataFrame:
         if component in PASSIVE:
             rating = view.given(component, "s_max_pu").loc[snapshot]
         else:
-            least, most = (view.given(component, f"p_{end}_pu").loc[snapshot] for end in ("min", "max"))
+            least, most = (
+                view.given(component, f"p_{end}_pu").loc[snapshot] for end in ("min", "max")
+            )
             rating = most.where(flow >= 0, -least)
         full = (flow.abs() >= _FULL * rating * size) & (rating * size > 0)
         own = active(n, component)[["bus0", "bus1"]]
         tables.append(own.assign(full=full[own.index], link=component == "Link"))
     table = pd.concat(tables, ignore_index=True).astype({"full": bool, "link": bool})
-    area, carrier = ((table.bus0.map(n.buses[c]), table.bus1.map(n.buses[c])) for c in ("area", "carrier"))
+    area, carrier = (
+        (table.bus0.map(n.buses[c]), table.bus1.map(n.buses[c])) for c in ("area", "carrier")
+    )
     point_to_point = table.link & (carrier[0] == "AC") & (carrier[1] == "AC")
-    return table.assign(tie=area[0] != area[1], dc=(carrier[0] == "DC") | (carrier[1] == "DC") | point_to_point)
+    return table.assign(
+        tie=area[0] != area[1], dc=(carrier[0] == "DC") | (carrier[1] == "DC") | point_to_point
+    )
 
 
 def _positions(n: pypsa.Network, branches: pd.DataFrame) -> pd.DataFrame:
@@ -89,7 +107,9 @@ def _positions(n: pypsa.Network, branches: pd.DataFrame) -> pd.DataFrame:
     graph = nx.Graph()
     graph.add_nodes_from(n.buses.index)
     # Long ties keep the areas apart, and a chain through the islands keeps those in view.
-    graph.add_weighted_edges_from(zip(branches.bus0, branches.bus1, 1 + 3.0 * branches.tie, strict=True))
+    graph.add_weighted_edges_from(
+        zip(branches.bus0, branches.bus1, 1 + 3.0 * branches.tie, strict=True)
+    )
     nx.add_path(graph, [min(island) for island in nx.connected_components(graph)], weight=3.0)
     if len(graph) <= _SMALL_GRID:
         points = np.array(list(nx.kamada_kawai_layout(graph).values()))

@@ -8,7 +8,16 @@ import pypsa
 
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.inputs.bids import DIRECTIONS, reserve_columns
-from pypsa_ocd.inputs.networks import ASSETS, BRANCHES, CAPACITY, PASSIVE, assign, ports, quiet, subset
+from pypsa_ocd.inputs.networks import (
+    ASSETS,
+    BRANCHES,
+    CAPACITY,
+    PASSIVE,
+    assign,
+    ports,
+    quiet,
+    subset,
+)
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import Solved, basis_of
@@ -19,7 +28,9 @@ def scenario_position(solved: Solved, scenario: Any) -> int:
     names = basis_of(solved, whole=False).case.uncertainty.probabilities.index
     found = np.flatnonzero(names.map(str) == str(scenario))
     if not len(found):
-        raise InputError(f"There is no scenario '{scenario}'. The result has {listed(names) or 'none'}.")
+        raise InputError(
+            f"There is no scenario '{scenario}'. The result has {listed(names) or 'none'}."
+        )
     return int(found[0])
 
 
@@ -33,7 +44,9 @@ def to_network(solved: Solved, scenario: Any = None) -> pypsa.Network:
 
     def write(component: str, attr: str, table: pd.DataFrame) -> None:
         names = table.columns.astype(n.c[component].static.index.dtype).rename("name")
-        n.c[component].dynamic[attr] = pd.DataFrame(view.cube(table)[position], n.snapshots, names, copy=True)
+        n.c[component].dynamic[attr] = pd.DataFrame(
+            view.cube(table)[position], n.snapshots, names, copy=True
+        )
 
     if scenario is not None:
         basis.case.uncertainty.write(n, np.arange(len(view.probabilities)) == position)
@@ -47,7 +60,8 @@ def to_network(solved: Solved, scenario: Any = None) -> pypsa.Network:
             write(component, port.replace("bus", "p"), -view.fed(component, port) * used)
     scheduled = {name: view.repeat(table) for name, table in solved.day_ahead.details.items()}
     for name, table in (scheduled | view.tables.details).items():
-        write(*name.replace("phase_shift", "phase_shift_opt").split("-"), table=table)
+        component, attr = name.replace("phase_shift", "phase_shift_opt").split("-")
+        write(component, attr, table)
     for component, labels in reserve_columns(n).items():
         for way in DIRECTIONS if len(labels) else ():
             table = getattr(solved.reserves, way)[labels].set_axis(labels.index, axis=1)
@@ -63,6 +77,8 @@ def to_network(solved: Solved, scenario: Any = None) -> pypsa.Network:
     for component, size in CAPACITY.items():
         if not n.c[component].static.empty:
             n.c[component].static[f"{size}_opt"] = solved.capacities[component]
-    n.global_constraints["mu"] = basis.limit_prices.reindex(n.global_constraints.index, fill_value=0.0)
+    n.global_constraints["mu"] = basis.limit_prices.reindex(
+        n.global_constraints.index, fill_value=0.0
+    )
     n._objective, n._objective_constant = solved.total_cost, 0.0
     return n

@@ -17,7 +17,15 @@ from pypsa_ocd.market.reserves import SIGN, net_power
 from pypsa_ocd.solvers.programme import Solution
 
 Arrays = dict[tuple[Stage, str], tuple[np.ndarray, pd.Index]]  # by (snapshot, name, scenario)
-COST_KINDS = ["investment", "commitment", "energy", "reserve_up", "reserve_down", "shedding", "other"]
+COST_KINDS = [
+    "investment",
+    "commitment",
+    "energy",
+    "reserve_up",
+    "reserve_down",
+    "shedding",
+    "other",
+]
 SCHEDULE = "schedule"  # what the day-ahead dispatch would cost; it is no part of the total
 SCENARIO_COST = "Market-cost"  # the table of what real-time variables cost
 _KIND_OF = {
@@ -115,10 +123,8 @@ def _report_used_reserves(model: MarketModel, values: np.ndarray) -> None:
             values[labels] = np.minimum(values[labels], used[free, None])
 
 
-def _prices(
-    model: MarketModel, duals: np.ndarray
-) -> Arrays:
-    """The day-ahead price is the sum of a bus's duals over all stages, divided by w_t."""
+def _prices(model: MarketModel, duals: np.ndarray) -> Arrays:
+    """Read the prices; the day-ahead one is a bus's duals summed over all stages, over w_t."""
     buses = model.n.buses.index[model.n.buses.area.isin(model.case.areas)]
     per_hour = 1 / np.where(model.weights == 0, np.nan, model.weights)[..., None]
     scheduled, actual = (duals[model.constraints[s, BALANCE][buses]] * per_hour for s in Stage)
@@ -129,9 +135,7 @@ def _prices(
     return prices
 
 
-def _potentials(
-    market: Market, values: np.ndarray
-) -> Arrays:
+def _potentials(market: Market, values: np.ndarray) -> Arrays:
     model, buses = market.model, market.grid.buses
     unit, nominal = buses.unit.to_numpy(float), nominal_potential(model.n)[buses.index].to_numpy()
     return {
@@ -162,7 +166,10 @@ def _spent(model: MarketModel, x: np.ndarray) -> np.ndarray:
 def _scenario_costs(model: MarketModel, spent: np.ndarray) -> Arrays:
     if Stage.REAL_TIME not in model.stages:
         return {}
-    real_time, total = model.programme.columns.real_time, np.zeros((len(model.weights), spent.shape[1]))
+    real_time, total = (
+        model.programme.columns.real_time,
+        np.zeros((len(model.weights), spent.shape[1])),
+    )
     np.add.at(total, model.variables.snapshots(len(spent))[real_time], spent[real_time])
     return {(Stage.REAL_TIME, SCENARIO_COST): (total[:, None], pd.Index([str(model.case.area)]))}
 
@@ -171,7 +178,9 @@ def _costs(market: Market, values: np.ndarray, spent: np.ndarray) -> pd.Series:
     model, template = market.model, market.template.programme
     programme, x = model.programme, values[:-1]
     expected = np.where(
-        programme.columns.real_time, spent[:, : programme.scenarios] @ programme.probabilities, spent[:, 0]
+        programme.columns.real_time,
+        spent[:, : programme.scenarios] @ programme.probabilities,
+        spent[:, 0],
     )
     schedule = x[: len(template.cost), 0]
     scheduled = (template.cost[:, 0] + template.curvature[:, 0] * schedule / 2) * schedule
@@ -184,7 +193,11 @@ def _costs(market: Market, values: np.ndarray, spent: np.ndarray) -> pd.Series:
         rows += [(c, n, kind, cost) for c, n, cost in _members(family, amounts, component) if cost]
         if stage == Stage.DAY_AHEAD and kind == "energy":
             amounts = np.r_[scheduled, 0.0][family.labels].sum(axis=0)
-            rows += [(c, n, SCHEDULE, cost) for c, n, cost in _members(family, amounts, component) if cost]
+            rows += [
+                (c, n, SCHEDULE, cost)
+                for c, n, cost in _members(family, amounts, component)
+                if cost
+            ]
     return _series(rows, ["component", "name", "kind"])
 
 

@@ -25,7 +25,11 @@ def literal(text: object) -> str:
 
 
 def axes(
-    ax: Axes | None, title: str, xlabel: str = "", ylabel: str = "", size: tuple[float, float] = CHART_INCHES
+    ax: Axes | None,
+    title: str,
+    xlabel: str = "",
+    ylabel: str = "",
+    size: tuple[float, float] = CHART_INCHES,
 ) -> Axes:
     """Label the given axes, or new ones."""
     if ax is None:
@@ -36,7 +40,9 @@ def axes(
     return ax
 
 
-def legend(ax: Axes, handles: Sequence[Any] = (), labels: Iterable[object] = (), title: str | None = None) -> None:
+def legend(
+    ax: Axes, handles: Sequence[Any] = (), labels: Iterable[object] = (), title: str | None = None
+) -> None:
     """Put a legend beside the axes, where it hides nothing."""
     named = {"handles": handles, "labels": list(map(literal, labels))} if len(handles) else {}
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, title=title, **named)

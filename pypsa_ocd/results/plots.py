@@ -50,14 +50,18 @@ class Plots:
         ax.semilogy(self._solved.history.flow_mismatch.clip(lower=_LEAST_MISMATCH), marker=".")
         return ax
 
-    def tie_prices(self, scenario: Any = None, snapshot: Any = None, *, ax: Axes | None = None) -> Axes:
+    def tie_prices(
+        self, scenario: Any = None, snapshot: Any = None, *, ax: Axes | None = None
+    ) -> Axes:
         """Plot the ties' balancing prices in a scenario, by iteration; by default the first's."""
         prices, scenarios = self._solved.tie_prices, self._case.uncertainty.probabilities.index
         if prices.empty:
             raise InputError("This result has no tie prices: no areas exchanged any.")
         stage, title = Stage.DAY_AHEAD.value, "Tie prices"
         if len(scenarios) or scenario is not None:
-            stage = str(scenarios[0 if scenario is None else scenario_position(self._solved, scenario)])
+            stage = str(
+                scenarios[0 if scenario is None else scenario_position(self._solved, scenario)]
+            )
             title = f"Balancing prices on ties, scenario {stage}"
         own = prices.xs((stage, self._snapshot(snapshot)), level=["stage", "snapshot"])
         if own.shape[1] > _MOST_LINES:
@@ -105,11 +109,16 @@ class Plots:
             probabilities[prices.index.get_level_values(0)].to_numpy()
             * n.snapshot_weightings.objective[prices.index.get_level_values(1)].to_numpy()
         )
-        ax = axes(ax, "Spread of balancing prices", "price per MWh", "share of buses and outcomes below")
+        ax = axes(
+            ax, "Spread of balancing prices", "price per MWh", "share of buses and outcomes below"
+        )
         lines = []
         for i, area in enumerate(self._case.areas):
             own = prices.loc[:, n.buses.area[prices.columns] == area].to_numpy()
-            style = {"linewidth": 2.5 if i == 0 else 1.5, "linestyle": ("-", "--", ":")[i % 3]}
+            style: dict[str, Any] = {
+                "linewidth": 2.5 if i == 0 else 1.5,
+                "linestyle": ("-", "--", ":")[i % 3],
+            }
             lines.append(ax.ecdf(own.ravel(), weights.repeat(own.shape[1]), compress=True, **style))
         typical = max(np.median(np.abs(prices)), 1)
         if np.abs(prices.to_numpy()).max() > 10 * typical:

@@ -21,13 +21,23 @@ _ROWS_SHOWN = 25
 
 def write_report(solved: Solved, path: str | Path) -> None:
     """Write the report."""
-    case, plots, money, checks = basis_of(solved).case, Plots(solved), settle(solved), verify(solved)
+    case, plots, money, checks = (
+        basis_of(solved).case,
+        Plots(solved),
+        settle(solved),
+        verify(solved),
+    )
     rent = money.congestion_rent
     pictures = {"grid": _picture(plots.grid, MAP_INCHES), "dispatch": _picture(plots.dispatch)}
     if len(case.uncertainty):
-        pictures |= {"reserves": _picture(plots.reserves), "spread": _picture(plots.balancing_prices)}
+        pictures |= {
+            "reserves": _picture(plots.reserves),
+            "spread": _picture(plots.balancing_prices),
+        }
     if not solved.tie_prices.empty:
-        pictures |= {name: _picture(getattr(plots, name)) for name in ("cost", "mismatch", "tie_prices")}
+        pictures |= {
+            name: _picture(getattr(plots, name)) for name in ("cost", "mismatch", "tie_prices")
+        }
     page = _template("report.html").render(
         result=solved,
         case=case,
@@ -36,7 +46,9 @@ def write_report(solved: Solved, path: str | Path) -> None:
         checks=checks.assign(violation=checks.violation.map("{:.2g}".format)),
         money=money,
         participants=money.participants.sort_values("payment", key=abs, ascending=False),
-        rent=rent[(rent.kind != "inner") | (rent.rent.round(2) != 0)].sort_values("rent", key=abs, ascending=False),
+        rent=rent[(rent.kind != "inner") | (rent.rent.round(2) != 0)].sort_values(
+            "rent", key=abs, ascending=False
+        ),
         pictures=pictures,
     )
     with atomically(path) as draft:
@@ -49,7 +61,9 @@ def notebook_summary(solved: Solved) -> str:
 
 
 def _template(name: str) -> jinja2.Template:
-    pages = jinja2.Environment(loader=jinja2.PackageLoader("pypsa_ocd.results", "."), autoescape=True)
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("pypsa_ocd.results", "."), autoescape=True
+    )
     pages.filters |= {"table": _table, "number": _number}
     return pages.get_template(name)
 
@@ -59,13 +73,17 @@ def _number(value: float) -> str:
 
 
 def _table(table: pd.DataFrame) -> Markup:
-    """pandas escapes the labels and the cells."""
+    """Pandas escapes the labels and the cells."""
     shown = table.head(_ROWS_SHOWN).rename(columns=lambda name: name.replace("_", " "))
     small = {name: "{:.2g}".format for name in shown if "mismatch" in name}
-    html = shown.rename_axis(columns=None).reset_index().to_html(
-        index=False, border=0, escape=True, float_format=_number, formatters=small
+    html = (
+        shown.rename_axis(columns=None)
+        .reset_index()
+        .to_html(index=False, border=0, escape=True, float_format=_number, formatters=small)
     )
-    note = f"<p>The first {_ROWS_SHOWN} of {len(table)} rows.</p>" if len(table) > _ROWS_SHOWN else ""
+    note = (
+        f"<p>The first {_ROWS_SHOWN} of {len(table)} rows.</p>" if len(table) > _ROWS_SHOWN else ""
+    )
     return Markup(f'<div class="table">{html}{note}</div>')
 
 

@@ -63,12 +63,17 @@ def settle(solved: Solved) -> Settlement:
         prices = view.tables.prices[by_port.bus].to_numpy()
         by_port[view.stage.value] = view.expected(power * prices).to_numpy()
     buses = views[0].n.buses
-    by_port["area"], by_port["is_dc"] = by_port.bus.map(buses.area), by_port.bus.map(buses.carrier) == "DC"
+    by_port["area"], by_port["is_dc"] = (
+        by_port.bus.map(buses.area),
+        by_port.bus.map(buses.carrier) == "DC",
+    )
     by_port["is_grid"] = _is_grid(views[0], by_port)
 
     assets = by_port.groupby(BRANCH_INDEX, sort=False)
     money = assets[_STAGES].sum()
-    costs = basis.asset_costs.drop(SCHEDULE, level="kind", errors="ignore").groupby(BRANCH_INDEX).sum()
+    costs = (
+        basis.asset_costs.drop(SCHEDULE, level="kind", errors="ignore").groupby(BRANCH_INDEX).sum()
+    )
     money["payment"], money["cost"] = money.sum(axis=1), costs.reindex(money.index, fill_value=0.0)
     money["profit"], money["area"] = money.payment - money.cost, assets.area.first()
     is_grid = assets.is_grid.first()
@@ -96,8 +101,15 @@ def _is_grid(view: StageView, by_port: pd.DataFrame) -> pd.Series:
 
 
 def _by_area(participants: pd.DataFrame, rent: pd.DataFrame, areas: pd.Index) -> pd.DataFrame:
-    halves = pd.concat(rent[[*_STAGES, "rent"]].set_axis(rent[end]) / 2 for end in ("area0", "area1"))
-    shares = halves.groupby(level=0).sum().add_prefix("rent_").rename(columns={"rent_rent": "congestion_rent"})
+    halves = pd.concat(
+        rent[[*_STAGES, "rent"]].set_axis(rent[end]) / 2 for end in ("area0", "area1")
+    )
+    shares = (
+        halves.groupby(level=0)
+        .sum()
+        .add_prefix("rent_")
+        .rename(columns={"rent_rent": "congestion_rent"})
+    )
     sums = participants.groupby("area")[_MONEY].sum()
     return pd.concat([table.reindex(areas, fill_value=0.0) for table in (sums, shares)], axis=1)
 
@@ -117,15 +129,21 @@ def _reserves(
     labels = pd.concat(reserve_columns(n), names=BRANCH_INDEX)
     units = pd.MultiIndex.from_frame(by_port[BRANCH_INDEX])
     holds = trades & by_port.component.isin(BIDDERS).to_numpy() & units.isin(labels.index)
-    holds &= ~((by_port.component == "Generator") & by_port["name"].isin(solved.real_time.spill)).to_numpy()
+    holds &= ~(
+        (by_port.component == "Generator") & by_port["name"].isin(solved.real_time.spill)
+    ).to_numpy()
     home = by_port.area[holds].groupby(labels[units[holds]].to_numpy()).first()
     table = {}
     for way in DIRECTIONS:
-        deployed = by_area((SIGN[way] * deviations.loc[:, holds]).clip(lower=0), by_port.area[holds])
+        deployed = by_area(
+            (SIGN[way] * deviations.loc[:, holds]).clip(lower=0), by_port.area[holds]
+        )
         abroad = np.minimum(deployed, (SIGN[way] * export).clip(lower=0))
         held = by_area(getattr(solved.reserves, way)[home.index], home)
         table[f"{way}_held"] = hours @ held / hours.sum()
-        table[f"{way}_held_for_others"] = hours.to_numpy() @ view.cube(abroad).max(axis=0) / hours.sum()
+        table[f"{way}_held_for_others"] = (
+            hours.to_numpy() @ view.cube(abroad).max(axis=0) / hours.sum()
+        )
         table[f"{way}_deployed"] = view.expected(deployed)
         table[f"{way}_deployed_for_others"] = view.expected(abroad)
     return pd.DataFrame(table, areas)

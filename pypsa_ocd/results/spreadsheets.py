@@ -29,8 +29,14 @@ def write_excel(solved: Solved, path: str | Path) -> None:
     tables = _tables(solved)
     for name, table in tables.items():
         if len(table) > _SHEET_ROWS or table.shape[1] > _SHEET_COLUMNS:
-            raise InputError(f"The table {name} is {table.shape}, too large for Excel. Use to_csv().")
-    with atomically(path) as draft, draft.open("wb") as file, pd.ExcelWriter(file, "openpyxl") as book:
+            raise InputError(
+                f"The table {name} is {table.shape}, too large for Excel. Use to_csv()."
+            )
+    with (
+        atomically(path) as draft,
+        draft.open("wb") as file,
+        pd.ExcelWriter(file, "openpyxl") as book,
+    ):
         for name, table in tables.items():
             printable = _map_text(table, lambda text: ILLEGAL_CHARACTERS_RE.sub("\ufffd", text))
             printable.to_excel(book, sheet_name=name[:_SHEET_NAME])

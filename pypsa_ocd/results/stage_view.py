@@ -45,11 +45,15 @@ class StageView:
 
     def cube(self, table: pd.DataFrame) -> np.ndarray:
         """Lay a table of this stage out by (scenario, snapshot, column)."""
-        return table.to_numpy().reshape(len(self.probabilities), len(self.n.snapshots), table.shape[1])
+        return table.to_numpy().reshape(
+            len(self.probabilities), len(self.n.snapshots), table.shape[1]
+        )
 
     def repeat(self, day_ahead: pd.DataFrame) -> pd.DataFrame:
         """Put a day-ahead table on this stage's rows."""
-        return self.frame(np.tile(day_ahead.to_numpy(), (len(self.probabilities), 1)), day_ahead.columns)
+        return self.frame(
+            np.tile(day_ahead.to_numpy(), (len(self.probabilities), 1)), day_ahead.columns
+        )
 
     def expected(self, table: pd.DataFrame) -> pd.Series:
         """Sum a table over the snapshots' weights and the scenarios' probabilities."""
@@ -71,9 +75,15 @@ class StageView:
         if component == "Generator":
             return self.tables.dispatch[names]
         if component != "Load":
-            return part(self.tables.storage if component in STORAGE else self.tables.flows, component)[names]
+            return part(
+                self.tables.storage if component in STORAGE else self.tables.flows, component
+            )[names]
         demand = self.given("Load", "p_set") * self.n.loads.active.to_numpy(bool)
-        return demand + self.solved.real_time.shed[names] / self.n.loads.sign if self.is_real_time else demand
+        return (
+            demand + self.solved.real_time.shed[names] / self.n.loads.sign
+            if self.is_real_time
+            else demand
+        )
 
     def injections(self) -> pd.DataFrame:
         """Return the MW that each port of each asset feeds into its bus."""
@@ -81,8 +91,12 @@ class StageView:
         for component in ("Generator", "Load", *STORAGE, *PASSIVE, *CONTROLLABLE):
             static = self.n.c[component].static
             for port in ports(self.n, component) if len(static) else ():
-                labels = static.index.to_frame().assign(component=component, port=port, bus=static[port])
-                table = self.fed(component, port).set_axis(pd.MultiIndex.from_frame(labels[PORT_INDEX]), axis=1)
+                labels = static.index.to_frame().assign(
+                    component=component, port=port, bus=static[port]
+                )
+                table = self.fed(component, port).set_axis(
+                    pd.MultiIndex.from_frame(labels[PORT_INDEX]), axis=1
+                )
                 tables.append(table.loc[:, static[port].isin(self.n.buses.index).to_numpy()])
         return pd.concat(tables, axis=1)
 
@@ -99,10 +113,16 @@ class StageView:
         weights = self.n.snapshot_weightings.generators.to_numpy()
         for i in np.flatnonzero(c.static.get(f"delay{suffix}", 0) > 0):
             delay, cyclic = c.static[[f"delay{suffix}", f"cyclic_delay{suffix}"]].iloc[i]
-            source, valid = c.get_delay_source_indexer(self.n.snapshots, weights, int(delay), bool(cyclic))
+            source, valid = c.get_delay_source_indexer(
+                self.n.snapshots, weights, int(delay), bool(cyclic)
+            )
             arriving[..., i] = arriving[:, source, i] * valid
         return self.frame(arriving, power.columns) * self.given(component, rate).fillna(0)
 
     def by_bus(self, injections: pd.DataFrame) -> pd.DataFrame:
         """Add injections up at each bus."""
-        return injections.T.groupby(level="bus").sum().T.reindex(columns=self.n.buses.index, fill_value=0.0)
+        return (
+            injections.T.groupby(level="bus")
+            .sum()
+            .T.reindex(columns=self.n.buses.index, fill_value=0.0)
+        )

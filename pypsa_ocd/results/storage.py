@@ -86,5 +86,7 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> Solved:
         real_time=RealTime(**within("real_time"), details=within("real_time/details")),
         reserves=Reserves(**within("reserves")),
         capacities=tables["capacities"].capacity,
-        _basis=Basis(case, tables["asset_costs"].cost, tables["limit_prices"].price, facts["customised"]),
+        _basis=Basis(
+            case, tables["asset_costs"].cost, tables["limit_prices"].price, facts["customised"]
+        ),
     )

@@ -1,5 +1,6 @@
 """What a clearing says without the areas' inner tables: how it ran, its costs and its ties."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
@@ -66,7 +67,7 @@ class Summary:
     @property
     def total_cost(self) -> float:
         """The expected cost of the whole system."""
-        return float(self.costs.to_numpy().sum())
+        return math.fsum(self.costs.to_numpy().ravel())
 
     @property
     def converged(self) -> bool:
@@ -137,7 +138,9 @@ def keep_record(runs: Sequence[Run], scenarios: Sequence[object], snapshots: pd.
     methods = {run.method for run in runs}
     blocks = np.array_split(np.arange(len(snapshots)), len(runs))
     stages = pd.Index([Stage.DAY_AHEAD.value, *map(str, scenarios)])
-    prices = [_tie_prices(run, stages, snapshots[own]) for run, own in zip(runs, blocks, strict=True)]
+    prices = [
+        _tie_prices(run, stages, snapshots[own]) for run, own in zip(runs, blocks, strict=True)
+    ]
     return Record(
         "ocd" if len(methods) > 1 else methods.pop(),
         (failed[0] if failed else runs[0].status).value,
@@ -148,7 +151,7 @@ def keep_record(runs: Sequence[Run], scenarios: Sequence[object], snapshots: pd.
 
 
 def _history(runs: Sequence[Run]) -> pd.DataFrame:
-    """A block that has finished keeps its last cost and errors, and takes no more time."""
+    """Add the runs up; one that has finished keeps its last cost and errors, and takes no time."""
     names = [field.name for field in fields(Iteration)][2:]
     longest = max((run.history for run in runs), key=len)
     values = np.zeros((len(runs), len(longest), len(names)))

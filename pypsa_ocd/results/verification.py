@@ -50,7 +50,11 @@ def _worst(view: StageView, what: str, table: pd.DataFrame) -> tuple[float, str]
         return 0.0, ""
     row, column = np.unravel_index(values.argmax(), values.shape)
     label = table.index[row]
-    when = f"scenario '{label[0]}', snapshot '{label[1]}'" if view.is_real_time else f"day-ahead, snapshot '{label}'"
+    when = (
+        f"scenario '{label[0]}', snapshot '{label[1]}'"
+        if view.is_real_time
+        else f"day-ahead, snapshot '{label}'"
+    )
     return float(values[row, column]), f"{what} '{table.columns[column]}', {when}"
 
 
@@ -98,7 +102,9 @@ def _power_range(view: StageView, component: str) -> tuple[pd.DataFrame, pd.Data
         # With an extendable size, PyPSA's relaxation binds the status only loosely.
         loose = view.n.c[component].static.p_nom_extendable[status.columns].to_numpy()
         on = view.repeat(status)
-        least[on.columns] = np.where(loose, np.minimum(least[on.columns], 0), least[on.columns] * on)
+        least[on.columns] = np.where(
+            loose, np.minimum(least[on.columns], 0), least[on.columns] * on
+        )
         most[on.columns] *= np.where(loose, 1.0, on)
     return least, most
 
@@ -113,14 +119,24 @@ def _limits(view: StageView) -> Violations:
             wind = view.solved.real_time.spill.columns
             least[wind], most[wind] = 0.0, _scaled(view, component, "p_max_pu")[wind]
             held = held.difference(wind)
-            yield "Spill of", (power[wind] + view.solved.real_time.spill - most[wind]).abs().mask(np.isinf(most[wind]), 0)
+            yield (
+                "Spill of",
+                (power[wind] + view.solved.real_time.spill - most[wind])
+                .abs()
+                .mask(np.isinf(most[wind]), 0),
+            )
         yield component, _outside(power, least, most)
-        yield f"Set point of {component}", (power - view.given(component, "p_set").fillna(power))[held].abs()
+        yield (
+            f"Set point of {component}",
+            (power - view.given(component, "p_set").fillna(power))[held].abs(),
+        )
         if component not in STORAGE:
             yield f"Ramp of {component}", _ramps(view, component)[held]
     if view.is_real_time:
         loads = view.n.loads
-        sheddable = loads.active & loads.bus.isin(electric_buses(view.n, view.case.electric_carriers))
+        sheddable = loads.active & loads.bus.isin(
+            electric_buses(view.n, view.case.electric_carriers)
+        )
         demand = (view.given("Load", "p_set") * -loads.sign * sheddable).clip(lower=0)
         yield "Shedding of", _outside(view.solved.real_time.shed[loads.index], 0, demand)
 
@@ -138,7 +154,12 @@ def _ramps(view: StageView, component: str) -> pd.DataFrame:
 
 def _voltages(view: StageView) -> Violations:
     limits = voltage_limits(view.n)
-    yield "Bus", _outside(view.tables.potentials[limits.index], limits.lower.to_numpy(), limits.upper.to_numpy())
+    yield (
+        "Bus",
+        _outside(
+            view.tables.potentials[limits.index], limits.lower.to_numpy(), limits.upper.to_numpy()
+        ),
+    )
 
 
 def _reserves(view: StageView) -> Violations:
@@ -148,19 +169,25 @@ def _reserves(view: StageView) -> Violations:
         names = bound_units(n, component, electric, solved.real_time.spill.columns)
         labels, power = columns[component], view.power(component)
         up, down = (
-            view.repeat(getattr(solved.reserves, way)[labels].set_axis(labels.index, axis=1))
-            .reindex(columns=power.columns, fill_value=0.0)
+            view.repeat(
+                getattr(solved.reserves, way)[labels].set_axis(labels.index, axis=1)
+            ).reindex(columns=power.columns, fill_value=0.0)
             for way in DIRECTIONS
         )
         if view.is_real_time:
             schedule = view.repeat(StageView(solved, Stage.DAY_AHEAD).power(component))
-            yield f"Deployment of {component}", _outside(power, schedule - down, schedule + up)[names]
+            yield (
+                f"Deployment of {component}",
+                _outside(power, schedule - down, schedule + up)[names],
+            )
             continue
         for way, held in zip(DIRECTIONS, (up, down), strict=True):
             yield f"Bid of {component}", _outside(held, 0, read_bids(n, component, way).maximum)
         least, most = _power_range(view, component)
         # A schedule beyond its limits is reported as such, and not again as missing headroom.
-        beyond = _outside(power, least + down, most - up) - _outside(power, least, most).clip(lower=0)
+        beyond = _outside(power, least + down, most - up) - _outside(power, least, most).clip(
+            lower=0
+        )
         yield f"Headroom of {component}", beyond[names]
 
 
@@ -175,7 +202,10 @@ def _storage(view: StageView) -> Violations:
             continue
         names, static = level.columns, view.n.c[component].static.loc[level.columns]
         gain, least, most = _storage_terms(view, component)
-        cube, final = view.cube(level), view.solved.day_ahead.details[f"{component}-{attr}"].to_numpy()[-1]
+        cube, final = (
+            view.cube(level),
+            view.solved.day_ahead.details[f"{component}-{attr}"].to_numpy()[-1],
+        )
         bound = static.bus.isin(electric).to_numpy()
         initial = view.cube(view.given(component, f"{attr}_initial")[names])[:, 0]
         start = np.where(static[cyclic], np.where(bound, final, cube[:, -1]), initial)
@@ -189,15 +219,23 @@ def _storage(view: StageView) -> Violations:
         yield f"Final level of {component}", view.frame((final - cube) * bound * is_last, names)
 
 
-def _storage_terms(view: StageView, component: str) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+def _storage_terms(
+    view: StageView, component: str
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """Return the MW that reach the reservoir, and the least and most MWh that it holds."""
     power = view.power(component)
     if component == "Store":
         return -power, _scaled(view, component, "e_min_pu"), _scaled(view, component, "e_max_pu")
     stored, spilled = (
-        view.tables.details.get(f"StorageUnit-{attr}", 0 * power).reindex(columns=power.columns, fill_value=0.0)
+        view.tables.details.get(f"StorageUnit-{attr}", 0 * power).reindex(
+            columns=power.columns, fill_value=0.0
+        )
         for attr in ("p_store", "spill")
     )
-    gain = stored * view.given(component, "efficiency_store") + view.given(component, "inflow") - spilled
+    gain = (
+        stored * view.given(component, "efficiency_store")
+        + view.given(component, "inflow")
+        - spilled
+    )
     gain -= (power + stored) / view.given(component, "efficiency_dispatch")
     return gain, 0 * power, _scaled(view, component, "max_hours")

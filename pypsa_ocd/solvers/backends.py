@@ -161,7 +161,10 @@ class Linopy:
 
     def solve(self) -> Answer:
         model = self._model
-        logging = {"highs": {"log_to_console": False}, "gurobi": {"LogToConsole": 0}}
+        logging: dict[str, dict[str, Any]] = {
+            "highs": {"log_to_console": False},
+            "gurobi": {"LogToConsole": 0},
+        }
         direct = {"io_api": "direct"} if self._name in logging else {}
         _, words = model.solve(
             self._name, **{**direct, **logging.get(self._name, {}), **self._options}

@@ -109,7 +109,9 @@ def _movable(programme: Programme) -> np.ndarray:
     return (programme.columns.lower != programme.columns.upper).any(axis=1)
 
 
-def _stage(programme: Programme, real_time: bool, linking: np.ndarray, border: np.ndarray) -> _Stage:
+def _stage(
+    programme: Programme, real_time: bool, linking: np.ndarray, border: np.ndarray
+) -> _Stage:
     own = (programme.columns.real_time == real_time) & _movable(programme)
     own[linking] = False
     columns, rows = np.flatnonzero(own), np.flatnonzero(programme.rows.real_time == real_time)

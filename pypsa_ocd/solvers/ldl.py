@@ -31,10 +31,16 @@ class PartialLdl:
         self.rank, pattern = _best_order(entries, inner, size)
         pattern.sort_indices()
         by_column = sparse.csc_array(
-            sparse.csr_array((np.arange(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
+            sparse.csr_array(
+                (np.arange(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape
+            )
         )
         self._start, self._row = by_column.indptr.astype(int), by_column.indices.astype(int)
-        self._by_row = pattern.indptr.astype(int), pattern.indices.astype(int), np.argsort(by_column.data)
+        self._by_row = (
+            pattern.indptr.astype(int),
+            pattern.indices.astype(int),
+            np.argsort(by_column.data),
+        )
         column = np.repeat(np.arange(inner), np.diff(self._start))
         ends = np.sort([self.rank[entries.row], self.rank[entries.column]], axis=0)
         self._filled = np.searchsorted(column * size + self._row, ends[0] * size + ends[1])
@@ -99,14 +105,18 @@ class PartialLdl:
 
 def _best_order(entries: Entries, inner: int, size: int) -> tuple[np.ndarray, sparse.csr_array]:
     """Return each node's place in the pivot order, and the pattern of L by row."""
-    graph = sparse.csr_array((np.ones(len(entries.row)), (entries.row, entries.column)), (size, size))
+    graph = sparse.csr_array(
+        (np.ones(len(entries.row)), (entries.row, entries.column)), (size, size)
+    )
     graph = graph + graph.T
     candidates = []
     for ordering in (_minimum_degree, _nested_dissection):
         rank = np.r_[ordering(graph[:inner, :inner]), np.arange(inner, size)].astype(int)
         order = np.argsort(rank)
         permuted = graph[order][:, order]
-        start, column = kernels.fill_in(permuted.indptr.astype(int), permuted.indices.astype(int), inner)
+        start, column = kernels.fill_in(
+            permuted.indptr.astype(int), permuted.indices.astype(int), inner
+        )
         operations = np.square(np.bincount(column), dtype=float).sum()
         pattern = sparse.csr_array((np.ones(len(column), bool), column, start), (size, inner))
         candidates.append((operations, rank, pattern))
@@ -123,4 +133,6 @@ def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
 
 
 def _nested_dissection(graph: sparse.csr_array) -> np.ndarray:
-    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[1])
+    return np.asarray(
+        pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[1]
+    )

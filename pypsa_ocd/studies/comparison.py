@@ -42,7 +42,12 @@ def compare(
     infeasible has that status and no figures. The parameters are those of `clear`.
     """
     case = prepare(
-        network, scenarios, areas=areas, snapshots=snapshots, voll=voll, electric_carriers=electric_carriers
+        network,
+        scenarios,
+        areas=areas,
+        snapshots=snapshots,
+        voll=voll,
+        electric_carriers=electric_carriers,
     )
     if not len(case.uncertainty):
         raise InputError("compare() needs scenarios: the designs differ in how they meet them.")

@@ -25,14 +25,24 @@ from pypsa_ocd.results.plot_style import CHART_INCHES, MAP_INCHES, as_png
 from pypsa_ocd.results.result import Result
 
 _METHODS = ("central", "ocd", "newton")
-_COST_ROWS = ["central cost", "decentralised cost", "gap %", "iterations", "central s", "decentralised s"]
+_COST_ROWS = [
+    "central cost",
+    "decentralised cost",
+    "gap %",
+    "iterations",
+    "central s",
+    "decentralised s",
+]
 _PUBLISHED_COSTS = {
     "hvdc": [78973.51, 78945.69, 0.04, 19, 1.71, 27.07],
     "hvac": [79160.03, 79174.64, 0.02, 20, 1.51, 22.38],
     "three_areas": [120343.25, 120753.87, 0.34, 27, np.nan, np.nan],
 }
 _TIES = ["107-203", "123-217", "dc1-dc2"]
-_PUBLISHED_MISMATCHES = {"day_ahead_mismatch": [0.02, 0.67, 0.71], "balancing_mismatch": [0.72, 2.05, 0.05]}
+_PUBLISHED_MISMATCHES = {
+    "day_ahead_mismatch": [0.02, 0.67, 0.71],
+    "balancing_mismatch": [0.72, 2.05, 0.05],
+}
 _OVERLAY_ROWS = ["day-ahead cost", "reserve up MW", "reserve down MW", "spill MW"]
 _PUBLISHED_OVERLAYS = {"hvac": [73275.2, 1100, 202.3, 32.7], "hvdc": [73199.5, 1100, 209.4, 30.2]}
 
@@ -55,12 +65,19 @@ def read_wind(path: str | Path, zone: int, hour: int) -> pd.Series:
         raise InputError(f"'{path}' has no row for zone {zone} and hour {hour}.")
     scenarios = read_scenarios(path)
     wind = scenarios.generators
-    if wind is None or wind.index.nlevels > 1 or (wind.nunique(axis=1) > 1).any() or np.ptp(scenarios.probabilities) > 1e-9:
+    if (
+        wind is None
+        or wind.index.nlevels > 1
+        or (wind.nunique(axis=1) > 1).any()
+        or np.ptp(scenarios.probabilities) > 1e-9
+    ):
         raise InputError(f"'{path}' must hold one availability for each equally likely scenario.")
     return wind.iloc[:, 0]
 
 
-def reproduce(wind: int | pd.Series, folder: Path, progress: bool | None) -> tuple[dict[str, pd.DataFrame], bool]:
+def reproduce(
+    wind: int | pd.Series, folder: Path, progress: bool | None
+) -> tuple[dict[str, pd.DataFrame], bool]:
     """Write the tables and figures. Return the tables, and whether every run converged."""
     cases = {
         "hvdc": examples.rts_two_area("HVDC", wind=wind),
@@ -83,7 +100,9 @@ def reproduce(wind: int | pd.Series, folder: Path, progress: bool | None) -> tup
 
 def _run(network: Any, scenarios: pd.DataFrame, method: str, progress: bool | None) -> _Timed:
     start = perf_counter()
-    return _Timed(clear(network, scenarios, method=method, progress=progress), perf_counter() - start)
+    return _Timed(
+        clear(network, scenarios, method=method, progress=progress), perf_counter() - start
+    )
 
 
 def _costs(runs: dict[str, _Timed], published: list[float]) -> pd.DataFrame:
@@ -91,14 +110,23 @@ def _costs(runs: dict[str, _Timed], published: list[float]) -> pd.DataFrame:
     for method in _METHODS[1:]:
         own, reference = runs[method], central.result.total_cost
         gap = 100 * abs(own.result.total_cost / reference - 1)
-        table[method] = [reference, own.result.total_cost, gap, own.result.iterations, central.seconds, own.seconds]
+        table[method] = [
+            reference,
+            own.result.total_cost,
+            gap,
+            own.result.iterations,
+            central.seconds,
+            own.seconds,
+        ]
     return pd.DataFrame(table, _COST_ROWS)
 
 
 def _mismatches(runs: dict[str, _Timed]) -> pd.DataFrame:
     table = {"paper": pd.DataFrame(_PUBLISHED_MISMATCHES, _TIES)}
     for method in _METHODS[1:]:
-        table[method] = runs[method].result.ties.droplevel(0).loc[_TIES, list(_PUBLISHED_MISMATCHES)]
+        table[method] = (
+            runs[method].result.ties.droplevel(0).loc[_TIES, list(_PUBLISHED_MISMATCHES)]
+        )
     return pd.DataFrame({name: own.unstack() for name, own in table.items()})
 
 
@@ -108,7 +136,11 @@ def _overlays(runs: dict[str, dict[str, _Timed]]) -> pd.DataFrame:
         result = runs[name]["central"].result
         reserves = (own.to_numpy().sum() for own in (result.reserves.up, result.reserves.down))
         table[f"{name} paper"] = published
-        table[f"{name} ours"] = [result.day_ahead.cost, *reserves, result.real_time.spill.sum(axis=1).mean()]
+        table[f"{name} ours"] = [
+            result.day_ahead.cost,
+            *reserves,
+            result.real_time.spill.sum(axis=1).mean(),
+        ]
     return pd.DataFrame(table, _OVERLAY_ROWS)
 
 

@@ -85,5 +85,7 @@ def _shown(cell: Any) -> str:
     if isinstance(value, int) and re.fullmatch("0+", cell.number_format):
         return str(value).zfill(len(cell.number_format))
     if isinstance(value, float):  # with a fourth decimal, 1.234 cannot be taken for 1234
-        return str(int(value)) if value.is_integer() else re.sub(r"\.\d{3}$", r"\g<0>0", repr(value))
+        return (
+            str(int(value)) if value.is_integer() else re.sub(r"\.\d{3}$", r"\g<0>0", repr(value))
+        )
     return "" if value is None else str(value)

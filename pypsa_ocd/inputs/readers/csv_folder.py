@@ -20,7 +20,9 @@ from pypsa_ocd.inputs.readers.cells import read_csv, trim
 from pypsa_ocd.inputs.readers.spellings import decimal_mark, is_number, read_number, read_snapshots
 
 _GUARD = "\ue000"  # a character of private use, which no name holds
-_GUESSED = re.compile(r"[+-]?(\d[\d.]*|\.\d+)(e[+-]?\d+)?|[+-]?(inf|nan)|#?n/?a|<na>|null|none|true|false", re.I)
+_GUESSED = re.compile(
+    r"[+-]?(\d[\d.]*|\.\d+)(e[+-]?\d+)?|[+-]?(inf|nan)|#?n/?a|<na>|null|none|true|false", re.I
+)
 _SPECIAL = re.compile(r"|[+-]?(inf|nan)|true|false", re.IGNORECASE)
 _LABELS = ("name", "scenario", "area", "attribute")
 
@@ -35,7 +37,13 @@ def read_csv_folder(folder: Path) -> pypsa.Network:
         for path in folder.iterdir():
             if path.suffix == ".json":
                 shutil.copy(path, scratch)
-            elif path.suffix == ".csv" and path.stem.partition("-")[0] in {*defaults, "snapshots", "network", "scenarios", "investment_periods"}:
+            elif path.suffix == ".csv" and path.stem.partition("-")[0] in {
+                *defaults,
+                "snapshots",
+                "network",
+                "scenarios",
+                "investment_periods",
+            }:
                 _copy_tidied(path, Path(scratch) / path.name, defaults.get(path.stem))
         n.import_from_csv_folder(scratch, encoding="utf-8")
     _unguard(n)
@@ -71,20 +79,37 @@ def _copy_tidied(source: Path, target: Path, attributes: pd.DataFrame | None) ->
 
 
 def _converter(
-    stem: str, attributes: pd.DataFrame | None, heading: str, position: int, cells: pd.Series, mark: str
+    stem: str,
+    attributes: pd.DataFrame | None,
+    heading: str,
+    position: int,
+    cells: pd.Series,
+    mark: str,
 ) -> Callable[[list[str]], Any]:
     """Choose how a column is rewritten: as snapshots, as guarded text or as plain numbers."""
-    if heading in ("snapshot", "timestep") or (position == 0 and (stem == "snapshots" or "-" in stem)):
+    if heading in ("snapshot", "timestep") or (
+        position == 0 and (stem == "snapshots" or "-" in stem)
+    ):
         return lambda column: read_snapshots(column).astype(str)
-    declared = None if attributes is None else attributes.type.get(re.sub(r"^bus\d+$", "bus0", heading))
+    declared = (
+        None if attributes is None else attributes.type.get(re.sub(r"^bus\d+$", "bus0", heading))
+    )
     if "-" in stem or stem == "snapshots" or declared not in (None, "string", "geometry"):
         is_text = False
     else:
         numeric = all(_SPECIAL.fullmatch(cell) or is_number(cell) for cell in cells.unique())
-        is_text = position == 0 or bool(declared) or heading in _LABELS or not numeric or cells.str.match(r"0\d").any()
+        is_text = (
+            position == 0
+            or bool(declared)
+            or heading in _LABELS
+            or not numeric
+            or cells.str.match(r"0\d").any()
+        )
     if is_text:
         return lambda column: list(map(_guard, column))
-    return lambda column: [cell if _SPECIAL.fullmatch(cell) else _plain(cell, mark) for cell in column]
+    return lambda column: [
+        cell if _SPECIAL.fullmatch(cell) else _plain(cell, mark) for cell in column
+    ]
 
 
 def _plain(cell: str, mark: str) -> str:

@@ -75,7 +75,9 @@ class _Reader:
         units = self.case.table("gen")
         costs = self.case.rows("gencost")[: len(units)]
         if 0 < len(costs) < len(units):
-            raise InputError(f"'{self.case.path}' has {len(units)} generators but {len(costs)} costs.")
+            raise InputError(
+                f"'{self.case.path}' has {len(units)} generators but {len(costs)} costs."
+            )
         self.add(
             "Generator",
             "gen ",
@@ -142,7 +144,9 @@ class _Reader:
         table = self.case.table("branch")
         bus0, bus1 = _names(table["from"]), _names(table["to"])
         kv = bus0.map(self.n.buses.v_nom)
-        angle = pd.concat([-table.angmin, table.angmax], axis=1).where(lambda a: (a != 0) & (a < 360))
+        angle = pd.concat([-table.angmin, table.angmax], axis=1).where(
+            lambda a: (a != 0) & (a < 360)
+        )
         widest = angle.max(axis=1, skipna=False).fillna(np.inf)
         widest[table.x < 0] = np.inf  # PyPSA would turn the limit inside out
         if (angle.min(axis=1) < widest).any():
@@ -152,7 +156,15 @@ class _Reader:
         transforms = (table.tap != 0) | (table["shift"] != 0) | (kv != bus1.map(self.n.buses.v_nom))
         lines, ohm = table[~transforms], kv[~transforms] ** 2 / self.base
         rating = lines.rate.replace(0, np.inf)
-        self.add("Line", "branch ", **common[~transforms], x=lines.x * ohm, r=lines.r * ohm, s_nom=rating, carrier="AC")
+        self.add(
+            "Line",
+            "branch ",
+            **common[~transforms],
+            x=lines.x * ohm,
+            r=lines.r * ohm,
+            s_nom=rating,
+            carrier="AC",
+        )
         # A transformer's s_nom is also the base of its reactance, so it must stay finite.
         rated = table[transforms]
         limited = np.isfinite(rated.rate) & (rated.rate > 0)
@@ -188,6 +200,10 @@ class _Reader:
         if buses.empty:
             return
         self.dropped.append("converter losses and controls")
+        # A back-to-back station is written with an idle line to a bus that does not exist.
+        lines = lines[
+            (lines.status > 0) | lines[["fbusdc", "tbusdc"]].isin(set(buses.busdc_i)).all(axis=1)
+        ]
         buses.index = pd.Index(_names(buses.busdc_i, "dc"))
         dc_bus = _names(converters.busdc_i, "dc")
         ac_bus = dc_bus.map(buses.busac_i) if "busac_i" in buses else converters.busac_i
@@ -233,7 +249,11 @@ def _limits(least: pd.Series, most: pd.Series) -> dict[str, pd.Series]:
     sizes = pd.concat([least.abs(), most.abs()], axis=1)
     size = sizes.where(np.isfinite(sizes)).max(axis=1).fillna(1.0)
     size = size.mask((size == 0) & np.isinf(sizes).any(axis=1), 1.0)
-    return {"p_nom": size, "p_min_pu": (least / size).fillna(0), "p_max_pu": (most / size).fillna(1)}
+    return {
+        "p_nom": size,
+        "p_min_pu": (least / size).fillna(0),
+        "p_max_pu": (most / size).fillna(1),
+    }
 
 
 def _spread(area: pd.Series, bus0: pd.Series, bus1: pd.Series) -> pd.Series:

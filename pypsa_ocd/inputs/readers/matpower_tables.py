@@ -29,13 +29,16 @@ _COLUMNS = {
 # MatACDC itself puts a converter's AC bus in the bus table, and has fewer converter columns.
 _ORIGINAL_COLUMNS = {
     "busdc": "busdc_i busac_i grid pdc vdc basekvdc vdcmax vdcmin | cdc",
-    "convdc": "busdc_i type_dc type_ac p_g q_g vtar rtf xtf bf rc xc basekvac vmmax vmmin imax status",
+    "convdc": "busdc_i type_dc type_ac p_g q_g vtar rtf xtf bf rc xc basekvac "
+    "vmmax vmmin imax status",
 }
 _ORIGINAL_WIDTH = 24
 _ALIASES = {"dcbus": "busdc", "dcconv": "convdc", "dcbranch": "branchdc", "pol": "dcpol"}
 _HEADER = re.compile(r"^[ \t]*%column_names%(.*)\n\s*(?:\w+\.)?(\w+)\s*=", re.MULTILINE)
 _NOT_CODE = re.compile(r"^\s*%\{\s*$.*?^\s*%\}\s*$|'[^'\n]*'|%[^\n]*", re.MULTILINE | re.DOTALL)
-_ASSIGNMENT = re.compile(r"(?:^|;)\s*(?:\w+\.)?(\w+)\s*=\s*(\[[^\]]*\]|\{[^}]*\}|[^;\n]*)", re.MULTILINE)
+_ASSIGNMENT = re.compile(
+    r"(?:^|;)\s*(?:\w+\.)?(\w+)\s*=\s*(\[[^\]]*\]|\{[^}]*\}|[^;\n]*)", re.MULTILINE
+)
 _COMPUTED = re.compile(r"^\s*\w+\.(\w+)\s*\(.*\)\s*=", re.MULTILINE)
 
 
@@ -63,7 +66,9 @@ class CaseFile:
         try:
             return [[float(cell) for cell in line] for line in lines if line]
         except ValueError as error:
-            raise InputError(f"In '{self.path}', mpc.{name} must hold plain numbers: {error}.") from error
+            raise InputError(
+                f"In '{self.path}', mpc.{name} must hold plain numbers: {error}."
+            ) from error
 
     def table(self, name: str) -> pd.DataFrame:
         """Return a table, with its rows numbered from 1 and NaN in absent columns."""

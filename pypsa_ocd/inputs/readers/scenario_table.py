@@ -14,7 +14,16 @@ from pypsa_ocd.inputs.scenarios import PROBABILITY, Scenarios
 
 _HEADINGS = {
     "scenario": ("scenario", "scenarios", "scenario id", "scenario name"),
-    "snapshot": ("snapshot", "snapshots", "timestamp", "datetime", "date", "time", "hour", "period"),
+    "snapshot": (
+        "snapshot",
+        "snapshots",
+        "timestamp",
+        "datetime",
+        "date",
+        "time",
+        "hour",
+        "period",
+    ),
     PROBABILITY: ("probability", "probabilities", "prob", "weight"),
 }
 _LONG_HEADINGS = {
@@ -81,9 +90,17 @@ def _choose_sheet(sheets: dict[str, Rows], name: str | None) -> Rows:
 
 def _below_header(rows: Rows) -> pd.DataFrame:
     """Skip any title, and return the cells by line and heading."""
-    rows = {line: row for line, row in rows.items() if not (row[0][:1] == "#" and not any(row[2:]) and not is_number(row[-1]))}
+    rows = {
+        line: row
+        for line, row in rows.items()
+        if not (row[0][:1] == "#" and not any(row[2:]) and not is_number(row[-1]))
+    }
     # Up to two index columns may lack a heading, as when pandas wrote them.
-    full = [line for line, row in rows.items() if row[-1] and "" not in "\0".join(row).lstrip("\0").split("\0")]
+    full = [
+        line
+        for line, row in rows.items()
+        if row[-1] and "" not in "\0".join(row).lstrip("\0").split("\0")
+    ]
     named = [line for line, row in rows.items() if _names_scenario(row) and sum(map(bool, row)) > 1]
     header = next(iter(named + full), None)
     if header is None:
@@ -93,7 +110,10 @@ def _below_header(rows: Rows) -> pd.DataFrame:
         raise ValueError(f"there are no scenarios below the header in line {header}")
     table = pd.DataFrame.from_dict(body, "index", dtype=object).set_axis(rows[header], axis=1)
     table = table.loc[:, (table.columns != "") | (table != "").any().to_numpy()]
-    if all(is_number(cell) and re.search("[.,]", cell) for cell in table.columns[-1:]) and not named:
+    if (
+        all(is_number(cell) and re.search("[.,]", cell) for cell in table.columns[-1:])
+        and not named
+    ):
         raise ValueError(f"line {header} holds numbers where the generators' names should stand")
     return table
 
@@ -115,12 +135,16 @@ def _to_long(table: pd.DataFrame) -> pd.DataFrame:
     others = table.loc[:, [role is None for role in roles]]
     if is_long:
         by_heading = any(own.casefold() == "load" for own in table.columns)
-        is_load = by_heading | (keys.get("component", keys["name"].str[:0]).str.casefold().str.rstrip("s") == "load")
+        is_load = by_heading | (
+            keys.get("component", keys["name"].str[:0]).str.casefold().str.rstrip("s") == "load"
+        )
         return keys.assign(name=keys["name"].mask(is_load, _LOAD + keys["name"]))
     if others.empty:
         raise ValueError(f"there is no column of a generator, only {listed(table.columns)}")
     names = [_IN_PERCENT.sub("", heading) for heading in others.columns]
-    return pd.concat(keys.assign(name=name, value=others.iloc[:, i]) for i, name in enumerate(names))
+    return pd.concat(
+        keys.assign(name=name, value=others.iloc[:, i]) for i, name in enumerate(names)
+    )
 
 
 def _unnamed_role(position: int, roles: list[str | None], cells: pd.Series) -> str:
@@ -142,7 +166,9 @@ def _key_columns(table: pd.DataFrame, roles: list[str | None]) -> pd.DataFrame:
         own = table.loc[:, [other == role for other in roles]]
         if own.shape[1] > 1 and sorted(own.columns.str.casefold()) != ["date", "time"]:
             raise ValueError(f"the columns {listed(own.columns)} all give the {role}; keep one")
-        keys[role] = own.sort_index(axis=1, key=lambda own: own.str.casefold()).agg(" ".join, axis=1)
+        keys[role] = own.sort_index(axis=1, key=lambda own: own.str.casefold()).agg(
+            " ".join, axis=1
+        )
     if "scenario" not in keys:
         if len(keys.columns.difference([PROBABILITY])):
             raise ValueError(f"there is no column 'scenario' among {listed(table.columns)}")
@@ -169,12 +195,16 @@ def _to_scenarios(long: pd.DataFrame, dayfirst: bool | None) -> Scenarios:
     for loads in (False, True):
         own = long[is_load == loads]
         for line, row in own[own.duplicated([*index, "name"])].head(1).iterrows():
-            raise ValueError(f"line {line} gives '{row['name']}' in scenario '{row.scenario}' again")
-        values = _numbers(own, "value", lambda cell, loads=loads: read_number(cell, mark, not loads))
+            raise ValueError(
+                f"line {line} gives '{row['name']}' in scenario '{row.scenario}' again"
+            )
+        values = _numbers(
+            own, "value", lambda cell, loads=loads: read_number(cell, mark, not loads)
+        )
         wide = own.assign(value=values).pivot(index=index, columns="name", values="value")
         rows = own.set_index(index).index.unique()
         tables.append(wide.reindex(index=rows, columns=own["name"].unique()) if len(own) else None)
-    return Scenarios(*tables, _probabilities(long, mark))
+    return Scenarios(tables[0], tables[1], _probabilities(long, mark))
 
 
 def _numbers(long: pd.DataFrame, column: str, read: Callable[..., float]) -> list[float]:

@@ -9,7 +9,10 @@ _GROUPING = dict.fromkeys(map(ord, " \u202f\u2009'’"))
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?%?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-])\s?(\d{1,2})\2\s?(\d{4}|\d{2})\b(.*)")
-_DATE = re.compile(r"\d{4}[./-]\d{1,2}[./-]\d{1,2}|\d{8}T\d|\d.*\b[a-z]{3,9}\b.*\d\d|^[a-z]{3,9}\.? \d.*\d{4}", re.I)
+_DATE = re.compile(
+    r"\d{4}[./-]\d{1,2}[./-]\d{1,2}|\d{8}T\d|\d.*\b[a-z]{3,9}\b.*\d\d|^[a-z]{3,9}\.? \d.*\d{4}",
+    re.I,
+)
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
@@ -35,7 +38,9 @@ def read_number(cell: str, mark: str | None, small: bool = False) -> float:
     own = marks[-1] if marks else None
     if _GROUPED.fullmatch(digits) and (len(marks) > 1 or not small):
         if len(marks) == 1 and mark is None:
-            raise ValueError(f"'{cell}' may or may not be in thousands; write it without '{own}' or as {cell}0")
+            raise ValueError(
+                f"'{cell}' may or may not be in thousands; write it without '{own}' or as {cell}0"
+            )
         own = mark if len(marks) == 1 and mark == own else None
     whole, _, fraction = digits.rpartition(own) if own else (digits, "", "")
     if re.search("[.,]", whole) and not _GROUPED.fullmatch(whole):
@@ -81,7 +86,9 @@ def _date(cell: str, year_last: re.Match[str] | None, dayfirst: bool) -> pd.Time
     if year_last:
         first, _, second, year, time = year_last.groups()
         day, month = (first, second) if dayfirst else (second, first)
-        text = f"{year if len(year) == 4 else '20' + year}-{month:0>2}-{day:0>2} {time.lstrip(', T')}"
+        text = (
+            f"{year if len(year) == 4 else '20' + year}-{month:0>2}-{day:0>2} {time.lstrip(', T')}"
+        )
     try:
         date = pd.Timestamp(text)
     except ValueError:

@@ -29,7 +29,9 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     except OSError as error:
         raise InputError(f"'{path}' cannot be read: {error.strerror}.") from error
     except (UnicodeError, LookupError) as error:
-        raise InputError(f"'{path}' is no text in a known encoding ({error}). Save it as UTF-8.") from error
+        raise InputError(
+            f"'{path}' is no text in a known encoding ({error}). Save it as UTF-8."
+        ) from error
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"'{path}' is not a text file.")

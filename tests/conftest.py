@@ -1,0 +1,42 @@
+import os
+
+import matplotlib
+import pandas as pd
+import pypsa
+import pytest
+from hypothesis import settings
+
+import pypsa_ocd
+from tests.small_cases import everything, wind_across_a_tie
+
+matplotlib.use("Agg")
+pypsa.options.api.legacy_string_dtype = True
+pypsa.options.params.optimize.include_objective_constant = True
+pypsa.options.params.optimize.log_to_console = False
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+settings.load_profile("seeded")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def rts():
+    return pypsa_ocd.examples.rts_two_area(wind=10)
+
+
+@pytest.fixture(scope="session")
+def rts_result(rts):
+    return pypsa_ocd.clear(*rts)
+
+
+@pytest.fixture(scope="session")
+def everything_cleared():
+    n = pypsa_ocd.add_reserve_bids(everything())
+    forecast = n.generators_t.p_max_pu[["wind"]]
+    scenarios = pd.concat({factor: (forecast * factor).clip(0, 1) for factor in (0.3, 1.0, 1.4)})
+    with pytest.warns(UserWarning, match="linearised"):
+        return n, scenarios, pypsa_ocd.clear(n, scenarios, method="central")
+
+
+@pytest.fixture(scope="session")
+def tie_result():
+    return pypsa_ocd.clear(*wind_across_a_tie())

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from pytest import approx
+
+from benchmarks import cases
+from pypsa_ocd import OCD, ConvergenceWarning, InputError, clear
+from pypsa_ocd.areas.cloning import clone_areas
+from pypsa_ocd.execution.blocks import split_market
+from pypsa_ocd.inputs.case import prepare
+from pypsa_ocd.market.building import build_market
+from pypsa_ocd.methods.border import Border
+from pypsa_ocd.methods.central import OpenBook, _join
+from pypsa_ocd.methods.ocd_area import OcdArea
+from pypsa_ocd.methods.ocd_paper import PaperForm
+from pypsa_ocd.methods.team import Ask
+from pypsa_ocd.solvers.backends import Clarabel
+from tests.small_cases import dc_triangle, two_buses
+
+
+@pytest.mark.parametrize("order", ["sequential", "parallel"])
+@pytest.mark.parametrize(("resistance", "cost"), [(np.nan, 3000), (256, 10200)])
+def test_three_areas_agree_over_plain_links_and_dc_ties(order, resistance, cost):
+    result = clear(dc_triangle(resistance), method=OCD(order=order))
+    assert result.converged
+    assert result.total_cost == approx(cost, rel=1e-4)
+
+
+def test_parallel_ties_share_the_flow_by_their_reactance():
+    n, scenarios = two_buses()
+    n.add("Line", "twin", bus0="east", bus1="west", x=0.004, s_nom=500)
+    assert clear(n, scenarios, method="ocd").ties.flow.tolist() == approx([40, -10], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "status"),
+    [
+        (OCD(stop="prices", price_tolerance=1e6), "flows_disagree"),
+        (OCD(stop="flows", flow_tolerance=1e6), "prices_unsettled"),
+        (OCD(max_iterations=2), "iteration_limit"),
+    ],
+)
+def test_one_rule_alone_is_not_convergence(settings, status):
+    with pytest.warns(ConvergenceWarning, match=status):
+        result = clear(*two_buses(), method=settings)
+    assert (result.status, result.converged) == (status, False)
+
+
+def test_unknown_settings_are_refused():
+    with pytest.raises(InputError, match="order must be one of"):
+        OCD(order="random")
+
+
+def test_the_papers_form_nears_the_optimum_under_an_hvac_overlay():
+    market = cases.paper("HVAC", 10)
+    with pytest.warns(ConvergenceWarning):
+        result = clear(*market, method=OCD(stabilise=False, max_iterations=20))
+    assert result.total_cost == approx(clear(*market, method="central").total_cost, rel=2e-3)
+
+
+def test_the_central_optimum_is_a_fixed_point_of_the_papers_form(rts, rts_result):
+    n = rts[0].copy()
+    n.add("Link", "plain tie", bus0="101", bus1="214", p_nom=5)
+    blocks = {
+        a: next(split_market(build_market(c), True))
+        for a, c in clone_areas(prepare(n, rts[1])).items()
+    }
+    border = Border({area: block.declaration for area, block in blocks.items()})
+    books = {area: OpenBook(block.subproblem).disclose(Ask()) for area, block in blocks.items()}
+    central = Clarabel(_join(books, border)).solve().solution
+    optimum = dict(zip(books, np.split(central.values, [len(books["A"].flat.cost)]), strict=True))
+    prices = -central.duals[-border.total.size :].reshape(border.total.shape)
+
+    form = PaperForm(border, voll=1000)
+    form.values = {area: x[books[area].border] for area, x in optimum.items()}
+    by_row = np.linalg.solve(np.vstack(list(form.rows.values())).T, prices.T).T
+    form.multipliers = dict(
+        zip(books, np.split(by_row, [len(form.rows["A"])], axis=1), strict=True)
+    )
+    form.anchors = dict.fromkeys(books, np.zeros(0, int))
+    for area, block in blocks.items():
+        terms = form.terms(area, keep=False)
+        offer = OcdArea(block.subproblem).solve_held(terms)
+        at_optimum = books[area].flat.objective(optimum[area]) + np.sum(
+            terms.price * form.values[area]
+        )
+        assert form.values[area] @ terms.rows.T == approx(terms.limit, abs=1e-5)
+        assert offer.slack < 1e-5
+        assert offer.cost + np.sum(terms.price * offer.values) == approx(at_optimum, rel=1e-7)

@@ -1,0 +1,91 @@
+"""The code in the README and the docs runs, and what they say of the package's shape holds."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pypsa
+import pytest
+
+import pypsa_ocd
+from examples import rts_gmlc
+from tests.small_cases import shared
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs(page, tmp_path):
+    (tmp_path / "page.py").write_text(
+        "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    )
+    run = subprocess.run(
+        [sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300
+    )
+    assert run.returncode == 0, run.stderr
+
+
+def test_every_public_name_is_in_the_reference():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    for name in pypsa_ocd.__all__:
+        assert getattr(pypsa_ocd, name).__doc__
+        assert re.search(rf"`{name}\b", text), name
+
+
+def test_every_input_attribute_of_pypsa_is_accounted_for():
+    quoted = re.findall(r"`([\w*]+)`", (ROOT / "docs" / "networks.md").read_text())
+    known = re.compile("|".join(name.replace("*", ".*") for name in quoted))
+    without_effect = {
+        "name",
+        "q_set",
+        "x",
+        "y",
+        "unit",
+        "location",
+        "color",
+        "nice_name",
+        "investment_period",
+    }
+    for c in pypsa.Network().components.values():
+        if c.name not in ("LineType", "TransformerType", "Shape", "SubNetwork"):
+            inputs = c.defaults.index[c.defaults.status.str.startswith("Input")]
+            assert {attr for attr in inputs if not known.fullmatch(attr)} <= without_effect, c.name
+
+
+def test_imports_run_one_way():
+    rows = re.findall(
+        r"^\| (`\w+`(?:, `\w+`)*) \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE
+    )
+    order = ["errors", *re.findall(r"\w+", " ".join(rows))]
+    for path in (ROOT / "pypsa_ocd").rglob("[a-z]*.py"):
+        own = path.relative_to(ROOT / "pypsa_ocd").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pypsa_ocd."):
+                assert order.index(node.module.split(".")[1]) <= order.index(own), (
+                    path,
+                    node.module,
+                )
+
+
+@pytest.mark.parametrize("hours", [3, pytest.param(24, marks=pytest.mark.slow)])
+def test_the_rts_gmlc_example_matches_central(hours):
+    folder, day = shared("outside/rts-gmlc"), "2020-07-15"
+    n, scenarios = rts_gmlc.network(folder, day), rts_gmlc.scenarios(folder, day)
+    assert (len(n.snapshots), len(scenarios), len(n.links), n.buses.area.nunique()) == (
+        24,
+        20,
+        1,
+        3,
+    )
+    ours, central = (
+        pypsa_ocd.clear(n, scenarios, snapshots=n.snapshots[:hours], method=m)
+        for m in ("auto", "central")
+    )
+    assert ours.total_cost == pytest.approx(central.total_cost, rel=1e-6)

@@ -1,0 +1,117 @@
+import json
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+from pypsa_ocd import OCD, InfeasibleError, InputError, clear_areas, load, split
+from tests.small_cases import two_buses
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.filterwarnings("ignore:The commitment")
+def test_files_clear_like_the_whole_network(everything_cleared, tmp_path):
+    n, scenarios, central = everything_cleared
+    border = clear_areas(split(n, scenarios, tmp_path))
+    assert border.total_cost == approx(central.total_cost, rel=1e-6)
+    whole = border.collect()
+    assert whole.verify().passed.all()
+    assert (
+        whole.to_network(0.3)
+        .generators.index.sort_values()
+        .equals(n.generators.index.sort_values())
+    )
+    own = load(border.paths["B"])
+    assert "coal" not in own.day_ahead.dispatch
+    with pytest.raises(InputError, match="belongs to area 'B'"):
+        own.settlement()
+
+
+@pytest.mark.filterwarnings("ignore:Scenarios are given")
+def test_an_operator_prepares_its_files_without_the_neighbours_data(tmp_path):
+    paths = {}
+    for area, foreign in {
+        "W": [("Generator", "unit"), ("Load", "load")],
+        "E": [("Generator", "wind")],
+    }.items():
+        n, scenarios = two_buses()
+        for component, name in foreign:
+            n.remove(component, name)
+        paths |= split(n, scenarios.filter(n.generators.index), tmp_path, only=area)
+    assert clear_areas(paths).total_cost == approx(1090)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            lambda n, s: n.lines.update({"x": {"tie": 0.002}}),
+            "tie Line 'tie': impedance is 0.002 in 'E' and 0.001",
+        ),
+        (lambda n, s: n.lines.update({"s_nom": {"tie": 400.0}}), "tie Line 'tie': s_nom is 400"),
+        (
+            lambda n, s: n.remove("Line", "tie"),
+            "Area 'W' has the tie Line 'tie' to area 'E', which lacks it",
+        ),
+        (lambda n, s: setattr(s, "index", ["low", "gale"]), "scenarios at position 2 is 'gale'"),
+        (lambda n, s: s.insert(0, "probability", [0.4, 0.6]), "probabilities at position 1 is 0.4"),
+        (
+            lambda n, s: n.set_snapshots(["now", "later"]),
+            "snapshots at position 2 is 'later' in 'E' and none",
+        ),
+    ],
+)
+def test_a_disagreement_is_named_before_any_solving(change, message, tmp_path, monkeypatch):
+    monkeypatch.setattr("pypsa_ocd.execution.operator.build_market", None)
+    n, scenarios = two_buses()
+    paths = split(n, scenarios, tmp_path, only="W")
+    change(n, scenarios)
+    with pytest.raises(InputError, match=message):
+        clear_areas(paths | split(n, scenarios, tmp_path, only="E"))
+
+
+def test_files_of_a_newer_release_or_another_area_are_refused(tmp_path):
+    paths = split(*two_buses(), tmp_path)
+    with pytest.raises(InputError, match="holds area 'W', not 'E'"):
+        clear_areas({"E": paths["W"], "W": paths["E"]})
+    manifest = paths["E"] / "area.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
+    with pytest.raises(InputError, match="format version 99"):
+        clear_areas(paths)
+
+
+def test_area_files_of_format_1_still_clear(tmp_path):
+    shutil.copytree(ROOT / "tests" / "data" / "areas_v1", tmp_path / "areas")
+    paths = {area: tmp_path / "areas" / area for area in "WE"}
+    assert clear_areas(paths).total_cost == approx(1090)
+
+
+def test_infeasibility_names_no_bus_of_an_area_that_keeps_its_files(tmp_path):
+    n, scenarios = two_buses()
+    n.loads["p_set"] = 280.0
+    with pytest.raises(InfeasibleError, match=r"30 MW are missing in area 'E'\.$"):
+        clear_areas(split(n, scenarios, tmp_path))
+
+
+@pytest.mark.filterwarnings("ignore::pypsa_ocd.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "method", ["newton", OCD(max_iterations=2), OCD(stabilise=False, max_iterations=2)]
+)
+def test_messages_hold_documented_fields_and_no_inner_name(method, rts, tmp_path):
+    n = rts[0]
+    clear_areas(split(*rts, tmp_path), method=method, record=tmp_path / "messages.jsonl")
+    text = (tmp_path / "messages.jsonl").read_text()
+    rows = re.findall(
+        r"^\| `(\w+)` \|(.*)$", (ROOT / "docs" / "messages.md").read_text(), re.MULTILINE
+    )
+    documented = {name: set(re.findall(r"`(\w+)`", rest)) for name, rest in rows}
+    for message in map(json.loads, text.splitlines()):
+        assert set(message["fields"]) <= documented[message["type"]], message["type"]
+    border = {"107", "203", "123", "217", "dc1", "dc2", "107-203", "123-217", "dc1-dc2"}
+    names = {
+        name for c in ("Bus", "Line", "Link", "Generator", "Load") for name in n.c[c].static.index
+    }
+    assert names & set(re.findall(r'"([^"]*)"', text)) == border
