@@ -87,8 +87,9 @@ def check_bounds(model: MarketModel, block: Block, discreet: bool) -> None:
         stage = scenario + 1 if columns.real_time[column] else 0
         lower, upper = columns.lower[column, scenario], columns.upper[column, scenario]
         subject = f"a variable of area '{model.case.area}'" if discreet else f"{family} of '{name}'"
+        when = _when(model, stage, -1 if snapshot is None else snapshot)
         raise InfeasibleError(
-            f"The market is infeasible {_when(model, stage, -1 if snapshot is None else snapshot)}: "
+            f"The market is infeasible {when}: "
             f"{subject} must be at least {lower:.6g} and at most {upper:.6g}, which is "
             f"{lower - upper:.6g} MW apart. Check its limits and set points."
         )

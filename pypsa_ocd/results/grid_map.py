@@ -1,15 +1,15 @@
 """The grid as a picture, on its own coordinates or on a computed layout."""
 
+from itertools import cycle
 from typing import Any
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pypsa
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize, to_rgba
+from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -17,31 +17,32 @@ from pypsa_ocd.inputs.networks import BRANCHES, PASSIVE, active
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.results.plot_style import MAP_INCHES, axes, legend
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import Solved
+from pypsa_ocd.results.tables import Solved, stages_of
 
-_AC, _DC, _CONGESTED = "#777777", "#1f6fd0", "#e8201c"
+_AC, _DC, _CONGESTED, _OFTEN_CONGESTED = "#777777", "#1f6fd0", "#e8201c", "#ff9d9a"
+# Pale, and without red, so that prices and congestion stand out.
+_TINTS = ("#bfe6df", "#fcd9a8", "#d9d3ee", "#dcefb8", "#c3dcf0", "#f9f2b0", "#e2d3c1", "#e0e0e0")
+_OFTEN = 0.05  # the probability from which congestion in real time is shown
 _FULL = 0.999  # of the rating
 _SMALL_GRID = 300  # buses, up to which the slower and tidier layout is used
-_MOST_AREAS = 12  # in the legend
 
 
 def draw_grid(solved: Solved, snapshot: Any, ax: Axes | None) -> Axes:
     """Draw one snapshot of the day-ahead stage."""
     view = StageView(solved, Stage.DAY_AHEAD)
-    n, branches = view.n, _branches(view, snapshot)
+    n, branches = view.n, _branches(solved, view, snapshot)
     when = f" at {snapshot}" if len(n.snapshots) > 1 else ""
     ax = axes(ax, f"Day-ahead prices and congestion{when}", size=MAP_INCHES)
-    at, dot = _positions(n, branches), float(np.clip(4000 / len(n.buses), 6, 90))
-    palette = colormaps["Set3"]
-    tints = {area: to_rgba(palette((i * 5) % 12), 1.0) for i, area in enumerate(view.case.areas)}
-    ax.scatter(at.x, at.y, 9 * dot, [tints[area] for area in n.buses.area], linewidths=0, zorder=0)
+    at, dot = _positions(n, branches), float(np.clip(9000 / len(n.buses), 9, 80))
+    tints = dict(zip(view.case.areas, cycle(_TINTS)))
+    ax.scatter(at.x, at.y, 6 * dot, [tints[area] for area in n.buses.area], linewidths=0, zorder=0)
 
     thin = float(np.clip(dot / 50, 0.5, 1.3))
     segments = np.stack([at.loc[branches.bus0], at.loc[branches.bus1]], axis=1)
-    full = LineCollection(
-        list(segments[branches.full]), colors=_CONGESTED, linewidths=5 * thin, alpha=0.6
-    )
-    ax.add_collection(full)
+    for column, colour in (("often_full", _OFTEN_CONGESTED), ("full", _CONGESTED)):
+        ax.add_collection(
+            LineCollection(list(segments[branches[column]]), colors=colour, linewidths=5 * thin)
+        )
     for (is_dc, is_tie), own in branches.groupby(["dc", "tie"]).indices.items():
         style: dict[str, Any] = {
             "colors": _DC if is_dc else _AC,
@@ -64,33 +65,46 @@ def draw_grid(solved: Solved, snapshot: Any, ax: Axes | None) -> Axes:
         dots = ax.scatter(at.x[own], at.y[own], dot, prices[own], marker=marker, **look)
     ax.figure.colorbar(dots, ax.inset_axes((1.04, 0.0, 0.025, 0.35)), label="price per MWh")
     ax.margins(0.06)
+    ax.set_aspect("equal", "datalim")
     ax.set_axis_off()
     keys = {
         "AC": Line2D([], [], color=_AC, marker="o"),
         "DC": Line2D([], [], color=_DC, marker="s"),
         "tie": Line2D([], [], color="black", linestyle="--"),
-        "congested": Line2D([], [], color=_CONGESTED, linewidth=5, alpha=0.6),
-        **{f"area {area}": Patch(color=tint) for area, tint in list(tints.items())[:_MOST_AREAS]},
+        "full day-ahead": Line2D([], [], color=_CONGESTED, linewidth=5),
+        "full in some scenarios": Line2D([], [], color=_OFTEN_CONGESTED, linewidth=5),
+        **{f"area {area}": Patch(color=tint) for area, tint in list(tints.items())[: len(_TINTS)]},
     }
     legend(ax, list(keys.values()), keys)
     return ax
 
 
-def _branches(view: StageView, snapshot: Any) -> pd.DataFrame:
-    n, tables = view.n, []
+def _chance_of_congestion(view: StageView, component: str, snapshot: Any) -> pd.Series:
+    flow = view.power(component)
+    if component in PASSIVE:
+        rating = view.given(component, "s_max_pu")
+    else:
+        rating = view.given(component, "p_max_pu").where(
+            flow >= 0, -view.given(component, "p_min_pu")
+        )
+    limit = rating * view.capacity(component)
+    full = view.cube((flow.abs() >= _FULL * limit) & (limit > 0))
+    return pd.Series(view.probabilities @ full[:, view.n.snapshots.get_loc(snapshot)], flow.columns)
+
+
+def _branches(solved: Solved, view: StageView, snapshot: Any) -> pd.DataFrame:
+    n, last, tables = view.n, StageView(solved, list(stages_of(solved))[-1]), []
     for component in BRANCHES:
-        flow, size = view.power(component).loc[snapshot], view.capacity(component).loc[snapshot]
-        if component in PASSIVE:
-            rating = view.given(component, "s_max_pu").loc[snapshot]
-        else:
-            least, most = (
-                view.given(component, f"p_{end}_pu").loc[snapshot] for end in ("min", "max")
-            )
-            rating = most.where(flow >= 0, -least)
-        full = (flow.abs() >= _FULL * rating * size) & (rating * size > 0)
         own = active(n, component)[["bus0", "bus1"]]
-        tables.append(own.assign(full=full[own.index], link=component == "Link"))
-    table = pd.concat(tables, ignore_index=True).astype({"full": bool, "link": bool})
+        ahead, later = (
+            _chance_of_congestion(v, component, snapshot)[own.index] for v in (view, last)
+        )
+        tables.append(
+            own.assign(full=ahead > 0, often_full=later >= _OFTEN, link=component == "Link")
+        )
+    table = pd.concat(tables, ignore_index=True).astype(
+        dict.fromkeys(["full", "often_full", "link"], bool)
+    )
     area, carrier = (
         (table.bus0.map(n.buses[c]), table.bus1.map(n.buses[c])) for c in ("area", "carrier")
     )

@@ -122,7 +122,10 @@ class Plots:
             lines.append(ax.ecdf(own.ravel(), weights.repeat(own.shape[1]), compress=True, **style))
         typical = max(np.median(np.abs(prices)), 1)
         if np.abs(prices.to_numpy()).max() > 10 * typical:
-            ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(typical)), linscale=2)
+            linear = 10 ** np.ceil(np.log10(typical))
+            ax.set_xscale("symlog", linthresh=linear, linscale=3)
+            ticks = np.union1d(ax.get_xticks(), linear * np.arange(1, 5) / 5)
+            ax.set(xticks=ticks, xlim=ax.get_xlim())
             ax.xaxis.set_major_formatter("{x:g}")
         ax.set_ylim(0, 1.02)
         legend(ax, lines, self._case.areas, title="area")

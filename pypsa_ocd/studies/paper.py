@@ -55,14 +55,11 @@ class _Timed:
 
 def read_wind(path: str | Path, zone: int, hour: int) -> pd.Series:
     """Read one availability per scenario: from a table by zone and hour, or of one column."""
-    rows = list(next(iter(read_sheets(existing(path)).values())).values())
-    if rows and [cell.casefold() for cell in rows[0][:2]] == ["zone", "hour"]:
-        for row in (row for row in rows if row[:2] == [str(zone), str(hour)]):
-            try:
-                return pd.Series([read_number(cell, None, True) for cell in row[2:]], rows[0][2:])
-            except ValueError as error:
-                raise InputError(f"'{path}', zone {zone}, hour {hour}: {error}.") from error
-        raise InputError(f"'{path}' has no row for zone {zone} and hour {hour}.")
+    rows = list(next(iter(read_sheets(existing(path)).values()), {}).values())
+    for line, header in enumerate(rows):
+        if {"zone", "hour"} <= set(map(str.casefold, header)):
+            table = pd.DataFrame(rows[line + 1 :], columns=header, dtype=object)
+            return _pick_hour(path, table, zone, hour)
     scenarios = read_scenarios(path)
     wind = scenarios.generators
     if (
@@ -73,6 +70,18 @@ def read_wind(path: str | Path, zone: int, hour: int) -> pd.Series:
     ):
         raise InputError(f"'{path}' must hold one availability for each equally likely scenario.")
     return wind.iloc[:, 0]
+
+
+def _pick_hour(path: str | Path, table: pd.DataFrame, zone: int, hour: int) -> pd.Series:
+    is_key = table.columns.str.casefold().isin(["zone", "hour"])
+    keys = table.loc[:, is_key].rename(columns=str.casefold).apply(pd.to_numeric, errors="coerce")
+    found = table.loc[(keys.zone == zone) & (keys.hour == hour), ~is_key]
+    if len(found) != 1:
+        raise InputError(f"'{path}' has {len(found)} rows for zone {zone} and hour {hour}.")
+    try:
+        return found.iloc[0].map(lambda cell: read_number(cell, None, small=True)).astype(float)
+    except ValueError as error:
+        raise InputError(f"'{path}', zone {zone}, hour {hour}: {error}.") from error
 
 
 def reproduce(

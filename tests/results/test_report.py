@@ -34,7 +34,7 @@ def test_plots_show_the_results_own_figures(tie_result):
 def test_the_map_dashes_ties_and_marks_congestion():
     n = dc_triangle(2.048)
     n.buses[["x", "y"]] = [[0, 0], [0, 1], [5, 0], [5, 1], [9, 5], [9, 4]]
-    _, congested, inner, ties, *_ = clear(n, method="central").plot.grid().collections
+    _, _, congested, inner, ties, *_ = clear(n, method="central").plot.grid().collections
     assert [segment.tolist() for segment in congested.get_segments()] == [[[0, 1], [9, 4]]]
     assert inner.get_linestyle()[0][1] is None
     assert ties.get_linestyle()[0][1] is not None

@@ -16,6 +16,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_ocd.errors import InputError
+from pypsa_ocd.inputs.bids import BID_ATTRS
 from pypsa_ocd.inputs.readers.cells import read_csv, trim
 from pypsa_ocd.inputs.readers.spellings import decimal_mark, is_number, read_number, read_snapshots
 
@@ -24,6 +25,7 @@ _GUESSED = re.compile(
     r"[+-]?(\d[\d.]*|\.\d+)(e[+-]?\d+)?|[+-]?(inf|nan)|#?n/?a|<na>|null|none|true|false", re.I
 )
 _SPECIAL = re.compile(r"|[+-]?(inf|nan)|true|false", re.IGNORECASE)
+_TITLE_ROWS = 10
 _LABELS = ("name", "scenario", "area", "attribute")
 
 
@@ -55,17 +57,14 @@ def _copy_tidied(source: Path, target: Path, attributes: pd.DataFrame | None) ->
     table = pd.DataFrame(rows, dtype=object).fillna("")
     table = table.loc[:, (table != "").any()]
     is_series = "-" in source.stem
-    while len(table) > 1 and table.shape[1] > 2 and (table.iloc[0, 1:] == "").all():
-        table = table.iloc[1:]  # a title
+    if attributes is not None:
+        table = _from_header(table, attributes)
     if table.empty:
         raise InputError(f"'{source}' is empty.")
     top = 2 if is_series and table.iloc[:2, 0].isin(_LABELS).sum() == 2 else 1
     head, body = table.iloc[:top].copy(), table.iloc[top:].copy()
     if is_series:
         head.iloc[:, 1:] = head.iloc[:, 1:].map(_guard)
-    elif attributes is not None:
-        known = [*attributes.index, *_LABELS]
-        head = head.map(lambda cell: cell.lower() if cell.lower() in known else cell)
     mark = decimal_mark(pd.unique(body.to_numpy().ravel())) or "."
     for i, (column, heading) in enumerate(head.iloc[-1].items()):
         try:
@@ -76,6 +75,20 @@ def _copy_tidied(source: Path, target: Path, attributes: pd.DataFrame | None) ->
             raise InputError(f"'{source}', column '{heading}': {error}.") from error
     with target.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows(pd.concat([head, body]).to_numpy())
+
+
+def _from_header(table: pd.DataFrame, attributes: pd.DataFrame) -> pd.DataFrame:
+    """Skip any title, spell known headings as PyPSA does, and put the names first."""
+    known = {*attributes.index, *_LABELS, *BID_ATTRS, "resistance"}
+    spelled = table.head(_TITLE_ROWS).map(lambda cell: re.sub(r"[\s-]+", "_", cell.lower()))
+    is_known = spelled.isin(known)
+    if not is_known.any(axis=None):
+        return table
+    line = is_known.sum(axis=1).idxmax()
+    table = table.loc[line:].copy()
+    table.loc[line] = spelled.loc[line].where(is_known.loc[line], table.loc[line])
+    later = ~table.loc[line].isin(["scenario", "name", ""])
+    return table[later.sort_values(kind="stable").index]
 
 
 def _converter(

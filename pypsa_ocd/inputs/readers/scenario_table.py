@@ -25,6 +25,7 @@ _HEADINGS = {
         "period",
     ),
     PROBABILITY: ("probability", "probabilities", "prob", "weight"),
+    "remark": ("remark", "remarks", "note", "notes", "comment", "comments", "description"),
 }
 _LONG_HEADINGS = {
     "name": ("generator", "name", "load", "unit"),
@@ -170,7 +171,7 @@ def _key_columns(table: pd.DataFrame, roles: list[str | None]) -> pd.DataFrame:
             " ".join, axis=1
         )
     if "scenario" not in keys:
-        if len(keys.columns.difference([PROBABILITY])):
+        if len(keys.columns.difference([PROBABILITY, "remark"])):
             raise ValueError(f"there is no column 'scenario' among {listed(table.columns)}")
         keys["scenario"] = list(map(str, range(len(keys))))
     if "snapshot" in keys or "name" in keys:  # merged cells leave the repeats empty

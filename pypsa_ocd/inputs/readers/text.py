@@ -1,6 +1,7 @@
 """Text files in the encodings that editors and spreadsheets write."""
 
 import codecs
+from contextlib import suppress
 from pathlib import Path
 
 from pypsa_ocd.errors import InputError
@@ -44,8 +45,8 @@ def _encoding(data: bytes) -> str:
             return name
     if data[:200].count(0) > len(data[:200]) // 4:  # UTF-16 without a mark
         return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    for name in ("utf-8", "cp1252"):
+        with suppress(UnicodeDecodeError):
+            data.decode(name)
+            return name
+    return "latin-1"  # takes any byte, so a comment in another code page does no harm

@@ -84,6 +84,7 @@ def test_a_csv_folder_keeps_its_names(spelling, tmp_path):
 
 def test_folders_and_netcdf_hold_the_same_market(tmp_path):
     n = everything()
+    n.links["efficiency2"] = n.links.efficiency2.fillna(1.0)
     n.export_to_csv_folder(tmp_path / "csv")
     n.export_to_netcdf(tmp_path / "n.nc")
     for m in (read_network(tmp_path / name) for name in ("csv", "n.nc")):
