@@ -1,6 +1,7 @@
 """The command line: its arguments and exit codes. Nothing here imports PyPSA."""
 
 import argparse
+import logging
 import sys
 import warnings
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ _EPILOG = "exit codes: 0 done, 1 other failure, 2 bad input, 3 infeasible, 4 not
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Results go to stdout; progress, warnings and errors to stderr."""
     arguments = _parser().parse_args(argv)
+    logging.basicConfig(level=logging.WARNING)  # or else PyPSA switches on INFO
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:

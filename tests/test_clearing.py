@@ -15,12 +15,13 @@ from tests.random_grids import random_market
 from tests.small_cases import cap_unit, two_buses
 
 
-def test_arguments_stay_as_they_are_and_nothing_is_printed(capfd, caplog):
+@pytest.mark.parametrize("method", ["auto", pypsa_ocd.Central("highs")])
+def test_arguments_stay_as_they_are_and_nothing_is_printed(method, capfd, caplog):
     n, scenarios = two_buses()
     before = n.copy(), scenarios.copy()
     caplog.clear()
     with caplog.at_level(logging.INFO):
-        result = clear(n, scenarios)
+        result = clear(n, scenarios, method=method)
     assert n.equals(before[0])
     assert scenarios.equals(before[1])
     assert capfd.readouterr() == ("", "")

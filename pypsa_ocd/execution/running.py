@@ -126,6 +126,6 @@ def warn_about(sessions: Sequence[Session]) -> None:
         )
         warn(
             f"'{run.method}' did not converge{where}: {run.status} after {len(run.history)} "
-            f"iterations. The result is its best iterate, with {run.words or errors}.",
+            f"iterations. The result is its best iterate ({run.words or errors}).",
             ConvergenceWarning,
         )

@@ -30,6 +30,8 @@ def check_kind(n: pypsa.Network) -> None:
             f"The network must be a pypsa.Network, not a {type(n).__name__}. "
             "Read a file with read_network()."
         )
+    if pypsa.options.api.new_components_api:
+        raise InputError("PyPSA's option api.new_components_api is not supported. Switch it off.")
     if n.buses.empty:
         raise InputError("The network has no buses.")
     if isinstance(n.snapshots, pd.MultiIndex):

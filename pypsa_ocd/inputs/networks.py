@@ -5,6 +5,7 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from threading import RLock
 
 import numpy as np
@@ -89,6 +90,14 @@ def full_copy(n: pypsa.Network) -> pypsa.Network:
     return copy.deepcopy(n, {id(n._model): None})
 
 
+@cache
+def _blank_network() -> pypsa.Network:
+    """Return a network to copy, which is several times faster than making one."""
+    n = pypsa.Network(ignore_standard_types=True)
+    n.components.values()  # they are made on first use
+    return n
+
+
 def subset(
     n: pypsa.Network,
     keep: Mapping[str, pd.Index] | None = None,
@@ -102,10 +111,12 @@ def subset(
     """
     keep = keep or {}
     snapshots = n.snapshots if snapshots is None else snapshots
-    part = pypsa.Network(name=n.name, ignore_standard_types=True)
-    part.set_snapshots(snapshots)
+    part = _blank_network().copy()
+    part.name = n.name
+    if not part.snapshots.equals(snapshots):
+        part.set_snapshots(snapshots)
     part.snapshot_weightings = n.snapshot_weightings.loc[snapshots].astype(float)
-    blank = pd.DataFrame(index=part.snapshots, columns=part.buses.index, dtype=float)
+    blank = pd.DataFrame(index=part.snapshots, columns=part.c.buses.static.index, dtype=float)
     for source in n.components.values():
         if source.static.empty or source.name in ("SubNetwork", "Shape"):
             continue

@@ -56,6 +56,8 @@ def _modelled_network(case: Case) -> pypsa.Network:
         for tie, end in zip(ties.to_dict("records"), ends, strict=True):
             n.c[tie["component"]].static.loc[tie["name"], tie["port"]] = end
     _add_placeholders(n)
+    if n.carriers.empty:  # an area without carriers still lists the constraints on them
+        n.carriers[list(n.global_constraints.carrier_attribute.unique())] = 0.0
     return n
 
 

@@ -1,12 +1,14 @@
 """`central`: one solver gets the whole market. It is the reference for the other methods."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from pypsa_ocd.inputs.networks import quiet
 from pypsa_ocd.methods.border import Border, Subproblem
 from pypsa_ocd.methods.run import Observer, Run, Status
 from pypsa_ocd.methods.team import Ask, Team
@@ -94,7 +96,8 @@ def run_central(settings: Central, team: Team, border: Border, observe: Observer
 
 
 def _solve(settings: Central, flat: Flat) -> tuple[Verdict, Solution]:
-    answer = open_solver(flat, settings.solver_name, settings.solver_options).solve()
+    with nullcontext() if settings.solver_name is None else quiet():
+        answer = open_solver(flat, settings.solver_name, settings.solver_options).solve()
     cost = flat.objective(answer.solution.values)
     return Verdict(answer.ending, answer.words, cost), answer.solution
 

@@ -154,7 +154,7 @@ def _by_component(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def _level(case: Case, potentials: pd.DataFrame) -> pd.DataFrame:
-    """Put the first bus of each grid whose level floats, and each lone bus, at its nominal value.
+    """Put the first bus of each grid as near to its nominal value as voltage limits allow.
 
     An area alone cannot know its grid's first bus, so it keeps the level that the method found.
     """
@@ -165,9 +165,11 @@ def _level(case: Case, potentials: pd.DataFrame) -> pd.DataFrame:
         return potentials
     island = islands(n.buses.index, flow_laws(n))
     first = n.buses.index.to_series().groupby(island).transform("first")
-    floats = ~np.isfinite(limits).any(axis=1).groupby(island).transform("any")
-    offset = (potentials[first].to_numpy() - nominal[first].to_numpy()) * floats.to_numpy()
-    return potentials - offset
+    by_bus = potentials.T
+    least = by_bus.sub(limits.upper, axis=0).groupby(island).transform("max").loc[first.index]
+    most = by_bus.sub(limits.lower, axis=0).groupby(island).transform("min").loc[first.index]
+    offset = potentials[first].to_numpy() - nominal[first].to_numpy()
+    return potentials - offset.clip(least.T.to_numpy(), most.T.to_numpy())
 
 
 def _capacities(case: Case, outcome: Outcome) -> pd.Series:

@@ -29,6 +29,10 @@ _CLARABEL_DEFAULTS = {
     "reduced_tol_gap_rel": 1e-6,
     "reduced_tol_feas": 1e-6,
 }
+_SILENT: dict[str, dict[str, Any]] = {
+    "highs": {"log_to_console": False},
+    "gurobi": {"LogToConsole": 0},
+}
 
 
 class Ending(StrEnum):
@@ -161,14 +165,8 @@ class Linopy:
 
     def solve(self) -> Answer:
         model = self._model
-        logging: dict[str, dict[str, Any]] = {
-            "highs": {"log_to_console": False},
-            "gurobi": {"LogToConsole": 0},
-        }
-        direct = {"io_api": "direct"} if self._name in logging else {}
-        _, words = model.solve(
-            self._name, **{**direct, **logging.get(self._name, {}), **self._options}
-        )
+        options = {**_SILENT.get(self._name, {}), "progress": False, **self._options}
+        _, words = model.solve(self._name, **options)
         # linopy calls an iteration limit "ok", so only the termination condition is read.
         ending = {
             "optimal": Ending.OPTIMAL,
