@@ -7,7 +7,7 @@ demo: .venv/product
 	$(BIN)/pypsa-ocd demo
 
 test: .venv/tools
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 test-all: .venv/tools
 	$(BIN)/pytest -n 2 -m ""

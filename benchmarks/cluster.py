@@ -2,6 +2,7 @@
 
 import os
 from time import perf_counter
+from typing import Any
 
 from distributed import Client, LocalCluster
 
@@ -11,36 +12,42 @@ from benchmarks import cases
 LATENCY = 0.02  # seconds per exchange
 
 
-def main() -> None:
-    """Clear a day with storage in two equal areas, on one core and then on two workers."""
-    market, tiny = (
-        cases.over_a_day(cases.paper("HVDC", 60), 24, storage=True),
-        cases.paper("HVDC", 2),
-    )
-    cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(cores)})
-    pypsa_ocd.clear(*tiny, progress=False)
+def timed(market: cases.Market, **options: Any) -> tuple[float, pypsa_ocd.Result]:
+    """Return the seconds of a whole `clear()` call, and its result."""
     start = perf_counter()
-    alone = pypsa_ocd.clear(*market, progress=False)
-    one_core = perf_counter() - start
+    result = pypsa_ocd.clear(*market, progress=False, **options)
+    return perf_counter() - start, result
+
+
+def main() -> None:
+    """Clear each case on one core, and then on two workers."""
+    runs = {
+        "`ocd`, parallel, 100 scenarios": (cases.paper("HVDC"), pypsa_ocd.OCD(order="parallel")),
+        "`newton`, 3,000 scenarios": (cases.paper("HVDC", 3000), "newton"),
+    }
+    tiny, cores = cases.paper("HVDC", 2), os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    timed(tiny)
+    alone = {name: timed(market, method=method) for name, (market, method) in runs.items()}
     os.sched_setaffinity(0, cores)
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
         Client(cluster) as client,
     ):
-        pypsa_ocd.clear(*tiny, client=client, progress=False)
-        start = perf_counter()
-        spread = pypsa_ocd.clear(*market, client=client, progress=False)
-        two_workers = perf_counter() - start
-    exchanges, size = spread.history[["exchanges", "bytes"]].sum()
-    print(
-        f"one core {one_core:.1f} s, two workers {two_workers:.1f} s: "
-        f"{one_core / two_workers:.2f} times as fast"
-    )
-    print(f"cost gap {abs(spread.total_cost / alone.total_cost - 1):.0e}")
-    print(f"{exchanges} exchanges, {size / 2**20:.0f} MiB")
-    print(f"at {LATENCY * 1000:.0f} ms of latency: {two_workers + exchanges * LATENCY:.1f} s")
+        timed(tiny, client=client)
+        for name, (market, method) in runs.items():
+            (one_core, reference), (seconds, result) = (
+                alone[name],
+                timed(market, method=method, client=client),
+            )
+            exchanges, size = result.history[["exchanges", "bytes"]].sum()
+            gap = abs(result.total_cost / reference.total_cost - 1)
+            print(
+                f"| {name} | {one_core:.1f} | {seconds:.1f} | {one_core / seconds:.2f} | {gap:.0e} "
+                f"| {exchanges} | {size / 2**20:.1f} | {seconds + exchanges * LATENCY:.1f} |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

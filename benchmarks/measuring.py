@@ -67,6 +67,7 @@ def _warm_up() -> None:
 
 def _measure(size: Size, method: str) -> Measured:
     warnings.simplefilter("ignore", FutureWarning)
+    _warm_up.__wrapped__()  # again, since a forked process first copies each page that it touches
     n, scenarios = size.build()
     solve, solves = backends.Clarabel.solve, []
 

@@ -19,7 +19,7 @@ def find_ties(n: pypsa.Network) -> pd.DataFrame:
     ends = []
     for component in BRANCHES:
         branches = active(n, component)
-        for port in ports(n, component)[1:]:
+        for port in ports(n, component)[1:] if len(branches) or not ends else ():
             used = branches[branches[port].isin(n.buses.index)]
             columns = {"name": used.index, "bus0": used.bus0.array, "bus1": used[port].array}
             ends.append(

@@ -35,8 +35,11 @@ def read_bids(n: pypsa.Network, component: str, direction: str) -> Bids:
 
 def bidders(n: pypsa.Network, component: str) -> pd.Index:
     """Return the units that state a bid, be it for 0 MW."""
-    stated = [read_bids(n, component, way).offered.any() for way in DIRECTIONS]
-    return n.c[component].static.index[stated[0] | stated[1]]
+    c = n.c[component]
+    stated = np.zeros(len(c.static), bool)
+    for attr in (attr for attr in BID_ATTRS if attr in c.static or attr in c.dynamic):
+        stated |= ~np.isnan(series(n, component, attr).to_numpy()).all(axis=0)
+    return c.static.index[stated]
 
 
 def bound_units(

@@ -128,7 +128,7 @@ def _check_integers(n: pypsa.Network, component: str) -> None:
 
 def _check_bids(n: pypsa.Network, component: str) -> None:
     static = n.c[component].static
-    for attr in BID_ATTRS:
+    for attr in (attr for attr in BID_ATTRS if attr in static or attr in n.c[component].dynamic):
         _check_numeric(static, component, attr)
         values = series(n, component, attr)
         bad = values < 0 if attr.endswith("max") else np.isinf(values)

@@ -74,11 +74,9 @@ def nominal_potential(n: pypsa.Network) -> pd.Series:
 
 def electric_buses(n: pypsa.Network, carriers: Iterable[str] = ()) -> pd.Index:
     """Return the buses that have a line attached or an electric carrier."""
-    electric = n.buses.carrier.isin([*ELECTRIC_CARRIERS, *carriers])
-    for component in PASSIVE:
-        branches = n.c[component].static
-        electric |= n.buses.index.isin(branches.bus0) | n.buses.index.isin(branches.bus1)
-    return n.buses.index[electric]
+    ends = [n.c[c].static[end].to_numpy() for c in PASSIVE for end in ("bus0", "bus1")]
+    by_carrier = n.buses.carrier.isin([*ELECTRIC_CARRIERS, *carriers])
+    return n.buses.index[by_carrier | n.buses.index.isin(np.concatenate(ends))]
 
 
 def unify_carriers(n: pypsa.Network) -> None:

@@ -74,7 +74,7 @@ def home_bus(n: pypsa.Network, component: str) -> pd.Series:
 def active(n: pypsa.Network, component: str) -> pd.DataFrame:
     """Return the static data of the assets that take part in the market."""
     static = n.c[component].static
-    return static[static.active.astype(bool)]
+    return static if static.active.all() else static[static.active.astype(bool)]
 
 
 def rate_attr(component: str, port: str) -> str:

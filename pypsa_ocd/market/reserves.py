@@ -31,6 +31,8 @@ def define_reserves(model: MarketModel) -> None:
 def split_units(model: MarketModel, component: str) -> tuple[pd.Index, pd.Index]:
     """Return the units bound by their reserves: those that offer some, and those that do not."""
     n, case = model.n, model.case
+    if (every := n.c[component].static.index).empty:
+        return every, every
     electric = electric_buses(n, case.electric_carriers)
     names = bound_units(n, component, electric, case.uncertainty.names(AVAILABILITY))
     names = names[names.isin(model.variables[Stage.DAY_AHEAD, _power(component)[0][1]].names)]

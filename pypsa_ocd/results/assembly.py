@@ -101,6 +101,8 @@ def _join_reserves(case: Case, parts: Sequence[Solved], direction: str) -> pd.Da
 
 def _own(case: Case, component: str) -> pd.Index:
     n = case.network
+    if case.area is None:
+        return n.c[component].static.index.astype(str).rename("name")
     area = n.buses.area if component == "Bus" else home_bus(n, component).map(n.buses.area)
     return area.index[area.isin(case.areas)].astype(str).rename("name")
 
@@ -111,12 +113,10 @@ class _StageReader:
         self.tables = {name: t for (own, name), t in outcome.tables.items() if own == stage}
 
     def table(self, component: str, attr: str, fill: float = 0.0) -> pd.DataFrame:
-        table = self.tables.get(f"{component}-{attr}", pd.DataFrame(index=self.index))
-        return (
-            table.reindex(index=self.index, columns=_own(self.case, component))
-            .astype(float)
-            .fillna(fill)
-        )
+        names, table = _own(self.case, component), self.tables.get(f"{component}-{attr}")
+        if table is None:
+            return pd.DataFrame(np.full((len(self.index), len(names)), fill), self.index, names)
+        return table.reindex(index=self.index, columns=names).astype(float).fillna(fill)
 
     def common(self) -> dict[str, Any]:
         flows = {c: self.table(c, "s" if c in PASSIVE else "p") for c in BRANCHES}
