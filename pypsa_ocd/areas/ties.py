@@ -16,7 +16,7 @@ def find_ties(n: pypsa.Network) -> pd.DataFrame:
     The columns are `component`, `name`, `port`, `bus0`, `bus1` (the bus at that port), `area0`,
     `area1` and `impedance`, which is NaN on a tie without a flow law.
     """
-    ends = []
+    ends: list[pd.DataFrame] = []
     for component in BRANCHES:
         branches = active(n, component)
         for port in ports(n, component)[1:] if len(branches) or not ends else ():
