@@ -19,7 +19,7 @@ lint: .venv/tools
 
 bench: .venv/tools
 	$(BIN)/asv machine --yes > /dev/null
-	$(BIN)/asv run --python=same --show-stderr $(ONLY)
+	ASV_PYTHONPATH=$(CURDIR) $(BIN)/asv run --python=same --show-stderr $(ONLY)
 
 bench-smallest:
 	$(MAKE) bench ONLY="--bench Smallest"
