@@ -4,52 +4,35 @@ import multiprocessing
 import resource
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
 from functools import cache
 from time import perf_counter
 
 import pypsa_ocd
 from benchmarks import cases
+from benchmarks.records import Measured, Size
 from pypsa_ocd.solvers import backends
 
 
-@dataclass(frozen=True)
-class Size:
-    """A market to measure; without `areas`, one of the paper's cases keeps its own."""
-
-    grid: str = "HVDC"
-    scenarios: int = 100
-    areas: int | None = None
-    snapshots: int = 1
-    storage: bool = False
-    quadratic: bool = True
-
-    def build(self) -> cases.Market:
-        """Return the network, with its areas, and the scenarios."""
-        if self.grid == "scigrid-de":
-            n, scenarios = cases.scigrid(self.snapshots, self.scenarios)
-        elif self.grid in cases.PGLIB:
-            n, scenarios = cases.with_wind(cases.pglib(self.grid), self.scenarios)
-        else:
-            n, scenarios = cases.paper(self.grid, self.scenarios, self.quadratic)
-            if self.snapshots > 1 or self.storage:
-                cases.over_a_day((n, scenarios), self.snapshots, self.storage)
-        if self.areas:
-            n.buses["area"] = cases.cut(n, self.areas)
-        return n, scenarios
+def build(size: Size) -> cases.Market:
+    """Return the network, with its areas, and the scenarios."""
+    if size.grid == "scigrid-de":
+        n, scenarios = cases.scigrid(size.snapshots, size.scenarios)
+    elif size.grid in cases.PGLIB:
+        n, scenarios = cases.with_wind(cases.pglib(size.grid), size.scenarios)
+    else:
+        n, scenarios = cases.paper(size.grid, size.scenarios, size.quadratic)
+        if size.snapshots > 1 or size.storage:
+            cases.over_a_day((n, scenarios), size.snapshots, size.storage)
+    if size.areas:
+        n.buses["area"] = cases.cut(n, size.areas)
+    return n, scenarios
 
 
-@dataclass(frozen=True)
-class Measured:
-    """A whole `clear()` call; `solver_seconds` is what Clarabel's bare solves took within it."""
-
-    seconds: float
-    solver_seconds: float
-    mebibytes: float
-    iterations: int
-    bytes: int
-    cost: float
-    buses: int
+def applies(size: Size, method: str) -> bool:
+    """HiGHS fails on the quadratic costs, and scigrid-de is not shipped."""
+    if method == "highs":
+        return not size.quadratic and size.scenarios <= 300
+    return size.grid != "scigrid-de" or cases.SHARED.exists()
 
 
 def measure(size: Size, method: str) -> Measured:
@@ -68,7 +51,7 @@ def _warm_up() -> None:
 def _measure(size: Size, method: str) -> Measured:
     warnings.simplefilter("ignore", FutureWarning)
     _warm_up.__wrapped__()  # again, since a forked process first copies each page that it touches
-    n, scenarios = size.build()
+    n, scenarios = build(size)
     solve, solves = backends.Clarabel.solve, []
 
     def timed(solver: backends.Clarabel) -> backends.Answer:

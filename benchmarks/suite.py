@@ -2,17 +2,9 @@
 
 from typing import ClassVar
 
-from benchmarks import cases
-from benchmarks.measuring import Measured, Size, measure
+from benchmarks.records import Measured, Size
 
 Table = dict[tuple[str, str], Measured]
-
-
-def applies(size: Size, method: str) -> bool:
-    """HiGHS fails on the quadratic costs, and scigrid-de is not shipped."""
-    if method == "highs":
-        return not size.quadratic and size.scenarios <= 300
-    return size.grid != "scigrid-de" or cases.SHARED.exists()
 
 
 class _Axis:
@@ -24,6 +16,8 @@ class _Axis:
         cls.params = [list(cls.sizes), ["auto", "central", "highs"]]
 
     def measure_all(self) -> Table:
+        from benchmarks.measuring import applies, measure
+
         return {
             (label, method): measure(size, method)
             for label, size in self.sizes.items()

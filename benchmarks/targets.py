@@ -2,7 +2,8 @@
 
 from functools import cache
 
-from benchmarks.measuring import Measured, Size, measure
+from benchmarks.measuring import measure
+from benchmarks.records import Measured, Size
 
 _SHORT, _REPEATS = 6.0, 3  # a run of fewer seconds is repeated, and the fastest counts
 
