@@ -50,7 +50,6 @@ def _warm_up() -> None:
 
 def _measure(size: Size, method: str) -> Measured:
     warnings.simplefilter("ignore", FutureWarning)
-    _warm_up.__wrapped__()  # again, since a forked process first copies each page that it touches
     n, scenarios = build(size)
     solve, solves = backends.Clarabel.solve, []
 

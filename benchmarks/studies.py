@@ -142,7 +142,7 @@ def reserve_rule() -> None:
     folder = cases.SHARED / "outside" / "rts-gmlc"
     forecasts, actuals = rts_gmlc.wind_history(folder)
     odd, costs = forecasts.index.dayofyear % 2 == 1, {}
-    for day in ("2020-01-16", "2020-04-15", "2020-07-16", "2020-10-16"):
+    for day in ("2020-01-16", "2020-04-15"):
         n, forecast = rts_gmlc.network(folder, day), forecasts.loc[day]
         n.generators[["ramp_limit_up", "ramp_limit_down"]] = float("nan")
         seen = Scenarios.from_errors(forecast, forecasts[odd], actuals[odd], 20)
