@@ -34,13 +34,13 @@ def main() -> None:
             if method == "auto":
                 ticks = [size for size in runs if size != 76]  # too close to 48 to be read
         memory.set_xticks(ticks, map(str, ticks))
-        memory.set(xlabel=title, ylim=(0, None), autoscaley_on=True)
+        memory.set_xlabel(title)
         memory.minorticks_off()
         time.grid(alpha=0.25)
         memory.grid(alpha=0.25)
     panels[0, 0].set_ylabel("seconds")
     panels[0, 0].yaxis.set_major_formatter("{x:g}")
-    panels[1, 0].set_ylabel("peak MiB")
+    panels[1, 0].set(ylabel="peak MiB", ylim=(0, None))
     panels[0, 0].legend(frameon=False)
     figure.savefig(sys.argv[1], dpi=90)
 
