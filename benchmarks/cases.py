@@ -1,5 +1,6 @@
 """The markets that benchmarks and tests share."""
 
+import runpy
 import warnings
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pypsa
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 import pypsa_ocd
+from examples import rts_gmlc
 from pypsa_ocd.inputs.grid import adjacency
 
 # Data that the project may not ship. Whatever needs it is skipped where it is absent.
@@ -84,6 +86,20 @@ def scigrid(snapshots: int, scenarios: int) -> Market:
     factors = np.random.default_rng(0).normal(1, 0.15, scenarios)
     wind = pd.concat({s: (forecast * factor).clip(0, 1) for s, factor in enumerate(factors)})
     return pypsa_ocd.add_reserve_bids(n, exclude=n.generators_t.p_max_pu.columns), wind
+
+
+def europe(name: str, scenarios: int) -> Market:
+    """Return the day of "europe" or "europe-256", with each country as an area."""
+    folder = SHARED / "outside" / "europe"
+    n = pypsa.Network(folder / f"{name}.nc")
+    n.buses["area"] = n.buses.country
+    return n, runpy.run_path(str(folder / "load_europe.py"))["scenarios"](n, scenarios)
+
+
+def rts_gmlc_day(scenarios: int) -> Market:
+    """Return a summer day of RTS-GMLC, in its three regions."""
+    folder, day = SHARED / "outside" / "rts-gmlc", "2020-07-15"
+    return rts_gmlc.network(folder, day), rts_gmlc.scenarios(folder, day, scenarios)
 
 
 def cut(n: pypsa.Network, areas: int, way: str = "partition") -> pd.Series:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +10,18 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.areas.cloning import clone_areas
+from pypsa_ocd.areas.cloning import clone
 from pypsa_ocd.areas.ties import check_ties
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.execution.operator import Operator
+from pypsa_ocd.execution.progress import Observer, Progress, follow
 from pypsa_ocd.execution.running import connect, runner, warn_about
 from pypsa_ocd.inputs.advice import advise
 from pypsa_ocd.inputs.case import WHOLE_SYSTEM, Case, ExtraFunctionality, area_name, prepare
 from pypsa_ocd.inputs.horizon import couples_snapshots
-from pypsa_ocd.inputs.memory import check_memory
 from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, read_method
-from pypsa_ocd.methods.run import Observer
 from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.results.assembly import assemble
 from pypsa_ocd.results.outcome import Outcome, join_outcomes
@@ -86,25 +86,27 @@ def clear(
     InfeasibleError
         If no dispatch meets the constraints. It says where, and by how much.
     """
-    case = prepare(
-        network,
-        scenarios,
-        areas=areas,
-        snapshots=snapshots,
-        voll=voll,
-        electric_carriers=electric_carriers,
-    )
-    advise(case)
-    solved = solve_case(
-        case,
-        method,
-        extra_functionality,
-        client=client,
-        progress=progress,
-        record=record,
-        timeout=timeout,
-    )
-    return assemble(case, *solved, customised=extra_functionality is not None)
+    with follow(progress) as watch:
+        watch.phase("checking the inputs")
+        case = prepare(
+            network,
+            scenarios,
+            areas=areas,
+            snapshots=snapshots,
+            voll=voll,
+            electric_carriers=electric_carriers,
+        )
+        advise(case)
+        solved = solve_case(
+            case,
+            method,
+            extra_functionality,
+            client=client,
+            progress=watch,
+            record=record,
+            timeout=timeout,
+        )
+        return assemble(case, *solved, customised=extra_functionality is not None)
 
 
 def solve_case(
@@ -113,17 +115,15 @@ def solve_case(
     extras: Extras = None,
     *,
     client: Any = None,
-    progress: bool | Observer | None = False,
+    progress: Progress | None = None,
     record: str | Path | None = None,
     timeout: float = 60.0,
 ) -> tuple[Outcome, Record]:
     """Clear a checked case of a whole grid."""
-    n, settings = case.network, read_method(method, len(case.areas))
+    n, settings = case.network, read_method(method)
     check_ties(n)
     whole, by_area = _read_extras(extras, case.areas, isinstance(settings, Central))
     coupled = extras is not None or couples_snapshots(n)
-    if client is None:
-        check_memory(n, len(n.snapshots), len(case.uncertainty), coupled)
     as_one = len(case.areas) == 1 or (isinstance(settings, Central) and not by_area)
     cluster = connect(client, {}, timeout)
     spare = len(cluster.workers()) // (1 if as_one else len(case.areas)) if cluster else 1
@@ -132,16 +132,27 @@ def solve_case(
     lanes = [
         {WHOLE_SYSTEM: replace(lane, extra_functionality=whole)}
         if as_one
-        else clone_areas(lane, by_area)
+        else _sources(lane, by_area, alone=case.areas if cluster else list(by_area))
         for lane in ([case] if count == 1 else (case.during(n.snapshots[part]) for part in parts))
     ]
-    with runner(settings, progress, record, cluster) as running:
+    with runner(settings, progress or Progress(), record, cluster) as running:
         done = running.run(lanes, lambda session: session.crew.fetch(Operator.hand_over, Ask()))
     sessions = [session for session, _ in done]
     warn_about(sessions)
-    outcome = join_outcomes([join_outcomes(outcomes, axis=1) for _, outcomes in done], axis=0)
+    outcomes = [join_outcomes(list(chain(*by_workshop)), axis=1) for _, by_workshop in done]
     runs = [run for session in sessions for run in session.runs]
-    return outcome, keep_record(runs, case.uncertainty.probabilities.index, n.snapshots)
+    kept = keep_record(runs, case.uncertainty.probabilities.index, n.snapshots)
+    return join_outcomes(outcomes, axis=0), kept
+
+
+def _sources(
+    case: Case, extras: Mapping[str, ExtraFunctionality], alone: list[str]
+) -> dict[str, Case]:
+    """Return each area's case: one of its own for those built `alone`, and one for the rest."""
+    cases = {a: replace(clone(case, [a]), extra_functionality=extras.get(a)) for a in alone}
+    if rest := [area for area in case.areas if area not in cases]:
+        cases |= dict.fromkeys(rest, clone(case, rest))
+    return dict(sorted(cases.items()))
 
 
 def _read_extras(

@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.areas.cloning import clone_areas, join_areas
+from pypsa_ocd.areas.cloning import clone, join_areas
 from pypsa_ocd.areas.files import write_area
 from pypsa_ocd.areas.ties import check_ties
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.execution.operator import RESULT_FILE, Operator
+from pypsa_ocd.execution.progress import Observer, follow
 from pypsa_ocd.execution.running import connect, runner, warn_about
 from pypsa_ocd.execution.session import Session
 from pypsa_ocd.inputs.advice import advise
@@ -20,7 +21,6 @@ from pypsa_ocd.inputs.case import area_name, prepare
 from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, read_method
-from pypsa_ocd.methods.run import Observer
 from pypsa_ocd.results.assembly import join_results
 from pypsa_ocd.results.result import Result, load
 from pypsa_ocd.results.summary import Summary, keep_record, summarise
@@ -77,8 +77,8 @@ def split(
     wanted = case.areas if only is None else [area_name(only)]
     if not set(wanted) <= set(case.areas):
         raise InputError(f"There is no area '{only}'. The network has {listed(case.areas)}.")
-    clones = clone_areas(case)
-    return {area: write_area(clones[area], Path(folder).expanduser().absolute()) for area in wanted}
+    parent = Path(folder).expanduser().absolute()
+    return {area: write_area(clone(case, [area]), parent) for area in wanted}
 
 
 def clear_areas(
@@ -106,7 +106,7 @@ def clear_areas(
     if not isinstance(paths, Mapping) or not paths:
         raise InputError("paths must map each area to its folder, as split() returns it.")
     folders = dict(sorted((area_name(area), Path(path)) for area, path in paths.items()))
-    settings = read_method(method, len(folders))
+    settings = read_method(method)
     if isinstance(settings, Central) and len(folders) > 1:
         raise InputError("'central' needs all data in one place. Use clear() on the whole network.")
     allowed = _read_workers(workers, list(folders), client)
@@ -120,7 +120,7 @@ def clear_areas(
         orders = {area: kept.seen_by(own.ties) for area, own in session.terms.items()}
         return summarise(kept, list(session.crew.tell(Operator.file, orders).values()))
 
-    with runner(settings, progress, record, cluster) as running:
+    with follow(progress) as watch, runner(settings, watch, record, cluster) as running:
         ((session, summary),) = running.run([folders], file)
     warn_about([session])
     files = {area: folder / RESULT_FILE for area, folder in folders.items()}

@@ -10,7 +10,7 @@ import pypsa
 import xarray as xr
 
 from pypsa_ocd.areas.ties import find_ties
-from pypsa_ocd.inputs.case import Case, ExtraFunctionality
+from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.inputs.networks import ASSETS, BRANCHES, home_bus, ports, subset
 from pypsa_ocd.inputs.uncertainty import Uncertainty
 
@@ -28,21 +28,13 @@ _PUBLIC = {
 }
 
 
-def clone_areas(
-    case: Case, extra_functionality: Mapping[str, ExtraFunctionality] | None = None
-) -> dict[str, Case]:
-    """Return each area's own case."""
-    ties = find_ties(case.network)
-    extras = extra_functionality or {}
-    return {
-        area: replace(_clone(case, area, ties), extra_functionality=extras.get(area))
-        for area in case.areas
-    }
-
-
-def _clone(case: Case, area: str, ties: pd.DataFrame) -> Case:
-    whole = case.network
-    own_buses = whole.buses.index[whole.buses.area == area]
+def clone(case: Case, areas: Sequence[str]) -> Case:
+    """Return the case that holds some areas apart, and nothing else of the others."""
+    if list(areas) == case.areas:
+        return replace(case, apart=tuple(areas))
+    whole, ties = case.network, find_ties(case.network)
+    ties = ties[ties.area1.isin(areas) & ~ties.area0.isin(areas)]
+    own_buses = whole.buses.index[whole.buses.area.isin(areas)]
     keep, foreign, reached = {}, {}, set(own_buses)
     for component in (*ASSETS, "ShuntImpedance"):
         static = whole.c[component].static
@@ -50,7 +42,7 @@ def _clone(case: Case, area: str, ties: pd.DataFrame) -> Case:
         if component in BRANCHES:
             ends = static[ports(whole, component)]
             owned &= static.active | ends.isin([*own_buses, ""]).all(axis=1)
-            incoming = ties[(ties.component == component) & (ties.area1 == area)]
+            incoming = ties[ties.component == component]
             foreign[component] = pd.Index(incoming["name"].unique())
             owned |= static.index.isin(foreign[component])
             reached.update(ends[owned].to_numpy().ravel())
@@ -65,7 +57,7 @@ def _clone(case: Case, area: str, ties: pd.DataFrame) -> Case:
     for component, names in foreign.items():
         _forget_private(n, component, names)
     uncertainty = _public_uncertainty(case.uncertainty.within(n), foreign)
-    return replace(case, network=n, uncertainty=uncertainty, area=area)
+    return replace(case, network=n, uncertainty=uncertainty, apart=tuple(areas))
 
 
 def is_local(limits: pd.DataFrame) -> pd.Series:
@@ -108,7 +100,7 @@ def _public_uncertainty(uncertainty: Uncertainty, foreign: Mapping[str, pd.Index
 
 
 def join_areas(cases: Sequence[Case]) -> Case:
-    """Undo `clone_areas`; assets come out ordered by area."""
+    """Undo `clone`; assets come out ordered by area."""
     parts = []
     for case in cases:
         n = case.network
@@ -136,7 +128,7 @@ def join_areas(cases: Sequence[Case]) -> Case:
         for key in {key for own in owned for key in own}
     }
     uncertainty = Uncertainty(cases[0].uncertainty.probabilities, data)
-    return replace(cases[0], network=whole, uncertainty=uncertainty, area=None)
+    return replace(cases[0], network=whole, uncertainty=uncertainty, apart=())
 
 
 def _join_values(arrays: Sequence[xr.DataArray]) -> xr.DataArray:

@@ -57,4 +57,4 @@ def read_area(folder: Path, area: str) -> Case:
             f"do not belong together ({error!r}). Write them again with split()."
         ) from error
     check_ties(case.network)
-    return replace(case, uncertainty=uncertainty.within(case.network), area=area)
+    return replace(case, uncertainty=uncertainty.within(case.network), apart=(area,))

@@ -1,18 +1,20 @@
 """What areas tell each other before any solving, and the check that they agree."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pypsa_ocd.areas.cloning import is_local
 from pypsa_ocd.areas.ties import own_ties, tie_parameters
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.inputs.horizon import couples_snapshots
-from pypsa_ocd.inputs.memory import variables_per_snapshot
+from pypsa_ocd.inputs.size import Size, measure
 
 Facts = Mapping[str, Any]
 
@@ -21,19 +23,18 @@ Facts = Mapping[str, Any]
 class Terms:
     """An area's view of what all must share, of its ties, and of the global constraints.
 
-    `coupled` says whether anything in the area spans snapshots, and `variables` is about how many
-    it has in one stage and snapshot.
+    `coupled` says whether anything spans snapshots.
     """
 
     market: Facts
     ties: Mapping[tuple[str, str, str], Facts]
     limits: Mapping[str, Facts]
     coupled: bool
-    variables: int
+    size: Size
 
 
-def state_terms(case: Case) -> Terms:
-    """Return the terms of an area's case."""
+def state_terms(case: Case) -> dict[str, Terms]:
+    """Return the terms of each area that a case holds apart, or of the whole system."""
     n, probabilities = case.network, case.uncertainty.probabilities
     market = {
         "snapshots": list(map(str, n.snapshots)),
@@ -42,20 +43,21 @@ def state_terms(case: Case) -> Terms:
         "probabilities": probabilities.tolist(),
         "voll": case.voll,
     }
-    ties = {
-        (tie["component"], tie["name"], tie["port"]): {
-            **{fact: tie[fact] for fact in ("bus0", "bus1", "area0", "area1", "impedance")},
-            **tie_parameters(n, tie["component"], tie["name"]),
-        }
-        for tie in own_ties(case).to_dict("records")
-    }
+    ties: dict[str, dict[tuple[str, str, str], Facts]] = defaultdict(dict)
+    for component, ends in own_ties(case).groupby("component") if case.apart else ():
+        ratings = tie_parameters(n, str(component), pd.Index(ends["name"].unique()))
+        for end in ends.to_dict("records"):
+            facts = {fact: end[fact] for fact in ("bus0", "bus1", "area0", "area1", "impedance")}
+            ties[end["area"]][end["component"], end["name"], end["port"]] = facts | ratings[end["name"]]
     shared = n.global_constraints[~is_local(n.global_constraints)]
     limits = {
         f"GlobalConstraint '{name}'": row.to_dict()
         for name, row in shared[["type", "carrier_attribute", "sense", "constant"]].iterrows()
     }
     coupled = couples_snapshots(n) or case.extra_functionality is not None
-    return Terms(market, ties, limits, coupled, variables_per_snapshot(n))
+    return {
+        area: Terms(market, ties[area], limits, coupled, size) for area, size in measure(case).items()
+    }
 
 
 def check_agreement(terms: Mapping[str, Terms]) -> None:
@@ -85,7 +87,7 @@ def _compare(subject: str, views: Mapping[str, Facts]) -> None:
     (area, *_), other = views, list(views)[-1]
     for fact in views[area]:
         mine, theirs = (np.atleast_1d(views[a][fact]).tolist() for a in (area, other))
-        for place, values in enumerate(zip_longest(mine, theirs), 1):
+        for place, values in enumerate(zip_longest(mine, theirs) if mine != theirs else (), 1):
             if not _same(*values):
                 where = f" at position {place}" if max(len(mine), len(theirs)) > 1 else ""
                 shown = ["none" if value is None else repr(value) for value in values]

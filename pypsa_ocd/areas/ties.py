@@ -33,10 +33,11 @@ def find_ties(n: pypsa.Network) -> pd.DataFrame:
 
 
 def own_ties(case: Case) -> pd.DataFrame:
-    """Return the ties of an area's case, with `owned` true where `bus0` is the area's."""
+    """Return a row for each end of a tie in an `area` held apart, `owned` if that is `bus0`'s."""
     ties = find_ties(case.network)
-    ties = ties[(ties.area0 == case.area) | (ties.area1 == case.area)]
-    return ties.assign(owned=ties.area0 == case.area).reset_index(drop=True)
+    ends = [ties.assign(area=ties.area0, owned=True), ties.assign(area=ties.area1, owned=False)]
+    both = pd.concat(ends).sort_index(kind="stable")
+    return both[both.area.isin(case.apart)].reset_index(drop=True)
 
 
 def check_ties(n: pypsa.Network) -> None:
@@ -52,12 +53,13 @@ def check_ties(n: pypsa.Network) -> None:
         )
 
 
-def tie_parameters(n: pypsa.Network, component: str, name: str) -> dict[str, np.ndarray]:
-    """Return the ratings of a tie that both its sides know, by snapshot."""
+def tie_parameters(n: pypsa.Network, component: str, names: pd.Index) -> dict[str, dict[str, np.ndarray]]:
+    """Return, by tie, the ratings that both its sides know, by snapshot."""
     size = CAPACITY[component]
     attrs = ["s_max_pu"] if component in PASSIVE else ["p_min_pu", "p_max_pu"]
     attrs += {"Link": ["efficiency"], "Transformer": ["phase_shift"]}.get(component, [])
-    return {
-        attr: series(n, component, attr)[name].to_numpy()
+    values = {
+        attr: series(n, component, attr)[names].to_numpy().T
         for attr in (size, f"{size}_extendable", *attrs)
     }
+    return {name: {attr: own[i] for attr, own in values.items()} for i, name in enumerate(names)}

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from functools import partial
 from threading import Event, Lock
 from typing import Any
 
@@ -14,9 +15,11 @@ import cloudpickle
 from distributed import Client, Future, KilledWorker
 
 from pypsa_ocd.errors import AreaLostError, listed
-from pypsa_ocd.execution.crew import Call, Crew, Sources
-from pypsa_ocd.execution.operator import Operator
+from pypsa_ocd.execution.crew import Call, Crew
+from pypsa_ocd.execution.operator import Sources, operators
+from pypsa_ocd.execution.sizing import Extent
 from pypsa_ocd.execution.transcript import Transcript
+from pypsa_ocd.methods.choice import Method
 
 _HEARTBEAT = 0.5  # seconds between looks at whether an awaited worker is still there
 
@@ -123,6 +126,14 @@ class ClusterCrew(Crew):
     def hosts(self) -> dict[str, str]:
         return {area: self._cluster.names[address] for area, address in self.homes.items()}
 
+    def misfit(self, extent: Extent, method: Method) -> str | None:
+        cluster = self._cluster
+        for area, home in self.homes.items():
+            asked = cluster.submit(home, partial(extent.of_area(area).misfit, method))
+            if misfit := cluster.wait(area, home, asked):
+                return f"on the worker of area '{area}', {misfit}"
+        return None
+
     def close(self) -> None:
         self._cluster.release(self.homes.values())
         with suppress(OSError):  # a scheduler that has gone holds nothing
@@ -149,7 +160,7 @@ class _Resident:
     """An operator that cannot be serialised, so Dask can neither spill nor move its data."""
 
     def __init__(self, area: str, source: bytes) -> None:
-        self.operator = Operator(area, pickle.loads(source))
+        self.operator = operators({area: pickle.loads(source)})[area]
 
     def __reduce__(self) -> Any:
         raise TypeError("An area's state stays on its worker.")

@@ -1,23 +1,21 @@
 """The operators of one clearing, reached only through messages; here, all in this process."""
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from pypsa_ocd.execution.operator import Operator
+from pypsa_ocd.execution.operator import Operator, Sources, operators
+from pypsa_ocd.execution.sizing import Extent
 from pypsa_ocd.execution.transcript import EXCHANGE, Transcript, size_of
-from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.methods.choice import Method
 from pypsa_ocd.methods.team import Message, Reply, Side
+from pypsa_ocd.solvers import threads
 
-Sources = Mapping[str, Case | Path]
-_WORTH_A_THREAD = 2e-3  # seconds per area; shorter steps are mostly Python, which threads slow
+_WORTH_A_THREAD = 3e-4  # seconds per area; shorter steps are mostly Python, which threads slow
 
 
 @dataclass(frozen=True)
@@ -75,6 +73,10 @@ class Crew(ABC):
         return {}
 
     @abstractmethod
+    def misfit(self, extent: Extent, method: Method) -> str | None:
+        """Say why a market does not fit in memory where the areas live, if it does not."""
+
+    @abstractmethod
     def close(self) -> None:
         """Let the operators go."""
 
@@ -98,21 +100,28 @@ class LocalCrew(Crew):
 
     def __init__(self, sources: Sources, transcript: Transcript | None = None) -> None:
         super().__init__(sources, transcript)
-        self._operators = {area: Operator(area, source) for area, source in sources.items()}
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self._pool = ThreadPoolExecutor(cores)
-        self._long_steps: set[Callable[[Any, Any], Any]] = set()
+        self._operators = operators(sources)
+        self._long_steps: set[Callable[[Any, Any], Any]] = {Operator.open}
+        self._seconds = dict.fromkeys(sources, 0.0)  # the slowest areas start first
+
+    def misfit(self, extent: Extent, method: Method) -> str | None:
+        return extent.misfit(method)
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
         self._operators.clear()
 
     def _deliver(self, calls: Mapping[str, Call]) -> dict[str, Any]:
-        first = next(iter(calls.values()))
-        if len(calls) > 1 and first.step in self._long_steps:
-            work = {a: self._pool.submit(call, self._operators[a]) for a, call in calls.items()}
-            return {area: future.result() for area, future in work.items()}
-        start = perf_counter()
+        def serve(area: str) -> Any:
+            start = perf_counter()
+            reply = calls[area](self._operators[area])
+            self._seconds[area] += perf_counter() - start
+            return reply
+
+        first, start = next(iter(calls.values())), perf_counter()
+        if first.step in self._long_steps:
+            order = sorted(calls, key=self._seconds.__getitem__, reverse=True)
+            replies = dict(zip(order, threads.each(serve, order), strict=True))
+            return {area: replies[area] for area in calls}
         replies = {area: call(self._operators[area]) for area, call in calls.items()}
         if first.to_side and perf_counter() - start > _WORTH_A_THREAD * len(calls):
             self._long_steps.add(first.step)

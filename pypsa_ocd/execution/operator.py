@@ -1,30 +1,22 @@
 """An area at work: it builds its market, serves a method, and keeps its results."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from pypsa_ocd.areas.files import read_area
-from pypsa_ocd.areas.terms import Terms, state_terms
-from pypsa_ocd.execution.blocks import Block, split_market
+from pypsa_ocd.areas.terms import Terms
 from pypsa_ocd.execution.shortfall import Shortfall, check_bounds, find_shortfalls, relax
+from pypsa_ocd.execution.workshop import Workshop
 from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.memory import check_memory, variables_per_snapshot
-from pypsa_ocd.market.building import build_market
-from pypsa_ocd.market.formulation import Market
 from pypsa_ocd.methods.border import Declaration
 from pypsa_ocd.methods.team import Ask, Side
 from pypsa_ocd.results.assembly import assemble
-from pypsa_ocd.results.outcome import Outcome, join_outcomes, read_outcome
+from pypsa_ocd.results.outcome import Outcome
 from pypsa_ocd.results.summary import Account, Record, draw_account
-from pypsa_ocd.solvers.programme import Solution
 
 RESULT_FILE = "result.nc"
-# PyPSA takes a second to build any model, so uncoupled snapshots are built many at a time. This
-# caps their variables, with a stage of PyPSA's own model counting as ten of the market's.
-_WINDOW_VARIABLES, _PYPSA_WEIGHT = 1_000_000, 10
+Sources = Mapping[str, Case | Path]
 
 
 @dataclass(frozen=True)
@@ -50,42 +42,38 @@ class Diagnose:
 
 
 class Operator:
-    """Holds an area's case, or the whole grid's.
+    """Stands for an area, or for the whole grid.
 
     Given a folder, it opens it itself, and tells nobody the names of what lies inside the area.
     """
 
-    def __init__(self, area: str, source: Case | Path) -> None:
-        self._source = source
+    def __init__(self, area: str, source: Workshop | Path) -> None:
+        self._area, self._source = area, source
         self._discreet = isinstance(source, Path)
-        self._case = read_area(source, area) if isinstance(source, Path) else source
-        self._outcomes: list[Outcome] = []
+        self._workshop = Workshop(read_area(source, area)) if isinstance(source, Path) else source
 
     def introduce(self, _: Ask) -> Terms:
-        return state_terms(self._case)
+        return self._workshop.terms[self._area]
 
-    def plan(self, plan: Plan) -> None:
-        n = self._case.network
-        check_memory(n, len(n.snapshots), len(self._case.uncertainty), plan.coupled)
-        self._blocks = self._each_block(plan.coupled)
-
-    def declare(self, _: Ask) -> Declaration:
+    def declare(self, plan: Plan) -> Declaration:
         """Go on to the next block of snapshots, and list what it shares."""
-        self._market, self._block, self._solution = next(self._blocks)
+        self._block = self._workshop.next_block(self._area, plan.coupled)
         self._subproblem = self._block.subproblem
-        check_bounds(self._market.model, self._block, self._discreet)
+        check_bounds(self._workshop.model, self._block, self._discreet)
         return self._block.declaration
 
     def open(self, side: type[Side]) -> None:
+        self.close(Ask())
         self.side = side(self._subproblem)
 
+    def close(self, _: Ask) -> None:
+        """Free the side's memory."""
+        vars(self).pop("side", None)
+
     def settle(self, settle: Settle) -> None:
-        """Take the side's solution as the block's, and make the block's own market current."""
-        found, block = self.side.solution(settle.latest), self._block
-        bounds = block.subproblem.programme.columns
-        self._solution.values[block.columns] = found.values.clip(bounds.lower, bounds.upper)
-        self._solution.duals[block.rows] = found.duals
-        del self.side
+        """Take the side's solution as the block's."""
+        self._workshop.accept(self._block, self.side.solution(settle.latest))
+        self.close(Ask())
 
     def relax(self, _: Ask) -> None:
         self._subproblem = relax(self._block.subproblem)
@@ -94,34 +82,26 @@ class Operator:
         """Report what the relaxed market broke, and go back to the real one."""
         self._subproblem = self._block.subproblem
         values = self.side.solution(order.latest).values
-        model = self._market.model
+        model = self._workshop.model
         return find_shortfalls(model, self._block, values, order.threshold, self._discreet)
 
-    def hand_over(self, _: Ask) -> Outcome:
-        """Return all results, to a caller who holds the whole network anyway."""
-        next(self._blocks, None)
-        return join_outcomes(self._outcomes, axis=0)
+    def hand_over(self, _: Ask) -> list[Outcome]:
+        """Return its workshop's results, to a caller who holds the whole network anyway."""
+        return self._workshop.hand_over()
 
     def file(self, record: Record) -> Account:
         """Write all results into the area's folder, and return only costs and tie ends."""
         assert isinstance(self._source, Path)
-        outcome = self.hand_over(Ask())
-        record = record.at(self._case.network.snapshots)
-        assemble(self._case, outcome, record).save(self._source / RESULT_FILE)
-        return draw_account(self._case, outcome)
+        case, (outcome,) = self._workshop.case, self._workshop.hand_over()
+        assemble(case, outcome, record.at(case.network.snapshots)).save(self._source / RESULT_FILE)
+        return draw_account(case, outcome)
 
-    def _each_block(self, coupled: bool) -> Iterator[tuple[Market, Block, Solution]]:
-        case, snapshots = self._case, self._case.network.snapshots
-        size = variables_per_snapshot(case.network) * (len(case.uncertainty) + _PYPSA_WEIGHT)
-        length = len(snapshots) if coupled else max(_WINDOW_VARIABLES // size, 1)
-        for first in range(0, len(snapshots), length):
-            whole = length >= len(snapshots)
-            market = build_market(case if whole else case.during(snapshots[first : first + length]))
-            programme = market.model.programme
-            shapes = (
-                (len(r), max(programme.scenarios, 1)) for r in (programme.columns, programme.rows)
-            )
-            solution = Solution(*map(np.zeros, shapes))
-            for block in split_market(market, coupled):
-                yield market, block, solution
-            self._outcomes.append(read_outcome(market, solution))
+
+def operators(sources: Sources) -> dict[str, Operator]:
+    """Return an operator per area. Those that are given the same case share a workshop."""
+    cases = {source for source in sources.values() if isinstance(source, Case)}
+    workshops: dict[Case | Path, Workshop] = {case: Workshop(case) for case in cases}
+    return {
+        area: Operator(area, source if isinstance(source, Path) else workshops[source])
+        for area, source in sources.items()
+    }

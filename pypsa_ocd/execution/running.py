@@ -8,15 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from threadpoolctl import threadpool_limits
-
 from pypsa_ocd.errors import AreaLostError, ConvergenceWarning, InputError, warn
-from pypsa_ocd.execution.crew import LocalCrew, Sources
-from pypsa_ocd.execution.progress import show_progress
+from pypsa_ocd.execution.crew import LocalCrew
+from pypsa_ocd.execution.operator import Sources
+from pypsa_ocd.execution.progress import Progress
 from pypsa_ocd.execution.session import Session
 from pypsa_ocd.execution.transcript import Transcript
 from pypsa_ocd.methods.choice import Method
-from pypsa_ocd.methods.run import Observer
+from pypsa_ocd.solvers import threads
 
 if TYPE_CHECKING:
     from pypsa_ocd.execution.cluster import Cluster
@@ -30,7 +29,7 @@ class Runner:
     """Where and how sessions run."""
 
     method: Method | None
-    observe: Observer
+    progress: Progress
     transcript: Transcript | None
     cluster: "Cluster | None"
 
@@ -54,7 +53,7 @@ class Runner:
         self, sources: Sources, harvest: Callable[[Session], Harvest]
     ) -> tuple[Session, Harvest]:
         with closing(LocalCrew(sources, self.transcript)) as crew:
-            session = Session(crew, self.method, self.observe).clear()
+            session = Session(crew, self.method, self.progress).clear()
             return session, harvest(session)
 
     def _there(
@@ -68,7 +67,7 @@ class Runner:
         while True:
             try:
                 with closing(ClusterCrew(sources, self.transcript, self.cluster)) as crew:
-                    session = Session(crew, self.method, self.observe).clear()
+                    session = Session(crew, self.method, self.progress).clear()
                     return session, harvest(session)
             except WorkerLostError as lost:
                 losses[lost.area] += 1
@@ -81,7 +80,7 @@ class Runner:
 @contextmanager
 def runner(
     method: Method | None,
-    progress: bool | Observer | None,
+    progress: Progress,
     record: str | Path | None,
     cluster: "Cluster | None",
 ) -> Iterator[Runner]:
@@ -95,9 +94,8 @@ def runner(
                 )
             except OSError as error:
                 raise InputError(f"'{record}' cannot be written: {error.strerror}.") from error
-        # Areas work side by side, and BLAS's own threads would spin against them.
-        stack.enter_context(threadpool_limits(1, "blas"))
-        yield Runner(method, stack.enter_context(show_progress(progress)), transcript, cluster)
+        stack.enter_context(threads.all_cores())
+        yield Runner(method, progress, transcript, cluster)
 
 
 def connect(client: Any, allowed: dict[str, list[Any]], timeout: float) -> "Cluster | None":
@@ -112,9 +110,7 @@ def connect(client: Any, allowed: dict[str, list[Any]], timeout: float) -> "Clus
 
 
 def warn_about(sessions: Sequence[Session]) -> None:
-    """Say where "auto" changed its method, and where a run did not converge."""
-    for note in dict.fromkeys(note for session in sessions for note in session.notes):
-        warn(note)
+    """Say where a run did not converge."""
     runs = [run for session in sessions for run in session.runs]
     if failed := [run for run in runs if not run.status.converged]:
         run = failed[0]

@@ -23,24 +23,29 @@ WHOLE_SYSTEM = "system"  # the name of the only area, where the user names none
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """The market of a whole grid, or of the one area named by `area`.
+    """The market of a whole grid as one, or the markets of the areas in `apart`, each for itself.
 
-    `network` holds the day-ahead data, with each bus's area in `buses.area`. An area's network
-    also holds its ties, and their far ends as bare buses of the neighbours.
+    `network` holds the day-ahead data, with each bus's area in `buses.area`. A network of some
+    areas also holds their ties, and the far ends as bare buses of the neighbours.
     """
 
     network: pypsa.Network
     uncertainty: Uncertainty
     voll: float = 1000.0
     electric_carriers: tuple[str, ...] = ()
-    area: str | None = None
+    apart: tuple[str, ...] = ()
     extra_functionality: ExtraFunctionality | None = None
     design: Design = field(default_factory=Design)
 
     @property
     def areas(self) -> list[str]:
         """The areas whose buses this case clears."""
-        return sorted(set(self.network.buses.area)) if self.area is None else [self.area]
+        return list(self.apart) or sorted(set(self.network.buses.area))
+
+    @property
+    def area(self) -> str | None:
+        """The area whose own case this is, if it is one area's."""
+        return self.apart[0] if len(self.apart) == 1 else None
 
     def during(self, snapshots: pd.Index) -> Self:
         """Keep some of the snapshots."""

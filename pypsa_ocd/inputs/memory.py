@@ -1,28 +1,22 @@
-"""How large a market is, known before it is built, and whether it fits in memory."""
+"""How much memory this process may still take."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
-import pypsa
 
-from pypsa_ocd.errors import InputError
-from pypsa_ocd.inputs.networks import ASSETS, STORAGE
-
-# Per variable: the model with a solver's factors, and the tables of the result. docs/limits.md
-# has the measurement.
-_SOLVING_BYTES, _RESULT_BYTES = 2500, 50
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# By controller, so for cgroups v2 and v1: the limit, the use, and the part of it that is only cache.
+_FILES = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
 
 
 def available_bytes() -> int:
-    """Return the memory that this process may still take."""
-    available = psutil.virtual_memory().available
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):  # no such container, or one without a limit
-            left = int(Path(path).read_text()) - psutil.Process().memory_info().rss
-            available = min(available, left)
-    return available
+    """Return the least that the machine, the process's limits and its cgroups leave."""
+    return max(min(psutil.virtual_memory().available, *_left_by_limits(), *_left_by_groups(), 2**62), 0)
 
 
 def gibibytes(size: float) -> str:
@@ -30,22 +24,30 @@ def gibibytes(size: float) -> str:
     return f"{size / 2**30:,.1f} GiB"
 
 
-def variables_per_snapshot(n: pypsa.Network) -> int:
-    """Estimate the variables of one stage in one snapshot."""
-    counts = (len(n.c[c].static) * (3 if c in STORAGE else 1) for c in (*ASSETS, "Bus"))
-    return sum(counts)
+def _left_by_limits() -> Iterator[int]:
+    """Yield what is left under `ulimit -v` and `ulimit -d`, where the system enforces them."""
+    process = psutil.Process()
+    for name, used in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
+        if hasattr(psutil, name):
+            limit = process.rlimit(getattr(psutil, name))[0]
+            if limit != psutil.RLIM_INFINITY:
+                yield limit - getattr(process.memory_info(), used)
 
 
-def check_memory(n: pypsa.Network, snapshots: int, scenarios: int, coupled: bool) -> None:
-    """Refuse a market that would not fit."""
-    per_snapshot = variables_per_snapshot(n) * (scenarios + 1)
-    together = per_snapshot * (snapshots if coupled else 1)
-    needed = together * _SOLVING_BYTES + per_snapshot * snapshots * _RESULT_BYTES
-    if needed > available_bytes():
-        why = " Storage, ramps or other limits couple the snapshots." if coupled else ""
-        raise InputError(
-            f"The market is too large for memory: {snapshots:,} snapshots and {scenarios:,} "
-            f"scenarios make about {per_snapshot * snapshots:,} variables, which need about "
-            f"{gibibytes(needed)}; {gibibytes(available_bytes())} are free.{why} Reduce the "
-            "scenarios (Scenarios.reduce) or the snapshots (snapshots=), or cluster the grid."
-        )
+def _left_by_groups() -> Iterator[int]:
+    """Yield what is left in the process's cgroup and in each above it, as Slurm nests them."""
+    lines = _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        for controller in _FILES.keys() & controllers.split(","):
+            own = Path(path.lstrip("/"))
+            for folder in (_GROUPS / controller / level for level in (own, *own.parents)):
+                with suppress(OSError, ValueError):  # out of a container's sight, or no limit
+                    yield _left_in(folder, *_FILES[controller])
+
+
+def _left_in(folder: Path, limit: str, used: str, cache: str) -> int:
+    left = int((folder / limit).read_text()) - int((folder / used).read_text())
+    with suppress(OSError):
+        counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        left += int(counts.get(cache, 0))
+    return left

@@ -7,7 +7,7 @@
 | limit | Its allowance under a global constraint | The constraint's constant |
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,8 @@ from pypsa_ocd.areas.cloning import is_local
 from pypsa_ocd.areas.ties import own_ties
 from pypsa_ocd.inputs.networks import CAPACITY, PASSIVE, series
 from pypsa_ocd.market.flows import POTENTIAL, Grid, flow, phase_shift, potential
-from pypsa_ocd.market.model import BALANCE, MarketModel, Stage
+from pypsa_ocd.market.model import BALANCE, Family, MarketModel, Stage
+from pypsa_ocd.market.owners import asset_owners
 from pypsa_ocd.market.stages import OPERATIONAL_LIMITS
 
 _NAME_SEPARATOR = " | "
@@ -31,6 +32,7 @@ class Shared:
     `reference` bus, and says whether that island `floats`.
     """
 
+    area: str
     kind: str
     component: str
     name: str
@@ -50,8 +52,8 @@ def far_bus(ties: pd.DataFrame) -> pd.Index:
 
 
 def define_border(model: MarketModel, grid: Grid) -> list[Shared]:
-    """Add the quantities that an area shares with others; a whole grid has none."""
-    if model.case.area is None:
+    """Add the quantities that each area shares with others; a grid cleared as one has none."""
+    if not model.case.apart:
         return []
     shared = _define_allowances(model)
     for (component, owned), ties in own_ties(model.case).groupby(["component", "owned"]):
@@ -70,7 +72,7 @@ def define_border(model: MarketModel, grid: Grid) -> list[Shared]:
 
 @dataclass(frozen=True, eq=False)
 class _Ties:
-    """An area's ties of one component, which it either all owns or all does not."""
+    """Ends of ties of one component, which are either all their owners' or all not."""
 
     model: MarketModel
     component: str
@@ -118,28 +120,20 @@ class _Ties:
     def describe(
         self, kind: str, columns: dict[Stage, np.ndarray], grid: Grid | None = None
     ) -> list[Shared]:
-        shared = []
-        for i, (name, port, bus) in enumerate(
-            zip(self.names, self.table.port, self.own_bus, strict=True)
-        ):
-            own = np.column_stack([labels[:, i] for labels in columns.values()])
-            reference, floats = None, False
-            if grid is not None:
-                island, floats = [grid.buses.island[bus]], bool(grid.buses.floats[bus])
-                reference = np.hstack([self.model.variables[s, POTENTIAL][island] for s in columns])
-            shared.append(
-                Shared(
-                    kind,
-                    self.component,
-                    name,
-                    port,
-                    own,
-                    self.owned,
-                    reference=reference,
-                    floats=floats,
-                )
-            )
-        return shared
+        ends = zip(self.table.area, self.names, self.table.port, strict=True)
+        labels = np.stack(list(columns.values()), axis=-1)
+        shared = [
+            Shared(area, kind, self.component, name, port, labels[:, i], self.owned)
+            for i, (area, name, port) in enumerate(ends)
+        ]
+        if grid is None:
+            return shared
+        buses = grid.buses.loc[self.own_bus]
+        references = np.stack([self.model.variables[s, POTENTIAL][buses.island] for s in columns], -1)
+        return [
+            replace(own, reference=references[:, i], floats=bool(floats))
+            for i, (own, floats) in enumerate(zip(shared, buses.floats, strict=True))
+        ]
 
     def _rating(self, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
         """Return the limits on the export over a neighbour's tie, where it has a plain rating."""
@@ -172,15 +166,13 @@ class _Ties:
 
 
 def _define_allowances(model: MarketModel) -> list[Shared]:
-    """Hold the area's part of each global constraint to an allowance, not to the constant."""
+    """Hold each area's part of a global constraint to an allowance, not to the constant."""
     limits, shared = model.n.global_constraints, []
     for name in limits.index[~is_local(limits)]:
         family, member = f"GlobalConstraint-{name}", pd.Index([name])
-        row = model.constraints[Stage.DAY_AHEAD, family].labels
-        if not (row >= 0).any():
+        if not (model.constraints[Stage.DAY_AHEAD, family].labels >= 0).any():
             continue
-        entries = model.programme.entries
-        unit = np.abs(entries.value[entries.row == row.item()]).max(initial=0.0) or 1.0
+        areas, units = _split_by_area(model, family)
         operational = limits.type[name] in OPERATIONAL_LIMITS
         columns, totals = [], []
         for stage in model.stages:
@@ -190,23 +182,41 @@ def _define_allowances(model: MarketModel) -> list[Shared]:
             rows = model.constraints[stage, family].labels
             reach = np.inf if binds else 0.0
             allowance = model.add_variables(
-                stage, f"Border-limit-{name}", member, -reach, reach, timed=False
+                stage, f"Border-limit-{name}", areas, -reach, reach, timed=False
             )
             model.add_terms(rows, [(-1.0, allowance)])
-            model.shift_limits(rows, -constant)
+            model.shift_limits(rows[:, :1], -constant)
             columns.append(allowance)
             copies = len(model.case.uncertainty) if stage == Stage.REAL_TIME else 1
             totals.append(np.broadcast_to(constant.ravel(), copies))
-        unit *= np.sqrt(len(model.weights)) if operational else 1.0
-        shared.append(
-            Shared(
-                "limit",
-                "GlobalConstraint",
-                name,
-                "",
-                np.hstack(columns),
-                total=np.concatenate(totals),
-                unit=float(unit),
-            )
-        )
+        units *= np.sqrt(len(model.weights)) if operational else 1.0
+        labels, total = np.stack(columns, axis=-1), np.concatenate(totals)
+        shared += [
+            Shared(area, "limit", "GlobalConstraint", name, "", labels[:, i], total=total, unit=unit)
+            for i, (area, unit) in enumerate(zip(areas, units.tolist(), strict=True))
+        ]
     return shared
+
+
+def _split_by_area(model: MarketModel, family: str) -> tuple[pd.Index, np.ndarray]:
+    """Give each area's terms a row of their own; the first area's keeps the limit.
+
+    Returns the areas, and the largest coefficient of each.
+    """
+    rows = [model.constraints[stage, family].labels.item() for stage in model.stages]
+    entries = model.programme.entries
+    terms = np.flatnonzero(np.isin(entries.row, rows))
+    found, owner = np.unique(asset_owners(model)[entries.column[terms]].clip(0), return_inverse=True)
+    areas = pd.Index(model.case.apart)[found if len(found) else [0]]
+    for stage, row in zip(model.stages, rows, strict=True):
+        labels = np.full(len(areas), row)
+        if row >= 0:
+            old = model.programme.rows[labels[1:]]
+            lower, upper = (np.where(np.isinf(side), side, 0.0) for side in (old.lower, old.upper))
+            labels[1:] = model.add_rows(replace(old, lower=lower, upper=upper))
+            own = entries.row[terms] == row
+            entries.row[terms[own]] = labels[owner[own]]
+        model.constraints[stage, family] = Family(labels[None], pd.Index([""] * len(areas)), False)
+    largest = np.zeros(len(areas))
+    np.maximum.at(largest, owner, np.abs(entries.value[terms]).max(axis=1))
+    return areas, np.where(largest > 0, largest, 1.0)

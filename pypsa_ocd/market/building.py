@@ -49,7 +49,7 @@ def _modelled_network(case: Case) -> pypsa.Network:
     own = whole.buses.index[whole.buses.area.isin(case.areas)]
     keep = {c: active(whole, c).index.intersection(_at(whole, c, own)) for c in ASSETS}
     n = subset(whole, {**keep, "Bus": own})
-    if case.area is not None and not (ties := own_ties(case).query("owned")).empty:
+    if case.apart and not (ties := own_ties(case).query("owned")).empty:
         ends = far_bus(ties)
         n.c.buses.static = pd.concat([n.buses, whole.buses.loc[ties.bus1].set_axis(ends)])
         n.buses.index.name = "name"

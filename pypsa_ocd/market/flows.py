@@ -33,6 +33,8 @@ def survey_grid(model: MarketModel) -> Grid:
     own = n.buses.index[n.buses.area.isin(model.case.areas)]
     laws = flow_laws(n)
     inner = laws.bus0.isin(own) & laws.bus1.isin(own)
+    if model.case.apart:
+        inner &= laws.bus0.map(n.buses.area) == laws.bus1.map(n.buses.area)
     ends = pd.concat([laws.impedance.abs().set_axis(laws[end]) for end in ("bus0", "bus1")])
     names = own[own.isin(ends.index)]
     island = names.to_series().groupby(islands(names, laws[inner])).transform("first")

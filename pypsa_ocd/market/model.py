@@ -59,13 +59,16 @@ class Families(dict[tuple[Stage, str], Family]):
         """Yield the families of one stage, by name."""
         yield from [(name, family) for (own, name), family in self.items() if own == stage]
 
-    def snapshots(self, count: int) -> np.ndarray:
-        """Return the snapshot's position for each of `count` labels; 0 if it has none."""
-        snapshot = np.zeros(count, int)
-        for family in self.values():
-            present = family.labels >= 0
-            snapshot[family.labels[present]] = np.nonzero(present)[0]
-        return snapshot
+    def places(self, count: int) -> np.ndarray:
+        """Return the (snapshot, member) of each of `count` labels, as in a `Calendar`."""
+        places, members = np.c_[np.full(count, -1), np.arange(count)], count
+        # A decision taken once also stands in a real-time family, which comes later.
+        for family in reversed(self.values()):
+            snapshot, member = np.nonzero(family.labels >= 0)
+            if family.timed:
+                places[family.labels[snapshot, member]] = np.c_[snapshot, members + member]
+            members += family.labels.shape[1]
+        return places
 
     def find(self, label: int) -> tuple[Stage, str, str, int | None]:
         """Return the stage, family, name and snapshot position of a label."""

@@ -52,8 +52,7 @@ class Declaration:
 
     For each quantity: whether the area owns the tie; what the areas' values add up to; how much
     of it weighs like 1 MW; its snapshot's weight; and for a potential, which of the area's
-    islands it touches and whether that island's level floats. `linking` counts the day-ahead
-    variables on which its scenarios depend.
+    islands it touches and whether that island's level floats.
     """
 
     quantities: tuple[Quantity, ...]
@@ -64,7 +63,6 @@ class Declaration:
     island: np.ndarray
     floats: np.ndarray
     probabilities: np.ndarray
-    linking: int
 
 
 class Border:

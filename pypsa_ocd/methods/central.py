@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pypsa_ocd.inputs.networks import quiet
 from pypsa_ocd.methods.border import Border, Subproblem
-from pypsa_ocd.methods.run import Observer, Run, Status
+from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.methods.team import Ask, Team
 from pypsa_ocd.solvers.backends import Ending, open_solver
 from pypsa_ocd.solvers.programme import Flat, Solution
@@ -75,9 +75,13 @@ class OpenBook:
         return self._solution
 
 
-def run_central(settings: Central, team: Team, border: Border, observe: Observer) -> Run:
+def run_central(settings: Central, run: Run) -> Run:
     """Solve the whole grid's market where it lives, or else all areas' markets as one."""
-    run = Run("central", team, border, observe)
+    team, border, watch = run.team, run.border, run.watch
+    if (seconds := watch.seconds_left()) < np.inf:
+        options = {"time_limit": max(seconds, 0.0), **(settings.solver_options or {})}
+        settings = replace(settings, solver_options=options)
+    watch.phase("solving centrally")
     team.open(OpenBook)
     if len(team.areas) == 1 and not border.quantities:
         (verdict,) = team.ask_all(OpenBook.solve, settings).values()
@@ -89,6 +93,7 @@ def run_central(settings: Central, team: Team, border: Border, observe: Observer
     statuses = {
         Ending.OPTIMAL: Status.OPTIMAL,
         Ending.LIMIT: Status.ITERATION_LIMIT,
+        Ending.TIME_LIMIT: Status.TIME_LIMIT,
         Ending.FAILED: Status.STALLED,
     }
     status = statuses.get(verdict.ending) if np.isfinite(verdict.cost) else None

@@ -1,10 +1,9 @@
 """The record of one method's run on one block of snapshots."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from time import perf_counter
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -20,6 +19,8 @@ class Status(StrEnum):
     PRICES_UNSETTLED = "prices_unsettled"
     FLOWS_DISAGREE = "flows_disagree"
     ITERATION_LIMIT = "iteration_limit"
+    TIME_LIMIT = "time_limit"
+    INTERRUPTED = "interrupted"
     STALLED = "stalled"
     FAILED = "failed"  # without any point to return, so users get an error instead
 
@@ -28,10 +29,15 @@ class Status(StrEnum):
         """Whether the result meets the method's tolerances."""
         return self in (Status.OPTIMAL, Status.CONVERGED)
 
+    @property
+    def halted(self) -> bool:
+        """Whether the user wanted the run to end."""
+        return self in (Status.TIME_LIMIT, Status.INTERRUPTED)
+
 
 @dataclass(frozen=True)
 class Iteration:
-    """One row of `result.history`."""
+    """One row of `result.history`, and its `distance`: its error over the tolerance."""
 
     method: str
     iteration: int
@@ -41,9 +47,19 @@ class Iteration:
     seconds: float
     bytes: int
     exchanges: int
+    distance: float
 
 
-Observer = Callable[[Iteration], None]
+class Watch(Protocol):
+    """Whoever follows a run, and may end it."""
+
+    def phase(self, text: str) -> None: ...
+
+    def show(self, iteration: Iteration) -> None: ...
+
+    def seconds_left(self) -> float: ...
+
+    def halt(self, time_limit: float | None = None) -> Status | None: ...
 
 
 class Run:
@@ -53,7 +69,7 @@ class Run:
     areas went on to a round that failed. `words` holds a solver's own account of a failure.
     """
 
-    def __init__(self, method: str, team: Team, border: Border, observe: Observer) -> None:
+    def __init__(self, method: str, team: Team, border: Border, watch: Watch) -> None:
         self.method, self.border = method, border
         self.status = Status.ITERATION_LIMIT
         self.suspect = self.overtaken = False
@@ -62,7 +78,7 @@ class Run:
         self.tie_prices: list[np.ndarray] = []
         self.best_mismatch = np.zeros_like(border.total)
         self.best_error, self.best_iteration = np.inf, 0
-        self._team, self._observe = team, observe
+        self.team, self.watch = team, watch
         self.prices = np.zeros_like(border.total)
         self._before = perf_counter(), team.bytes, team.exchanges
 
@@ -78,7 +94,7 @@ class Run:
 
         Areas whose own prices still lie `spread` apart have not settled by more than that.
         """
-        now = perf_counter(), self._team.bytes, self._team.exchanges
+        now = perf_counter(), self.team.bytes, self.team.exchanges
         iteration = Iteration(
             self.method,
             len(self.history) + 1,
@@ -88,15 +104,16 @@ class Run:
             now[0] - self._before[0],
             now[1] - self._before[1],
             now[2] - self._before[2],
+            0.0,
         )
         self._before, self.prices, self._mismatch = now, prices, mismatch
         self.history.append(iteration)
         self.tie_prices.append(prices[:, self.border.kind == "flow"].astype(np.float32))
-        self._observe(iteration)
         return iteration
 
-    def rank(self, error: float) -> None:
+    def rank(self, error: float, tolerance: float = 1.0) -> None:
         """Judge the latest iteration by a method's own measure; the first is kept regardless."""
+        self.watch.show(replace(self.history[-1], distance=error / tolerance))
         if error <= self.best_error or len(self.history) == 1:
             self.best_error, self.best_iteration = error, len(self.history)
             self.best_mismatch = self._mismatch

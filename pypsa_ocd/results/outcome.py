@@ -79,6 +79,8 @@ def read_outcome(market: Market, solution: Solution) -> Outcome:
 
 def join_outcomes(parts: Sequence[Outcome], axis: int) -> Outcome:
     """Join the outcomes of different snapshots (axis 0) or of different areas (axis 1)."""
+    if len(parts) == 1:
+        return parts[0]
     keys = dict.fromkeys(key for part in parts for key in part.tables)
     tables = {
         key: pd.concat([part.tables[key] for part in parts if key in part.tables], axis=axis)
@@ -155,7 +157,8 @@ def _decided_once(model: MarketModel, values: np.ndarray, duals: np.ndarray) -> 
     for name in model.n.global_constraints.index:
         scheduled, actual = (model.constraints[s, f"GlobalConstraint-{name}"].labels for s in Stage)
         if scheduled.size:
-            rows.append(("GlobalConstraint", name, duals[scheduled, 0].sum() + duals[actual].sum()))
+            total = duals[scheduled, 0].sum() + duals[actual].sum()
+            rows.append(("GlobalConstraint", name, total / scheduled.size))  # a row per area
     return _series(rows, ["component", "name"])
 
 
@@ -170,8 +173,8 @@ def _scenario_costs(model: MarketModel, spent: np.ndarray) -> Arrays:
         model.programme.columns.real_time,
         np.zeros((len(model.weights), spent.shape[1])),
     )
-    np.add.at(total, model.variables.snapshots(len(spent))[real_time], spent[real_time])
-    return {(Stage.REAL_TIME, SCENARIO_COST): (total[:, None], pd.Index([str(model.case.area)]))}
+    np.add.at(total, model.variables.places(len(spent))[real_time, 0].clip(0), spent[real_time])
+    return {(Stage.REAL_TIME, SCENARIO_COST): (total[:, None], pd.Index([str(model.case.apart)]))}
 
 
 def _costs(market: Market, values: np.ndarray, spent: np.ndarray) -> pd.Series:

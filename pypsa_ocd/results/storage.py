@@ -75,7 +75,8 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> Solved:
 
     n = netcdf.unpack_network(groups["/network"])
     uncertainty = netcdf.unpack_uncertainty(groups, n.snapshots)
-    case = Case(n, uncertainty, facts["voll"], tuple(facts["electric_carriers"]), facts["area"])
+    apart = () if facts["area"] is None else (facts["area"],)
+    case = Case(n, uncertainty, facts["voll"], tuple(facts["electric_carriers"]), apart)
     return Solved(
         method=facts["method"],
         status=facts["status"],

@@ -152,7 +152,7 @@ def keep_record(runs: Sequence[Run], scenarios: Sequence[object], snapshots: pd.
 
 def _history(runs: Sequence[Run]) -> pd.DataFrame:
     """Add the runs up; one that has finished keeps its last cost and errors, and takes no time."""
-    names = [field.name for field in fields(Iteration)][2:]
+    names = [field.name for field in fields(Iteration)][2:-1]
     longest = max((run.history for run in runs), key=len)
     values = np.zeros((len(runs), len(longest), len(names)))
     for own, run in zip(values, runs, strict=True):

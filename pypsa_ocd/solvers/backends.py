@@ -42,6 +42,7 @@ class Ending(StrEnum):
     INFEASIBLE = auto()
     UNBOUNDED = auto()
     LIMIT = auto()
+    TIME_LIMIT = auto()
     FAILED = auto()
 
 
@@ -136,7 +137,7 @@ def _clarabel_ending(words: str) -> Ending:
         "PrimalInfeasible": Ending.INFEASIBLE,
         "DualInfeasible": Ending.UNBOUNDED,
         "MaxIterations": Ending.LIMIT,
-        "MaxTime": Ending.LIMIT,
+        "MaxTime": Ending.TIME_LIMIT,
     }
     return endings.get(words.removeprefix("Almost"), Ending.FAILED)
 
@@ -174,7 +175,7 @@ class Linopy:
             "infeasible_or_unbounded": Ending.INFEASIBLE,
             "unbounded": Ending.UNBOUNDED,
             "iteration_limit": Ending.LIMIT,
-            "time_limit": Ending.LIMIT,
+            "time_limit": Ending.TIME_LIMIT,
         }.get("infeasible" if self._contradicts else words, Ending.FAILED)
         x, rows = model.variables["x"], model.constraints["rows"]
         values = x.solution.to_numpy() if "solution" in x.data else np.full(x.size, np.nan)

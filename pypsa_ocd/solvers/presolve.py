@@ -20,15 +20,22 @@ def presolve(programme: Programme, priced: np.ndarray) -> tuple[Programme, np.nd
     single = np.bincount(entries.row, minlength=len(rows)) == 1
     single[entries.row[(entries.value == 0).any(axis=1)]] = False
     single &= limiting & ~priced
-    kept = limiting & ~single
-    rest = entries[kept[entries.row]]
-    smaller = replace(
-        programme,
-        columns=_tighten(programme.columns, rows, entries[single[entries.row]]),
-        rows=rows[kept],
-        entries=Entries((np.cumsum(kept) - 1)[rest.row], rest.column, rest.value),
-    )
-    return smaller, np.flatnonzero(kept)
+    programme = replace(programme, columns=_tighten(programme.columns, rows, entries[single[entries.row]]))
+    kept = limiting & ~single & (priced | _can_bind(programme))
+    return programme.with_rows(kept), np.flatnonzero(kept)
+
+
+def _can_bind(programme: Programme) -> np.ndarray:
+    """Mark all rows but the inequalities that the variables' bounds already keep."""
+    rows, columns = programme.rows, programme.columns
+    one_sided = (np.isinf(rows.lower) | np.isinf(rows.upper)).all(axis=1)
+    entries = programme.entries[one_sided[programme.entries.row]]
+    bounds = np.array([columns.lower.min(axis=1), columns.upper.max(axis=1)])[:, entries.column]
+    values = np.array([entries.value.min(axis=1), entries.value.max(axis=1)])
+    with np.errstate(invalid="ignore"):  # 0 · ∞ is NaN, which keeps the row
+        terms = (bounds * values[:, None]).reshape(4, -1)
+        least, most = (np.bincount(entries.row, own, len(rows)) for own in (terms.min(0), terms.max(0)))
+    return ~(one_sided & (least >= rows.lower.max(axis=1)) & (most <= rows.upper.min(axis=1)))
 
 
 def _tighten(columns: Ranges, rows: Ranges, singles: Entries) -> Ranges:

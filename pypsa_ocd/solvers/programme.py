@@ -103,8 +103,25 @@ class Solution:
 
 
 @dataclass(frozen=True, eq=False)
+class Calendar:
+    """The (snapshot, member) of each column and row; the snapshot is -1 for what has none.
+
+    A member, such as one unit's output, stands at most once in each of `length` snapshots.
+    """
+
+    columns: np.ndarray
+    rows: np.ndarray
+    length: int
+
+    def with_slacks(self, rows: np.ndarray) -> Self:
+        """Append one column per given row."""
+        added = self.rows[rows] + [0, self.columns[:, 1].max(initial=0) + 1]
+        return replace(self, columns=np.r_[self.columns, added])
+
+
+@dataclass(frozen=True, eq=False)
 class Programme:
-    """See the module's description."""
+    """See the module's description. Without a `calendar`, it is all of one snapshot."""
 
     probabilities: np.ndarray
     columns: Ranges
@@ -112,11 +129,26 @@ class Programme:
     curvature: np.ndarray
     rows: Ranges
     entries: Entries
+    calendar: Calendar | None = None
 
     @property
     def scenarios(self) -> int:
         """The number of scenarios; 0 in a deterministic programme."""
         return len(self.probabilities)
+
+    def movable(self) -> np.ndarray:
+        """Mark the columns that are not fixed in every scenario."""
+        return (self.columns.lower != self.columns.upper).any(axis=1)
+
+    def with_rows(self, kept: np.ndarray) -> Self:
+        """Keep the marked rows."""
+        rest = self.entries[kept[self.entries.row]]
+        return replace(
+            self,
+            rows=self.rows[kept],
+            entries=replace(rest, row=(np.cumsum(kept) - 1)[rest.row]),
+            calendar=self.calendar and replace(self.calendar, rows=self.calendar.rows[kept]),
+        )
 
     def flat(self) -> Flat:
         """Write every scenario out."""
@@ -159,6 +191,7 @@ class Programme:
             cost=stack([self.cost, zero if cost is None else cost]),
             curvature=stack([self.curvature, zero]),
             entries=self.entries + added,
+            calendar=self.calendar and self.calendar.with_slacks(rows),
         )
 
     def parts(

@@ -4,20 +4,60 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_ocd.solvers.programme import Programme, Ranges
+from pypsa_ocd.solvers.programme import Programme, Ranges, Solution, stack
 
 _EQUILIBRATION_ROUNDS = 6
 _NOTHING, _UNLIMITED = 1e-6, 1e8  # MW; users write 1e9 for no limit
 _UNIT_RANGE = 1e4  # a stray tiny coefficient must not make a variable look huge
 
 
-def as_equations(programme: Programme) -> Programme:
-    """Give each inequality a slack variable that carries its limits."""
-    rows = programme.rows
-    ranged = (rows.lower != rows.upper).any(axis=1)
-    limit = np.where(ranged[:, None], 0.0, rows.lower)
-    with_slacks = programme.with_slacks(np.flatnonzero(ranged), -1.0, rows[ranged])
-    return replace(with_slacks, rows=Ranges(limit, limit, rows.real_time))
+class StandardForm:
+    """Gives each inequality a slack variable that carries its limits.
+
+    An upper and a lower limit on the same two terms, such as a unit's ramps, share one row.
+    """
+
+    def __init__(self, programme: Programme) -> None:
+        self._columns = len(programme.columns)
+        self._above, self._below = above, below = _opposites(programme)
+        lower = stack([programme.rows.lower, programme.rows.upper[:0]])
+        lower[above] = lower[below]
+        self._kept = np.ones(len(programme.rows), bool)
+        self._kept[below] = False
+        merged = replace(programme, rows=replace(programme.rows, lower=lower)).with_rows(self._kept)
+        rows = merged.rows
+        ranged = (rows.lower != rows.upper).any(axis=1)
+        limit = np.where(ranged[:, None], 0.0, rows.lower)
+        with_slacks = merged.with_slacks(np.flatnonzero(ranged), -1.0, rows[ranged])
+        self.programme = replace(with_slacks, rows=Ranges(limit, limit, rows.real_time))
+
+    def restore(self, found: Solution) -> Solution:
+        """Return the given programme's solution; columns and rows added since are left out."""
+        duals = np.zeros((len(self._kept), found.duals.shape[1]))
+        duals[self._kept] = found.duals[: len(self.programme.rows)]
+        duals[self._below] = duals[self._above].clip(min=0)
+        duals[self._above] -= duals[self._below]
+        return Solution(found.values[: self._columns], duals)
+
+
+def _opposites(programme: Programme) -> tuple[np.ndarray, np.ndarray]:
+    """Return pairs of rows of two equal terms: one with an upper limit, and one with a lower."""
+    rows, entries = programme.rows, programme.entries
+    entries = entries[np.bincount(entries.row)[entries.row] == 2]
+    entries = entries[np.lexsort([entries.column, entries.row])]
+    row = entries.row[::2]
+    terms = np.c_[
+        rows.real_time[row],
+        entries.column.reshape(-1, 2),
+        entries.value.reshape(len(row), 2 * entries.value.shape[1]),
+    ]
+    only_upper = np.isinf(rows.lower[row]).all(axis=1)
+    order = np.lexsort([~only_upper, *terms.T])
+    above, below = row[order[:-1]], row[order[1:]]
+    paired = (terms[order[:-1]] == terms[order[1:]]).all(axis=1)
+    paired &= only_upper[order[:-1]] & ~only_upper[order[1:]] & np.isinf(rows.upper[below]).all(axis=1)
+    paired &= (rows.lower[below] <= rows.upper[above]).all(axis=1)
+    return above[paired], below[paired]
 
 
 def units(programme: Programme) -> tuple[np.ndarray, np.ndarray]:

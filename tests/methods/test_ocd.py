@@ -10,8 +10,8 @@ from pypsa_ocd.inputs.case import prepare
 from pypsa_ocd.market.building import build_market
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.central import OpenBook, _join
-from pypsa_ocd.methods.ocd_area import OcdArea
-from pypsa_ocd.methods.ocd_paper import PaperForm
+from pypsa_ocd.methods.ocd.area import OcdArea
+from pypsa_ocd.methods.ocd.paper import PaperForm
 from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.solvers.backends import Clarabel
 from tests.small_cases import dc_triangle, two_buses

@@ -13,9 +13,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pypsa_ocd.methods.anderson import Anderson
+from pypsa_ocd.methods.ocd.anderson import Anderson
 from pypsa_ocd.methods.border import Border
-from pypsa_ocd.methods.ocd_area import OcdArea, Offer, Pull
+from pypsa_ocd.methods.ocd.area import OcdArea, Offer, Pull
 
 _RELAXATION = 0.9  # the share of the way to the mirrored answer
 # ρ, in price per MWh and MW. A stiff first round finds each area's prices without trade.

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_ocd.methods.border import Border
-from pypsa_ocd.methods.ocd_area import OcdArea, Offer, TieRows
+from pypsa_ocd.methods.ocd.area import OcdArea, Offer, TieRows
 
 _FIRST_PENALTY, _LAST_PENALTY = 2.0, 1000.0  # times voll
 _PENALTY_GROWTH = 1.5

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_ocd.methods.border import Border
-from pypsa_ocd.methods.newton_area import NewtonArea, barrier_shares
-from pypsa_ocd.methods.newton_messages import (
+from pypsa_ocd.methods.newton.area import NewtonArea, barrier_shares
+from pypsa_ocd.methods.newton.messages import (
     Direction,
     Drift,
     Factorise,
@@ -18,8 +18,9 @@ from pypsa_ocd.methods.newton_messages import (
     Standing,
     Target,
 )
+from pypsa_ocd.methods.newton.stopping import Errors
 from pypsa_ocd.methods.team import Ask, Team
-from pypsa_ocd.solvers.border_system import BorderSystem
+from pypsa_ocd.solvers.linear.border_system import BorderSystem
 
 _TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step goes
 _REFINEMENTS = 8  # the most solves for one direction
@@ -52,9 +53,8 @@ class Step:
 class Exchange:
     """The shared state of the iteration: border prices, and the scalars that areas report."""
 
-    def __init__(self, team: Team, border: Border, tolerance: float) -> None:
-        self.team, self.border, self.tolerance = team, border, tolerance
-        team.open(NewtonArea)
+    def __init__(self, team: Team, border: Border, system: BorderSystem, tolerance: float) -> None:
+        self.team, self.border, self.system, self.tolerance = team, border, system, tolerance
         reported = team.ask_all(NewtonArea.scales, Ask()).values()
         largest = np.max([(own.power, own.price, own.dear) for own in reported], axis=0)
         self.scales = scales = Scales(*(float(size) or 1.0 for size in largest))
@@ -63,17 +63,13 @@ class Exchange:
         self.border_size = scales.power + np.abs(border.total) / border.unit
         self.regularisation = np.array(_FIRST_REGULARISATION)
         self.multipliers = np.zeros_like(border.total)
-        self.was_feasible = False
         self._read(team.ask_all(NewtonArea.start, scales))
 
     def find_step(self) -> Step | None:
         """Return the next step, or None if no regularisation gives one."""
         for _ in range(_RETRIES):
-            try:
-                step = self._predict_and_correct()
-            except np.linalg.LinAlgError:
-                step = None
-            if step is not None and step.error < max(self.error, 1e-4):
+            step = self._predict_and_correct()
+            if step.error < max(self.error, 1e-4):
                 return step
             self._regularise(np.full(2, _REGULARISATION_STEP**2))
         return None
@@ -88,10 +84,7 @@ class Exchange:
         team, floor = self.team, 0.1 * self.tolerance
         responses = team.ask_all(NewtonArea.respond, Factorise(*self.regularisation.tolist()))
         self.softness = self.regularisation[1] * self.compliance
-        self.system = BorderSystem(
-            [(self.border.positions[a], r.blocks, r.low_rank) for a, r in responses.items()],
-            self.softness * self.border.unit,
-        )
+        self.system.factorise(responses, self.softness * self.border.unit)
         predictor = self._solve(responses, _PREDICTOR_ACCURACY * self.error)
         centring = min(predictor.products / self.products, 1.0) ** 3 if self.products else 0.0
         # Going far below the tolerance gains nothing, and makes the matrices singular.
@@ -118,11 +111,10 @@ class Exchange:
         prices, missing = np.zeros_like(border.total), self.mismatch
         errors: list[float] = []
         while True:
-            drift = border.add_up({area: own.drift for area, own in drifts.items()})
-            step = self.system.solve(missing * border.unit + drift)
+            by_area = {area: own.drift for area, own in drifts.items()}
+            step, steps = self.system.solve(missing * border.unit, by_area)
             prices += step
-            messages = {area: PriceStep(own) for area, own in border.share_out(step).items()}
-            directions = team.ask(NewtonArea.solve, messages)
+            directions = team.ask(NewtonArea.solve, {a: PriceStep(own) for a, own in steps.items()})
             change = border.add_up({area: own.change for area, own in directions.items()})
             missing, areas = self.mismatch + change / border.unit, list(directions.values())
             if not errors:
@@ -168,10 +160,7 @@ class Exchange:
         dual = np.max([own.dual_error for own in areas])
         at_border = np.sum(self.multipliers * self.mismatch * border.unit)
         leak = abs(sum(own.leak for own in areas) - at_border) / self.size
-        self.error = float(np.max([primal, dual, self.products / self.size, leak]))
+        self.errors = Errors(primal, dual, self.products / self.size, leak, self.products / negligible)
+        self.error = self.errors.worst
         # Where small residuals move the cost a lot, directions must be that much more accurate.
         self.leverage = float(np.clip(leak / max(primal, dual, tolerance), 1.0, 1e3))
-        self.merit = float(
-            max(primal, tolerance) * max(dual, tolerance) * self.products / negligible
-        )
-        self.was_feasible |= bool(primal <= tolerance)

@@ -7,13 +7,11 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.methods.border import Border
-from pypsa_ocd.methods.ocd_area import OcdArea, Offer
-from pypsa_ocd.methods.ocd_paper import PaperForm
-from pypsa_ocd.methods.ocd_stabilised import StabilisedForm
-from pypsa_ocd.methods.run import Observer, Run, Status
-from pypsa_ocd.methods.stopping import StoppingRule
-from pypsa_ocd.methods.team import Team
+from pypsa_ocd.methods.ocd.area import OcdArea, Offer
+from pypsa_ocd.methods.ocd.paper import PaperForm
+from pypsa_ocd.methods.ocd.stabilised import StabilisedForm
+from pypsa_ocd.methods.run import Run, Status
+from pypsa_ocd.methods.ocd.stopping import StoppingRule
 from pypsa_ocd.solvers.backends import Ending
 
 
@@ -68,9 +66,9 @@ class Form(Protocol):
     def close_round(self) -> tuple[np.ndarray, float]: ...
 
 
-def run_ocd(settings: OCD, team: Team, border: Border, observe: Observer, voll: float) -> Run:
+def run_ocd(settings: OCD, run: Run, voll: float) -> Run:
     """Let the areas solve and exchange until the stopping rule holds."""
-    run = Run("ocd", team, border, observe)
+    team, border = run.team, run.border
     rule = StoppingRule(settings.stop, settings.flow_tolerance, settings.price_tolerance, voll)
     form: Form = StabilisedForm(border) if settings.stabilise else PaperForm(border, voll)
     sequential = settings.order == "sequential"
@@ -96,6 +94,8 @@ def run_ocd(settings: OCD, team: Team, border: Border, observe: Observer, voll: 
             return run.end(status)
         if settings.stabilise and rule.is_deadlocked(run):
             return run.end(Status.STALLED, suspect=True)
+        if halted := run.watch.halt():
+            return run.end(Status.CONVERGED if run.best_error == 0 else halted)
     if run.best_error == 0:
         return run.end(Status.CONVERGED)
     return run.end(Status.ITERATION_LIMIT, suspect=rule.is_stuck(run))

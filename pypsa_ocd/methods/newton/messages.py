@@ -1,8 +1,10 @@
-"""Everything that `newton` sends. Arrays are over the sender's or receiver's own border."""
+"""Everything that `newton` sends. Arrays are over an area's own border quantities or slots."""
 
 from dataclasses import dataclass
 
 import numpy as np
+
+from pypsa_ocd.solvers.linear.layout import Responses
 
 
 @dataclass(frozen=True)
@@ -49,14 +51,12 @@ class Factorise:
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
-    """From an area: how its border values answer to prices, S = `blocks` + U Uᵀ.
+class Response(Responses):
+    """From an area: how each piece's border values and links answer to their prices.
 
     `drift` is how they would move if prices stayed: B K⁻¹ r.
     """
 
-    blocks: np.ndarray
-    low_rank: np.ndarray
     drift: np.ndarray
 
 

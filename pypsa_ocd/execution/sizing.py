@@ -1,0 +1,145 @@
+"""The memory that a market will need, from the areas' terms and before anything is built."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pypsa_ocd.areas.terms import Terms
+from pypsa_ocd.inputs.memory import available_bytes, gibibytes
+from pypsa_ocd.inputs.size import Size
+from pypsa_ocd.methods.choice import Method
+from pypsa_ocd.methods.newton import Newton
+from pypsa_ocd.solvers.linear.border_system import Shape
+from pypsa_ocd.solvers.linear.layout import Layout
+from pypsa_ocd.solvers.linear.tree import Plan
+
+# Bytes per variable: the model with Clarabel's factors or with newton's sparse ones, and the
+# tables of the result. docs/limits.md has the measurements.
+_CLARABEL, _NEWTON, _RESULT = 2500, 1100, 50
+_PLANNED = 12  # snapshots; the border system of a longer market is scaled from so many
+_QUICK = 1e10  # operations that take a fraction of a second
+_HOW = {"scenarios": "Scenarios.reduce", "snapshots": "snapshots="}
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """What sets a market's memory. `quantities` numbers each area's in one snapshot."""
+
+    sizes: Mapping[str, Size]
+    quantities: Mapping[str, np.ndarray]
+    snapshots: int
+    scenarios: int
+    coupled: bool
+
+    @classmethod
+    def of(cls, terms: Mapping[str, Terms]) -> Self:
+        """Read the areas' terms."""
+        numbers: dict[tuple[object, int], int] = {}
+        quantities = {
+            area: np.array(
+                [
+                    numbers.setdefault((tie, kind), len(numbers))
+                    for tie, facts in own.ties.items()
+                    for kind in range(1 if np.isnan(facts["impedance"]) else 2)
+                ],
+                int,
+            )
+            for area, own in terms.items()
+        }
+        market = next(iter(terms.values())).market
+        return cls(
+            {area: own.size for area, own in terms.items()},
+            quantities,
+            len(market["snapshots"]),
+            len(market["scenarios"]),
+            any(own.coupled for own in terms.values()),
+        )
+
+    @property
+    def together(self) -> int:
+        """The number of snapshots that are solved at once."""
+        return self.snapshots if self.coupled else 1
+
+    @property
+    def variables(self) -> int:
+        """The number of variables that are solved at once."""
+        return sum(own.variables for own in self.sizes.values()) * (self.scenarios + 1) * self.together
+
+    def need(self, method: Method) -> float:
+        """Return the bytes that a method takes with all areas in one process."""
+        results = self.variables * _RESULT * self.snapshots / self.together
+        if not isinstance(method, Newton):
+            return results + self.variables * _CLARABEL
+        length = min(self.together, _PLANNED)
+        layouts = {area: self._layout(area, length) for area in self.sizes}
+        numbers = sum(
+            length * own.rank * (own.rank + own.positions().shape[1]) for own in layouts.values()
+        )
+        count = max(own.max(initial=-1) for own in self.quantities.values()) + 1
+        places = {
+            area: (own + count * np.arange(length)[:, None]).ravel()
+            for area, own in self.quantities.items()
+        }
+        plan = Shape(layouts, places, count * length).plan(tries=1)
+        dense = (numbers + plan.stored) * self.together / length + plan.passing
+        return results + self.variables * _NEWTON + 8 * dense
+
+    def of_area(self, area: str) -> Self:
+        """Return the part of it that is one area's."""
+        return replace(self, sizes={area: self.sizes[area]}, quantities={area: np.zeros(0, int)})
+
+    def misfit(self, method: Method) -> str | None:
+        """Say how much a method would need, and what would fit, if the market does not."""
+        free = available_bytes()
+        if (needed := self.need(method)) <= free:
+            return None
+        fits = []
+        for name in ("scenarios", "snapshots"):
+            def too_many(count: int, name: str = name) -> bool:
+                return replace(self, **{name: count}).need(method) > free  # type: ignore[arg-type]
+
+            if most := bisect_left(range(1, getattr(self, name)), True, key=too_many):
+                fits.append(f"{most:,} {name if most > 1 else name[:-1]} ({_HOW[name]})")
+        why = ", which storage, ramps or other limits couple," if self.together > 1 else ""
+        advice = f"It would fit with at most {', or '.join(fits)}" if fits else "Cluster the grid"
+        return (
+            f"{self.snapshots:,} snapshots{why} and {self.scenarios:,} scenarios need about "
+            f"{gibibytes(needed)}, and {gibibytes(free)} are free. {advice}"
+        )
+
+    def _layout(self, area: str, length: int) -> Layout:
+        """Return an area's layout, with each link joining a snapshot to the next."""
+        size, count = self.sizes[area], len(self.quantities[area])
+        time, slots = np.arange(length)[:, None], []
+        for links in size.links if self.scenarios else (size.links[0], 0):
+            ahead = np.where(time < length - 1, count * length + time * links + np.arange(links), -1)
+            slots.append(np.c_[time * count + np.arange(count), ahead, np.roll(ahead, 1, axis=0)])
+        return Layout(
+            count * length,
+            (size.links[0] * (length - 1), size.links[1] * (length - 1)),
+            slots[0],
+            slots[1] if self.scenarios else slots[1][:, :0],
+            size.linking if self.scenarios else 0,
+            self.scenarios,
+        )
+
+
+class MisfitError(Exception):
+    """The border system of `newton` turned out too large, once the market was built."""
+
+
+def admission(operations: float) -> Callable[[Plan], None]:
+    """Return what refuses a border system beyond the free memory, or beyond so many operations."""
+
+    def admit(plan: Plan) -> None:
+        needed, free = 8 * (plan.stored + plan.passing), available_bytes()
+        subject = "The border system of 'newton' would"
+        if needed > free:
+            raise MisfitError(f"{subject} need {gibibytes(needed)}, and {gibibytes(free)} are free")
+        if plan.work > max(operations, _QUICK):
+            raise MisfitError(f"{subject} take {plan.work:.0e} operations a step")
+
+    return admit

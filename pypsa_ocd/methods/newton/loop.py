@@ -1,0 +1,81 @@
+"""`newton`: one interior-point step per exchange.
+
+Together the areas take the steps of a central Mehrotra predictor-corrector method.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.methods.border import Border
+from pypsa_ocd.methods.newton.area import NewtonArea
+from pypsa_ocd.methods.newton.exchange import Exchange
+from pypsa_ocd.methods.newton.stopping import DEFAULT_TOLERANCE, StoppingRule
+from pypsa_ocd.methods.run import Run, Status
+from pypsa_ocd.methods.team import Ask, Team
+from pypsa_ocd.solvers.linear.border_system import BorderSystem, Shape
+from pypsa_ocd.solvers.linear.tree import Plan
+
+
+@dataclass(frozen=True)
+class Newton:
+    """Areas take one interior-point Newton step per exchange. There is nothing to tune.
+
+    Parameters
+    ----------
+    tolerance
+        The largest relative error in the cost, the constraints and the optimality conditions.
+        Unless it is given, a run that stops improving within 1e-6 and 0.001 MW has converged too.
+    max_iterations
+        The most Newton steps.
+    time_limit
+        Seconds, from the start of the clearing, after which the best iterate so far is returned.
+    """
+
+    tolerance: float = DEFAULT_TOLERANCE
+    max_iterations: int = 200
+    time_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.tolerance < 1:
+            raise InputError(f"tolerance must lie between 0 and 1, but is {self.tolerance}.")
+        if self.max_iterations < 1:
+            raise InputError(f"max_iterations must be at least 1, but is {self.max_iterations}.")
+        if self.time_limit is not None and not self.time_limit > 0:
+            raise InputError(f"time_limit must be positive, but is {self.time_limit}.")
+
+
+def run_newton(settings: Newton, run: Run, admit: Callable[[Plan], None]) -> Run:
+    """Iterate until the tolerance is met, progress stalls, or time or iterations run out.
+
+    `admit` sees the plan of the border system before that is built, and may refuse it.
+    """
+    run.watch.phase("planning the border system")
+    system = _plan(run.team, run.border, admit)
+    exchange = Exchange(run.team, run.border, system, settings.tolerance)
+    rule = StoppingRule(settings.tolerance)
+    for _ in range(settings.max_iterations):
+        step = exchange.find_step()
+        if step is None:
+            break
+        exchange.take(step, keep=run.latest_is_best)
+        run.log(exchange.cost, exchange.mismatch, run.border.per_mwh(exchange.multipliers))
+        run.rank(exchange.errors.worst, settings.tolerance)
+        if run.best_error <= settings.tolerance:
+            return run.end(Status.CONVERGED)
+        if rule.has_stalled(exchange.errors, run):
+            break
+        if halted := run.watch.halt(settings.time_limit):
+            return run.end(halted)
+    else:
+        return run.end(Status.ITERATION_LIMIT)
+    if rule.is_close_enough(run):
+        return run.end(Status.CONVERGED)
+    return run.end(Status.STALLED if run.history else Status.FAILED, suspect=not rule.was_feasible)
+
+
+def _plan(team: Team, border: Border, admit: Callable[[Plan], None]) -> BorderSystem:
+    team.open(NewtonArea)
+    shape = Shape(team.ask_all(NewtonArea.layout, Ask()), border.positions, len(border.quantities))
+    admit(plan := shape.plan())
+    return BorderSystem(shape, plan)

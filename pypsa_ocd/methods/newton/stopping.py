@@ -1,0 +1,71 @@
+"""When `newton` stops short of its tolerance, and what it may then claim."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pypsa_ocd.methods.run import Run
+
+_PATIENCE, _PROGRESS = 10, 0.9  # within so many iterations, the errors must shrink to this share
+_EXPLODED = 1e9  # a growth that only an infeasible or unbounded market shows
+_PROMISED, _PROMISED_MW = 1e-6, 1e-3  # what "converged" means if the user asks for nothing else
+_LAST_DIGITS, _WORTHWHILE = 4, 0.5  # within the promise, so many iterations must halve the error
+
+
+class _Default(float):
+    """A tolerance that the user did not give."""
+
+
+DEFAULT_TOLERANCE: float = _Default(1e-8)
+
+
+@dataclass(frozen=True)
+class Errors:
+    """An iterate's relative errors: its residuals, and the two parts of its duality gap.
+
+    `products` is the gap's first part again, against a size that does not change.
+    """
+
+    primal: float
+    dual: float
+    gap: float
+    leak: float
+    products: float
+
+    @property
+    def worst(self) -> float:
+        """The largest; NaN if any is."""
+        return float(np.max([self.primal, self.dual, self.gap, self.leak]))
+
+
+@dataclass
+class StoppingRule:
+    """Watches the errors for the end of progress."""
+
+    tolerance: float
+    was_feasible: bool = False
+    _merits: list[float] = field(default_factory=list)
+    _best: list[float] = field(default_factory=list)
+
+    def has_stalled(self, errors: Errors, run: Run) -> bool:
+        """Note an iteration, and tell whether to give up.
+
+        Residuals reach their floor long before the gap closes, and then jitter. So below the
+        promised accuracy they count as equal, and only the gap is judged.
+        """
+        self.was_feasible |= errors.primal <= self.tolerance
+        merits, best = self._merits, self._best
+        merits.append(max(errors.primal, _PROMISED) * max(errors.dual, _PROMISED) * errors.products)
+        best.append(run.best_error)
+        if not (np.isfinite(errors.worst) and merits[-1] < _EXPLODED * max(min(merits), 1.0)):
+            return True
+        if self.is_close_enough(run) and len(best) > _LAST_DIGITS:
+            return best[-1] > _WORTHWHILE * best[-1 - _LAST_DIGITS]
+        if len(best) <= _PATIENCE or best[-1] < _PROGRESS * best[-1 - _PATIENCE]:
+            return False
+        return min(merits[-_PATIENCE:]) > _PROGRESS * min(merits[:-_PATIENCE])
+
+    def is_close_enough(self, run: Run) -> bool:
+        """Tell whether the best iterate keeps the promise that stands without a tolerance."""
+        agree = np.abs(run.best_mismatch).max(initial=0) <= _PROMISED_MW
+        return isinstance(self.tolerance, _Default) and run.best_error <= _PROMISED and bool(agree)

@@ -1,0 +1,186 @@
+"""The border system (Σ S) dλ = r, summed over all pieces of all areas.
+
+A piece meets only its neighbours in space and in time, so the system is sparse. It is factorised
+front by front along a planned tree. Subtrees run side by side, and the fronts above them one
+after another, on BLAS's threads.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+
+import numpy as np
+
+from pypsa_ocd.solvers import threads
+from pypsa_ocd.solvers.linear.fronts import DenseFront, LowRankFront, Structured, Unknowns, Update
+from pypsa_ocd.solvers.linear.layout import Layout, Responses
+from pypsa_ocd.solvers.linear.tree import Node, Plan, plan_fronts
+
+_WORTH_THREADS = 3e8  # operations in an iteration
+_BALANCED = 1.1  # the busiest thread's work over the mean
+
+
+class Shape:
+    """The slots of all areas in one numbering: each stage's border quantities, then the links.
+
+    `quantities` gives, by area, the numbers of its border quantities among `count`.
+    """
+
+    def __init__(
+        self, layouts: Mapping[str, Layout], quantities: Mapping[str, np.ndarray], count: int
+    ) -> None:
+        self.layouts, self.count = layouts, count
+        self.scenarios = next(iter(layouts.values())).scenarios
+        stages = [False, True][: 1 + (self.scenarios > 0)]
+        real_time = [stage for stage in stages for _ in range(count)]
+        self.slots: dict[str, list[np.ndarray]] = {}
+        for area, layout in layouts.items():
+            self.slots[area] = [np.full(1, -1), np.full(1, -1)]
+            for stage in stages:
+                links = len(real_time) + np.arange(layout.links[stage])
+                # The last entry is what a layout's -1 picks.
+                self.slots[area][stage] = np.r_[quantities[area] + stage * count, links, -1]
+                real_time += [stage] * len(links)
+        self.real_time = np.array(real_time, bool)
+        self.pieces = [
+            (area, piece) for area, own in layouts.items() for piece in range(len(own.day_ahead))
+        ]
+
+    def slots_of(self, area: str, piece: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return a piece's day-ahead and real-time slots, or -1, by node."""
+        layout, (ahead, later) = self.layouts[area], self.slots[area]
+        return ahead[layout.day_ahead[piece]], later[layout.real_time[piece]]
+
+    def plan(self, tries: int | None = None) -> Plan:
+        """Plan the factorisation."""
+        slots = (np.concatenate(self.slots_of(*piece)) for piece in self.pieces)
+        ranks = [self.layouts[area].rank for area, _ in self.pieces]
+        held = [own[own >= 0] for own in slots]
+        return plan_fronts(held, ranks, self.real_time, self.scenarios, tries)
+
+
+class BorderSystem:
+    """Factorises the sum of the areas' responses, and solves with it."""
+
+    def __init__(self, shape: Shape, plan: Plan) -> None:
+        self._shape, self._plan = shape, plan
+        eliminated = {
+            front: np.concatenate([np.zeros(0, int), *(plan.slots[g] for g in front.groups)])
+            for front in plan.fronts
+        }
+        order = np.concatenate([np.zeros(0, int), *eliminated.values()])
+        width = np.where(shape.real_time[order], shape.scenarios, 1)
+        self.size = int(width.sum())
+        self._first = np.full(len(order) + 1, -1)
+        self._first[order] = np.cumsum(width) - width
+        self._at = {area: self._unknowns(a[:-1], b[:-1]).flat for area, (a, b) in shape.slots.items()}
+        slots = np.arange(shape.count)
+        own = self._unknowns(slots, slots + shape.count * (shape.scenarios > 0))
+        self._border = np.hstack(own.stages).T[: shape.scenarios + 1]
+        self._links = {a: np.delete(at, shape.layouts[a].border().ravel()) for a, at in self._at.items()}
+
+        self._fronts: dict[Node, DenseFront | LowRankFront] = {}
+        left: dict[Node, tuple[np.ndarray, np.ndarray]] = {}
+        for front in plan.fronts:
+            below = [
+                left.pop(child) if child.children else shape.slots_of(*shape.pieces[child.piece])
+                for child in front.children
+            ]
+            touched = np.concatenate([slots for stages in below for slots in stages])
+            left[front] = self._by_stage(np.setdiff1d(touched, np.r_[eliminated[front], -1]))
+            self._fronts[front] = (DenseFront if front.dense else LowRankFront)(
+                self._unknowns(*self._by_stage(eliminated[front])),
+                self._unknowns(*left[front]),
+                [self._unknowns(*own) for own in below],
+            )
+        self._branches, self._top = _share_out(plan)
+        self._branch = np.full(self.size, -1)
+        for branch, fronts in enumerate(self._branches):
+            for front in fronts:
+                self._branch[self._unknowns(*self._by_stage(eliminated[front])).flat] = branch
+
+    def factorise(self, responses: Mapping[str, Responses], softness: np.ndarray) -> None:
+        """Factorise, with `softness` added to the diagonal of the border quantities."""
+        added = np.zeros(self.size)
+        added[self._border] = softness
+        floor = added.copy()
+        for area, own in responses.items():
+            floor[self._links[area]] = own.floor
+        waiting: dict[Node, Update] = {}
+
+        def update(child: Node) -> Update:
+            if child.children:
+                return waiting.pop(child)
+            area, piece = self._shape.pieces[child.piece]
+            own = responses[area]
+            return Structured(own.day_ahead[piece], own.real_time[piece], own.low_rank[piece])
+
+        def work(fronts: Sequence[Node]) -> None:
+            for front in fronts:
+                updates = [update(child) for child in front.children]
+                waiting[front] = self._fronts[front].factorise(updates, added, floor)
+
+        threads.each(work, self._branches)
+        with self._blas_threads():
+            work(self._top)
+
+    def solve(
+        self, mismatch: np.ndarray, drifts: Mapping[str, np.ndarray]
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return dλ by (stage, quantity), and over each area's slots."""
+        rhs = np.zeros(self.size)
+        rhs[self._border] = mismatch
+        for area, drift in drifts.items():
+            rhs[self._at[area]] += drift
+
+        def forward(fronts: Sequence[Node], x: np.ndarray) -> np.ndarray:
+            for front in fronts:
+                self._fronts[front].forward(x)
+            return x
+
+        def backward(fronts: Sequence[Node]) -> None:
+            for front in reversed(fronts):
+                self._fronts[front].backward(x)
+
+        # Branches meet only in the top fronts, to whose right-hand side each adds its own part.
+        parts = threads.each(
+            lambda i: forward(self._branches[i], rhs * (self._branch == i)),
+            range(len(self._branches)),
+        )
+        x = forward(self._top, sum(parts, rhs * (self._branch < 0)))
+        backward(self._top)
+        threads.each(backward, self._branches)
+        return x[self._border], {area: x[at] for area, at in self._at.items()}
+
+    def _blas_threads(self) -> AbstractContextManager[None]:
+        return threads.blas_threads() if self._plan.work > 10 * _WORTH_THREADS else nullcontext()
+
+    def _by_stage(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slots = slots[np.argsort(self._first[slots])]
+        later = self._shape.real_time[slots]
+        return slots[~later], slots[later]
+
+    def _unknowns(self, day_ahead: np.ndarray, real_time: np.ndarray) -> Unknowns:
+        first = self._first[real_time, None]
+        later = first + (first >= 0) * np.arange(max(self._shape.scenarios, 1))
+        return Unknowns(self._first[day_ahead, None], later)
+
+
+def _share_out(plan: Plan) -> tuple[list[list[Node]], list[Node]]:
+    """Return the fronts of each thread's subtrees, and those above them."""
+    count = threads.cores() if plan.work > _WORTH_THREADS else 1
+    subtrees, branch_of = list(plan.roots), {}
+    while subtrees:
+        subtrees.sort(key=lambda root: -root.work)
+        loads = np.zeros(count)
+        for root in subtrees:
+            branch_of[root] = int(loads.argmin())
+            loads[branch_of[root]] += root.work
+        if loads.max() <= _BALANCED * loads.mean():
+            break
+        del branch_of[subtrees[0]]
+        subtrees[:1] = [child for child in subtrees[0].children if child.children]
+    for front in reversed(plan.fronts):
+        if front in branch_of:
+            branch_of |= dict.fromkeys(front.children, branch_of[front])
+    branches = [[front for front in plan.fronts if branch_of.get(front) == i] for i in range(count)]
+    return [own for own in branches if own], [own for own in plan.fronts if own not in branch_of]

@@ -1,0 +1,105 @@
+"""Cutting a programme by snapshot, into pieces that only a few rows join.
+
+Each variable goes to the piece of its snapshot. A row with variables in several pieces, such as a
+storage balance, a ramp or a sum over the day, is a link: the border system holds it, like a tie.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pypsa_ocd.solvers.programme import Calendar, Entries, Programme, Ranges, stack
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """A programme in which every variable has a snapshot, and each row's first and last piece."""
+
+    programme: Programme
+    calendar: Calendar
+    first: np.ndarray
+    last: np.ndarray
+
+    @property
+    def count(self) -> int:
+        """The number of pieces."""
+        return self.calendar.length
+
+    @property
+    def links(self) -> np.ndarray:
+        """Marks the rows that join pieces."""
+        return self.first != self.last
+
+
+def cut(programme: Programme) -> Pieces:
+    """Give each piece its own copy of the variables that would otherwise join many rows.
+
+    Those are the variables without a snapshot, such as capacities, and a day-ahead variable of
+    another snapshot in a real-time row. Equations pass the value from copy to copy, once for all
+    scenarios. Copies and equations come after the programme's own columns and rows.
+    """
+    calendar = programme.calendar or Calendar(
+        *(np.c_[np.zeros(len(own), int), np.arange(len(own))] for own in (programme.columns, programme.rows)), 1
+    )
+    entries, length = programme.entries, calendar.length
+    (snapshot, member), own_snapshot = calendar.columns.T, calendar.rows[:, 0]
+    movable, at = programme.movable()[entries.column], snapshot[entries.column]
+    same_stage = programme.rows.real_time[entries.row] == programme.columns.real_time[entries.column]
+    first, last = _span(entries.row, at, movable & same_stage & (at >= 0), own_snapshot)
+    home = np.where(own_snapshot >= 0, own_snapshot, last)[entries.row]
+    at_home = ((first == own_snapshot) & (last == own_snapshot))[entries.row]
+    copied = movable & ((at < 0) | (~same_stage & at_home & (at != home)))
+
+    wanted = entries.column[copied] * length + home[copied]
+    timed = entries.column[copied & (at >= 0)]
+    uses = np.unique(np.r_[wanted, timed * length + snapshot[timed]])
+    column, piece = np.divmod(uses, length)
+    follows = np.diff(column, prepend=-1) == 0
+    original = np.where(snapshot[column] >= 0, piece == snapshot[column], ~follows)
+    label = np.where(original, column, len(snapshot) + np.cumsum(~original) - 1)
+    # The copies of a timed variable stand beside that member's own variable, so they differ.
+    lag = np.where(snapshot[column] >= 0, (piece - snapshot[column]) % length, 0)
+    place = np.c_[piece, member[column] + lag * (member.max(initial=0) + 1)]
+
+    columns = np.r_[calendar.columns.clip(0), place[~original]]
+    columns[column[original]] = place[original]
+    rows = np.r_[calendar.rows, place[follows] + [0, calendar.rows[:, 1].max(initial=0) + 1]]
+    moved = entries.column.copy()
+    moved[copied] = label[np.searchsorted(uses, wanted)]
+    programme = _with_copies(
+        replace(programme, entries=replace(entries, column=moved), calendar=None),
+        column[~original],
+        np.array([label[follows], label[np.flatnonzero(follows) - 1]]),
+    )
+    entries = programme.entries
+    movable = programme.movable()[entries.column]
+    span = _span(entries.row, columns[entries.column, 0], movable, rows[:, 0])
+    return Pieces(programme, Calendar(columns, rows, length), *span)
+
+
+def _span(
+    row: np.ndarray, piece: np.ndarray, counts: np.ndarray, snapshot: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's first and last piece; its own, if none of its entries counts."""
+    first, last = np.full(len(snapshot), np.iinfo(int).max), np.full(len(snapshot), -1)
+    np.minimum.at(first, row[counts], piece[counts])
+    np.maximum.at(last, row[counts], piece[counts])
+    return np.where(last < 0, snapshot.clip(0), first), np.where(last < 0, snapshot.clip(0), last)
+
+
+def _with_copies(programme: Programme, originals: np.ndarray, pairs: np.ndarray) -> Programme:
+    """Append copies, which keep their bounds and so a barrier, and hold pairs of columns equal."""
+    if not len(originals):
+        return programme
+    columns, zero = programme.columns + programme.columns[originals], np.zeros((len(originals), 1))
+    row = len(programme.rows) + np.arange(len(originals))
+    return replace(
+        programme,
+        columns=columns,
+        cost=stack([programme.cost, zero]),
+        curvature=stack([programme.curvature, zero]),
+        rows=programme.rows + Ranges(zero, zero, columns.real_time[pairs[0]]),
+        entries=programme.entries
+        + Entries(row, pairs[0], zero + 1)
+        + Entries(row, pairs[1], zero - 1),
+    )

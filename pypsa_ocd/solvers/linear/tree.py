@@ -1,0 +1,207 @@
+"""The plan of the border system's factorisation: a tree of fronts, chosen by counted operations.
+
+A front adds up its children, and eliminates the slots that nothing outside it touches. It stays
+in the form of blocks plus a low-rank term for as long as that is cheaper than a dense matrix.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+
+from pypsa_ocd.solvers.linear.merging import Groups, Holding, Merges, candidates
+
+# Work is counted in the floating-point operations that BLAS does in the same time.
+_MOVE = 50.0  # to add one number into a front
+_READ = 250.0  # to read one number of the factors, in all the solves of an iteration
+_DENSE_CALLS, _LOW_RANK_CALLS = 3e6, 3e7  # Python's share of a front
+_SMALL_BLOCKS = 8.0  # how much slower than a large product NumPy works on a stack of blocks
+_PLANNING = 3e5  # one more order to try, per piece, spread over the iterations
+
+
+@dataclass(eq=False)
+class Node:
+    """A front, or with no children a `piece`. Counts of slots are (day-ahead, real-time).
+
+    `rank` is that of its low-rank term, and `groups` are those that it eliminates.
+    """
+
+    children: list["Node"]
+    groups: list[int]
+    eliminated: tuple[int, int]
+    kept: tuple[int, int]
+    rank: int
+    piece: int = -1
+    dense: bool = False
+    work: float = field(default=0.0, repr=False)  # of all its subtree
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The fronts, each after its children, and the slots of each group."""
+
+    fronts: list[Node]
+    roots: list[Node]
+    slots: list[np.ndarray]
+    scenarios: int
+
+    @property
+    def work(self) -> float:
+        """The operations of one iteration."""
+        return sum(root.work for root in self.roots)
+
+    @property
+    def stored(self) -> float:
+        """How many numbers the factors hold."""
+        return sum(map(_Counter(self.scenarios).stored, self.fronts))
+
+    @property
+    def passing(self) -> float:
+        """How many more are held at once while factorising, on two threads."""
+        return 2 * max(map(_Counter(self.scenarios).passing, self.fronts), default=0.0)
+
+
+def plan_fronts(
+    pieces: Sequence[np.ndarray],
+    ranks: Sequence[int],
+    real_time: np.ndarray,
+    scenarios: int,
+    tries: int | None = None,
+) -> Plan:
+    """Plan for pieces with the given slots and ranks; `real_time` marks slots."""
+    holders: list[list[int]] = [[] for _ in real_time]
+    for piece, own in enumerate(pieces):
+        for slot in own.tolist():
+            holders[slot].append(piece)
+    members: dict[tuple[bool, tuple[int, ...]], list[int]] = {}
+    for slot, key in enumerate(zip(real_time.tolist(), map(tuple, holders), strict=True)):
+        members.setdefault(key, []).append(slot)
+    counts = [(0, len(own)) if later else (len(own), 0) for (later, _), own in members.items()]
+    count = _Counter(scenarios)
+    groups = Groups(
+        [list(own) for _, own in members], list(map(count.size, counts)), [{} for _ in pieces]
+    )
+    for group, own_holders in enumerate(groups.holders):
+        for piece in own_holders:
+            groups.held[piece][group] = 1
+
+    slots, best = [np.array(own) for own in members.values()], None
+    for merges in islice(candidates(groups), tries):
+        roots = count.choose_forms(_grow(groups, counts, ranks, merges))
+        plan = Plan(_children_first(roots), roots, slots, scenarios)
+        best = plan if best is None or plan.work < best.work else best
+        if best.work < 100 * _PLANNING * len(pieces):
+            break
+    assert best is not None
+    return best
+
+
+def _grow(
+    groups: Groups, counts: list[tuple[int, int]], ranks: Sequence[int], merges: Merges
+) -> list[Node]:
+    """Return the roots of the trees that the merges make."""
+
+    def total(own: Iterable[int]) -> tuple[int, int]:
+        pairs = [counts[group] for group in own]
+        return sum(pair[0] for pair in pairs), sum(pair[1] for pair in pairs)
+
+    elements: dict[int, tuple[Node, Holding]] = {
+        piece: (Node([], [], (0, 0), total(held), rank, piece), held)
+        for piece, (held, rank) in enumerate(zip(groups.held, ranks, strict=True))
+    }
+    for new, pair in enumerate(merges, len(ranks)):
+        (one, first), (other, second) = map(elements.pop, pair)
+        done, kept = groups.join(first, second)
+        front = Node([one, other], done, total(done), total(kept), one.rank + other.rank)
+        elements[new] = front, kept
+    return [
+        node if node.children else Node([node], list(held), node.kept, (0, 0), node.rank)
+        for node, held in elements.values()
+        if node.children or held
+    ]
+
+
+def _children_first(roots: list[Node]) -> list[Node]:
+    found, waiting = [], list(roots)
+    while waiting:
+        found.append(waiting.pop())
+        waiting += [child for child in found[-1].children if child.children]
+    return found[::-1]
+
+
+@dataclass(frozen=True)
+class _Counter:
+    """Counts the work and the memory of fronts."""
+
+    scenarios: int
+
+    def size(self, slots: tuple[int, int]) -> int:
+        return slots[0] + slots[1] * self.scenarios
+
+    def stored(self, front: Node) -> float:
+        e, k = self.size(front.eliminated), self.size(front.kept)
+        if front.dense:
+            return e * (e + k)
+        blocks = zip((1, self.scenarios), front.eliminated, front.kept, strict=True)
+        return (e + k + front.rank) * front.rank + sum(s * a * (a + b) for s, a, b in blocks)
+
+    def passing(self, front: Node) -> float:
+        if not front.dense:
+            return 2 * self.stored(front)
+        return sum(self.size(own.kept) ** 2 for own in (front, *front.children))
+
+    def own_work(self, front: Node, dense: bool) -> float:
+        e, k, r = self.size(front.eliminated), self.size(front.kept), front.rank
+        if dense:
+            return _DENSE_CALLS + e**3 / 3 + e * k * (e + k) + (_READ + _MOVE) * e * (e / 2 + k)
+        work = _LOW_RANK_CALLS + r**3 / 3 + (e + k) * r * r + (_READ + 4 * _MOVE) * (e + k) * r
+        for stages, a, b in zip((1, self.scenarios), front.eliminated, front.kept, strict=True):
+            products = _SMALL_BLOCKS * (a + b) * (a + b + r) * a
+            work += stages * (products + (_READ + 4 * _MOVE) * (a + b) ** 2)
+        return work
+
+    def handing_on(self, child: Node, dense: bool) -> float:
+        """Count what it takes to add a child, `dense` or not, into a dense front."""
+        k = self.size(child.kept)
+        return k * k * (_MOVE if dense else 1.5 * _MOVE + child.rank)
+
+    def choose_forms(self, roots: list[Node]) -> list[Node]:
+        """Give each front its cheaper form; one in low-rank form needs children in that form."""
+        fronts = _children_first(roots)
+        low_rank: dict[Node, float] = {}
+        dense: dict[Node, float] = {}
+
+        def into_dense(child: Node) -> tuple[float, bool]:
+            as_is = low_rank.get(child, 0.0) + self.handing_on(child, False), False
+            return min(as_is, (dense.get(child, np.inf) + self.handing_on(child, True), True))
+
+        for front in fronts:
+            below = front.children
+            low_rank[front] = self.own_work(front, False) + sum(low_rank.get(c, 0.0) for c in below)
+            dense[front] = self.own_work(front, True) + sum(into_dense(c)[0] for c in below)
+        for root in roots:
+            root.dense = dense[root] <= low_rank[root]
+        for front in reversed(fronts):
+            for child in front.children:
+                child.dense = front.dense and into_dense(child)[1]
+        for front in fronts:
+            self._absorb_children(front)
+        return roots
+
+    def _absorb_children(self, front: Node) -> None:
+        """Join a child to its parent where that saves more in copying than it adds in zeros."""
+
+        def handing_on(child: Node) -> float:
+            return self.handing_on(child, child.dense) if front.dense else 0.0
+
+        for child in [own for own in front.children if own.children and own.dense == front.dense]:
+            (a, b), (c, d) = front.eliminated, child.eliminated
+            joined = Node([], [], (a + c, b + d), front.kept, front.rank)
+            apart = sum(self.own_work(own, front.dense) for own in (front, child))
+            if self.own_work(joined, front.dense) < apart + handing_on(child):
+                front.children.remove(child)
+                front.children += child.children
+                front.groups, front.eliminated = child.groups + front.groups, joined.eliminated
+        below = sum(child.work + handing_on(child) for child in front.children)
+        front.work = below + self.own_work(front, front.dense)
