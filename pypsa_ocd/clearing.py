@@ -41,7 +41,7 @@ def clear(
     voll: float = 1000.0,
     extra_functionality: Extras = None,
     client: Any = None,
-    progress: bool | Observer | None = None,
+    progress: bool | Observer | Progress | None = None,
     electric_carriers: Iterable[str] = (),
     record: str | Path | None = None,
     timeout: float = 60.0,

@@ -24,7 +24,7 @@ class Exit(IntEnum):
     INTERRUPTED = 130
 
 
-_EPILOG = "exit codes: 0 done, 1 other failure, 2 bad input, 3 infeasible, 4 not converged"
+_EPILOG = "exit codes: 0 done, 1 other failure, 2 bad input, 3 infeasible, 4 not converged, 130 interrupted"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -133,4 +133,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", choices=choices, default="auto", help="default: auto")
     parser.add_argument(
         "--max-iterations", type=int, metavar="N", help="with --method ocd or newton"
+    )
+    parser.add_argument(
+        "--time-limit", type=float, metavar="SECONDS", help="then take the best iterate so far"
     )

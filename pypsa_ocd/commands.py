@@ -1,9 +1,11 @@
 """What the command line's commands do. Each returns whether its runs converged."""
 
 import json
+import signal
+import threading
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import pandas as pd
@@ -11,7 +13,9 @@ import pypsa
 
 import pypsa_ocd
 from pypsa_ocd.errors import InputError
+from pypsa_ocd.execution.progress import Progress, follow
 from pypsa_ocd.methods.choice import Method
+from pypsa_ocd.methods.run import Status
 from pypsa_ocd.results.result import Result
 from pypsa_ocd.studies import paper
 
@@ -21,13 +25,13 @@ _CONNECT_SECONDS = 10
 def clear(arguments: Namespace) -> bool:
     """Clear a market from files."""
     network, scenarios, options = _read_market(arguments)
-    with _client(arguments.scheduler) as client:
+    with _client(arguments.scheduler) as client, _followed(arguments) as progress:
         result = pypsa_ocd.clear(
             network,
             scenarios,
             method=_method(arguments),
             client=client,
-            progress=not arguments.quiet,
+            progress=progress,
             **options,
         )
     print(json.dumps(_summary(result), indent=2) if arguments.json else _described(result))
@@ -36,6 +40,8 @@ def clear(arguments: Namespace) -> bool:
         writers.get(arguments.out.suffix.lower(), result.to_csv)(arguments.out)
     if arguments.report:
         result.to_html(arguments.report)
+    if result.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
     return result.converged
 
 
@@ -60,7 +66,8 @@ def report(arguments: Namespace) -> bool:
 def demo(arguments: Namespace) -> bool:
     """Clear the two-area case, and measure the gap to the central optimum."""
     case = pypsa_ocd.examples.rts_two_area()
-    result = pypsa_ocd.clear(*case, method=_method(arguments), progress=not arguments.quiet)
+    with follow(not arguments.quiet, arguments.time_limit) as progress:
+        result = pypsa_ocd.clear(*case, method=_method(arguments), progress=progress)
     central = pypsa_ocd.clear(*case, method="central", progress=False).total_cost
     print(_described(result))
     print(f"\nCentral optimum {central:,.2f}; gap {abs(result.total_cost / central - 1):.1e} of it")
@@ -99,6 +106,20 @@ def _method(arguments: Namespace) -> str | Method:
         raise InputError("--max-iterations needs --method ocd or --method newton.")
     kind = pypsa_ocd.OCD if arguments.method == "ocd" else pypsa_ocd.Newton
     return kind(max_iterations=arguments.max_iterations)
+
+
+@contextmanager
+def _followed(arguments: Namespace) -> Iterator[Progress]:
+    """Show progress, and let a first Ctrl-C end the run with its best iterate, if it has one."""
+
+    def interrupt(*_: object) -> None:
+        if not progress.interrupt():
+            raise KeyboardInterrupt
+
+    with follow(not arguments.quiet, arguments.time_limit) as progress, ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
+        yield progress
 
 
 @contextmanager

@@ -47,8 +47,12 @@ def state_terms(case: Case) -> dict[str, Terms]:
     for component, ends in own_ties(case).groupby("component") if case.apart else ():
         ratings = tie_parameters(n, str(component), pd.Index(ends["name"].unique()))
         for end in ends.to_dict("records"):
-            facts = {fact: end[fact] for fact in ("bus0", "bus1", "area0", "area1", "impedance")}
-            ties[end["area"]][end["component"], end["name"], end["port"]] = facts | ratings[end["name"]]
+            facts = {
+                fact: end[fact] for fact in ("bus0", "bus1", "area0", "area1", "impedance", "lead")
+            }
+            ties[end["area"]][end["component"], end["name"], end["port"]] = (
+                facts | ratings[end["name"]]
+            )
     shared = n.global_constraints[~is_local(n.global_constraints)]
     limits = {
         f"GlobalConstraint '{name}'": row.to_dict()
@@ -56,7 +60,8 @@ def state_terms(case: Case) -> dict[str, Terms]:
     }
     coupled = couples_snapshots(n) or case.extra_functionality is not None
     return {
-        area: Terms(market, ties[area], limits, coupled, size) for area, size in measure(case).items()
+        area: Terms(market, ties[area], limits, coupled, size)
+        for area, size in measure(case).items()
     }
 
 

@@ -33,8 +33,14 @@ def find_ties(n: pypsa.Network) -> pd.DataFrame:
 
 
 def own_ties(case: Case) -> pd.DataFrame:
-    """Return a row for each end of a tie in an `area` held apart, `owned` if that is `bus0`'s."""
+    """Return a row for each end of a tie in an `area` held apart, `owned` if that is `bus0`'s.
+
+    Parallel circuits share their border quantities, under the name of the first: their `lead`.
+    """
     ties = find_ties(case.network)
+    passive = ties[ties.component.isin(PASSIVE) & (ties.impedance > 0)].sort_values("name")
+    leads = passive.groupby(["component", "bus0", "bus1"])["name"].transform("first")
+    ties["lead"] = leads.reindex(ties.index).fillna(ties["name"])
     ends = [ties.assign(area=ties.area0, owned=True), ties.assign(area=ties.area1, owned=False)]
     both = pd.concat(ends).sort_index(kind="stable")
     return both[both.area.isin(case.apart)].reset_index(drop=True)
@@ -53,7 +59,9 @@ def check_ties(n: pypsa.Network) -> None:
         )
 
 
-def tie_parameters(n: pypsa.Network, component: str, names: pd.Index) -> dict[str, dict[str, np.ndarray]]:
+def tie_parameters(
+    n: pypsa.Network, component: str, names: pd.Index
+) -> dict[str, dict[str, np.ndarray]]:
     """Return, by tie, the ratings that both its sides know, by snapshot."""
     size = CAPACITY[component]
     attrs = ["s_max_pu"] if component in PASSIVE else ["p_min_pu", "p_max_pu"]

@@ -45,7 +45,9 @@ def split_market(market: Market, coupled: bool) -> Iterator[list[Block]]:
         blocks = []
         for border, (part, rows, columns) in zip(borders, parts, strict=False):
             if coupled:
-                part = replace(part, calendar=Calendar(column_place[columns], row_place[rows], count))
+                part = replace(
+                    part, calendar=Calendar(column_place[columns], row_place[rows], count)
+                )
             blocks.append(_block(model, border, part, snapshots, kept[rows], columns, balances))
         yield blocks
 
@@ -104,6 +106,12 @@ def _block(
         np.unique(local_references[:, 0], return_inverse=True)[1],
         np.array([own.floats for own, _ in shared], bool),
         programme.probabilities,
+        {
+            (own.component, name): own.name
+            for own in shares
+            for name in own.circuits
+            if name != own.name
+        },
     )
     subproblem = Subproblem(
         programme, np.searchsorted(columns, border), local_references, balances[rows]

@@ -7,7 +7,7 @@ from time import perf_counter
 
 from tqdm.std import tqdm
 
-from pypsa_ocd.errors import warn
+from pypsa_ocd.errors import InputError, warn
 from pypsa_ocd.methods.run import Iteration, Status
 
 Observer = Callable[[Iteration], None]
@@ -21,6 +21,8 @@ class Progress:
     """
 
     def __init__(self, observer: Observer | None = None, time_limit: float | None = None) -> None:
+        if time_limit is not None and not time_limit > 0:
+            raise InputError(f"The time limit must be positive, but is {time_limit}.")
         self._observer, self._time_limit = observer, time_limit
         self._start = perf_counter()
         self._can_halt = self._interrupted = False
@@ -49,6 +51,7 @@ class Progress:
         """Tell a method that has an iterate whether to stop, and why."""
         self._can_halt = True
         if self._interrupted:
+            self.phase("interrupted: going on with the best iterate; Ctrl-C again gives up")
             return Status.INTERRUPTED
         return Status.TIME_LIMIT if self.seconds_left(time_limit) <= 0 else None
 

@@ -90,7 +90,9 @@ class Session:
             first = self._run(method, border, admission(work * self._extent.variables))
         except MisfitError as error:
             if not others:
-                raise InputError(f"{error}. Use method='ocd', or fewer scenarios or ties.") from None
+                raise InputError(
+                    f"{error}. Use method='ocd', or fewer scenarios or ties."
+                ) from None
             self._give_way(str(error))
             return self._first_that_converges(others, border)
         self.crew.tell_all(Operator.settle, Settle(first.latest_is_best))

@@ -43,6 +43,7 @@ class Extent:
                 [
                     numbers.setdefault((tie, kind), len(numbers))
                     for tie, facts in own.ties.items()
+                    if tie[1] == facts["lead"]
                     for kind in range(1 if np.isnan(facts["impedance"]) else 2)
                 ],
                 int,
@@ -66,7 +67,9 @@ class Extent:
     @property
     def variables(self) -> int:
         """The number of variables that are solved at once."""
-        return sum(own.variables for own in self.sizes.values()) * (self.scenarios + 1) * self.together
+        return (
+            sum(own.variables for own in self.sizes.values()) * (self.scenarios + 1) * self.together
+        )
 
     def need(self, method: Method) -> float:
         """Return the bytes that a method takes with all areas in one process."""
@@ -98,6 +101,7 @@ class Extent:
             return None
         fits = []
         for name in ("scenarios", "snapshots"):
+
             def too_many(count: int, name: str = name) -> bool:
                 return replace(self, **{name: count}).need(method) > free  # type: ignore[arg-type]
 
@@ -115,7 +119,9 @@ class Extent:
         size, count = self.sizes[area], len(self.quantities[area])
         time, slots = np.arange(length)[:, None], []
         for links in size.links if self.scenarios else (size.links[0], 0):
-            ahead = np.where(time < length - 1, count * length + time * links + np.arange(links), -1)
+            ahead = np.where(
+                time < length - 1, count * length + time * links + np.arange(links), -1
+            )
             slots.append(np.c_[time * count + np.arange(count), ahead, np.roll(ahead, 1, axis=0)])
         return Layout(
             count * length,

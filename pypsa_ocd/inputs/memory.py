@@ -16,7 +16,9 @@ _FILES = {
 
 def available_bytes() -> int:
     """Return the least that the machine, the process's limits and its cgroups leave."""
-    return max(min(psutil.virtual_memory().available, *_left_by_limits(), *_left_by_groups(), 2**62), 0)
+    return max(
+        min(psutil.virtual_memory().available, *_left_by_limits(), *_left_by_groups(), 2**62), 0
+    )
 
 
 def gibibytes(size: float) -> str:

@@ -42,7 +42,9 @@ def measure(case: Case) -> dict[str, Size]:
             linking += units.index.isin(bound) * (1 + units.index.isin(bidders(n, component)))
         at.append(home_bus(n, component)[units.index].map(area).to_numpy())
         counts.append(np.c_[1 + 2 * stores, linking, once + 2 * stores + sums, stores + sums])
-    totals = pd.DataFrame(np.concatenate(counts), np.concatenate(at), dtype=int).groupby(level=0).sum()
+    totals = (
+        pd.DataFrame(np.concatenate(counts), np.concatenate(at), dtype=int).groupby(level=0).sum()
+    )
     totals[[2, 3]] += len(n.global_constraints)
     rows = totals.loc[list(case.apart or [WHOLE_SYSTEM])].itertuples()
     return {name: Size(variables, linking, (a, b)) for name, variables, linking, a, b in rows}

@@ -8,6 +8,7 @@
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,8 @@ class Shared:
 
     `columns` holds its variables by (snapshot, stage), and `total` is by stage and scenario.
     `unit` is how much of it weighs like 1 MW. A potential also has the variables of its island's
-    `reference` bus, and says whether that island `floats`.
+    `reference` bus, and says whether that island `floats`. `circuits` names the ties that it
+    stands for.
     """
 
     area: str
@@ -43,11 +45,12 @@ class Shared:
     unit: float = 1.0
     reference: np.ndarray | None = None
     floats: bool = False
+    circuits: tuple[str, ...] = ()
 
 
 def far_bus(ties: pd.DataFrame) -> pd.Index:
     """Name the bus that stands for the neighbour at each tie's port, in its owner's model."""
-    parts = ties[["component", "name", "port"]].itertuples(index=False)
+    parts = ties[["component", "lead", "port"]].itertuples(index=False)
     return pd.Index([_NAME_SEPARATOR.join(["border", *part]) for part in parts], dtype=object)
 
 
@@ -60,8 +63,8 @@ def define_border(model: MarketModel, grid: Grid) -> list[Shared]:
         group = _Ties(model, str(component), bool(owned), ties)
         exports = {stage: group.define_exports(stage) for stage in model.stages}
         shared += group.describe("flow", exports)
-        has_law = ties.impedance.notna().to_numpy()
-        group = _Ties(model, str(component), bool(owned), ties[has_law])
+        has_law = group.table.impedance.notna().to_numpy()
+        group = replace(group, circuits=ties[ties.impedance.notna()])
         potentials = {
             stage: group.define_potentials(stage, grid, exports[stage][:, has_law])
             for stage in model.stages
@@ -77,7 +80,17 @@ class _Ties:
     model: MarketModel
     component: str
     owned: bool
-    table: pd.DataFrame
+    circuits: pd.DataFrame
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The ties that lead."""
+        return self.circuits[self.circuits["name"] == self.circuits.lead]
+
+    @cached_property
+    def members(self) -> np.ndarray:
+        """For each circuit, the position of its lead."""
+        return far_bus(self.table).get_indexer(far_bus(self.circuits))
 
     @property
     def names(self) -> pd.Index:
@@ -105,16 +118,33 @@ class _Ties:
         φ = (δ0 − shift) / x − T + E / 2 for the owner, and φ = −δ1 / x + E / 2 for the other
 
         With E = T on one side and E = −T on the other, they cancel just if the flow law holds.
+        For parallel circuits, x is that of all together. The owner holds the equation for each,
+        with T scaled by the circuit's own impedance over x.
         """
-        model, name, members = self.model, self.family("potential"), far_bus(self.table)
-        per_mw = (1 if self.owned else -1) / self.table.impedance.to_numpy()
-        mid_line = model.add_variables(stage, name, members)
-        terms = [potential(model, grid, stage, self.own_bus, per_mw), (0.5, export), (-1, mid_line)]
-        shift = np.zeros(1)
-        if self.owned:
-            shifter, shift = phase_shift(model, stage, self.component, self.names, per_mw)
-            terms += [shifter, (-1.0, flow(model, stage, self.component, self.names))]
-        model.add_constraints(stage, name, members, terms, shift, shift)
+        model, name, members = self.model, self.family("potential"), self.members
+        per_mw = np.bincount(members, 1 / self.circuits.impedance, len(self.table))
+        mid_line = model.add_variables(stage, name, far_bus(self.table))
+        if not self.owned:
+            terms = [
+                potential(model, grid, stage, self.own_bus, -per_mw),
+                (0.5, export),
+                (-1, mid_line),
+            ]
+            model.add_constraints(stage, name, self.names, terms, 0, 0)
+            return mid_line
+        names, per_mw = pd.Index(self.circuits["name"]), per_mw[members]
+        shifter, shift = phase_shift(model, stage, self.component, names, per_mw)
+        terms = [
+            potential(model, grid, stage, self.circuits.bus0, per_mw),
+            shifter,
+            (
+                -per_mw * self.circuits.impedance.to_numpy(),
+                flow(model, stage, self.component, names),
+            ),
+            (0.5, export[:, members]),
+            (-1, mid_line[:, members]),
+        ]
+        model.add_constraints(stage, name, names, terms, shift, shift)
         return mid_line
 
     def describe(
@@ -122,14 +152,26 @@ class _Ties:
     ) -> list[Shared]:
         ends = zip(self.table.area, self.names, self.table.port, strict=True)
         labels = np.stack(list(columns.values()), axis=-1)
+        circuits = self.circuits["name"].to_numpy()
         shared = [
-            Shared(area, kind, self.component, name, port, labels[:, i], self.owned)
+            Shared(
+                area,
+                kind,
+                self.component,
+                name,
+                port,
+                labels[:, i],
+                self.owned,
+                circuits=tuple(circuits[self.members == i]),
+            )
             for i, (area, name, port) in enumerate(ends)
         ]
         if grid is None:
             return shared
         buses = grid.buses.loc[self.own_bus]
-        references = np.stack([self.model.variables[s, POTENTIAL][buses.island] for s in columns], -1)
+        references = np.stack(
+            [self.model.variables[s, POTENTIAL][buses.island] for s in columns], -1
+        )
         return [
             replace(own, reference=references[:, i], floats=bool(floats))
             for i, (own, floats) in enumerate(zip(shared, buses.floats, strict=True))
@@ -140,7 +182,7 @@ class _Ties:
         n, component, names, size = (
             self.model.n,
             self.component,
-            self.names,
+            pd.Index(self.circuits["name"]),
             CAPACITY[self.component],
         )
         static = n.c[component].static.loc[names]
@@ -157,12 +199,16 @@ class _Ties:
             certain = ~names.isin(self.model.case.uncertainty.names((component, "efficiency")))
             prompt = series(n, component, "delay")[names].iloc[0].to_numpy() == 0
             plain &= lossless & certain & prompt & ~static.committable.to_numpy(bool)
-            plain &= self.table.port.to_numpy() == "bus1"
+            plain &= self.circuits.port.to_numpy() == "bus1"
         with np.errstate(invalid="ignore"):  # an unlimited rating of a tie that is not plain
-            return (
-                np.where(plain[:, None], -most * capacity, -np.inf),
-                np.where(plain[:, None], -least * capacity, np.inf),
-            )
+            lower = np.where(plain[:, None], -most * capacity, -np.inf)
+            upper = np.where(plain[:, None], -least * capacity, np.inf)
+        return self._together(lower), self._together(upper)
+
+    def _together(self, values: np.ndarray) -> np.ndarray:
+        total = np.zeros((len(values), len(self.table), values.shape[2]))
+        np.add.at(total, (slice(None), self.members), values)
+        return total
 
 
 def _define_allowances(model: MarketModel) -> list[Shared]:
@@ -192,7 +238,9 @@ def _define_allowances(model: MarketModel) -> list[Shared]:
         units *= np.sqrt(len(model.weights)) if operational else 1.0
         labels, total = np.stack(columns, axis=-1), np.concatenate(totals)
         shared += [
-            Shared(area, "limit", "GlobalConstraint", name, "", labels[:, i], total=total, unit=unit)
+            Shared(
+                area, "limit", "GlobalConstraint", name, "", labels[:, i], total=total, unit=unit
+            )
             for i, (area, unit) in enumerate(zip(areas, units.tolist(), strict=True))
         ]
     return shared
@@ -206,7 +254,9 @@ def _split_by_area(model: MarketModel, family: str) -> tuple[pd.Index, np.ndarra
     rows = [model.constraints[stage, family].labels.item() for stage in model.stages]
     entries = model.programme.entries
     terms = np.flatnonzero(np.isin(entries.row, rows))
-    found, owner = np.unique(asset_owners(model)[entries.column[terms]].clip(0), return_inverse=True)
+    found, owner = np.unique(
+        asset_owners(model)[entries.column[terms]].clip(0), return_inverse=True
+    )
     areas = pd.Index(model.case.apart)[found if len(found) else [0]]
     for stage, row in zip(model.stages, rows, strict=True):
         labels = np.full(len(areas), row)

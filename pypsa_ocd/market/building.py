@@ -51,10 +51,11 @@ def _modelled_network(case: Case) -> pypsa.Network:
     n = subset(whole, {**keep, "Bus": own})
     if case.apart and not (ties := own_ties(case).query("owned")).empty:
         ends = far_bus(ties)
-        n.c.buses.static = pd.concat([n.buses, whole.buses.loc[ties.bus1].set_axis(ends)])
+        far = whole.buses.loc[ties.bus1].set_axis(ends)
+        n.c.buses.static = pd.concat([n.buses, far[~ends.duplicated()]])
         n.buses.index.name = "name"
-        for tie, end in zip(ties.to_dict("records"), ends, strict=True):
-            n.c[tie["component"]].static.loc[tie["name"], tie["port"]] = end
+        for (component, port), own in ties.assign(end=ends).groupby(["component", "port"]):
+            n.c[component].static.loc[own["name"], port] = own.end.to_numpy()
     _add_placeholders(n)
     if n.carriers.empty:  # an area without carriers still lists the constraints on them
         n.carriers[list(n.global_constraints.carrier_attribute.unique())] = 0.0

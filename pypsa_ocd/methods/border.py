@@ -52,7 +52,8 @@ class Declaration:
 
     For each quantity: whether the area owns the tie; what the areas' values add up to; how much
     of it weighs like 1 MW; its snapshot's weight; and for a potential, which of the area's
-    islands it touches and whether that island's level floats.
+    islands it touches and whether that island's level floats. `parallel` maps a circuit, as
+    (component, name), to the tie whose quantities it shares.
     """
 
     quantities: tuple[Quantity, ...]
@@ -63,6 +64,7 @@ class Declaration:
     island: np.ndarray
     floats: np.ndarray
     probabilities: np.ndarray
+    parallel: Mapping[tuple[str, str], str]
 
 
 class Border:
@@ -75,6 +77,9 @@ class Border:
         self.positions = {
             area: np.array([place[quantity] for quantity in own.quantities], int)
             for area, own in declarations.items()
+        }
+        self.parallel = {
+            key: lead for own in declarations.values() for key, lead in own.parallel.items()
         }
         self.kind = np.array([quantity.kind for quantity in self.quantities], str)
         self.stage_weight = np.r_[1.0, next(iter(declarations.values())).probabilities]

@@ -177,14 +177,25 @@ def _tie_prices(run: Run, stages: pd.Index, snapshots: pd.Index) -> pd.DataFrame
     )
     shape = len(iterations), len(stages), len(ties), len(snapshots)
     values = np.reshape(run.tie_prices, shape).swapaxes(2, 3).reshape(len(index), len(ties))
-    return pd.DataFrame(values, index, ties).loc[:, ~ties.duplicated()]
+    column = pd.DataFrame({"at": range(len(ties))}, ties)[~ties.duplicated()]
+    at = _by_circuit(run, column)["at"]
+    return pd.DataFrame(values[:, at.to_numpy(int)], index, at.index)
+
+
+def _by_circuit(run: Run, table: pd.DataFrame) -> pd.DataFrame:
+    """Repeat a tie's rows for the circuits that run beside it."""
+    if not (parallel := run.border.parallel):
+        return table
+    leads = [*table.index, *((component, lead) for (component, _), lead in parallel.items())]
+    return table.loc[leads].set_axis(_branches([*table.index, *parallel])).sort_index()
 
 
 def _mismatches(run: Run) -> pd.DataFrame:
     size, border = np.abs(run.best_mismatch), run.border
     columns = size[0], border.stage_weight[1:] @ size[1:], size.max(axis=0)
     index = _branches([(quantity.component, quantity.name) for quantity in border.quantities])
-    return pd.DataFrame(dict(zip(MISMATCHES, columns, strict=True)), index)
+    table = pd.DataFrame(dict(zip(MISMATCHES, columns, strict=True)), index)
+    return _by_circuit(run, table.groupby(BRANCH_INDEX, sort=False).max())
 
 
 def _counted(count: int, noun: str) -> str:

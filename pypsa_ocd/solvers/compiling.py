@@ -11,6 +11,9 @@ _OPTIONS = {
     "fastmath": {"contract"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    # Without its runtime Numba cannot allocate arrays, but nor does it count references to them,
+    # which otherwise takes most of the time of a loop that calls a function.
+    "_nrt": False,
 }
 
 

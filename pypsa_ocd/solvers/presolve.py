@@ -20,7 +20,9 @@ def presolve(programme: Programme, priced: np.ndarray) -> tuple[Programme, np.nd
     single = np.bincount(entries.row, minlength=len(rows)) == 1
     single[entries.row[(entries.value == 0).any(axis=1)]] = False
     single &= limiting & ~priced
-    programme = replace(programme, columns=_tighten(programme.columns, rows, entries[single[entries.row]]))
+    programme = replace(
+        programme, columns=_tighten(programme.columns, rows, entries[single[entries.row]])
+    )
     kept = limiting & ~single & (priced | _can_bind(programme))
     return programme.with_rows(kept), np.flatnonzero(kept)
 
@@ -34,7 +36,9 @@ def _can_bind(programme: Programme) -> np.ndarray:
     values = np.array([entries.value.min(axis=1), entries.value.max(axis=1)])
     with np.errstate(invalid="ignore"):  # 0 · ∞ is NaN, which keeps the row
         terms = (bounds * values[:, None]).reshape(4, -1)
-        least, most = (np.bincount(entries.row, own, len(rows)) for own in (terms.min(0), terms.max(0)))
+        least, most = (
+            np.bincount(entries.row, own, len(rows)) for own in (terms.min(0), terms.max(0))
+        )
     return ~(one_sided & (least >= rows.lower.max(axis=1)) & (most <= rows.upper.min(axis=1)))
 
 

@@ -55,7 +55,9 @@ def _opposites(programme: Programme) -> tuple[np.ndarray, np.ndarray]:
     order = np.lexsort([~only_upper, *terms.T])
     above, below = row[order[:-1]], row[order[1:]]
     paired = (terms[order[:-1]] == terms[order[1:]]).all(axis=1)
-    paired &= only_upper[order[:-1]] & ~only_upper[order[1:]] & np.isinf(rows.upper[below]).all(axis=1)
+    paired &= (
+        only_upper[order[:-1]] & ~only_upper[order[1:]] & np.isinf(rows.upper[below]).all(axis=1)
+    )
     paired &= (rows.lower[below] <= rows.upper[above]).all(axis=1)
     return above[paired], below[paired]
 

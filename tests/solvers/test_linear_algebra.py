@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pypsa_ocd.solvers.border_system import BorderSystem
 from pytest import approx
 
 from pypsa_ocd.solvers import ldl
-from pypsa_ocd.solvers.border_system import BorderSystem
 from pypsa_ocd.solvers.programme import Entries
 
 sizes = st.integers(1, 6)

@@ -34,6 +34,7 @@ from pypsa_ocd.solvers.standard_form import StandardForm, typical, units
 
 # Below this share of an equal split, a scenario's barrier would let the iterate hug its bounds.
 _LEAST_BARRIER_SHARE = 0.01
+_ROOM = 10.0  # units between the start and its bounds, where they leave that much
 _AMBITION = 0.3  # how much longer a step a centrality correction aims for
 _WORTH_A_THREAD = 100_000  # nodes
 
@@ -55,7 +56,9 @@ class NewtonArea:
         self._flat = programme.flat()
         count, share = programme.scenarios, barrier_shares(programme.probabilities)
         unit, weight = [], []
-        for ranges, own in zip((programme.columns, programme.rows), units(programme)[::-1], strict=True):
+        for ranges, own in zip(
+            (programme.columns, programme.rows), units(programme)[::-1], strict=True
+        ):
             by_stage = np.where(ranges.real_time[:, None], share if count else 1.0, 1.0)
             unit.append(ranges.spread(own[:, None], count))
             weight.append(ranges.spread(by_stage, count))
@@ -84,11 +87,11 @@ class NewtonArea:
         self._problem = problem = _problem(flat, unit, self._weight, scales.power * scales.price)
         del self._flat, self._unit, self._weight
         self._own_cost = flat.cost[self._border]
-        margin = np.minimum(unit[:columns], (flat.upper - flat.lower) / 2)
+        margin = np.minimum(_ROOM * unit[:columns], (flat.upper - flat.lower) / 2)
         x = np.clip(0.0, flat.lower + margin, flat.upper - margin)
         bounded = np.repeat(np.arange(columns), np.diff(problem.first))
-        s = np.maximum(problem.h - problem.side * x[bounded], unit[bounded])
-        z = scales.power * scales.dear * problem.weight[bounded] / s
+        s = np.maximum(problem.h - problem.side * x[bounded], _ROOM * unit[bounded])
+        z = _ROOM * scales.power * scales.dear * problem.weight[bounded] / s
 
         def vector() -> np.ndarray:
             return np.zeros(len(unit) + 1)
@@ -178,7 +181,9 @@ class NewtonArea:
 
     def _run(self, kernel: Callable[..., Any], *arguments: Any) -> np.ndarray:
         problem, at = self._problem, self._at
-        return np.array(threads.each(lambda own: kernel(own, problem, at, *arguments), self._shares))
+        return np.array(
+            threads.each(lambda own: kernel(own, problem, at, *arguments), self._shares)
+        )
 
 
 def _problem(flat: Flat, unit: np.ndarray, weight: np.ndarray, money: float) -> Problem:

@@ -160,7 +160,9 @@ class Exchange:
         dual = np.max([own.dual_error for own in areas])
         at_border = np.sum(self.multipliers * self.mismatch * border.unit)
         leak = abs(sum(own.leak for own in areas) - at_border) / self.size
-        self.errors = Errors(primal, dual, self.products / self.size, leak, self.products / negligible)
+        self.errors = Errors(
+            primal, dual, self.products / self.size, leak, self.products / negligible
+        )
         self.error = self.errors.worst
         # Where small residuals move the cost a lot, directions must be that much more accurate.
         self.leverage = float(np.clip(leak / max(primal, dual, tolerance), 1.0, 1e3))

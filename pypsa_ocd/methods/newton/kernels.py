@@ -66,9 +66,15 @@ class Way(NamedTuple):
 
 
 @compiled
+def _beyond(problem: Problem, at: Point, j: int, k: int) -> float:
+    """Return a bound's residual. z / s magnifies its rounding, so all must compute it alike."""
+    return (problem.side[k] * at.v[j] - problem.h[k]) + at.s[k]
+
+
+@compiled
 def _bound_step(problem: Problem, at: Point, way: Way, j: int, k: int) -> tuple[float, float]:
     """Return ds and dz, which follow from dx."""
-    ds = (problem.h[k] - problem.side[k] * at.v[j] - at.s[k]) - problem.side[k] * way.dv[j]
+    ds = -_beyond(problem, at, j, k) - problem.side[k] * way.dv[j]
     return ds, (way.change[k] - at.z[k] * ds) / at.s[k]
 
 
@@ -106,7 +112,7 @@ def measure(nodes: Range, problem: Problem, at: Point) -> tuple[float, ...]:
             size += abs(term)
         if j < columns:
             for k in range(problem.first[j], problem.first[j + 1]):
-                beyond = problem.side[k] * v + at.s[k] - problem.h[k]
+                beyond = _beyond(problem, at, j, k)
                 unit = problem.least[j] / problem.softness[j]
                 primal = max(primal, abs(beyond) / (unit + abs(problem.h[k])))
                 residual += problem.side[k] * at.z[k]
@@ -176,8 +182,7 @@ def aim(
                     low, high = _CENTRED[0] * target, _CENTRED[1] * target
                     change = last.change[k] + max(min(max(product, low), high) - product, -high)
             way.change[k] = change
-            beyond = problem.side[k] * at.v[j] + s - problem.h[k]
-            rhs[j] -= problem.side[k] * (change + z * beyond) / s
+            rhs[j] -= problem.side[k] * (change + z * _beyond(problem, at, j, k)) / s
 
 
 @compiled

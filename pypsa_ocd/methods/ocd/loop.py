@@ -10,8 +10,8 @@ from pypsa_ocd.errors import InputError
 from pypsa_ocd.methods.ocd.area import OcdArea, Offer
 from pypsa_ocd.methods.ocd.paper import PaperForm
 from pypsa_ocd.methods.ocd.stabilised import StabilisedForm
-from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.methods.ocd.stopping import StoppingRule
+from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.solvers.backends import Ending
 
 

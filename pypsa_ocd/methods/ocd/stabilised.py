@@ -13,8 +13,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pypsa_ocd.methods.ocd.anderson import Anderson
 from pypsa_ocd.methods.border import Border
+from pypsa_ocd.methods.ocd.anderson import Anderson
 from pypsa_ocd.methods.ocd.area import OcdArea, Offer, Pull
 
 _RELAXATION = 0.9  # the share of the way to the mirrored answer

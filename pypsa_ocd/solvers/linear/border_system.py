@@ -13,6 +13,7 @@ import numpy as np
 from pypsa_ocd.solvers import threads
 from pypsa_ocd.solvers.linear.fronts import DenseFront, LowRankFront, Structured, Unknowns, Update
 from pypsa_ocd.solvers.linear.layout import Layout, Responses
+from pypsa_ocd.solvers.linear.room import Room
 from pypsa_ocd.solvers.linear.tree import Node, Plan, plan_fronts
 
 _WORTH_THREADS = 3e8  # operations in an iteration
@@ -72,11 +73,15 @@ class BorderSystem:
         self.size = int(width.sum())
         self._first = np.full(len(order) + 1, -1)
         self._first[order] = np.cumsum(width) - width
-        self._at = {area: self._unknowns(a[:-1], b[:-1]).flat for area, (a, b) in shape.slots.items()}
+        self._at = {
+            area: self._unknowns(a[:-1], b[:-1]).flat for area, (a, b) in shape.slots.items()
+        }
         slots = np.arange(shape.count)
         own = self._unknowns(slots, slots + shape.count * (shape.scenarios > 0))
         self._border = np.hstack(own.stages).T[: shape.scenarios + 1]
-        self._links = {a: np.delete(at, shape.layouts[a].border().ravel()) for a, at in self._at.items()}
+        self._links = {
+            a: np.delete(at, shape.layouts[a].border().ravel()) for a, at in self._at.items()
+        }
 
         self._fronts: dict[Node, DenseFront | LowRankFront] = {}
         left: dict[Node, tuple[np.ndarray, np.ndarray]] = {}
@@ -92,6 +97,7 @@ class BorderSystem:
                 self._unknowns(*left[front]),
                 [self._unknowns(*own) for own in below],
             )
+        self._room = Room(int(plan.passing))
         self._branches, self._top = _share_out(plan)
         self._branch = np.full(self.size, -1)
         for branch, fronts in enumerate(self._branches):
@@ -117,7 +123,7 @@ class BorderSystem:
         def work(fronts: Sequence[Node]) -> None:
             for front in fronts:
                 updates = [update(child) for child in front.children]
-                waiting[front] = self._fronts[front].factorise(updates, added, floor)
+                waiting[front] = self._fronts[front].factorise(updates, added, floor, self._room)
 
         threads.each(work, self._branches)
         with self._blas_threads():

@@ -13,6 +13,7 @@ import numpy as np
 from pypsa_ocd.solvers.compiling import compiled
 from pypsa_ocd.solvers.linear import panels
 from pypsa_ocd.solvers.linear.pattern import INDEX
+from pypsa_ocd.solvers.linear.room import Room
 
 _ROUNDING = 1e-15  # each diagonal entry is raised by this share, to outweigh what cancels later
 
@@ -58,38 +59,44 @@ class DenseFront:
     def __init__(self, eliminated: Unknowns, kept: Unknowns, children: Sequence[Unknowns]) -> None:
         self._own = eliminated.ascending
         self._at = at = np.r_[self._own, kept.ascending].astype(INDEX)
-        self._panel = np.empty((len(self._own), len(at)))
+        self._panel, self._scratch = np.empty((len(self._own), len(at))), np.empty(len(at))
         self._places = [np.searchsorted(at, own.ascending).astype(INDEX) for own in children]
         self._orders = [
-            np.where(own.flat >= 0, np.searchsorted(own.ascending, own.flat), -1) for own in children
+            np.where(own.flat >= 0, np.searchsorted(own.ascending, own.flat), -1)
+            for own in children
         ]
 
-    def factorise(self, updates: list[Update], added: np.ndarray, floor: np.ndarray) -> Update:
+    def factorise(
+        self, updates: list[Update], added: np.ndarray, floor: np.ndarray, room: Room
+    ) -> Update:
         """Return the Schur complement, with `added` on the diagonal of what is eliminated."""
         panel, rows = self._panel, len(self._panel)
         _clear(panel, added[self._own])
         matrices = []
         for update, place, order in zip(updates, self._places, self._orders, strict=True):
             if isinstance(update, Structured):
-                matrices.append(np.empty((len(place), len(place))))
-                _write_out(*update, order, matrices[-1])
+                matrices.append(room.take(len(place), len(place)))
+                ordered = room.take(len(update.low_rank), len(place))
+                _write_out(*update, order, ordered, matrices[-1])
+                room.give(ordered)
             else:
                 matrices.append(update)
             _add(matrices[-1], place, 0, rows, panel)
         panels.eliminate(panel, floor[self._own])
-        rest = np.empty((len(self._at) - rows,) * 2)
+        rest = room.take(len(self._at) - rows, len(self._at) - rows)
         panels.gram(panel, rows, -1.0, rest)
         for matrix, place in zip(matrices, self._places, strict=True):
             _add(matrix, place, rows, len(self._at), rest)
+            room.give(matrix)
         return rest
 
     def forward(self, x: np.ndarray) -> None:
         """Eliminate this front's unknowns from a right-hand side."""
-        _substitute(self._panel, self._at, x, True)
+        _substitute(self._panel, self._at, x, self._scratch, True)
 
     def backward(self, x: np.ndarray) -> None:
         """Find this front's unknowns, given those that it kept."""
-        _substitute(self._panel, self._at, x, False)
+        _substitute(self._panel, self._at, x, self._scratch, False)
 
 
 class LowRankFront:
@@ -102,7 +109,7 @@ class LowRankFront:
     def __init__(self, eliminated: Unknowns, kept: Unknowns, children: Sequence[Unknowns]) -> None:
         self._eliminated, self._kept = eliminated, kept
         both = [np.r_[pair] for pair in zip(eliminated.stages, kept.stages, strict=True)]
-        self._at = [np.ascontiguousarray(own.T) for own in both]
+        self._at = [np.ascontiguousarray(own.T, INDEX) for own in both]
         self._places = [
             [
                 np.where(own[:, 0] >= 0, np.searchsorted(every[:, 0], own[:, 0]), -1)
@@ -113,7 +120,9 @@ class LowRankFront:
         self._panels: list[np.ndarray] = []
         self._v = self._core = self._pending = np.zeros((0, 0))
 
-    def factorise(self, updates: list[Update], added: np.ndarray, floor: np.ndarray) -> Update:
+    def factorise(
+        self, updates: list[Update], added: np.ndarray, floor: np.ndarray, _: Room
+    ) -> Update:
         """Return the Schur complement, with `added` on the diagonal of what is eliminated."""
         children = [update for update in updates if isinstance(update, Structured)]
         rank = sum(len(child.low_rank) for child in children)
@@ -127,7 +136,7 @@ class LowRankFront:
                 _add_blocks(child[stage], u, places[stage], size + first, whole)
                 first += len(u)
             top = np.ascontiguousarray(whole[:, :rows])
-            _eliminate_each(top, floor[own.T])
+            _eliminate_each(top, np.ascontiguousarray(floor[own.T]))
             rest = whole[:, rows:, rows:] - top[:, :, rows:size].mT @ top[:, :, rows:]
             self._panels.append(np.ascontiguousarray(top[:, :, :size]))
             blocks.append(np.ascontiguousarray(rest[:, :, : size - rows]))
@@ -157,7 +166,7 @@ class LowRankFront:
 
     def _each(self, x: np.ndarray, forward: bool) -> None:
         for factors, at in zip(self._panels, self._at, strict=True):
-            _substitute_each(factors, at.astype(INDEX), x, forward)
+            _substitute_each(factors, at, x, np.empty(at.shape[1]), forward)
 
 
 @compiled
@@ -181,10 +190,14 @@ def _add(matrix: np.ndarray, place: np.ndarray, first: int, last: int, out: np.n
 
 @compiled
 def _write_out(
-    day_ahead: np.ndarray, real_time: np.ndarray, u: np.ndarray, order: np.ndarray, out: np.ndarray
+    day_ahead: np.ndarray,
+    real_time: np.ndarray,
+    u: np.ndarray,
+    order: np.ndarray,
+    ordered: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Write a structured matrix as a dense one, with its unknowns in the given order."""
-    ordered = np.empty((len(u), len(out)))
     for i in range(len(u)):
         for j in range(len(order)):
             if order[j] >= 0:
@@ -225,12 +238,13 @@ def _add_blocks(
 @compiled
 def _eliminate_each(stack: np.ndarray, floors: np.ndarray) -> None:
     for s in range(len(stack)):
-        panels.eliminate(stack[s], floors[s].copy())
+        panels.eliminate(stack[s], floors[s])
 
 
 @compiled
-def _substitute(panel: np.ndarray, at: np.ndarray, x: np.ndarray, forward: bool) -> None:
-    own = np.empty(len(at))
+def _substitute(
+    panel: np.ndarray, at: np.ndarray, x: np.ndarray, own: np.ndarray, forward: bool
+) -> None:
     for i in range(len(at)):
         own[i] = x[at[i]]
     if forward:
@@ -242,6 +256,8 @@ def _substitute(panel: np.ndarray, at: np.ndarray, x: np.ndarray, forward: bool)
 
 
 @compiled
-def _substitute_each(stack: np.ndarray, at: np.ndarray, x: np.ndarray, forward: bool) -> None:
+def _substitute_each(
+    stack: np.ndarray, at: np.ndarray, x: np.ndarray, own: np.ndarray, forward: bool
+) -> None:
     for s in range(len(stack)):
-        _substitute(stack[s], at[s], x, forward)
+        _substitute(stack[s], at[s], x, own, forward)

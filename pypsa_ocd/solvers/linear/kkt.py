@@ -53,7 +53,9 @@ class AreaKkt:
         if count:
             self._stages.append(builder.stage(True, border[:, 1], rank + ahead.slots.shape[1]))
             later, links = self._stages[1].slots, len(self._stages[1].links)
-        self.layout = Layout(len(border), (len(ahead.links), links), ahead.slots, later, rank, count)
+        self.layout = Layout(
+            len(border), (len(ahead.links), links), ahead.slots, later, rank, count
+        )
         self._at, self.border = self.layout.positions(), self.layout.border()
         self._links = np.concatenate([stage.links.ravel() for stage in self._stages])
         self._linking = builder.linking_places()
@@ -135,7 +137,9 @@ class _Builder:
         self.rows = programme.rows.positions(programme.scenarios) + self.columns.max() + 1
         self.absent = int(self.rows.max(initial=self.columns.max())) + 1
 
-    def key(self, kind: np.ndarray | int, member: np.ndarray, lag: np.ndarray | int = 0) -> np.ndarray:
+    def key(
+        self, kind: np.ndarray | int, member: np.ndarray, lag: np.ndarray | int = 0
+    ) -> np.ndarray:
         return (kind * self.members + member) * self.pieces.count + lag
 
     def row_key(self, row: np.ndarray, piece: np.ndarray) -> np.ndarray:
@@ -165,7 +169,8 @@ class _Builder:
         kind = keys // (self.members * pieces.count)
         inner, first_slot = np.searchsorted(kind, [_LINKING, _BORDER]).tolist()
         column_node, row_node, entry_node, border_node = (
-            np.searchsorted(keys, own) for own in (self.column_key, row_keys, entry_keys, border_keys)
+            np.searchsorted(keys, own)
+            for own in (self.column_key, row_keys, entry_keys, border_keys)
         )
 
         place = np.full((pieces.count, copies, len(keys)), self.absent, np.uint32)

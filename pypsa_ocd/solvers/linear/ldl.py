@@ -82,7 +82,6 @@ def make_batch(
     )
 
 
-@compiled
 def factorise(
     pattern: Pattern,
     batch: Batch,
@@ -99,9 +98,24 @@ def factorise(
     In exact arithmetic no pivot is smaller than its `floor`; one that rounding has pushed below
     is put back.
     """
+    size = len(batch.sign)
+    scratch = aligned(size), aligned(size), aligned(1), np.empty(WIDTH, int), np.empty(WIDTH, int)
+    _factorise(pattern, batch, pieces, diagonal, floor, panels, blocks, scratch)
+
+
+@compiled
+def _factorise(
+    pattern: Pattern,
+    batch: Batch,
+    pieces: tuple[int, int],
+    diagonal: np.ndarray,
+    floor: np.ndarray,
+    panels: np.ndarray,
+    blocks: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
+) -> None:
     size, inner, copies = len(batch.sign), len(pattern.start) - 1, batch.copies
-    work, pivots, least = np.zeros((size, WIDTH)), np.empty((inner, WIDTH)), np.empty((1, WIDTH))
-    piece, copy = np.empty(WIDTH, np.int64), np.empty(WIDTH, np.int64)
+    work, pivots, least, piece, copy = scratch
     for first in range(pieces[0] * copies, pieces[1] * copies, WIDTH):
         chunk, lanes = first // WIDTH, min(WIDTH, pieces[1] * copies - first)
         place, lower, inverse = batch.place[chunk], batch.lower[chunk], batch.inverse[chunk]

@@ -9,10 +9,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
-import numpy as np
-import pymetis
-from scipy import sparse
-
 Holding = dict[int, int]  # by group, how many of its holders an element contains
 Merges = list[tuple[int, int]]
 Rule = Callable[[int, int, int, int], float]
@@ -34,18 +30,11 @@ class Groups:
             del both[group]
         return done, both
 
-    def neighbours(self) -> Iterator[tuple[int, int, int]]:
-        """Yield pairs of pieces with the size of a group that they share; many form a chain."""
-        for holders, size in zip(self.holders, self.size, strict=True):
-            yield from ((*pair, size) for pair in pairwise(holders))
-
 
 def candidates(groups: Groups) -> Iterator[Merges]:
     """Yield orders. No one of them is the best on every grid."""
-    yield _greedy(groups, lambda one, other, eliminated, kept: kept)
     yield _greedy(groups, lambda one, other, eliminated, kept: kept**2 / (eliminated + 1))
-    for seed in range(2):
-        yield _dissect(groups, seed)
+    yield _greedy(groups, lambda one, other, eliminated, kept: kept)
     yield _greedy(groups, lambda one, other, eliminated, kept: kept**2 - one**2 - other**2)
 
 
@@ -54,7 +43,7 @@ def _greedy(groups: Groups, rule: Rule) -> Merges:
     held = dict(enumerate(groups.held))
     size = [sum(groups.size[group] for group in own) for own in groups.held]
     near: dict[int, set[int]] = {element: set() for element in held}
-    for one, other, _ in groups.neighbours():
+    for one, other in (pair for holders in groups.holders for pair in pairwise(holders)):
         near[one].add(other)
         near[other].add(one)
 
@@ -81,30 +70,4 @@ def _greedy(groups: Groups, rule: Rule) -> Merges:
             near[neighbour] = near[neighbour] - {one, other} | {new}
             heapq.heappush(queue, scored(neighbour, new))
         merges.append((one, other))
-    return merges
-
-
-def _dissect(groups: Groups, seed: int) -> Merges:
-    """Halve the pieces along METIS's smallest cut, again and again."""
-    count = len(groups.held)
-    one, other, size = np.array(list(groups.neighbours()), int).reshape(-1, 3).T
-    graph = sparse.csr_array((size, (one, other)), (count, count))
-    options, merges = pymetis.Options(seed=seed, ufactor=300), []
-
-    def halve(graph: sparse.csr_array, pieces: np.ndarray) -> int:
-        if len(pieces) == 1:
-            return int(pieces[0])
-        side = np.arange(len(pieces)) < len(pieces) // 2
-        if len(pieces) > 2 and graph.nnz:
-            adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-            found = pymetis.part_graph(
-                2, adjacency, vweights=graph.sum(axis=0) + 1, eweights=graph.data, options=options
-            )
-            if len(set(found.vertex_part)) == 2:
-                side = np.array(found.vertex_part, bool)
-        halves = [halve(graph[own][:, own], pieces[own]) for own in (side, ~side)]
-        merges.append((halves[0], halves[1]))
-        return count + len(merges) - 1
-
-    halve(graph + graph.T, np.arange(count))
     return merges

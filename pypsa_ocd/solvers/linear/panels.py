@@ -16,20 +16,19 @@ _ROUNDING = 1e-15  # the share of a diagonal entry below which its pivot is nois
 
 @compiled
 def eliminate(panel: np.ndarray, floor: np.ndarray) -> None:
-    """Factorise a panel in place, given the regularisation within its diagonal.
+    """Factorise a panel in place, given the regularisation within its diagonal, which is lost.
 
     LAPACK gives up on a pivot that rounding has pushed below that `floor`; this puts it back.
     Block k updates as many blocks as the largest power of two in k, which is the order of a
     recursive factorisation, and leaves nearly all the work to large matrix products.
     """
     rows, size = panel.shape
-    least = np.empty(rows)
     for i in range(rows):
-        least[i] = max(floor[i], _ROUNDING * abs(panel[i, i]))
+        floor[i] = max(floor[i], _ROUNDING * abs(panel[i, i]))
     for first in range(0, rows, _BLOCK):
         last = min(first + _BLOCK, rows)
         for i in range(first, last):
-            root = np.sqrt(max(abs(panel[i, i]), least[i]))
+            root = np.sqrt(max(abs(panel[i, i]), floor[i]))
             panel[i, i] = root
             for j in range(i + 1, last):
                 panel[i, j] /= root
@@ -57,7 +56,7 @@ def gram(matrix: np.ndarray, first: int, factor: float, out: np.ndarray) -> None
     """Set the upper triangle of `out` to `factor` · Pᵀ P, for P = `matrix[:, first:]`."""
     rows, size = matrix.shape
     if len(out):
-        part = (matrix.ravel()[first:], size)
+        part = (matrix[0, first:], size)
         blas.syrk((LOWER, PLAIN, len(out), rows, factor, *part, 0.0, out, len(out)))
 
 

@@ -38,8 +38,7 @@ def analyse(ends: np.ndarray, inner: int, size: int) -> tuple[np.ndarray, Patter
     for ordering in (_minimum_degree, _nested_dissection):
         rank = np.r_[ordering(graph[:inner, :inner]), np.arange(inner, size)].astype(int)
         order = np.argsort(rank)
-        permuted = graph[order][:, order]
-        first, column = _fill_in(permuted.indptr.astype(int), permuted.indices.astype(int), inner)
+        first, column = _fill_in(graph[order][:, order], inner)
         operations = np.square(np.bincount(column), dtype=float).sum()
         candidates.append((operations, rank, first, column))
         if operations < _WORTH_DISSECTING:
@@ -65,27 +64,38 @@ def _nested_dissection(graph: sparse.csr_array) -> np.ndarray:
     )
 
 
+def _fill_in(graph: sparse.csr_array, inner: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return L's pattern by row from the matrix's."""
+    matrix, first = (
+        (graph.indptr.astype(int), graph.indices.astype(int)),
+        np.zeros(len(graph.indptr), int),
+    )
+    for _ in ("to count", "to fill"):
+        column = np.empty(first[-1], int)
+        _climb(*matrix, inner, np.full((2, len(first)), -1), first, column)
+    return first, column
+
+
 @compiled
-def _fill_in(start: np.ndarray, column: np.ndarray, inner: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return L's pattern by row from the matrix's: the paths up the elimination tree."""
-    size = len(start) - 1
-    first, filled = np.empty(size + 1, np.int64), np.empty(0, np.int64)
-    parent, seen = np.empty(size, np.int64), np.empty(size, np.int64)
-    for _ in range(2):  # to count, and then to fill
-        count = first[0] = 0
-        for i in range(size):
-            parent[i] = seen[i] = -1
-            for entry in range(start[i], start[i + 1]):
-                j = column[entry]
-                while j < min(i, inner) and seen[j] != i:
-                    if len(filled):
-                        filled[count] = j
-                    count += 1
-                    seen[j] = i
-                    if parent[j] < 0:
-                        parent[j] = i
-                    j = parent[j]
-            first[i + 1] = count
-        if not len(filled):
-            filled = np.empty(count, np.int64)
-    return first, filled
+def _climb(
+    start: np.ndarray,
+    other: np.ndarray,
+    inner: int,
+    work: np.ndarray,
+    first: np.ndarray,
+    column: np.ndarray,
+) -> None:
+    """Find each row's entries, on the paths from the matrix's up the elimination tree."""
+    parent, seen, count = work[0], work[1], 0
+    for i in range(len(start) - 1):
+        for entry in range(start[i], start[i + 1]):
+            j = other[entry]
+            while j < min(i, inner) and seen[j] != i:
+                if len(column):
+                    column[count] = j
+                count += 1
+                seen[j] = i
+                if parent[j] < 0:
+                    parent[j] = i
+                j = parent[j]
+        first[i + 1] = count

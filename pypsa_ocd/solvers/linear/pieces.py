@@ -39,12 +39,18 @@ def cut(programme: Programme) -> Pieces:
     scenarios. Copies and equations come after the programme's own columns and rows.
     """
     calendar = programme.calendar or Calendar(
-        *(np.c_[np.zeros(len(own), int), np.arange(len(own))] for own in (programme.columns, programme.rows)), 1
+        *(
+            np.c_[np.zeros(len(own), int), np.arange(len(own))]
+            for own in (programme.columns, programme.rows)
+        ),
+        1,
     )
     entries, length = programme.entries, calendar.length
     (snapshot, member), own_snapshot = calendar.columns.T, calendar.rows[:, 0]
     movable, at = programme.movable()[entries.column], snapshot[entries.column]
-    same_stage = programme.rows.real_time[entries.row] == programme.columns.real_time[entries.column]
+    same_stage = (
+        programme.rows.real_time[entries.row] == programme.columns.real_time[entries.column]
+    )
     first, last = _span(entries.row, at, movable & same_stage & (at >= 0), own_snapshot)
     home = np.where(own_snapshot >= 0, own_snapshot, last)[entries.row]
     at_home = ((first == own_snapshot) & (last == own_snapshot))[entries.row]
