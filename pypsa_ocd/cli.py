@@ -24,7 +24,7 @@ class Exit(IntEnum):
     INTERRUPTED = 130
 
 
-_EPILOG = "exit codes: 0 done, 1 other failure, 2 bad input, 3 infeasible, 4 not converged, 130 interrupted"
+_EPILOG = "exit codes: 0 done, 1 failure, 2 bad input, 3 infeasible, 4 not converged, 130 Ctrl-C"
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -16,6 +17,11 @@ pypsa.options.params.optimize.log_to_console = False
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking through all imported modules again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -26,6 +26,81 @@ def random_market(seed, snapshots=1, coupled=False):
     return n, _add_wind(n, rng, scale)
 
 
+def coupled_market(seed, kinds):
+    """Return (network, scenarios, extra_functionality), with the named kinds of coupling."""
+    n, scenarios = random_market(seed, snapshots=5)
+    rng, size = np.random.default_rng(seed), n.loads_t.p_set.mean(axis=None)
+    cheap = n.generators.query("marginal_cost < 70 and carrier == 'fossil'").index
+    found = [COUPLINGS[kind](n, rng, size, cheap) for kind in kinds]
+    return n, scenarios, next(filter(None, found), None)
+
+
+def _storage(n, rng, size, cheap):
+    at = rng.choice(n.loads.bus, 4)
+    unit = {"p_nom": size, "max_hours": 2, "efficiency_store": 0.9, "reserve_up_cost": [1, np.nan]}
+    n.add("StorageUnit", ["s1", "s2"], bus=at[:2], cyclic_state_of_charge=[True, False], **unit)
+    n.add("Store", ["s3", "s4"], bus=at[2:], e_nom=size, e_cyclic=[True, False], reserve_up_cost=2)
+
+
+def _ramps(n, rng, size, cheap):
+    n.generators.loc[cheap, "ramp_limit_up"] = rng.uniform(0.02, 1.2, len(cheap))
+    n.generators.loc[cheap[::2], "ramp_limit_down"] = 0.1
+
+
+def _commitment(n, rng, size, cheap):
+    times = {"min_up_time": [3, 0], "min_down_time": [2, 2], "up_time_before": 0}
+    costs = {"marginal_cost": 15, "start_up_cost": 20 * size, "reserve_up_cost": 2.0}
+    limits = {"p_nom": size, "p_min_pu": 0.4, "ramp_limit_up": [0.5, np.nan], "committable": True}
+    n.add("Generator", ["c1", "c2"], bus=rng.choice(n.loads.bus, 2), **times, **costs, **limits)
+
+
+def _delays(n, rng, size, cheap):
+    ends = {"bus0": n.generators.bus[cheap[0]], "bus1": n.loads.bus.iloc[-1]}
+    delay = int(n.snapshot_weightings.generators.max())
+    n.add("Link", ["d1", "d2"], p_nom=size, delay=delay, cyclic_delay=[True, False], **ends)
+
+
+def _energy_limits(n, rng, size, cheap):
+    n.generators.loc[cheap, "e_sum_max"] = n.generators.p_nom[cheap] * rng.uniform(0.5, 3)
+
+
+def _capacities(n, rng, size, cheap):
+    growing = {"p_nom_extendable": True, "capital_cost": 30.0, "reserve_up_cost": 3.0}
+    n.add("Generator", "new", bus=rng.choice(n.loads.bus), ramp_limit_up=0.3, **growing)
+    n.lines.loc[n.lines.index[::3], ["s_nom_extendable", "capital_cost"]] = True, 5.0
+    n.generators.loc["wind0", ["p_nom_extendable", "capital_cost"]] = True, 40.0
+
+
+def _global_constraints(n, rng, size, cheap):
+    n.add("Carrier", "coal", co2_emissions=0.9)
+    n.generators.loc[cheap, "carrier"] = "coal"
+    cap = 0.2 * n.loads_t.p_set.sum(axis=1) @ n.snapshot_weightings.generators
+    n.add("GlobalConstraint", "co2", sense="<=", constant=cap)
+
+
+def _own_rows(n, rng, size, cheap):
+    def extra(area, snapshots):
+        p = area.model["Generator-p"].sel(name=cheap[0])
+        area.model.add_constraints(p + p.roll(snapshot=2) <= size, name="every other hour")
+        peak = area.model.add_variables(lower=0, name="peak")
+        area.model.add_constraints(p - peak <= 0, name="below the peak")
+        area.model.objective += 7 * peak
+
+    return {n.buses.area[n.generators.bus[cheap[0]]]: extra}
+
+
+COUPLINGS = {
+    "storage": _storage,
+    "ramps": _ramps,
+    "commitment": _commitment,
+    "delays": _delays,
+    "energy limits": _energy_limits,
+    "capacities": _capacities,
+    "global constraints": _global_constraints,
+    "own rows": _own_rows,
+}
+
+
 def _mesh(rng, buses):
     edges = [(buses[rng.integers(max(0, i - 3), i)], buses[i]) for i in range(1, len(buses))]
     edges += [tuple(rng.choice(buses, 2, replace=False)) for _ in range(len(buses) // 2)]

@@ -1,5 +1,4 @@
 import logging
-import re
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,12 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import pypsa_ocd
+from benchmarks import cases
 from pypsa_ocd import InputError, Scenarios, clear
+from pypsa_ocd.execution import workshop
+from pypsa_ocd.solvers import backends
 from tests.random_grids import random_market
-from tests.small_cases import cap_unit, two_buses
+from tests.small_cases import cap_unit, dc_triangle, two_buses
 
 
 @pytest.mark.parametrize("method", ["auto", pypsa_ocd.Central("highs")])
@@ -37,18 +39,29 @@ def test_a_network_with_a_solver_attached_clears():
     ).total_cost == approx(1090)
 
 
-def test_progress_shows_iteration_cost_and_mismatch(capfd):
-    clear(*two_buses(), method="ocd", progress=True)
-    assert re.search(
-        r"ocd: iteration \d+, cost 1,0\d\d\.\d\d, mismatch \S+ MW", capfd.readouterr().err
-    )
-
-
 def test_one_area_is_cleared_centrally():
     n, scenarios = two_buses()
     n.buses.pop("area")
     result = clear(n, scenarios)
     assert (result.method, list(result.costs.index), len(result.ties)) == ("central", ["system"], 0)
+
+
+def test_a_large_single_area_gets_the_faster_solver_unless_central_is_named(monkeypatch):
+    n, scenarios = cases.over_a_day(cases.paper("HVDC", 5), 6, storage=True)
+    n.buses.pop("area")
+    reference = clear(n, scenarios, method="central")
+    monkeypatch.setattr(backends.Clarabel, "__init__", None)
+    result = clear(n, scenarios)
+    assert (result.method, result.status, reference.iterations) == ("central", "optimal", 1)
+    assert result.total_cost == approx(reference.total_cost, rel=1e-7)
+
+
+def test_areas_in_one_process_are_built_in_one_call_but_for_those_with_their_own_code(monkeypatch):
+    built, build = [], workshop.build_market
+    monkeypatch.setattr(workshop, "build_market", lambda c: built.append(c.areas) or build(c))
+    result = clear(dc_triangle(256), extra_functionality={"b": lambda n, snapshots: None})
+    assert built == [["a", "c"], ["b"]]
+    assert result.total_cost == approx(10200)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +95,7 @@ def test_bad_settings_are_named(options, message):
 def test_uncoupled_snapshots_are_cleared_apart_and_add_up(monkeypatch):
     n, scenarios = random_market(1, snapshots=5)
     together = clear(n, scenarios, method="central", extra_functionality=lambda n, snapshots: None)
-    monkeypatch.setattr("pypsa_ocd.execution.operator._WINDOW_VARIABLES", 4000)
+    monkeypatch.setattr("pypsa_ocd.execution.workshop._WINDOW_VARIABLES", 4000)
     firsts = []
     apart = clear(
         n, scenarios, areas=n.buses.area == "0", progress=lambda i: firsts.append(i.iteration == 1)

@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 
@@ -60,6 +61,30 @@ def test_each_failure_has_its_exit_code_and_one_line(arguments, code, text, caps
     assert main(["clear", "--quiet", *arguments]) == code
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith(f"pypsa-ocd: {text}")
+
+
+@pytest.mark.filterwarnings("default")
+def test_the_time_limit_holds_for_the_default_method_and_the_result_is_written():
+    assert main(["clear", "grid.nc", "wind.csv", "--time-limit", "1e-9", "--out", "r.nc"]) == 4
+    assert load("r.nc").status == "time_limit"
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("presses", [1, 2])
+def test_a_first_ctrl_c_keeps_the_best_iterate_and_a_second_gives_up(
+    presses, monkeypatch, tmp_path
+):
+    def press(_, iteration):
+        for _ in range(presses * (iteration.iteration == 3)):
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr("pypsa_ocd.execution.progress.Progress.show", press)
+    handler = signal.getsignal(signal.SIGINT)
+    assert main(["clear", "grid.nc", "wind.csv", "--quiet", "--out", "r.nc"]) == 130
+    assert signal.getsignal(signal.SIGINT) is handler
+    assert (tmp_path / "r.nc").exists() == (presses == 1)
+    if presses == 1:
+        assert (load("r.nc").status, load("r.nc").iterations) == ("interrupted", 3)
 
 
 def test_split_writes_files_that_clear(capsys):

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -22,14 +23,14 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_code_runs(page, tmp_path):
-    (tmp_path / "page.py").write_text(
-        "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    )
-    run = subprocess.run(
-        [sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300
-    )
-    assert run.returncode == 0, run.stderr
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    Path("page.py").write_text(code)
+    if "__main__" in code:  # it starts processes, which import it again
+        subprocess.run([sys.executable, "page.py"], check=True, timeout=300)
+    else:
+        runpy.run_path("page.py")
 
 
 def test_every_public_name_is_in_the_reference():

@@ -106,12 +106,12 @@ class Extent:
                 return replace(self, **{name: count}).need(method) > free  # type: ignore[arg-type]
 
             if most := bisect_left(range(1, getattr(self, name)), True, key=too_many):
-                fits.append(f"{most:,} {name if most > 1 else name[:-1]} ({_HOW[name]})")
+                fits.append(f"the {name} to {most:,} ({_HOW[name]})")
         why = ", which storage, ramps or other limits couple," if self.together > 1 else ""
-        advice = f"It would fit with at most {', or '.join(fits)}" if fits else "Cluster the grid"
+        advice = ", or ".join(fits) or "the size of the grid by clustering it"
         return (
             f"{self.snapshots:,} snapshots{why} and {self.scenarios:,} scenarios need about "
-            f"{gibibytes(needed)}, and {gibibytes(free)} are free. {advice}"
+            f"{gibibytes(needed)}, and {gibibytes(free)} are free. Reduce {advice}"
         )
 
     def _layout(self, area: str, length: int) -> Layout:

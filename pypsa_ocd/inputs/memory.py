@@ -7,7 +7,7 @@ from pathlib import Path
 import psutil
 
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# By controller, so for cgroups v2 and v1: the limit, the use, and the part of it that is only cache.
+# For cgroups v2 and v1, by controller: the limit, the use, and the part of it that is cache.
 _FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),

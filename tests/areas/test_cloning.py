@@ -1,12 +1,12 @@
 import pytest
 
-from pypsa_ocd.areas.cloning import clone_areas
+from pypsa_ocd.areas.cloning import clone
 from pypsa_ocd.inputs.case import prepare
 from tests.small_cases import everything
 
 
 def test_an_area_holds_nothing_of_a_neighbour_but_the_far_ends_of_its_ties(rts):
-    case = clone_areas(prepare(*rts))["B"]
+    case = clone(prepare(*rts), ["B"])
     n = case.network
     assert set(n.buses.index[n.buses.area != "B"]) == {"107", "123", "dc1"}
     assert n.generators.bus.str.startswith("2").all()
@@ -23,6 +23,7 @@ def test_an_area_holds_nothing_of_a_neighbour_but_the_far_ends_of_its_ties(rts):
     [("B", "A", "Line", "growing", "capital_cost"), ("A", "B", "Link", "chp", "reserve_up_cost")],
 )
 def test_a_ties_costs_stay_with_its_owner(owner, other, component, name, attr):
-    clones = clone_areas(prepare(everything()))
+    whole = prepare(everything())
+    clones = {area: clone(whole, [area]) for area in whole.areas}
     assert clones[owner].network.c[component].static.at[name, attr] > 0
     assert not clones[other].network.c[component].static.at[name, attr] > 0

@@ -38,7 +38,7 @@ def becomes_idle(client):
 
 
 def test_workers_give_the_same_result_and_keep_nothing(client, rts, rts_result, monkeypatch):
-    monkeypatch.setattr("pypsa_ocd.execution.operator.build_market", None)  # in this process only
+    monkeypatch.setattr("pypsa_ocd.execution.workshop.build_market", None)  # in this process only
     assert clear(*rts, client=client).total_cost == approx(rts_result.total_cost, rel=1e-8)
     assert becomes_idle(client)
 

@@ -72,7 +72,7 @@ def test_investment_periods_and_risk_preference_are_refused():
 
 
 def test_a_market_too_large_is_refused_before_it_is_built(monkeypatch):
-    monkeypatch.setattr("pypsa_ocd.execution.operator.build_market", None)
+    monkeypatch.setattr("pypsa_ocd.execution.workshop.build_market", None)
     n, _ = two_buses()
     n.set_snapshots(range(8760))
     n.add("Store", "store", bus="east", e_nom=1)

@@ -1,22 +1,47 @@
+import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
 from benchmarks import cases
-from pypsa_ocd import ConvergenceWarning, InputError, Newton, clear
+from pypsa_ocd import ConvergenceWarning, InfeasibleError, InputError, Newton, clear
+from pypsa_ocd.execution.operator import Operator
 from pypsa_ocd.solvers import backends
-from tests.random_grids import random_market
+from tests.random_grids import COUPLINGS, coupled_market, random_market
 from tests.small_cases import two_buses
 
 
-def assert_matches_central(n, scenarios, areas=None):
-    result = clear(n, scenarios, areas=areas, method="newton")
+def assert_matches_central(n, scenarios, areas=None, extras=None):
+    result = clear(n, scenarios, areas=areas, method="newton", extra_functionality=extras)
+    central = clear(n, scenarios, areas=areas, method="central", extra_functionality=extras)
     assert result.converged
     assert result.iterations <= 60
     assert result.ties.worst_mismatch.max() <= 1e-3
-    assert result.total_cost == approx(
-        clear(n, scenarios, method="central").total_cost, rel=1e-6, abs=1e-4
-    )
+    assert result.total_cost == approx(central.total_cost, rel=1e-6, abs=1e-4)
     assert result.verify().passed.all()
+    assert_same_prices(n, scenarios, areas, extras, result, central)
+
+
+def assert_same_prices(n, scenarios, areas, extras, result, central):
+    """Where two prices differ, the cost must have a kink there, with both between its slopes."""
+    ours, theirs = result.day_ahead.prices, central.day_ahead.prices
+    apart = (ours - theirs).abs().stack()
+    if apart.max() <= 0.01:
+        return
+    snapshot, bus = apart.idxmax()
+
+    def slope(step):
+        probed = n.copy()
+        load = pd.Series(step * (n.snapshots == snapshot), n.snapshots)
+        probed.add("Generator", "probe", bus=bus, p_nom=1, p_min_pu=-load, p_max_pu=-load)
+        options = {"areas": areas, "extra_functionality": extras, "method": "central"}
+        try:
+            cost = clear(probed, scenarios, **options).total_cost
+        except InfeasibleError:
+            return np.sign(step) * np.inf
+        return (cost - central.total_cost) / step / n.snapshot_weightings.objective[snapshot]
+
+    assert slope(-0.5) - 0.02 <= ours.at[snapshot, bus] <= slope(0.5) + 0.02
 
 
 @pytest.mark.parametrize(
@@ -26,6 +51,37 @@ def test_random_networks(seed):
     assert_matches_central(
         *(random_market(seed, 3, coupled=True) if seed % 5 == 2 else random_market(seed))
     )
+
+
+@pytest.mark.filterwarnings("ignore:The commitment")
+@pytest.mark.parametrize(
+    ("kinds", "seed"),
+    [
+        (["storage", "ramps", "delays", "energy limits"], 0),
+        (["commitment", "capacities", "global constraints"], 1),
+        (["own rows"], 2),
+        *(
+            pytest.param(kinds, seed, marks=pytest.mark.slow)
+            for kinds in [*([kind] for kind in COUPLINGS), list(COUPLINGS)]
+            for seed in range(10, 15)
+        ),
+    ],
+    ids=str,
+)
+def test_each_kind_of_coupling(kinds, seed):
+    n, scenarios, extras = coupled_market(seed, kinds)
+    assert_matches_central(n, scenarios, extras=extras)
+
+
+def test_parallel_circuits_share_their_quantities_and_keep_their_own_flows():
+    n, scenarios = two_buses()
+    n.add("Line", ["a twin", "weak"], bus0="west", bus1="east", x=[0.001, 0.002], s_nom=[500, 14])
+    result = clear(n, scenarios)
+    # 70 MW pass at most, so 10 are spilled in the windy scenario, and 20 of down-reserve do.
+    assert result.total_cost == approx(1090 + 10 * 10 / 2 - 10)
+    assert result.ties.flow.tolist() == approx([20, 20, 10])
+    assert result.tie_prices["Line", "weak"].equals(result.tie_prices["Line", "tie"])
+    assert result.verify().passed.all()
 
 
 CUTS = [(2, "order"), (3, "sweep"), (4, "partition"), (8, "partition")]
@@ -54,9 +110,20 @@ def test_prices_may_be_negative_or_beyond_voll():
     assert prices.tolist() == approx([1500, -20], abs=0.01)
 
 
-def test_no_solver_ever_sees_more_than_its_area(monkeypatch):
-    monkeypatch.setattr(backends.Clarabel, "__init__", None)
-    assert clear(*two_buses()).total_cost == approx(1090)
+@pytest.mark.parametrize("method", ["newton", "ocd"])
+def test_no_solver_ever_sees_more_than_its_area(method, monkeypatch):
+    seen, open_side = [], Operator.open
+
+    def note(operator, side):
+        return open_side(operator, lambda own: seen.append(own.programme) or side(own))
+
+    monkeypatch.setattr(Operator, "open", note)
+    if method == "newton":
+        monkeypatch.setattr(backends.Clarabel, "__init__", None)
+    assert clear(*two_buses(), method=method).total_cost == approx(1090, rel=1e-4)
+    # The unit's cost and the load are the east's alone, and the windy scenario is the west's.
+    facts = [(10 in p.cost, 150 in p.rows.lower, 80 in p.columns.upper) for p in seen]
+    assert sorted(facts) == [(False, False, True), (True, True, False)]
 
 
 def test_traffic_grows_linearly_with_the_scenarios(rts_result):
@@ -79,18 +146,36 @@ def test_a_stall_returns_the_best_iterate(rts, rts_result):
     assert result.total_cost == approx(rts_result.total_cost, rel=1e-8)
 
 
-def test_auto_goes_on_with_ocd_when_newton_falls_short(monkeypatch):
+def test_the_last_digit_may_be_out_of_reach_unless_the_user_asks_for_it(rts):
+    unreachable = type(Newton().tolerance)(1e-30)
+    assert clear(*rts, method=Newton(tolerance=unreachable)).converged
+
+
+def test_the_time_limit_returns_the_best_iterate_so_far():
+    with pytest.warns(ConvergenceWarning, match="time_limit after 1"):
+        result = clear(*two_buses(), method=Newton(time_limit=1e-9))
+    assert (result.converged, result.status) == (False, "time_limit")
+    assert result.total_cost == approx(result.history.total_cost[1], rel=0.5)
+    with pytest.raises(InputError, match="time_limit must be positive"):
+        Newton(time_limit=0)
+
+
+def test_auto_says_at_once_that_it_goes_on_with_ocd(monkeypatch, recwarn):
     monkeypatch.setattr("pypsa_ocd.execution.session.Newton", lambda: Newton(max_iterations=2))
-    with pytest.warns(UserWarning, match="goes on with 'ocd'"):
-        result = clear(*two_buses())
+    seen = []
+    result = clear(*two_buses(), progress=lambda i: seen.append((i.method, len(recwarn))))
+    assert "goes on with 'ocd'" in str(recwarn[-1].message)
+    assert seen[2] == ("ocd", seen[1][1] + 1)
     assert (result.method, result.converged) == ("ocd", True)
     assert result.total_cost == approx(1090, rel=1e-4)
 
 
 def test_a_border_system_that_does_not_fit_is_never_built(monkeypatch):
-    monkeypatch.setattr("pypsa_ocd.methods.choice.available_bytes", lambda: 100)
-    monkeypatch.setattr("pypsa_ocd.methods.choice.run_newton", None)
-    with pytest.warns(UserWarning, match="border system .* goes on with 'ocd'"):
+    monkeypatch.setattr("pypsa_ocd.solvers.linear.tree.Plan.stored", 1e15)
+    monkeypatch.setattr("pypsa_ocd.methods.newton.loop.BorderSystem", None)
+    with pytest.warns(UserWarning, match="'newton' does not fit .* goes on with 'ocd'"):
         assert clear(*two_buses()).method == "ocd"
-    with pytest.raises(InputError, match="Use method='ocd'"):
+    # A user's own rows are known only once the market is built.
+    monkeypatch.setattr("pypsa_ocd.execution.sizing.Extent.need", lambda *_: 0)
+    with pytest.raises(InputError, match=r"border system .* Use method='ocd'"):
         clear(*two_buses(), method="newton")

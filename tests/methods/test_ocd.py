@@ -4,7 +4,7 @@ from pytest import approx
 
 from benchmarks import cases
 from pypsa_ocd import OCD, ConvergenceWarning, InputError, clear
-from pypsa_ocd.areas.cloning import clone_areas
+from pypsa_ocd.areas.cloning import clone
 from pypsa_ocd.execution.blocks import split_market
 from pypsa_ocd.inputs.case import prepare
 from pypsa_ocd.market.building import build_market
@@ -60,10 +60,8 @@ def test_the_papers_form_nears_the_optimum_under_an_hvac_overlay():
 def test_the_central_optimum_is_a_fixed_point_of_the_papers_form(rts, rts_result):
     n = rts[0].copy()
     n.add("Link", "plain tie", bus0="101", bus1="214", p_nom=5)
-    blocks = {
-        a: next(split_market(build_market(c), True))
-        for a, c in clone_areas(prepare(n, rts[1])).items()
-    }
+    market = build_market(clone(prepare(n, rts[1]), "AB"))
+    blocks = dict(zip("AB", next(split_market(market, True)), strict=True))
     border = Border({area: block.declaration for area, block in blocks.items()})
     books = {area: OpenBook(block.subproblem).disclose(Ask()) for area, block in blocks.items()}
     central = Clarabel(_join(books, border)).solve().solution

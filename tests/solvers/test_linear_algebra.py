@@ -4,50 +4,112 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pypsa_ocd.solvers.border_system import BorderSystem
 from pytest import approx
 
-from pypsa_ocd.solvers import ldl
-from pypsa_ocd.solvers.programme import Entries
+from pypsa_ocd.solvers import threads
+from pypsa_ocd.solvers.linear import panels, schedule, tree
+from pypsa_ocd.solvers.linear.border_system import BorderSystem, Shape
+from pypsa_ocd.solvers.linear.kkt import AreaKkt
+from pypsa_ocd.solvers.linear.layout import Layout
+from pypsa_ocd.solvers.linear.pieces import cut
+from pypsa_ocd.solvers.programme import Calendar, Entries, Programme, Ranges
 
-sizes = st.integers(1, 6)
-
-
-@pytest.mark.parametrize("wide", [1, 100])
-@given(seed=st.integers(0, 999), columns=sizes, rows=sizes, batch=sizes)
-def test_partial_factorisation_gives_the_schur_complement_and_the_solution(
-    wide, seed, columns, rows, batch
-):
-    rng, inner, shared, own = np.random.default_rng(seed), columns + rows, 2, 2
-    pattern = np.tril(rng.random((inner + shared + own,) * 2) < 0.5)
-    pattern[:columns] = pattern[:, columns:] = False
-    entries = Entries(*np.nonzero(pattern), rng.normal(size=(pattern.sum(), batch)))
-    diagonal = rng.uniform(1, 2, (inner, batch)) * np.repeat([1, -1], [columns, rows])[:, None]
-    dense = np.zeros((batch, *pattern.shape))
-    dense[:, entries.row, entries.column] = dense[:, entries.column, entries.row] = entries.value.T
-    dense[:, range(inner), range(inner)] = diagonal.T
-    block, edge = dense[:, :inner, :inner], dense[:, :inner, inner:]
-    schur = np.tril(-edge.transpose(0, 2, 1) @ np.linalg.solve(block, edge))
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ldl, "_WIDE", wide)
-        factors = ldl.PartialLdl(entries, inner, shared, own, batch)
-    summed, separate = factors.factorise(diagonal, 1e-9 * diagonal)
-    assert np.tril(summed) == approx(schur[:, :shared, :shared].sum(axis=0))
-    assert np.tril(separate.transpose(2, 0, 1), shared) == approx(schur[:, shared:])
-    rhs = rng.normal(size=(inner, batch))
-    x = factors.forward(rhs)
-    x[inner:] = 0
-    assert approx(np.linalg.solve(block, rhs.T[..., None])[..., 0]) == factors.backward(x).T
+seeds = st.integers(0, 999)
 
 
-@given(seed=st.integers(0, 999), stages=sizes, size=sizes, rank=st.integers(0, 12))
-def test_the_border_system_solves_blocks_plus_low_rank(seed, stages, size, rank):
-    rng = np.random.default_rng(seed)
-    roots, low_rank = rng.normal(size=(stages, size, size)), rng.normal(size=(stages, size, rank))
-    blocks, rhs = roots @ roots.transpose(0, 2, 1), rng.normal(size=(stages, size))
-    x = BorderSystem([(np.arange(size), np.tril(blocks), low_rank)], np.ones((stages, size))).solve(
-        rhs
+@given(seed=seeds, rows=st.integers(1, 90), rest=st.integers(0, 20))
+def test_a_panel_gives_the_cholesky_factor(seed, rows, rest):
+    root = np.random.default_rng(seed).normal(size=(rows + rest, 2 * (rows + rest)))
+    panel = (root @ root.T)[:rows].copy()
+    panels.eliminate(panel, np.zeros(rows))
+    assert np.triu(panel) == approx(np.linalg.cholesky(root @ root.T).T[:rows])
+
+
+def test_a_pivot_lost_to_rounding_is_put_back():
+    panel = np.ones((2, 2))
+    panels.eliminate(panel, np.full(2, 1e-10))
+    assert panel.diagonal() == approx([1, 1e-5])
+
+
+def random_area(rng, length, scenarios, pair):
+    """Return equations over snapshots, with any kind of row between them, and a border."""
+
+    def places(members):
+        timed = [(t, m) for t in range(length) for m in range(members)]
+        place = np.array([*timed, (-1, members), (-1, members + 1)])
+        return place, (place[:, 1] % 2 == 1) & (scenarios > 0)
+
+    (columns, later), (rows, rows_later) = places(6), places(4)
+    near = rows[:, :1] == columns[:, 0]
+    pattern = rng.random(near.shape) < np.where(near, 0.6, 0.08)
+    row, column = np.nonzero(pattern & (rows_later[:, None] | ~later))
+    fixed = (rng.random(len(columns)) < 0.1) & (columns[:, 1] > 1)
+    bound, zero = np.where(fixed, 0.0, np.inf)[:, None], np.zeros((len(rows), 1))
+    programme = Programme(
+        np.ones(scenarios),
+        Ranges(-bound, bound, later),
+        0 * fixed[:, None],
+        0 * fixed[:, None],
+        Ranges(zero, zero, rows_later),
+        Entries(row, column, rng.normal(size=(len(row), max(scenarios, 1) if pair else 1))),
+        Calendar(columns, rows, length),
     )
-    coupled = low_rank @ np.einsum("sqr,sq->r", low_rank, x)
-    assert x + (blocks @ x[..., None])[..., 0] + coupled == approx(rhs)
+    return cut(programme), 6 * np.arange(length)[:, None] + np.arange(1 + (scenarios > 0))
+
+
+@pytest.mark.parametrize(
+    "calls", [(0, np.inf), (np.inf, 0), (3e3, 0)], ids=["dense", "low rank", "mixed"]
+)
+@given(seed=seeds, length=st.integers(1, 10), scenarios=st.integers(0, 5))
+def test_pieces_and_fronts_solve_the_newton_system_of_all_areas(calls, seed, length, scenarios):
+    rng, size = np.random.default_rng(seed), length * (scenarios + 1)
+    kkts, responses, drifts, wanted = {}, {}, {}, {}
+    total, pull = np.eye(size), np.ones(size)
+    for area in "abc":
+        pieces, border = random_area(rng, length, scenarios, area == "a")
+        flat, at = pieces.programme.flat(), pieces.programme.columns.positions(scenarios)
+        a = flat.matrix.toarray() * (flat.lower != flat.upper)
+        diagonal, rhs = rng.uniform(1, 2, (2, sum(a.shape)))
+        rhs[: a.shape[1]] *= flat.lower != flat.upper
+        k = np.block(
+            [[np.diag(diagonal[: a.shape[1]]), a.T], [a, -np.diag(diagonal[a.shape[1] :])]]
+        )
+        b = np.eye(len(k))[np.c_[at[border[:, 0], :1], at[border[:, -1], :scenarios]].T.ravel()]
+        total += b @ np.linalg.solve(k, b.T)
+        pull += b @ np.linalg.solve(k, rhs)
+        wanted[area] = k, rhs, b
+        kkts[area] = AreaKkt(pieces, border)
+        responses[area] = kkts[area].factorise(np.r_[diagonal, 0], np.r_[1e-9 * diagonal, 1])
+        drifts[area] = kkts[area].reduce(np.r_[rhs, 0])
+
+    layouts = {area: kkt.layout for area, kkt in kkts.items()}
+    shape = Shape(layouts, dict.fromkeys(kkts, np.arange(length)), length)
+    with pytest.MonkeyPatch.context() as patch, threads.all_cores():
+        patch.setattr(tree, "_DENSE_CALLS", min(calls[0], 1e12))
+        patch.setattr(tree, "_LOW_RANK_CALLS", min(calls[1], 1e12))
+        patch.setattr(schedule, "_WORTH_THREADS", 0)
+        system = BorderSystem(shape, shape.plan())
+        system.factorise(responses, np.ones((scenarios + 1, length)))
+        prices, steps = system.solve(np.ones((scenarios + 1, length)), drifts)
+    assert prices.ravel() == approx(np.linalg.solve(total, pull))
+    for area, (k, rhs, b) in wanted.items():
+        found = np.zeros(len(k) + 1)
+        kkts[area].expand(steps[area], found)
+        assert found[:-1] == approx(np.linalg.solve(k, rhs - b.T @ prices.ravel()), abs=1e-9)
+
+
+def chain(length, scenarios):
+    """Plan for two areas with ten quantities in each snapshot, and a battery each."""
+    time = np.arange(length)[:, None]
+    links = 10 * length + (time + np.arange(2)) % length
+    slots = np.c_[10 * time + np.arange(10), links]
+    layout = Layout(10 * length, (length, length), slots, slots, 20, scenarios)
+    places = dict.fromkeys("ab", np.arange(10 * length))
+    return Shape(dict.fromkeys("ab", layout), places, 10 * length).plan()
+
+
+def test_the_work_grows_linearly_with_the_snapshots_and_with_many_scenarios():
+    assert chain(96, 10).work / chain(48, 10).work == approx(2, rel=0.1)
+    assert chain(4, 4000).work / chain(4, 2000).work == approx(2, rel=0.1)
+    assert all(front.dense for front in chain(24, 3).fronts)
+    assert not any(front.dense for front in chain(4, 2000).fronts)

@@ -13,6 +13,7 @@ from pypsa_ocd.methods.border import Subproblem
 from pypsa_ocd.methods.newton import kernels
 from pypsa_ocd.methods.newton.kernels import Point, Problem, Way
 from pypsa_ocd.methods.newton.messages import (
+    Blend,
     Direction,
     Drift,
     Factorise,
@@ -132,9 +133,13 @@ class NewtonArea:
         primal, dual = (min(step + _AMBITION, 1.0) for step in (target.primal, target.dual))
         return self._aim(kernels.RECENTRE, target.barrier, primal, dual)
 
-    def revert(self, _: Ask) -> None:
-        """Go back to the direction before the last centrality correction."""
-        self._way, self._last, self._price_step = self._last, self._way, self._last_price_step
+    def blend(self, order: Blend) -> None:
+        """Keep only a share of the last centrality correction."""
+        if not order.share:
+            self._way, self._last, self._price_step = self._last, self._way, self._last_price_step
+            return
+        self._run(kernels.blend, self._last, self._way, order.share)
+        self._price_step += (1 - order.share) * (self._last_price_step - self._price_step)
 
     def refine(self, _: Ask) -> Drift:
         """Aim at what the direction still misses of its right-hand side."""
@@ -149,12 +154,14 @@ class NewtonArea:
         system = self._diagonal, self._floor, self._rhs
         found = self._run(kernels.check, self._way, system, self._missing)
         error, held, yielded, rounded, *falls = found[:, :6].max(axis=0).tolist()
-        primal, dual = (1 / rate if rate else np.inf for rate in falls)
+        if self._kind == kernels.RECENTRE:
+            falls = [*self._run(kernels.falls_between, self._last, self._way).max(axis=0), *falls]
+        lengths = [float(1 / rate) if rate else np.inf for rate in falls]
         by_primal, by_dual, by_both = found[:, 6:].sum(axis=0).tolist()
         return Direction(
             self._way.dv[self._border],
-            primal,
-            dual,
+            tuple(lengths[::2]),
+            tuple(lengths[1::2]),
             (by_primal, by_dual, by_both),
             error,
             (held, yielded, rounded),
@@ -172,7 +179,7 @@ class NewtonArea:
         return Standing(values, cost, primal, dual, products, leak, self._bounds)
 
     def _aim(self, kind: int, barrier: float, primal: float = 0.0, dual: float = 0.0) -> Drift:
-        self._way, self._last = self._last, self._way
+        self._way, self._last, self._kind = self._last, self._way, kind
         if kind != kernels.PREDICT:
             self._last_price_step = self._price_step
         self._price_step: np.ndarray = np.zeros_like(self._prices)

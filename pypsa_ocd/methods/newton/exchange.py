@@ -1,13 +1,15 @@
 """The exchange's side of `newton`. It holds border quantities only, so anyone can run it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.newton.area import NewtonArea, barrier_shares
+from pypsa_ocd.methods.newton.kernels import BLENDS
 from pypsa_ocd.methods.newton.messages import (
+    Blend,
     Direction,
     Drift,
     Factorise,
@@ -35,19 +37,22 @@ _REGULARISATION_RANGE, _REGULARISATION_STEP, _RETRIES = (1e-13, 1e-3), 5.0, 4
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A direction for all areas: its prices, how far they can go, and the products s z there."""
+    """A direction for all areas: its prices, how far they can go, and the products s z there.
+
+    `lengths` are the longest primal and dual step: for any shares of a centrality correction, and
+    last for the direction itself.
+    """
 
     prices: np.ndarray
-    primal: float
-    dual: float
+    lengths: np.ndarray
     products: float
     error: float
     causes: np.ndarray
 
     @property
-    def reach(self) -> tuple[float, float]:
+    def reach(self) -> list[float]:
         """The primal and the dual length of the step, at most a full one."""
-        return min(self.primal, 1.0), min(self.dual, 1.0)
+        return self.lengths[-1].clip(max=1.0).tolist()
 
 
 class Exchange:
@@ -76,7 +81,7 @@ class Exchange:
 
     def take(self, step: Step, keep: bool) -> None:
         """Have every area go almost as far as the most hindered one can."""
-        primal, dual = (min(_TO_BOUNDARY * length, 1.0) for length in (step.primal, step.dual))
+        primal, dual = (_TO_BOUNDARY * step.lengths[-1]).clip(max=1.0).tolist()
         self.multipliers = self.multipliers + dual * step.prices
         self._read(self.team.ask_all(NewtonArea.move, Move(primal, dual, keep)))
 
@@ -94,15 +99,26 @@ class Exchange:
         step = self._solve(team.ask_all(NewtonArea.correct, target), accuracy)
         if step.error > accuracy:
             self._rebalance(step.causes)
+        return self._recentre(step, barrier, accuracy)
+
+    def _recentre(self, step: Step, barrier: float, accuracy: float) -> Step:
+        """Lengthen a short step by Gondzio's corrections, each in the share that helps most."""
         for _ in range(_RECENTRINGS):
             if min(step.reach) >= _SHORT_STEP:
                 break
-            target = Target(barrier, *step.reach)
-            longer = self._solve(team.ask_all(NewtonArea.recentre, target), accuracy)
-            if not np.prod(longer.reach) > np.prod(step.reach):
-                team.ask_all(NewtonArea.revert, Ask())
+            drifts = self.team.ask_all(NewtonArea.recentre, Target(barrier, *step.reach))
+            full = self._solve(drifts, accuracy)
+            lengths = np.r_[step.lengths[-1:], full.lengths]
+            best = (
+                int(np.argmax(lengths.clip(max=1.0).prod(axis=1))) if np.isfinite(full.error) else 0
+            )
+            share = (0.0, *BLENDS, 1.0)[best]
+            if share < 1:
+                self.team.ask_all(NewtonArea.blend, Blend(share))
+            if not share:
                 break
-            step = longer
+            prices = step.prices + share * (full.prices - step.prices)
+            step = replace(full, prices=prices, lengths=lengths[best : best + 1])
         return step
 
     def _solve(self, drifts: Mapping[str, Drift | Response], accuracy: float) -> Step:
@@ -124,10 +140,10 @@ class Exchange:
             if errors[-1] <= accuracy or not improving or len(errors) == _REFINEMENTS:
                 break
             drifts = team.ask_all(NewtonArea.refine, Ask())
-        primal, dual = min(own.primal for own in areas), min(own.dual for own in areas)
-        p, d = min(primal, 1.0), min(dual, 1.0)
+        lengths = np.min([(own.primal, own.dual) for own in areas], axis=0).T
+        p, d = lengths[-1].clip(max=1.0)
         products = self.products + np.sum([own.products for own in areas], axis=0) @ [p, d, p * d]
-        return Step(prices, primal, dual, max(float(products), 0.0), errors[-1], causes)
+        return Step(prices, lengths, max(float(products), 0.0), errors[-1], causes)
 
     def _causes(self, areas: list[Direction], missing: np.ndarray, soft: np.ndarray) -> np.ndarray:
         own = 0.0, self._relative(soft), self._relative(missing - soft)

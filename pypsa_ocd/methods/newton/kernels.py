@@ -12,6 +12,7 @@ import numpy as np
 from pypsa_ocd.solvers.compiling import compiled
 
 PREDICT, CORRECT, RECENTRE = range(3)
+BLENDS = 0.25, 0.5, 0.75  # the shares of a centrality correction that are tried, beside all of it
 _IMMOBILE = 1e30  # the curvature that holds a variable whose bounds are equal in some scenario
 _CENTRED = 0.1, 10.0  # products within these multiples of the target need no correction
 Range = tuple[int, int]
@@ -225,3 +226,40 @@ def check(
         error = max(error, abs(left) * relative) if left == left else np.inf
         rounded = max(rounded, abs(left - soft) * relative)
     return error, held, yielded, rounded, s_falls, z_falls, by_primal, by_dual, by_both
+
+
+@compiled
+def falls_between(
+    nodes: Range, problem: Problem, at: Point, last: Way, way: Way
+) -> tuple[float, ...]:
+    """Return how fast an s and a z fall along each of the `BLENDS` of two directions."""
+    s0 = s1 = s2 = z0 = z1 = z2 = 0.0
+    for j in range(nodes[0], min(nodes[1], len(problem.free))):
+        for k in range(problem.first[j], problem.first[j + 1]):
+            ds, dz = _bound_step(problem, at, last, j, k)
+            new_ds, new_dz = _bound_step(problem, at, way, j, k)
+            s0, s1, s2 = _faster(s0, s1, s2, at.s[k], ds, new_ds)
+            z0, z1, z2 = _faster(z0, z1, z2, at.z[k], dz, new_dz)
+    return s0, z0, s1, z1, s2, z2
+
+
+@compiled
+def _faster(
+    a: float, b: float, c: float, value: float, old: float, new: float
+) -> tuple[float, float, float]:
+    rate, more = -old / value, (old - new) / value
+    return (
+        max(a, rate + BLENDS[0] * more),
+        max(b, rate + BLENDS[1] * more),
+        max(c, rate + BLENDS[2] * more),
+    )
+
+
+@compiled
+def blend(nodes: Range, problem: Problem, _: Point, last: Way, way: Way, share: float) -> None:
+    """Keep only a share of what a direction adds to the last."""
+    for j in range(nodes[0], nodes[1]):
+        way.dv[j] = last.dv[j] + share * (way.dv[j] - last.dv[j])
+    columns = len(problem.free)
+    for k in range(problem.first[min(nodes[0], columns)], problem.first[min(nodes[1], columns)]):
+        way.change[k] = last.change[k] + share * (way.change[k] - last.change[k])

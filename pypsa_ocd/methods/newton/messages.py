@@ -69,6 +69,13 @@ class Target:
     dual: float
 
 
+@dataclass(frozen=True)
+class Blend:
+    """To an area: the share of the last centrality correction to keep."""
+
+    share: float
+
+
 @dataclass(frozen=True, eq=False)
 class Drift:
     """From an area: B K⁻¹ r for a new right-hand side."""
@@ -87,15 +94,16 @@ class PriceStep:
 class Direction:
     """From an area: how its border values will move, and scalars about its whole direction.
 
-    `primal` and `dual` are the longest steps within its bounds. `products` are the coefficients
+    `primal` and `dual` are the longest steps within its bounds; after a centrality correction,
+    for growing shares of it. `products` are the coefficients
     of its sum of slacks times duals, in the primal step, the dual step and both. `error` is what
     the direction misses of its right-hand side, and `causes` splits that into primal
     regularisation, dual regularisation and rounding.
     """
 
     change: np.ndarray
-    primal: float
-    dual: float
+    primal: tuple[float, ...]
+    dual: tuple[float, ...]
     products: tuple[float, float, float]
     error: float
     causes: tuple[float, float, float]

@@ -1,12 +1,10 @@
 """The border system (Σ S) dλ = r, summed over all pieces of all areas.
 
 A piece meets only its neighbours in space and in time, so the system is sparse. It is factorised
-front by front along a planned tree. Subtrees run side by side, and the fronts above them one
-after another, on BLAS's threads.
+front by front along a planned tree.
 """
 
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
@@ -14,10 +12,8 @@ from pypsa_ocd.solvers import threads
 from pypsa_ocd.solvers.linear.fronts import DenseFront, LowRankFront, Structured, Unknowns, Update
 from pypsa_ocd.solvers.linear.layout import Layout, Responses
 from pypsa_ocd.solvers.linear.room import Room
+from pypsa_ocd.solvers.linear.schedule import Schedule
 from pypsa_ocd.solvers.linear.tree import Node, Plan, plan_fronts
-
-_WORTH_THREADS = 3e8  # operations in an iteration
-_BALANCED = 1.1  # the busiest thread's work over the mean
 
 
 class Shape:
@@ -63,7 +59,7 @@ class BorderSystem:
     """Factorises the sum of the areas' responses, and solves with it."""
 
     def __init__(self, shape: Shape, plan: Plan) -> None:
-        self._shape, self._plan = shape, plan
+        self._shape = shape
         eliminated = {
             front: np.concatenate([np.zeros(0, int), *(plan.slots[g] for g in front.groups)])
             for front in plan.fronts
@@ -98,9 +94,9 @@ class BorderSystem:
                 [self._unknowns(*own) for own in below],
             )
         self._room = Room(int(plan.passing))
-        self._branches, self._top = _share_out(plan)
+        self._schedule = Schedule(plan)
         self._branch = np.full(self.size, -1)
-        for branch, fronts in enumerate(self._branches):
+        for branch, fronts in enumerate(self._schedule.branches):
             for front in fronts:
                 self._branch[self._unknowns(*self._by_stage(eliminated[front])).flat] = branch
 
@@ -120,14 +116,11 @@ class BorderSystem:
             own = responses[area]
             return Structured(own.day_ahead[piece], own.real_time[piece], own.low_rank[piece])
 
-        def work(fronts: Sequence[Node]) -> None:
-            for front in fronts:
-                updates = [update(child) for child in front.children]
-                waiting[front] = self._fronts[front].factorise(updates, added, floor, self._room)
+        def work(front: Node) -> None:
+            updates = [update(child) for child in front.children]
+            waiting[front] = self._fronts[front].factorise(updates, added, floor, self._room)
 
-        threads.each(work, self._branches)
-        with self._blas_threads():
-            work(self._top)
+        self._schedule.upward(work)
 
     def solve(
         self, mismatch: np.ndarray, drifts: Mapping[str, np.ndarray]
@@ -147,18 +140,15 @@ class BorderSystem:
             for front in reversed(fronts):
                 self._fronts[front].backward(x)
 
-        # Branches meet only in the top fronts, to whose right-hand side each adds its own part.
+        # Branches meet only in the trunk, to whose right-hand side each adds its own part.
+        branches, trunk = self._schedule.branches, self._schedule.trunk
         parts = threads.each(
-            lambda i: forward(self._branches[i], rhs * (self._branch == i)),
-            range(len(self._branches)),
+            lambda i: forward(branches[i], rhs * (self._branch == i)), range(len(branches))
         )
-        x = forward(self._top, sum(parts, rhs * (self._branch < 0)))
-        backward(self._top)
-        threads.each(backward, self._branches)
+        x = forward(trunk, sum(parts, rhs * (self._branch < 0)))
+        backward(trunk)
+        threads.each(backward, branches)
         return x[self._border], {area: x[at] for area, at in self._at.items()}
-
-    def _blas_threads(self) -> AbstractContextManager[None]:
-        return threads.blas_threads() if self._plan.work > 10 * _WORTH_THREADS else nullcontext()
 
     def _by_stage(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slots = slots[np.argsort(self._first[slots])]
@@ -169,24 +159,3 @@ class BorderSystem:
         first = self._first[real_time, None]
         later = first + (first >= 0) * np.arange(max(self._shape.scenarios, 1))
         return Unknowns(self._first[day_ahead, None], later)
-
-
-def _share_out(plan: Plan) -> tuple[list[list[Node]], list[Node]]:
-    """Return the fronts of each thread's subtrees, and those above them."""
-    count = threads.cores() if plan.work > _WORTH_THREADS else 1
-    subtrees, branch_of = list(plan.roots), {}
-    while subtrees:
-        subtrees.sort(key=lambda root: -root.work)
-        loads = np.zeros(count)
-        for root in subtrees:
-            branch_of[root] = int(loads.argmin())
-            loads[branch_of[root]] += root.work
-        if loads.max() <= _BALANCED * loads.mean():
-            break
-        del branch_of[subtrees[0]]
-        subtrees[:1] = [child for child in subtrees[0].children if child.children]
-    for front in reversed(plan.fronts):
-        if front in branch_of:
-            branch_of |= dict.fromkeys(front.children, branch_of[front])
-    branches = [[front for front in plan.fronts if branch_of.get(front) == i] for i in range(count)]
-    return [own for own in branches if own], [own for own in plan.fronts if own not in branch_of]

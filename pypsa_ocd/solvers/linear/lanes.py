@@ -91,6 +91,20 @@ def larger(_: Any, one: Any, other: Any) -> Any:
     return _LANES(one, other), generate
 
 
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    """Return the sum over the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, index = arguments[0], ir.IntType(32)
+        for distance in (4, 2, 1):
+            partners = ir.VectorType(index, WIDTH)([lane ^ distance for lane in range(WIDTH)])
+            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, partners))
+        return builder.extract_element(vector, index(0))
+
+    return types.float64(lanes), generate
+
+
 def _define(symbols: tuple[Callable[..., Any], ...], instruction: str) -> None:
     def typed(_: Any) -> Callable[[Any, Any], Lanes | None]:
         return lambda one, other: _LANES if one == other == _LANES else None

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_ocd.solvers.compiling import compiled
-from pypsa_ocd.solvers.linear.lanes import WIDTH, aligned, larger, load, spread, store
+from pypsa_ocd.solvers.linear.lanes import WIDTH, aligned, larger, load, spread, store, total
 from pypsa_ocd.solvers.linear.pattern import INDEX, Pattern, analyse
 
 
@@ -136,7 +136,9 @@ def _factorise(
                     i = pattern.row[q]
                     store(work, i, load(work, i) - scaled * load(lower, q))
             if j >= inner:
-                _hand_out(batch, work[inner:], j - inner, piece[:lanes], copy, panels, blocks)
+                _hand_out(
+                    batch, work[inner:], j - inner, piece[:lanes], copy, least, panels, blocks
+                )
                 continue
             pivot = larger(load(work, j), spread(0.0) - load(work, j))
             pivot = larger(pivot, load(least, 0)) * spread(batch.sign[j])
@@ -155,20 +157,26 @@ def _hand_out(
     row: int,
     piece: np.ndarray,
     copy: np.ndarray,
+    mask: np.ndarray,
     panels: np.ndarray,
     blocks: np.ndarray,
 ) -> None:
     shared, copies = batch.shared, batch.copies
     for lane in range(len(piece)):
-        if row < shared:
-            target = panels[piece[lane], row]
+        if row >= shared:
+            block = blocks[piece[lane], copy[lane], row - shared, row - shared :]
+            for i in range(len(block)):
+                block[i] = -work[INDEX(row + i), lane]
+            continue
+        target = panels[piece[lane], row]
+        for i in range(len(work) - shared):
+            target[INDEX(batch.offset + i * copies + copy[lane])] = work[INDEX(shared + i), lane]
+        if lane == 0 or copy[lane] == 0:
+            for other in range(WIDTH):
+                mask[0, other] = lane <= other < min(lane + copies - copy[lane], len(piece))
+            same_piece = load(mask, 0)
             for i in range(INDEX(row), INDEX(shared)):
-                target[i] += work[i, lane]
-            for i in range(len(work) - shared):
-                target[batch.offset + i * copies + copy[lane]] = work[shared + i, lane]
-        else:
-            for i in range(row, len(work)):
-                blocks[piece[lane], copy[lane], row - shared, i - shared] = -work[i, lane]
+                target[i] += total(load(work, i) * same_piece)
     for i in range(row, len(work)):
         store(work, i, spread(0.0))
 

@@ -39,7 +39,7 @@ def candidates(groups: Groups) -> Iterator[Merges]:
 
 
 def _greedy(groups: Groups, rule: Rule) -> Merges:
-    """Always merge the neighbours that the rule scores lowest."""
+    """Merge, each time, the neighbours that the rule scores lowest."""
     held = dict(enumerate(groups.held))
     size = [sum(groups.size[group] for group in own) for own in groups.held]
     near: dict[int, set[int]] = {element: set() for element in held}

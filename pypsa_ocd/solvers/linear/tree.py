@@ -123,10 +123,12 @@ def _grow(
 
 
 def _children_first(roots: list[Node]) -> list[Node]:
+    """Return the fronts, each after its children, and the largest of those first."""
     found, waiting = [], list(roots)
     while waiting:
         found.append(waiting.pop())
-        waiting += [child for child in found[-1].children if child.children]
+        below = (child for child in found[-1].children if child.children)
+        waiting += sorted(below, key=lambda child: -child.work)
     return found[::-1]
 
 
