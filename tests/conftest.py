@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 import pypsa_ocd
+from pypsa_ocd.market import building
 from tests.small_cases import everything, wind_across_a_tie
 
 matplotlib.use("Agg")
@@ -17,6 +18,40 @@ pypsa.options.params.optimize.log_to_console = False
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def remembering(build):
+    """Have PyPSA build each network's model once, since that is most of a small test's time."""
+    templates = {}
+
+    def plain(table):
+        return table.index.tolist(), table.columns.tolist(), table.to_numpy(object).tolist()
+
+    def build_once(n, big_m, extra_functionality):
+        if extra_functionality is not None:
+            return build(n, big_m, extra_functionality)
+        tables = [n.snapshot_weightings, n.scenario_weightings]
+        for c in n.components:
+            ours = [attr for attr in c.static if attr == "area" or attr.startswith("reserve_")]
+            tables += [c.static.drop(columns=ours)] if not c.name.endswith("Type") else []
+            for group in (c.dynamic, c.piecewise):
+                tables += [t.add_prefix(attr) for attr, t in group.items() if not t.empty]
+        key = repr([big_m, *map(plain, tables)])
+        if key not in templates:
+            templates[key] = build(n, big_m, None)
+        return templates[key]
+
+    return build_once
+
+
+BUILD_TEMPLATE = building.build_template
+building.build_template = remembering(BUILD_TEMPLATE)
+
+
+@pytest.fixture
+def fresh_models(monkeypatch):
+    """For tests that change how PyPSA builds."""
+    monkeypatch.setattr(building, "build_template", BUILD_TEMPLATE)
 
 
 def pytest_collection_finish():

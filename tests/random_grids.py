@@ -1,5 +1,7 @@
 """Seeded random AC/DC markets that always clear."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -33,6 +35,56 @@ def coupled_market(seed, kinds):
     cheap = n.generators.query("marginal_cost < 70 and carrier == 'fossil'").index
     found = [COUPLINGS[kind](n, rng, size, cheap) for kind in kinds]
     return n, scenarios, next(filter(None, found), None)
+
+
+def extreme_market(seed):
+    """Return (network, scenarios, voll), linear, with the numbers that real workflows write.
+
+    About one in ten is infeasible, and a few are unbounded.
+    """
+    rng = np.random.default_rng([seed, 1])
+    coupled = rng.random() < 0.6
+    n, scenarios = random_market(seed, 3 if coupled else 1, coupled)
+    units, lines = n.generators, n.lines
+    units["marginal_cost_quadratic"] = 0.0
+    hours = rng.choice([1, 1, 24, 243.3, 4380])
+    n.snapshot_weightings = 0 * n.snapshot_weightings + hours
+    units["capital_cost"] *= hours * rng.choice([1, 10])
+    n.global_constraints["constant"] *= hours * rng.choice([1, 1, 1e4, 1e7])
+    if rng.random() < 0.15:
+        units.loc[units.marginal_cost > 70, "p_nom"] *= 0.2
+    if rng.random() < 0.3:
+        units.loc[rng.choice(units.index[units.carrier != ""]), "p_nom"] = rng.choice([1e6, 1e9, 1e12])
+    if rng.random() < 0.3:
+        lines.loc[rng.choice(lines.index, 2), "s_nom"] = rng.choice([1e6, 1e9, np.inf])
+    if rng.random() < 0.3:
+        units["p_nom_max"], lines["s_nom_max"] = 1e9, 1e9
+        n.stores["e_nom"] = rng.choice([1e9, np.inf])
+    if rng.random() < 0.4:
+        sign = rng.choice([1, 1e-3])
+        dear = {"marginal_cost": sign * rng.choice([1e3, 1e4, 1e5]), "p_nom": 1e9, "sign": sign}
+        n.add("Generator", "shed " + n.loads.index, bus=n.loads.bus.tolist(), **dear)
+    if rng.random() < 0.03:
+        n.add("Generator", "paid", bus=n.buses.index[0], p_nom_extendable=True, capital_cost=-1)
+    power, money = rng.choice([1, 1, 1, 1e3, 1e-3]), rng.choice([1, 1, 1, 1e-3, 1e2])
+    in_other_units(n, power, money, single=rng.random() < 0.3)
+    return n, scenarios if rng.random() < 0.8 else None, 1000 * money / power
+
+
+def in_other_units(n, power, money, single=False):
+    """Write a linear market with `power` units to the MW and `money` units to the euro."""
+    factors = {
+        r"[pse]_(nom|nom_max|set)|reserve_\w+_max|constant": power,
+        r"(marginal|capital|reserve_\w+)_cost": money / power,
+        r"resistance": 1 / power,
+    }
+    n.lines[["x", "r"]] /= power
+    for c in n.components:
+        for pattern, factor in factors.items() if not c.name.endswith("Type") else ():
+            for tables in (c.static, c.dynamic):
+                for attr in filter(re.compile(pattern).fullmatch, list(tables)):
+                    values = (tables[attr] * factor).astype(np.float32 if single else float)
+                    tables[attr] = values.astype(float)
 
 
 def _storage(n, rng, size, cheap):

@@ -4,8 +4,12 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from scipy import sparse
+from scipy.optimize import linprog
 
 from benchmarks.cases import SHARED
+from pypsa_ocd.inputs.case import prepare
+from pypsa_ocd.market.building import build_market
 
 
 def shared(path):
@@ -210,3 +214,28 @@ def lopf(network, **options):
     n = network.copy()
     assert n.optimize(**options) == ("ok", "optimal")
     return n.objective + n.objective_constant, n
+
+
+def by_highs(n, scenarios=None, voll=1000.0):
+    """Return the central market's cost by HiGHS's simplex, or "infeasible" or "unbounded".
+
+    HiGHS's tolerances are absolute, so it gets the market in units of its mean load and of voll.
+    """
+    flat = build_market(prepare(n, scenarios, voll=voll)).model.programme.flat()
+    power, price = n.get_switchable_as_dense("Load", "p_set").mean(axis=None) / 100, voll / 1000
+    tight = {"primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-9}
+    equal = flat.row_lower == flat.row_upper
+    above, below = (np.isfinite(side) & ~equal for side in (flat.row_upper, flat.row_lower))
+    found = linprog(
+        flat.cost / price,
+        sparse.vstack([flat.matrix[above], -flat.matrix[below]]),
+        np.r_[flat.row_upper[above], -flat.row_lower[below]] / power,
+        flat.matrix[equal],
+        flat.row_lower[equal] / power,
+        np.c_[flat.lower, flat.upper] / power,
+        method="highs-ds",
+        options=tight,
+    )
+    if found.status == 0:
+        return found.fun * power * price
+    return {2: "infeasible", 3: "unbounded"}[found.status]

@@ -58,7 +58,7 @@ def test_a_large_single_area_gets_the_faster_solver_unless_central_is_named(monk
 
 def test_areas_in_one_process_are_built_in_one_call_but_for_those_with_their_own_code(monkeypatch):
     built, build = [], workshop.build_market
-    monkeypatch.setattr(workshop, "build_market", lambda c: built.append(c.areas) or build(c))
+    monkeypatch.setattr(workshop, "build_market", lambda c, m: built.append(c.areas) or build(c, m))
     result = clear(dc_triangle(256), extra_functionality={"b": lambda n, snapshots: None})
     assert built == [["a", "c"], ["b"]]
     assert result.total_cost == approx(10200)

@@ -12,6 +12,7 @@ import pandas as pd
 from pypsa_ocd.areas.cloning import is_local
 from pypsa_ocd.areas.ties import own_ties, tie_parameters
 from pypsa_ocd.errors import InputError
+from pypsa_ocd.inputs.big_m import needs_big_m
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.inputs.horizon import couples_snapshots
 from pypsa_ocd.inputs.size import Size, measure
@@ -23,13 +24,14 @@ Facts = Mapping[str, Any]
 class Terms:
     """An area's view of what all must share, of its ties, and of the global constraints.
 
-    `coupled` says whether anything spans snapshots.
+    `coupled` says whether anything spans snapshots, and `big_m` whether a unit needs one derived.
     """
 
     market: Facts
     ties: Mapping[tuple[str, str, str], Facts]
     limits: Mapping[str, Facts]
     coupled: bool
+    big_m: bool
     size: Size
 
 
@@ -39,6 +41,10 @@ def state_terms(case: Case) -> dict[str, Terms]:
     market = {
         "snapshots": list(map(str, n.snapshots)),
         "snapshot weightings": n.snapshot_weightings.objective.tolist(),
+        **{
+            f"{kind} weightings": n.snapshot_weightings[kind].tolist()
+            for kind in ("stores", "generators")
+        },
         "scenarios": list(map(str, probabilities.index)),
         "probabilities": probabilities.tolist(),
         "voll": case.voll,
@@ -58,9 +64,10 @@ def state_terms(case: Case) -> dict[str, Terms]:
         f"GlobalConstraint '{name}'": row.to_dict()
         for name, row in shared[["type", "carrier_attribute", "sense", "constant"]].iterrows()
     }
+    big_m = needs_big_m(case)
     coupled = couples_snapshots(n) or case.extra_functionality is not None
     return {
-        area: Terms(market, ties[area], limits, coupled, size)
+        area: Terms(market, ties[area], limits, coupled, big_m, size)
         for area, size in measure(case).items()
     }
 

@@ -6,7 +6,7 @@ import pypsa
 
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.grid import BRANCH_INDEX, flow_laws
+from pypsa_ocd.inputs.grid import flow_laws
 from pypsa_ocd.inputs.networks import BRANCHES, CAPACITY, PASSIVE, active, ports, series
 
 
@@ -16,20 +16,27 @@ def find_ties(n: pypsa.Network) -> pd.DataFrame:
     The columns are `component`, `name`, `port`, `bus0`, `bus1` (the bus at that port), `area0`,
     `area1` and `impedance`, which is NaN on a tie without a flow law.
     """
-    ends: list[pd.DataFrame] = []
+    buses, area, rows = n.buses.index, n.buses.area.to_numpy(), []
     for component in BRANCHES:
         branches = active(n, component)
-        for port in ports(n, component)[1:] if len(branches) or not ends else ():
-            used = branches[branches[port].isin(n.buses.index)]
-            columns = {"name": used.index, "bus0": used.bus0.array, "bus1": used[port].array}
-            ends.append(
-                pd.DataFrame({"component": component, "port": port, **columns}, dtype=object)
+        home = buses.get_indexer(branches.bus0)
+        for port in ports(n, component)[1:] if len(branches) else ():
+            far = buses.get_indexer(branches[port])
+            tie = (far >= 0) & (area[home] != area[far])
+            ends = (
+                branches.index[tie],
+                buses[home[tie]],
+                buses[far[tie]],
+                area[home[tie]],
+                area[far[tie]],
             )
-    table = pd.concat(ends, ignore_index=True)
-    table["area0"], table["area1"] = table.bus0.map(n.buses.area), table.bus1.map(n.buses.area)
-    ties = table[table.area0 != table.area1].reset_index(drop=True)
-    impedance = flow_laws(n).impedance.reindex(pd.MultiIndex.from_frame(ties[BRANCH_INDEX]))
-    return ties.assign(impedance=np.where(ties.port == "bus1", impedance, np.nan))
+            rows += [(component, port, *end) for end in zip(*ends, strict=True)]
+    impedance = flow_laws(n).impedance.to_dict() if rows else {}
+    laws = [
+        impedance.get((c, name), np.nan) if port == "bus1" else np.nan for c, port, name, *_ in rows
+    ]
+    columns = ["component", "port", "name", "bus0", "bus1", "area0", "area1"]
+    return pd.DataFrame(rows, columns=columns, dtype=object).assign(impedance=np.array(laws, float))
 
 
 def own_ties(case: Case) -> pd.DataFrame:

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_ocd.market.border import Shared
+from pypsa_ocd.market.conventions import BALANCE, global_constraint
 from pypsa_ocd.market.formulation import Market
-from pypsa_ocd.market.model import BALANCE, MarketModel
+from pypsa_ocd.market.model import MarketModel
 from pypsa_ocd.market.owners import asset_owners, owners
 from pypsa_ocd.methods.border import Declaration, Quantity, Subproblem
 from pypsa_ocd.solvers.presolve import presolve
 from pypsa_ocd.solvers.programme import Calendar, Programme
+from pypsa_ocd.solvers.scales import Scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +34,14 @@ def split_market(market: Market, coupled: bool) -> Iterator[list[Block]]:
     smaller, kept = presolve(whole, priced)
     row_place = model.constraints.places(len(whole.rows))[kept]
     column_place = model.variables.places(len(whole.columns))
-    row_area, column_area = _areas(market)
+    row_area, column_area = _areas(market, smaller)
     borders = [[own for own in market.border if own.area == a] for a in model.case.apart] or [[]]
 
     def part_of(place: np.ndarray, area: np.ndarray) -> np.ndarray:
         return place[:, 0].clip(0) * (not coupled) * len(borders) + area
 
     turns = [range(count)] if coupled else [range(t, t + 1) for t in range(count)]
-    row_part, column_part = part_of(row_place, row_area[kept]), part_of(column_place, column_area)
+    row_part, column_part = part_of(row_place, row_area), part_of(column_place, column_area)
     parts = smaller.parts(row_part, column_part, len(turns) * len(borders))
     for snapshots in turns:
         blocks = []
@@ -57,20 +59,20 @@ def _marked_rows(model: MarketModel) -> tuple[np.ndarray, np.ndarray]:
     balances, priced = np.zeros((2, len(model.programme.rows) + 1), bool)
     own = model.n.buses.index[model.n.buses.area.isin(model.case.areas)]
     for (_, name), family in model.constraints.items():
-        priced[family.labels] = name == BALANCE or name.startswith("GlobalConstraint-")
+        priced[family.labels] = name == BALANCE or name.startswith(global_constraint(""))
         if name == BALANCE:
             balances[family[own]] = True
     return balances[:-1], priced[:-1]
 
 
-def _areas(market: Market) -> tuple[np.ndarray, np.ndarray]:
+def _areas(market: Market, programme: Programme) -> tuple[np.ndarray, np.ndarray]:
     model = market.model
     if len(model.case.apart) < 2:
-        return np.zeros(len(model.programme.rows), int), np.zeros(len(model.programme.columns), int)
+        return np.zeros(len(programme.rows), int), np.zeros(len(programme.columns), int)
     known = asset_owners(model)
     for own in market.border:
         known[own.columns] = model.case.apart.index(own.area)
-    return owners(model, known)
+    return owners(programme, known)
 
 
 def _block(
@@ -112,6 +114,7 @@ def _block(
             for name in own.circuits
             if name != own.name
         },
+        Scales.of(programme, balances[rows]),
     )
     subproblem = Subproblem(
         programme, np.searchsorted(columns, border), local_references, balances[rows]

@@ -1,19 +1,30 @@
 """An area at work: it builds its market, serves a method, and keeps its results."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from pypsa_ocd.areas.files import read_area
 from pypsa_ocd.areas.terms import Terms
-from pypsa_ocd.execution.shortfall import Shortfall, check_bounds, find_shortfalls, relax
+from pypsa_ocd.execution.recasting import Form, recast
+from pypsa_ocd.execution.shortfall import (
+    Shortfall,
+    Windfalls,
+    check_bounds,
+    find_shortfalls,
+    find_windfalls,
+)
 from pypsa_ocd.execution.workshop import Workshop
+from pypsa_ocd.inputs.big_m import Magnitudes, magnitudes
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.methods.border import Declaration
 from pypsa_ocd.methods.team import Ask, Side
 from pypsa_ocd.results.assembly import assemble
 from pypsa_ocd.results.outcome import Outcome
 from pypsa_ocd.results.summary import Account, Record, draw_account
+from pypsa_ocd.solvers.scales import Scales
 
 RESULT_FILE = "result.nc"
 Sources = Mapping[str, Case | Path]
@@ -21,9 +32,25 @@ Sources = Mapping[str, Case | Path]
 
 @dataclass(frozen=True)
 class Plan:
-    """To an area: whether anything, in any area, couples the snapshots."""
+    """To an area: whether anything couples the snapshots, and any big-M by component."""
 
     coupled: bool
+    big_m: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """To an area: its equal share of each border quantity's total."""
+
+    origin: np.ndarray
+
+
+@dataclass(frozen=True)
+class Recast:
+    """To an area: which form of its market to hold, and a typical power."""
+
+    form: Form
+    power: float
 
 
 @dataclass(frozen=True)
@@ -35,7 +62,7 @@ class Settle:
 
 @dataclass(frozen=True)
 class Diagnose:
-    """To an area: which iterate of the relaxed market to read, and the least MW that count."""
+    """To an area: which iterate of the recast market to read, and the least MW that count."""
 
     latest: bool
     threshold: float
@@ -55,12 +82,24 @@ class Operator:
     def introduce(self, _: Ask) -> Terms:
         return self._workshop.terms[self._area]
 
+    def disclose(self, _: Ask) -> Magnitudes:
+        return magnitudes(self._workshop.case, self._area)
+
     def declare(self, plan: Plan) -> Declaration:
         """Go on to the next block of snapshots, and list what it shares."""
-        self._block = self._workshop.next_block(self._area, plan.coupled)
-        self._subproblem = self._block.subproblem
+        self._block = self._workshop.next_block(self._area, plan.coupled, plan.big_m)
+        self._subproblem = self._own = self._block.subproblem
         check_bounds(self._workshop.model, self._block, self._discreet)
         return self._block.declaration
+
+    def count_from(self, order: Origin) -> None:
+        self._subproblem = self._own = self._block.subproblem.counted_from(order.origin)
+
+    def recast(self, order: Recast) -> Declaration:
+        """Hold another form of the block's market."""
+        self._subproblem = own = recast(self._own, order.form, order.power)
+        scales = Scales.of(own.programme, own.balances)
+        return replace(self._block.declaration, scales=replace(scales, demand=order.power))
 
     def open(self, side: type[Side]) -> None:
         self.close(Ask())
@@ -75,15 +114,15 @@ class Operator:
         self._workshop.accept(self._block, self.side.solution(settle.latest))
         self.close(Ask())
 
-    def relax(self, _: Ask) -> None:
-        self._subproblem = relax(self._block.subproblem)
-
-    def diagnose(self, order: Diagnose) -> list[Shortfall]:
-        """Report what the relaxed market broke, and go back to the real one."""
-        self._subproblem = self._block.subproblem
-        values = self.side.solution(order.latest).values
-        model = self._workshop.model
+    def shortfalls(self, order: Diagnose) -> list[Shortfall]:
+        """Report what the relaxed market broke."""
+        values, model = self.side.solution(order.latest).values, self._workshop.model
         return find_shortfalls(model, self._block, values, order.threshold, self._discreet)
+
+    def windfalls(self, order: Diagnose) -> Windfalls:
+        """Report what earns money along the direction that was found."""
+        values, model = self.side.solution(order.latest).values, self._workshop.model
+        return find_windfalls(model, self._block, values, order.threshold, self._discreet)
 
     def hand_over(self, _: Ask) -> list[Outcome]:
         """Return its workshop's results, to a caller who holds the whole network anyway."""

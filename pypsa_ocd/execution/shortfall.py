@@ -1,24 +1,17 @@
-"""Finding where an infeasible market falls short.
-
-The same method clears a relaxed market, which always has a solution and pays only for breaking
-rows. What it breaks is the diagnosis.
-"""
+"""Saying where a market is infeasible or unbounded, from the solution of a recast one."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.errors import InfeasibleError, listed
+from pypsa_ocd.errors import InfeasibleError, InputError, listed
 from pypsa_ocd.execution.blocks import Block
-from pypsa_ocd.market.model import BALANCE, MarketModel, Stage
-from pypsa_ocd.methods.border import Subproblem
-from pypsa_ocd.solvers.programme import Ranges
+from pypsa_ocd.market.conventions import BALANCE
+from pypsa_ocd.market.model import MarketModel, Stage
+from pypsa_ocd.market.wording import describe
 
-# Blame falls first on a bus with demand, then on any bus, and last on other rows; and on the
-# day-ahead stage only if real time cannot take it.
-_AT_DEMAND, _AT_BUS, _ELSEWHERE, _DAY_AHEAD = 1.0, 3.0, 100.0, 10.0
 _PLACES_SHOWN = 3
 
 
@@ -32,18 +25,11 @@ class Shortfall:
     what: str
 
 
-def relax(subproblem: Subproblem) -> Subproblem:
-    """Drop the costs, and give every row a paid slack in each direction."""
-    own = subproblem.programme
-    rows, zero = own.rows, np.zeros((len(own.rows), 1))
-    relaxed = replace(own, cost=0 * own.cost[:, :1], curvature=0 * own.cost[:, :1])
-    for sign in (1.0, -1.0):
-        at_bus = np.where(sign * rows.lower.max(axis=1) > 0, _AT_DEMAND, _AT_BUS)
-        cost = np.where(subproblem.balances, at_bus, _ELSEWHERE)
-        cost *= np.where(rows.real_time, 1.0, _DAY_AHEAD)
-        limits = Ranges(zero, zero + np.inf, rows.real_time)
-        relaxed = relaxed.with_slacks(np.arange(len(rows)), sign, limits, cost[:, None])
-    return replace(subproblem, programme=relaxed)
+@dataclass(frozen=True)
+class Windfalls:
+    """What earns money without end."""
+
+    what: list[str]
 
 
 def find_shortfalls(
@@ -67,13 +53,16 @@ def find_shortfalls(
         ["stage", "scenario", "snapshot", "family", "area", "missing"]
     ):
         amount = rows.amount.abs()
-        names = listed(rows["name"][amount.sort_values(ascending=False).index])
+        names = rows["name"][amount.sort_values(ascending=False).index].tolist()
         if area:
             verb = "missing" if missing else "surplus"
             what = f"{amount.sum():.6g} MW are {verb} in area '{area}'"
-            what += "" if discreet else f", at bus {names}"
+            what += "" if discreet else f", at bus {listed(names)}"
         else:
-            what = f"{_constraint(model, family, names, discreet)} is missed by {amount.sum():.6g}"
+            inner = f"a constraint of area '{model.case.area}'"
+            what = (
+                f"{inner if discreet else describe(family, names)} is missed by {amount.sum():.6g}"
+            )
         index = 0 if stage == Stage.DAY_AHEAD else scenario + 1
         found.append(Shortfall(index, int(snapshot), _when(model, index, int(snapshot)), what))
     return found
@@ -86,7 +75,9 @@ def check_bounds(model: MarketModel, block: Block, discreet: bool) -> None:
         _, family, name, snapshot = model.variables.find(block.columns[column])
         stage = scenario + 1 if columns.real_time[column] else 0
         lower, upper = columns.lower[column, scenario], columns.upper[column, scenario]
-        subject = f"a variable of area '{model.case.area}'" if discreet else f"{family} of '{name}'"
+        subject = (
+            f"a variable of area '{model.case.area}'" if discreet else describe(family, [name])
+        )
         when = _when(model, stage, -1 if snapshot is None else snapshot)
         raise InfeasibleError(
             f"The market is infeasible {when}: "
@@ -108,10 +99,27 @@ def explain(shortfalls: Iterable[Shortfall]) -> InfeasibleError:
     return InfeasibleError(f"The market is infeasible {'; '.join(told[:_PLACES_SHOWN])}{more}.")
 
 
-def _constraint(model: MarketModel, family: str, names: str, discreet: bool) -> str:
+def find_windfalls(
+    model: MarketModel, block: Block, values: np.ndarray, threshold: float, discreet: bool
+) -> Windfalls:
+    """Name what earns money along a direction without end."""
+    gains = np.where(np.abs(values) > threshold, block.subproblem.programme.cost * values, 0).min(
+        axis=1
+    )
+    columns = np.argsort(gains)[: min(np.count_nonzero(gains < 0), _PLACES_SHOWN)]
     if discreet:
-        return f"a constraint of area '{model.case.area}'"
-    return f"the constraint {family}" + ("" if names == "''" else f" of {names}")
+        return Windfalls([f"an asset of area '{model.case.area}'" for _ in columns[:1]])
+    found = (model.variables.find(block.columns[column]) for column in columns)
+    return Windfalls([describe(family, [name]) for _, family, name, _ in found])
+
+
+def unbounded(windfalls: Iterable[Windfalls]) -> InputError:
+    """Return the error for a market whose cost can fall without end."""
+    named = dict.fromkeys(what for own in windfalls for what in own.what)
+    return InputError(
+        f"The market is unbounded: its cost can fall without end, through "
+        f"{', and '.join(named)}. Give it a limit, or check the sign of its cost."
+    )
 
 
 def _when(model: MarketModel, stage: int, snapshot: int) -> str:

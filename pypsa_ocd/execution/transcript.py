@@ -20,6 +20,8 @@ def size_of(value: Any) -> int:
         return len(value.encode())
     if isinstance(value, list | tuple):
         return sum(map(size_of, value))
+    if isinstance(value, Mapping):
+        return size_of(list(value.items()))
     if is_dataclass(value):
         return sum(map(size_of, vars(value).values()))
     return 0 if value is None else 8
@@ -36,7 +38,7 @@ class Transcript:
         for item in message if isinstance(message, list) else [message]:
             if is_dataclass(item) and not isinstance(item, type):
                 head = {"from": sender, "to": receiver, "step": step, "type": type(item).__name__}
-                line = json.dumps({**head, "fields": _plain(item)})
+                line = json.dumps({**head, "fields": _plain(item)}, allow_nan=False)
                 with self._lock:
                     self._file.write(line + "\n")
 
@@ -47,7 +49,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         return _plain(value.reset_index().to_numpy(object).tolist())
     if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+        is_plain = value.dtype.kind != "f" or np.isfinite(value).all()
+        return value.tolist() if is_plain else _plain(value.tolist())
+    if isinstance(value, float) and not np.isfinite(value):  # JSON has no such numbers
+        return None if np.isnan(value) else str(value)
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

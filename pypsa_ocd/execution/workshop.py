@@ -1,6 +1,6 @@
 """Where markets are built, for one area or for several at once, and their solutions gathered."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -29,9 +29,9 @@ class Workshop:
         self._waiting: dict[str, Block] = {}
         self._outcomes: list[Outcome] = []
 
-    def next_block(self, area: str, coupled: bool) -> Block:
+    def next_block(self, area: str, coupled: bool, big_m: Mapping[str, float]) -> Block:
         """Return an area's next block; all areas must have settled their last."""
-        self._turns = self._turns or self._each_turn(coupled)
+        self._turns = self._turns or self._each_turn(coupled, big_m)
         if not self._waiting:
             self._waiting = dict(zip(self.terms, next(self._turns), strict=True))
         return self._waiting.pop(area)
@@ -49,14 +49,16 @@ class Workshop:
         outcomes, self._outcomes = self._outcomes, []
         return [join_outcomes(outcomes, axis=0)] if outcomes else []
 
-    def _each_turn(self, coupled: bool) -> Iterator[list[Block]]:
+    def _each_turn(self, coupled: bool, big_m: Mapping[str, float]) -> Iterator[list[Block]]:
         case, snapshots = self.case, self.case.network.snapshots
         size = sum(own.size.variables for own in self.terms.values())
         size *= len(case.uncertainty) + _PYPSA_WEIGHT
         length = len(snapshots) if coupled else max(_WINDOW_VARIABLES // size, 1)
         for first in range(0, len(snapshots), length):
             whole = length >= len(snapshots)
-            market = build_market(case if whole else case.during(snapshots[first : first + length]))
+            market = build_market(
+                case if whole else case.during(snapshots[first : first + length]), big_m
+            )
             self.model, programme = market.model, market.model.programme
             shapes = (
                 (len(r), max(programme.scenarios, 1)) for r in (programme.columns, programme.rows)

@@ -29,18 +29,42 @@ def flow_laws(n: pypsa.Network) -> pd.DataFrame:
     The impedance is per unit on 1 MVA. As in PyPSA, it is the reactance between buses of
     carrier "AC" and the resistance between any others. Dependent values must be calculated.
     """
-    laws = {}
+    parts = []
     for component in PASSIVE:
-        branches = active(n, component)
-        is_ac = branches.bus0.map(n.buses.carrier) == "AC"
-        laws[component] = branches[["bus0", "bus1"]].assign(
-            impedance=branches.x_pu_eff.where(is_ac, branches.r_pu_eff)
-        )
+        branches, impedance, is_open = _passive(n, component)
+        parts.append((component, branches[~is_open], impedance[~is_open]))
     links = dc_links(n)
-    laws["Link"] = links[["bus0", "bus1"]].assign(
-        impedance=links.resistance / links.bus0.map(n.buses.v_nom) ** 2
+    v_nom = n.buses.v_nom.to_numpy()[n.buses.index.get_indexer(links.bus0)]
+    parts.append(("Link", links, links.resistance.to_numpy(float) / v_nom**2))
+    components, tables, impedances = zip(*parts, strict=True)
+    levels = [
+        np.repeat(components, list(map(len, tables))),
+        np.concatenate([t.index for t in tables]),
+    ]
+    ends = {end: np.concatenate([t[end] for t in tables]) for end in ("bus0", "bus1")}
+    return pd.DataFrame(
+        ends | {"impedance": np.concatenate(impedances)},
+        pd.MultiIndex.from_arrays(levels, names=BRANCH_INDEX),
     )
-    return pd.concat(laws, names=BRANCH_INDEX).astype({"impedance": float})
+
+
+def open_branches(n: pypsa.Network) -> dict[str, pd.Index]:
+    """Return, by component that has any, the active branches that carry nothing.
+
+    Their impedance is infinite, as PyPSA makes that of a standard type without circuits.
+    """
+    found = {component: _passive(n, component) for component in PASSIVE}
+    return {c: own.index[is_open] for c, (own, _, is_open) in found.items() if is_open.any()}
+
+
+def _passive(n: pypsa.Network, component: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """Return the active branches, their impedances, and which are open."""
+    own = active(n, component)
+    is_ac = n.buses.carrier.to_numpy()[n.buses.index.get_indexer(own.bus0)] == "AC"
+    impedance = np.where(is_ac, own.x_pu_eff.to_numpy(float), own.r_pu_eff.to_numpy(float))
+    no_circuits = (own.num_parallel.to_numpy() == 0) & (own.type.to_numpy() != "")
+    stated = np.where(is_ac, own.x.to_numpy(float), own.r.to_numpy(float))
+    return own, impedance, no_circuits | np.isposinf(stated)
 
 
 def adjacency(buses: pd.Index, branches: pd.DataFrame) -> sparse.csr_array:

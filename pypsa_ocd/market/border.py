@@ -16,12 +16,13 @@ import pandas as pd
 from pypsa_ocd.areas.cloning import is_local
 from pypsa_ocd.areas.ties import own_ties
 from pypsa_ocd.inputs.networks import CAPACITY, PASSIVE, series
+from pypsa_ocd.market.conventions import BALANCE, global_constraint
 from pypsa_ocd.market.flows import POTENTIAL, Grid, flow, phase_shift, potential
-from pypsa_ocd.market.model import BALANCE, Family, MarketModel, Stage
+from pypsa_ocd.market.model import Family, MarketModel, Stage
 from pypsa_ocd.market.owners import asset_owners
 from pypsa_ocd.market.stages import OPERATIONAL_LIMITS
-
-_NAME_SEPARATOR = " | "
+from pypsa_ocd.market.wording import NAME_SEPARATOR
+from pypsa_ocd.solvers.scales import magnitude
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +49,10 @@ class Shared:
     circuits: tuple[str, ...] = ()
 
 
-def far_bus(ties: pd.DataFrame) -> pd.Index:
-    """Name the bus that stands for the neighbour at each tie's port, in its owner's model."""
-    parts = ties[["component", "lead", "port"]].itertuples(index=False)
-    return pd.Index([_NAME_SEPARATOR.join(["border", *part]) for part in parts], dtype=object)
+def _label(ties: pd.DataFrame) -> pd.Index:
+    """Name the members of the border's families; parallel circuits have their lead's."""
+    parts = zip(ties.component, ties.lead, ties.port, strict=True)
+    return pd.Index([NAME_SEPARATOR.join(part) for part in parts], dtype=object)
 
 
 def define_border(model: MarketModel, grid: Grid) -> list[Shared]:
@@ -70,6 +71,9 @@ def define_border(model: MarketModel, grid: Grid) -> list[Shared]:
             for stage in model.stages
         }
         shared += group.describe("potential", potentials, grid)
+    foreign = model.n.buses.index[~model.n.buses.area.isin(model.case.apart)]
+    for stage in model.stages:
+        model.drop_constraints(model.constraints[stage, BALANCE][foreign])
     return shared
 
 
@@ -90,7 +94,7 @@ class _Ties:
     @cached_property
     def members(self) -> np.ndarray:
         """For each circuit, the position of its lead."""
-        return far_bus(self.table).get_indexer(far_bus(self.circuits))
+        return _label(self.table).get_indexer(_label(self.circuits))
 
     @property
     def names(self) -> pd.Index:
@@ -104,12 +108,19 @@ class _Ties:
         return f"Border-{kind}-{self.component}-{'out' if self.owned else 'in'}"
 
     def define_exports(self, stage: Stage) -> np.ndarray:
-        """Withdraw the export E: at the far end of an own tie, or at the near end of another's."""
-        model = self.model
+        """Make the export E what an own tie feeds into its far end; withdraw it at another's."""
+        model, name, members = self.model, self.family("flow"), _label(self.table)
         limits = (-np.inf, np.inf) if self.owned else self._rating(stage)
-        export = model.add_variables(stage, self.family("flow"), far_bus(self.table), *limits)
-        buses = far_bus(self.table) if self.owned else self.own_bus
-        model.add_terms(model.constraints[stage, BALANCE][buses], [(-1.0, export)])
+        export = model.add_variables(stage, name, members, *limits)
+        balances = model.constraints[stage, BALANCE]
+        if not self.owned:
+            model.add_terms(balances[self.own_bus], [(-1.0, export)])
+            return export
+        rows = model.add_constraints(stage, name, members, [(-1.0, export)], 0, 0)
+        fed = balances[self.circuits.bus1]
+        model.move_terms(
+            stage, self.component, pd.Index(self.circuits["name"]), fed, rows[:, self.members]
+        )
         return export
 
     def define_potentials(self, stage: Stage, grid: Grid, export: np.ndarray) -> np.ndarray:
@@ -123,7 +134,7 @@ class _Ties:
         """
         model, name, members = self.model, self.family("potential"), self.members
         per_mw = np.bincount(members, 1 / self.circuits.impedance, len(self.table))
-        mid_line = model.add_variables(stage, name, far_bus(self.table))
+        mid_line = model.add_variables(stage, name, _label(self.table))
         if not self.owned:
             terms = [
                 potential(model, grid, stage, self.own_bus, -per_mw),
@@ -215,7 +226,7 @@ def _define_allowances(model: MarketModel) -> list[Shared]:
     """Hold each area's part of a global constraint to an allowance, not to the constant."""
     limits, shared = model.n.global_constraints, []
     for name in limits.index[~is_local(limits)]:
-        family, member = f"GlobalConstraint-{name}", pd.Index([name])
+        family, member = global_constraint(name), pd.Index([name])
         if not (model.constraints[Stage.DAY_AHEAD, family].labels >= 0).any():
             continue
         areas, units = _split_by_area(model, family)
@@ -236,6 +247,7 @@ def _define_allowances(model: MarketModel) -> list[Shared]:
             copies = len(model.case.uncertainty) if stage == Stage.REAL_TIME else 1
             totals.append(np.broadcast_to(constant.ravel(), copies))
         units *= np.sqrt(len(model.weights)) if operational else 1.0
+        units = magnitude(units)
         labels, total = np.stack(columns, axis=-1), np.concatenate(totals)
         shared += [
             Shared(

@@ -1,42 +1,58 @@
 """Having PyPSA build the day-ahead model of a case, for the market to extend."""
 
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.areas.ties import own_ties
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.inputs.case import Case, ExtraFunctionality
 from pypsa_ocd.inputs.native import join_native
 from pypsa_ocd.inputs.networks import ASSETS, active, home_bus, ports, quiet, series, subset
 from pypsa_ocd.inputs.uncertainty import AVAILABILITY, DEMAND
-from pypsa_ocd.market.border import far_bus
+from pypsa_ocd.market.conventions import BIG_M_HOOK, check_model, unexpected
 from pypsa_ocd.market.formulation import Market, formulate
+from pypsa_ocd.market.template import Template, read_template
+
+PLACEHOLDER = "placeholder at "
 
 
-def build_market(case: Case) -> Market:
+def build_market(case: Case, big_m: Mapping[str, float] | None = None) -> Market:
     """Build a case's market: PyPSA's model, the user's additions, then the market's."""
     with quiet():
         n = _modelled_network(case)
         if set(case.uncertainty.data) - {AVAILABILITY, DEMAND}:
             join_native(n, case.uncertainty.within(n))
-        if case.extra_functionality is None:
-            # The market writes its own flow laws. PyPSA's take most of its time on a large
-            # grid, so they are built only where the user's code may look for them.
-            n.cycle_matrix = _no_cycles
-        try:
-            model = n.optimize.create_model(
-                linearized_unit_commitment=True,
-                consistency_check=False,
-                include_objective_constant=False,
-            )
-        except (ValueError, KeyError, NotImplementedError) as error:
-            raise InputError(f"PyPSA cannot build a model of this network: {error}") from error
-        if case.extra_functionality is not None:
-            case.extra_functionality(n, n.snapshots)
-        return formulate(case, model, n.scenario_weightings.weight.to_numpy(float))
+        return formulate(case, build_template(n, big_m or {}, case.extra_functionality))
+
+
+def build_template(
+    n: pypsa.Network, big_m: Mapping[str, float], extra_functionality: ExtraFunctionality | None
+) -> Template:
+    """Have PyPSA build a network's model, with the given big-M by component."""
+    for component, value in big_m.items():
+        if not hasattr(n.c[component], BIG_M_HOOK):
+            raise unexpected(f"its components have no {BIG_M_HOOK}")
+        setattr(n.c[component], BIG_M_HOOK, partial(float, value))
+    if extra_functionality is None:
+        # The market writes its own flow laws. PyPSA's take most of its time on a large
+        # grid, so they are built only where the user's code may look for them.
+        n.cycle_matrix = _no_cycles
+    try:
+        model = n.optimize.create_model(
+            linearized_unit_commitment=True,
+            consistency_check=False,
+            include_objective_constant=False,
+        )
+    except (ValueError, KeyError, NotImplementedError) as error:
+        raise InputError(f"PyPSA cannot build a model of this network: {error}") from error
+    check_model(model, n)
+    if extra_functionality is not None:
+        extra_functionality(n, n.snapshots)
+    return read_template(model, n.snapshots, n.scenario_weightings.weight.to_numpy(float))
 
 
 def _no_cycles(**_: Any) -> pd.DataFrame:
@@ -44,19 +60,22 @@ def _no_cycles(**_: Any) -> pd.DataFrame:
 
 
 def _modelled_network(case: Case) -> pypsa.Network:
-    """Keep the active assets that a case owns, with its ties ending at buses of their own."""
+    """Keep the active assets that a case owns, with the buses that its ties end at."""
     whole = case.network
     own = whole.buses.index[whole.buses.area.isin(case.areas)]
-    keep = {c: active(whole, c).index.intersection(_at(whole, c, own)) for c in ASSETS}
-    n = subset(whole, {**keep, "Bus": own})
-    if case.apart and not (ties := own_ties(case).query("owned")).empty:
-        ends = far_bus(ties)
-        far = whole.buses.loc[ties.bus1].set_axis(ends)
-        n.c.buses.static = pd.concat([n.buses, far[~ends.duplicated()]])
-        n.buses.index.name = "name"
-        for (component, port), own in ties.assign(end=ends).groupby(["component", "port"]):
-            n.c[component].static.loc[own["name"], port] = own.end.to_numpy()
-    _add_placeholders(n)
+    keep = {
+        c: active(whole, c).index.intersection(_at(whole, c, own))
+        for c in ASSETS
+        if not whole.c[c].static.empty
+    }
+    ends = [
+        whole.c[c].static.loc[names, ports(whole, c)].to_numpy().ravel()
+        for c, names in keep.items()
+        if c != "Load"
+    ]
+    attached = pd.Index(np.concatenate([own[:0], *ends])).unique()
+    n = subset(whole, {**keep, "Bus": own.append(attached)})
+    _add_placeholders(n, own, attached)
     if n.carriers.empty:  # an area without carriers still lists the constraints on them
         n.carriers[list(n.global_constraints.carrier_attribute.unique())] = 0.0
     return n
@@ -66,12 +85,11 @@ def _at(n: pypsa.Network, component: str, buses: pd.Index) -> pd.Index:
     return n.c[component].static.index[home_bus(n, component).isin(buses)]
 
 
-def _add_placeholders(n: pypsa.Network) -> None:
+def _add_placeholders(n: pypsa.Network, own: pd.Index, attached: pd.Index) -> None:
     """Add generators of 0 MW, because PyPSA needs some cost, and a term in every balance."""
-    attached = [n.c[c].static[ports(n, c)].to_numpy().ravel() for c in ASSETS if c != "Load"]
-    buses = n.buses.index[~n.buses.index.isin(np.concatenate(attached))]
+    buses = own[~own.isin(attached)]
     priced = series(n, "Generator", "marginal_cost").any(axis=None)
     if buses.empty and not (priced and n.c.generators.piecewise["marginal_cost"].empty):
-        buses = n.buses.index[:1]
+        buses = own[:1]
     if not buses.empty:
-        n.add("Generator", "placeholder at " + buses, bus=list(buses), marginal_cost=1.0)
+        n.add("Generator", PLACEHOLDER + buses, bus=list(buses), marginal_cost=1.0)

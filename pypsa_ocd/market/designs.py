@@ -2,11 +2,12 @@
 
 import re
 
+from pypsa_ocd.market.conventions import PIECEWISE
 from pypsa_ocd.market.flows import flow
 from pypsa_ocd.market.model import MarketModel, Stage
 
 # These define variables that follow from the held ones.
-_DEFINITIONS = re.compile(r".*-(reach_(up|down)|.*piecewise.*)")
+_DEFINITIONS = re.compile(rf".*-reach_(up|down)|{PIECEWISE.pattern}")
 
 
 def define_frozen_flows(model: MarketModel) -> None:

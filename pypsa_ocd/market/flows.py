@@ -5,12 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.grid import flow_laws, islands, nominal_potential, voltage_limits
-from pypsa_ocd.inputs.networks import PASSIVE
+from pypsa_ocd.inputs.grid import (
+    flow_laws,
+    islands,
+    nominal_potential,
+    open_branches,
+    voltage_limits,
+)
+from pypsa_ocd.market.conventions import CYCLES, power_variable
 from pypsa_ocd.market.model import MarketModel, Stage, Term
 
 POTENTIAL = "Grid-potential"
-_CYCLES = "Kirchhoff-Voltage-Law"
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +56,15 @@ def define_flow_laws(model: MarketModel, grid: Grid, stage: Stage) -> None:
     """T = (δ0 − δ1 − shift) / x between AC buses, and T = (U0 − U1) / r between DC buses.
 
     U stays within the bus's limits. These rows replace PyPSA's, which are written on cycles and
-    so have no potential that an area could share or a limit could bind.
+    so have no potential that an area could share or a limit could bind. An open branch has T = 0.
     """
     buses = grid.buses
     lower, upper = (buses[side].mask(buses.pinned, 0.0).to_numpy() for side in ("lower", "upper"))
     model.add_variables(stage, POTENTIAL, buses.index, lower, upper)
-    model.drop_constraints(model.constraints[stage, _CYCLES].labels)
+    model.drop_constraints(model.constraints[stage, CYCLES].labels)
+    for component, names in open_branches(model.n).items():
+        none = flow(model, stage, component, names)
+        model.add_constraints(stage, f"{component}-open", names, [(1.0, none)], 0, 0, none >= 0)
     for component, laws in grid.laws.groupby(level="component"):
         names = laws.index.get_level_values("name")
         impedance = laws.impedance.to_numpy()
@@ -73,7 +81,7 @@ def define_flow_laws(model: MarketModel, grid: Grid, stage: Stage) -> None:
 
 def flow(model: MarketModel, stage: Stage, component: str, names: pd.Index) -> np.ndarray:
     """Return the variables of what branches take in at `bus0`."""
-    return model.variables[stage, f"{component}-{'s' if component in PASSIVE else 'p'}"][names]
+    return model.variables[stage, power_variable(component)][names]
 
 
 def potential(

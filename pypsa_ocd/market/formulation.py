@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import linopy
 import numpy as np
 
 from pypsa_ocd.errors import InputError
@@ -15,8 +14,9 @@ from pypsa_ocd.market.model import MarketModel, Stage
 from pypsa_ocd.market.reserves import define_reserves
 from pypsa_ocd.market.stages import define_day_ahead_stage, define_real_time_stage
 from pypsa_ocd.market.storage import define_storage
-from pypsa_ocd.market.template import Template, read_template
+from pypsa_ocd.market.template import Template
 from pypsa_ocd.market.wind import define_availability
+from pypsa_ocd.market.wording import describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +29,8 @@ class Market:
     border: list[Shared]
 
 
-def formulate(case: Case, pypsa_model: linopy.Model, weights: np.ndarray) -> Market:
-    """Extend the model that PyPSA built for a case; `weights` are its own scenarios', if any."""
-    template = read_template(pypsa_model, case.network.snapshots, weights)
+def formulate(case: Case, template: Template) -> Market:
+    """Extend the model that PyPSA built for a case."""
     model = MarketModel(case)
     grid = survey_grid(model)
 
@@ -59,7 +58,8 @@ def formulate(case: Case, pypsa_model: linopy.Model, weights: np.ndarray) -> Mar
 def _check_numbers(model: MarketModel) -> None:
     programme = model.programme
     costs = np.isfinite(programme.cost).all(axis=1) & np.isfinite(programme.curvature).all(axis=1)
-    terms = np.isfinite(programme.entries.value).all(axis=1)
+    dropped = (np.isinf(programme.rows.lower) & np.isinf(programme.rows.upper)).all(axis=1)
+    terms = np.isfinite(programme.entries.value).all(axis=1) | dropped[programme.entries.row]
     for families, bad in (
         (model.variables, np.flatnonzero(~costs)),
         (model.constraints, programme.entries.row[~terms]),
@@ -67,6 +67,6 @@ def _check_numbers(model: MarketModel) -> None:
         for label in bad[:1]:
             _, family, name, _ = families.find(label)
             raise InputError(
-                f"{family} of '{name}' has a cost or coefficient that is missing or infinite. "
+                f"A cost or coefficient of {describe(family, [name])} is missing or infinite. "
                 "Check that asset's attributes."
             )

@@ -5,7 +5,8 @@ import numpy as np
 from pypsa_ocd.inputs.grid import electric_buses
 from pypsa_ocd.inputs.networks import active
 from pypsa_ocd.inputs.uncertainty import DEMAND
-from pypsa_ocd.market.model import BALANCE, MarketModel, Stage
+from pypsa_ocd.market.conventions import BALANCE
+from pypsa_ocd.market.model import MarketModel, Stage
 
 
 def define_demand_and_shedding(model: MarketModel) -> None:

@@ -17,7 +17,6 @@ from scipy import sparse
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.solvers.programme import Entries, Programme, Ranges, stack
 
-BALANCE = "Bus-nodal_balance"
 _CANCELLED = 1e-13  # what is left of two terms that were meant to cancel
 # Shedding is free in a scenario that weighs nothing, which leaves its dispatch undefined.
 _LEAST_PROBABILITY = 1e-10
@@ -181,6 +180,23 @@ class MarketModel:
         self.add_entries(replace(entries, row=copy_of[entries.row]))
         self.constraints[Stage.DAY_AHEAD, name] = Family(copy_of[rows], names)
         return copy_of[rows]
+
+    def move_terms(
+        self, stage: Stage, component: str, names: pd.Index, old: np.ndarray, new: np.ndarray
+    ) -> None:
+        """Move each named asset's terms from its `old` rows to its `new` ones."""
+        assets, entries = names.unique(), self.programme.entries
+        asset = np.full(len(self.programme.columns) + 1, -1)
+        for name, family in self.variables.of(stage):
+            if name.startswith(f"{component}-"):
+                asset[family.labels] = assets.get_indexer(family.names)
+        wanted = pd.Series(new.ravel(), (old * len(assets) + assets.get_indexer(names)).ravel())
+        wanted = wanted[~wanted.index.duplicated(keep="last")]  # two ports at one bus
+        terms = np.flatnonzero(asset[entries.column] >= 0)
+        found = wanted.index.get_indexer(
+            entries.row[terms] * len(assets) + asset[entries.column[terms]]
+        )
+        entries.row[terms[found >= 0]] = wanted.to_numpy()[found[found >= 0]]
 
     def shift_limits(self, rows: np.ndarray, amount: ArrayLike) -> None:
         """Add to both limits of rows; an amount for a row that stands twice counts twice."""

@@ -9,7 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_ocd.inputs.networks import ASSETS, home_bus
+from pypsa_ocd.market.conventions import unexpected
 from pypsa_ocd.market.model import MarketModel
+from pypsa_ocd.solvers.programme import Programme
 
 
 def asset_owners(model: MarketModel) -> np.ndarray:
@@ -24,14 +26,14 @@ def asset_owners(model: MarketModel) -> np.ndarray:
     return owner[:-1]
 
 
-def owners(model: MarketModel, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def owners(programme: Programme, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the area of each row and column: that of the `known` columns it is connected to."""
-    entries, columns = model.programme.entries, len(known)
-    size = columns + len(model.programme.rows)
+    entries, columns = programme.entries, len(known)
+    size = columns + len(programme.rows)
     edges = np.ones(len(entries.row), bool), (entries.column, columns + entries.row)
     count, part = connected_components(sparse.csr_array(edges, (size, size)), directed=False)
     area = np.zeros(count, int)
     area[part[:columns][known >= 0]] = known[known >= 0]
     if (area[part[:columns]] != known)[known >= 0].any():
-        raise RuntimeError("PyPSA built a constraint that joins two areas and is no tie's.")
+        raise unexpected("a constraint joins two areas, and is no tie's")
     return area[part[columns:]], area[part[:columns]]

@@ -13,8 +13,10 @@ from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs.case import WHOLE_SYSTEM, prepare
 from pypsa_ocd.inputs.networks import quiet
 from pypsa_ocd.inputs.scenarios import Scenarios
+from pypsa_ocd.market.conventions import BALANCE, check_model
 from pypsa_ocd.market.formulation import Market, formulate
-from pypsa_ocd.market.model import BALANCE, Family, Stage
+from pypsa_ocd.market.model import Family, Stage
+from pypsa_ocd.market.template import read_template
 from pypsa_ocd.solvers.expressions import objective_expression, row_expression, row_senses
 
 
@@ -54,7 +56,9 @@ class StochasticMarket:
             electric_carriers=self.electric_carriers,
         )
         with quiet():
-            _Installer(formulate(case, n.model, np.zeros(0)), n.model).install()
+            check_model(n.model, case.network, customised=True)
+            template = read_template(n.model, case.network.snapshots, np.zeros(0))
+            _Installer(formulate(case, template), n.model).install()
 
 
 class _Installer:

@@ -1,13 +1,12 @@
 """Reserves: how far a unit may leave its schedule in real time, and what that costs."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
 from pypsa_ocd.inputs.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
 from pypsa_ocd.inputs.grid import electric_buses
 from pypsa_ocd.inputs.uncertainty import AVAILABILITY
+from pypsa_ocd.market.conventions import power_limits
 from pypsa_ocd.market.model import MarketModel, Stage, Term
 
 SIGN = {"up": 1.0, "down": -1.0}
@@ -87,17 +86,17 @@ def _define_headroom(
     """
     if component == "StorageUnit":
         own, opposite = ("p_dispatch", "p_store")[:: int(SIGN[direction])]
-        pattern = rf"StorageUnit-(fix|ext)-{own}-upper"
+        pattern = power_limits(component, own, "upper")
         terms = [
             (1.0, reserve),
             (-1.0, model.variables[Stage.DAY_AHEAD, f"{component}-{opposite}"][names]),
         ]
     else:
         side = "upper" if direction == "up" else "lower"
-        pattern = rf"{component}-(fix|ext|com|com-ext)-p-{side}(-bigM|-cap|-nonneg)?"
+        pattern = power_limits(component, "p", side)
         terms = [(SIGN[direction], reserve)]
     for name, limits in model.constraints.of(Stage.DAY_AHEAD):
-        if re.fullmatch(pattern, name):
+        if pattern.fullmatch(name):
             rows = np.where(reserve >= 0, limits[names], -1)
             model.add_terms(model.copy_constraints(f"{name}-reserve", names, rows), terms)
 

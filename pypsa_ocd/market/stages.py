@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_ocd.market.model import BALANCE, MarketModel, Stage
+from pypsa_ocd.market.conventions import BALANCE, COMMITMENT, global_constraint
+from pypsa_ocd.market.model import MarketModel, Stage
 from pypsa_ocd.market.reserves import inflexible_units
-from pypsa_ocd.market.template import COMMITMENT, Template
+from pypsa_ocd.market.template import Template
 from pypsa_ocd.solvers.programme import Entries, Ranges
 
 OPERATIONAL_LIMITS = ("primary_energy", "operational_limit")
@@ -77,7 +78,7 @@ def _operating_constraints(
     repeated[entries.row[operating[entries.column] | _varies(entries.value)]] = True
     limits = model.n.global_constraints
     operational = limits.index[limits.type.isin(OPERATIONAL_LIMITS)]
-    for name in (BALANCE, *(f"GlobalConstraint-{limit}" for limit in operational)):
+    for name in (BALANCE, *map(global_constraint, operational)):
         family = model.constraints[Stage.DAY_AHEAD, name]
         repeated[family.labels] = True
     return repeated[:-1]

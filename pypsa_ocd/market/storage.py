@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.inputs.networks import series
+from pypsa_ocd.market.conventions import LEVEL, energy_balance
 from pypsa_ocd.market.model import MarketModel, Stage
 from pypsa_ocd.market.reserves import split_units
 
-LEVEL = {"StorageUnit": "state_of_charge", "Store": "e"}
 CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
 
 
@@ -38,7 +38,7 @@ def _define_cyclic_start(
     """Put the scheduled final level in place of the scenario's own, in its first balance."""
     loss = model.data(Stage.REAL_TIME, component, "standing_loss", names)[:1]
     kept = (1 - loss) ** model.n.snapshot_weightings.stores.iloc[0]
-    first = model.constraints[Stage.REAL_TIME, f"{component}-energy_balance"][names][:1]
+    first = model.constraints[Stage.REAL_TIME, energy_balance(component)][names][:1]
     model.add_terms(first, [(-kept, actual), (kept, scheduled)])
 
 

@@ -1,6 +1,5 @@
 """PyPSA's linopy model, read as the template that every stage repeats."""
 
-import re
 from dataclasses import dataclass
 
 import linopy
@@ -10,11 +9,9 @@ import xarray as xr
 from scipy import sparse
 
 from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.market.model import BALANCE, Family
+from pypsa_ocd.market.conventions import BALANCE, BALANCE_PARTS, COMMITMENT
+from pypsa_ocd.market.model import Family
 from pypsa_ocd.solvers.programme import Entries, Programme, Ranges
-
-COMMITMENT = re.compile(r"(Generator|Link|Process)-(status|start_up|shut_down)")
-_BALANCE_PARTS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,24 +51,38 @@ def read_template(model: linopy.Model, snapshots: pd.Index, weights: np.ndarray)
     matrices, width = model.matrices, max(len(weights), 1)
     columns = _number(model.variables, matrices.vlabels, snapshots)
     rows = _number(model.constraints, matrices.clabels, snapshots)
+    # linopy's matrices are scaled for the solver: each row times `by_row`, x times `by_column`.
+    by_row, by_column = _row_scaling(model.constraints, matrices.clabels), matrices.var_scaling
+    matrix, b = sparse.coo_array(matrices.A), matrices.b / by_row
+    matrix.data = matrix.data * by_column[matrix.col] / by_row[matrix.row]
     # A scenario's cost is weighted in PyPSA's objective, and not in the template.
-    scale = np.r_[weights, 1.0][columns.scenario] * model.objective.scaling
+    scale = np.r_[weights, 1.0][columns.scenario] * model.objective.scaling / by_column
     limits = Ranges(
-        rows.table(np.where(matrices.sense == "<", -np.inf, matrices.b), -np.inf, width),
-        rows.table(np.where(matrices.sense == ">", np.inf, matrices.b), np.inf, width),
+        rows.table(np.where(matrices.sense == "<", -np.inf, b), -np.inf, width),
+        rows.table(np.where(matrices.sense == ">", np.inf, b), np.inf, width),
         np.zeros(rows.size, bool),
     )
-    bounds = (columns.table(bound, 0.0, width) for bound in (matrices.lb, matrices.ub))
+    bounds = (columns.table(bound / by_column, 0.0, width) for bound in (matrices.lb, matrices.ub))
     programme = Programme(
         np.zeros(0),
         Ranges(next(bounds), next(bounds), np.zeros(columns.size, bool)),
         columns.table(matrices.c / scale, 0.0, width),
-        columns.table(_curvature(model, matrices) / scale, 0.0, width),
+        columns.table(_curvature(model, matrices) * by_column / scale, 0.0, width),
         limits,
-        _entries(sparse.coo_array(matrices.A), rows, columns, width),
+        _entries(matrix, rows, columns, width),
     )
     labels = columns.table(matrices.vlabels, -1, width)[:, 0]
     return Template(programme, columns.families, _join_balances(rows.families), labels)
+
+
+def _row_scaling(constraints: linopy.Constraints, labels: np.ndarray) -> np.ndarray:
+    scaling = np.ones(labels.max(initial=0) + 1)
+    for _, own in constraints.items():
+        if (factors := own.scaling.to_numpy()).size and (factors != 1).any():
+            rows = own.labels.to_numpy()
+            used = (rows >= 0) & (rows < len(scaling))
+            scaling[rows[used]] = factors[used]
+    return scaling[labels]
 
 
 def _check_continuous(model: linopy.Model) -> None:
@@ -87,6 +98,8 @@ def _check_continuous(model: linopy.Model) -> None:
             f"The variables {listed(refused)} are integer, which is not supported, because prices "
             "come from duals. Piecewise costs must be convex, and efficiencies constant."
         )
+    if refused := [name for name, own in model.constraints.items() if own.is_indicator]:
+        raise InputError(f"The indicator constraints {listed(refused)} are not supported.")
     if model.objective.sense != "min":
         raise InputError("The objective must be a cost to minimise, but its sense is 'max'.")
 
@@ -151,11 +164,10 @@ def _entries(
 
 
 def _join_balances(families: dict[str, Family]) -> dict[str, Family]:
-    """PyPSA spreads the balances over several families, by how meshed a bus is."""
-    parts = [family for name, family in families.items() if _BALANCE_PARTS.fullmatch(name)]
+    parts = [family for name, family in families.items() if BALANCE_PARTS.fullmatch(name)]
     joined = Family(
         np.hstack([part.labels for part in parts]),
         parts[0].names.append([part.names for part in parts[1:]]),
     )
-    others = {name: f for name, f in families.items() if not _BALANCE_PARTS.fullmatch(name)}
+    others = {name: f for name, f in families.items() if not BALANCE_PARTS.fullmatch(name)}
     return {**others, BALANCE: joined}

@@ -1,13 +1,10 @@
 """Uncertain generators: limited in real time by their availability alone."""
 
-import re
-
 import numpy as np
 
 from pypsa_ocd.inputs.uncertainty import AVAILABILITY
+from pypsa_ocd.market.conventions import GENERATOR_LIMITS
 from pypsa_ocd.market.model import MarketModel, Stage, Term
-
-_OWN_LIMITS = re.compile(r"Generator-((fix|ext|com)-.*|p-ramp_limit.*|p_set|e_sum_m(in|ax))")
 
 
 def define_availability(model: MarketModel) -> None:
@@ -16,7 +13,7 @@ def define_availability(model: MarketModel) -> None:
     dispatch = model.variables[stage, "Generator-p"]
     names = model.case.uncertainty.names(AVAILABILITY).intersection(dispatch.names)
     for name, limits in model.constraints.of(stage):
-        if _OWN_LIMITS.fullmatch(name):
+        if GENERATOR_LIMITS.fullmatch(name):
             model.drop_constraints(limits.labels[:, limits.names.isin(names)])
 
     availability = model.data(stage, *AVAILABILITY, names)

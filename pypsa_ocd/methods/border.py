@@ -4,12 +4,13 @@ Arrays over the border are by (stage, quantity): the day-ahead stage, then each 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from pypsa_ocd.solvers.programme import Programme
+from pypsa_ocd.solvers.scales import Scales, magnitude, typical
 
 # A snapshot of weight zero costs nothing, but its flows must still agree.
 _LEAST_WEIGHT = 1e-6
@@ -45,6 +46,13 @@ class Subproblem:
         stages = [positions[columns[:, 0], :1], *(positions[c] for c in columns.T[1:])]
         return np.hstack(stages).T
 
+    def counted_from(self, origin: np.ndarray) -> Self:
+        """Count the border values from an origin, given by (stage, quantity)."""
+        by_column = np.zeros((len(self.programme.columns), max(self.programme.scenarios, 1)))
+        for columns, own in zip(self.border.T, (origin[:1], origin[1:]), strict=False):
+            by_column[columns] = own.T
+        return replace(self, programme=self.programme.shifted(by_column))
+
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
@@ -65,10 +73,15 @@ class Declaration:
     floats: np.ndarray
     probabilities: np.ndarray
     parallel: Mapping[tuple[str, str], str]
+    scales: Scales
 
 
 class Border:
-    """All areas' quantities in one order."""
+    """All areas' quantities in one order.
+
+    Each area counts a quantity from its `origin`, an equal share of the total. So values add up
+    to zero, and stay small under a cap that is far from binding.
+    """
 
     def __init__(self, declarations: Mapping[str, Declaration]) -> None:
         self.declarations = declarations
@@ -83,19 +96,28 @@ class Border:
         }
         self.kind = np.array([quantity.kind for quantity in self.quantities], str)
         self.stage_weight = np.r_[1.0, next(iter(declarations.values())).probabilities]
-        self.total = np.zeros((len(self.stage_weight), len(place)))
+        self.scales = Scales.joined(own.scales for own in declarations.values())
+        self.shape = len(self.stage_weight), len(place)
+        total = np.zeros(self.shape)
         self.sharers, self.unit, snapshot_weight = np.zeros((3, len(place)))
         for area, own in declarations.items():
             at = self.positions[area]
-            self.total[:, at], snapshot_weight[at] = own.total, own.weight
+            total[:, at], snapshot_weight[at] = own.total, own.weight
             self.sharers[at] += 1
             self.unit[at] = np.maximum(self.unit[at], own.unit)
+        self.origin = total / self.sharers
         # A multiplier over this weight is a price per MWh.
         self.weight = self.stage_weight[:, None] * snapshot_weight.clip(_LEAST_WEIGHT)
 
+    @property
+    def typical_price(self) -> float:
+        """A typical price per MWh."""
+        hours = typical(self.weight[0], 0.5)
+        return self.scales.price / float(magnitude(hours)) if hours else self.scales.price
+
     def add_up(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """Add the areas' arrays over their own quantities."""
-        total = np.zeros_like(self.total)
+        total = np.zeros(self.shape)
         for area, own in values.items():
             total[:, self.positions[area]] += own
         return total
@@ -105,8 +127,8 @@ class Border:
         return {area: values[:, at] for area, at in self.positions.items()}
 
     def mismatch(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return by how much the areas' values miss their total, in MW."""
-        return (self.add_up(values) - self.total) / self.unit
+        """Return by how much the areas' values fail to cancel, in MW."""
+        return self.add_up(values) / self.unit
 
     def per_mwh(self, multipliers: np.ndarray) -> np.ndarray:
         """Turn the border rows' multipliers into what an exporter is paid per MWh."""

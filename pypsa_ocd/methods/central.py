@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,18 @@ from pypsa_ocd.methods.border import Border, Subproblem
 from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.methods.team import Ask, Team
 from pypsa_ocd.solvers.backends import Ending, open_solver
+from pypsa_ocd.solvers.optimality import relative_error
 from pypsa_ocd.solvers.programme import Flat, Solution
+from pypsa_ocd.solvers.scales import Scales
+
+_PROMISED = 1e-6  # the relative error that "optimal" allows
+# Clarabel's options, in turn, for as long as its answer fails the check.
+_TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-12)
+_ATTEMPTS: list[Mapping[str, Any]] = [
+    {},
+    {**_TIGHT, "static_regularization_constant": 1e-10},
+    {**_TIGHT, "equilibrate_enable": False},
+]
 
 
 @dataclass(frozen=True)
@@ -41,12 +53,22 @@ class Disclosure:
 
 
 @dataclass(frozen=True)
+class Order:
+    """To the whole grid: the solver, the market's scales, and the seconds that are left."""
+
+    settings: Central
+    scales: Scales
+    seconds: float
+
+
+@dataclass(frozen=True)
 class Verdict:
-    """How the solver ended, and at what cost."""
+    """How the solver ended, at what cost, and the relative error that a check found."""
 
     ending: Ending
     words: str
     cost: float
+    error: float
 
 
 class OpenBook:
@@ -59,8 +81,8 @@ class OpenBook:
     def __init__(self, subproblem: Subproblem) -> None:
         self._subproblem = subproblem
 
-    def solve(self, settings: Central) -> Verdict:
-        verdict, solution = _solve(settings, self._subproblem.programme.flat())
+    def solve(self, order: Order) -> Verdict:
+        verdict, solution = _solve(order, self._subproblem.programme.flat())
         self.accept(solution)
         return verdict
 
@@ -78,18 +100,16 @@ class OpenBook:
 def run_central(settings: Central, run: Run) -> Run:
     """Solve the whole grid's market where it lives, or else all areas' markets as one."""
     team, border, watch = run.team, run.border, run.watch
-    if (seconds := watch.seconds_left()) < np.inf:
-        options = {"time_limit": max(seconds, 0.0), **(settings.solver_options or {})}
-        settings = replace(settings, solver_options=options)
+    order = Order(settings, border.scales, watch.seconds_left())
     watch.phase("solving centrally")
     team.open(OpenBook)
     if len(team.areas) == 1 and not border.quantities:
-        (verdict,) = team.ask_all(OpenBook.solve, settings).values()
+        (verdict,) = team.ask_all(OpenBook.solve, order).values()
     else:
-        verdict = _solve_joined(settings, team, border)
-    run.log(verdict.cost, np.zeros_like(border.total), np.zeros_like(border.total))
+        verdict = _solve_joined(order, team, border)
+    run.log(verdict.cost, np.zeros(border.shape), np.zeros(border.shape))
     run.rank(0.0)
-    run.words = f"{verdict.ending}: {verdict.words}"
+    run.words, run.accuracy = f"{verdict.ending}: {verdict.words}", verdict.error
     statuses = {
         Ending.OPTIMAL: Status.OPTIMAL,
         Ending.LIMIT: Status.ITERATION_LIMIT,
@@ -97,19 +117,34 @@ def run_central(settings: Central, run: Run) -> Run:
         Ending.FAILED: Status.STALLED,
     }
     status = statuses.get(verdict.ending) if np.isfinite(verdict.cost) else None
-    return run.end(status or Status.FAILED, verdict.ending in (Ending.INFEASIBLE, Ending.FAILED))
+    return run.end(status or Status.FAILED, suspect=status in (None, Status.STALLED))
 
 
-def _solve(settings: Central, flat: Flat) -> tuple[Verdict, Solution]:
-    with nullcontext() if settings.solver_name is None else quiet():
-        answer = open_solver(flat, settings.solver_name, settings.solver_options).solve()
-    cost = flat.objective(answer.solution.values)
-    return Verdict(answer.ending, answer.words, cost), answer.solution
+def _solve(order: Order, flat: Flat) -> tuple[Verdict, Solution]:
+    """Solve; unless the user tuned the solver, only a checked answer counts as optimal."""
+    name, given = order.settings.solver_name, order.settings.solver_options
+    deadline, found = perf_counter() + order.seconds, []
+    for options in [given] if given else _ATTEMPTS if name in (None, "clarabel") else [{}]:
+        if deadline < np.inf:
+            options = {"time_limit": max(deadline - perf_counter(), 0.0), **options}
+        with nullcontext() if name is None else quiet():
+            answer = open_solver(flat, order.scales, name, options).solve()
+        ending, words = answer.ending, answer.words
+        error = relative_error(flat, answer.solution, order.scales)
+        if error <= _PROMISED and ending == Ending.FAILED:
+            ending = Ending.OPTIMAL
+        elif error > _PROMISED and ending == Ending.OPTIMAL and not given:
+            ending, words = Ending.FAILED, f"{words}, but with a relative error of {error:.0e}"
+        cost = flat.objective(answer.solution.values.clip(flat.lower, flat.upper))
+        found.append((Verdict(ending, words, cost, error), answer.solution))
+        if ending != Ending.FAILED:
+            break
+    return min(found, key=lambda pair: pair[0].error)
 
 
-def _solve_joined(settings: Central, team: Team, border: Border) -> Verdict:
+def _solve_joined(order: Order, team: Team, border: Border) -> Verdict:
     books = team.ask_all(OpenBook.disclose, Ask())
-    verdict, solution = _solve(settings, _join(books, border))
+    verdict, solution = _solve(order, _join(books, border))
     flats = [book.flat for book in books.values()]
     values = np.split(solution.values, np.cumsum([len(own.cost) for own in flats]))
     duals = np.split(solution.duals, np.cumsum([len(own.row_lower) for own in flats]))
@@ -119,7 +154,7 @@ def _solve_joined(settings: Central, team: Team, border: Border) -> Verdict:
 
 def _join(books: Mapping[str, Disclosure], border: Border) -> Flat:
     flats = [book.flat for book in books.values()]
-    rows = np.arange(border.total.size).reshape(border.total.shape)
+    rows = np.arange(border.origin.size).reshape(border.shape)
     selectors = [
         sparse.csr_array(
             (np.ones(book.border.size), (own.ravel(), book.border.ravel())),
@@ -134,6 +169,6 @@ def _join(books: Mapping[str, Disclosure], border: Border) -> Flat:
         np.concatenate([own.lower for own in flats]),
         np.concatenate([own.upper for own in flats]),
         sparse.vstack([blocks, sparse.hstack(selectors)], "csr"),
-        np.concatenate([*(own.row_lower for own in flats), border.total.ravel()]),
-        np.concatenate([*(own.row_upper for own in flats), border.total.ravel()]),
+        np.concatenate([*(own.row_lower for own in flats), np.zeros(rows.size)]),
+        np.concatenate([*(own.row_upper for own in flats), np.zeros(rows.size)]),
     )

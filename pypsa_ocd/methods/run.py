@@ -67,19 +67,20 @@ class Run:
 
     `suspect` is set by a method that gives up on signs of infeasibility, and `overtaken` if the
     areas went on to a round that failed. `words` holds a solver's own account of a failure.
+    `accuracy` is the best iterate's relative error, by which the runs of two methods compare.
     """
 
     def __init__(self, method: str, team: Team, border: Border, watch: Watch) -> None:
         self.method, self.border = method, border
         self.status = Status.ITERATION_LIMIT
         self.suspect = self.overtaken = False
-        self.words = ""
+        self.words, self.accuracy = "", np.inf
         self.history: list[Iteration] = []
         self.tie_prices: list[np.ndarray] = []
-        self.best_mismatch = np.zeros_like(border.total)
+        self.best_mismatch = np.zeros(border.shape)
         self.best_error, self.best_iteration = np.inf, 0
         self.team, self.watch = team, watch
-        self.prices = np.zeros_like(border.total)
+        self.prices = np.zeros(border.shape)
         self._before = perf_counter(), team.bytes, team.exchanges
 
     @property

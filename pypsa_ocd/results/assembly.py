@@ -16,8 +16,9 @@ from pypsa_ocd.inputs.grid import (
     nominal_potential,
     voltage_limits,
 )
-from pypsa_ocd.inputs.networks import BRANCHES, CAPACITY, PASSIVE, STORAGE, home_bus
+from pypsa_ocd.inputs.networks import BRANCHES, CAPACITY, STORAGE, home_bus
 from pypsa_ocd.inputs.uncertainty import AVAILABILITY
+from pypsa_ocd.market.conventions import power_variable
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.results.outcome import SCHEDULE, Outcome, stage_index
 from pypsa_ocd.results.result import Result
@@ -119,7 +120,7 @@ class _StageReader:
         return table.reindex(index=self.index, columns=names).astype(float).fillna(fill)
 
     def common(self) -> dict[str, Any]:
-        flows = {c: self.table(c, "s" if c in PASSIVE else "p") for c in BRANCHES}
+        flows = {c: self.table(*power_variable(c).split("-")) for c in BRANCHES}
         net = self.table("StorageUnit", "p_dispatch") - self.table("StorageUnit", "p_store")
         storage = dict(zip(STORAGE, (net, self.table("Store", "p")), strict=True))
         wanted = _DETAILS + (_DAY_AHEAD_DETAILS if self.stage == Stage.DAY_AHEAD else ())

@@ -10,9 +10,10 @@ from pypsa_ocd.inputs.bids import BIDDERS, DIRECTIONS, read_bids
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.inputs.grid import nominal_potential
 from pypsa_ocd.inputs.networks import ASSETS, CAPACITY
+from pypsa_ocd.market.conventions import BALANCE, global_constraint
 from pypsa_ocd.market.flows import POTENTIAL
 from pypsa_ocd.market.formulation import Market
-from pypsa_ocd.market.model import BALANCE, Family, MarketModel, Stage
+from pypsa_ocd.market.model import Family, MarketModel, Stage
 from pypsa_ocd.market.reserves import SIGN, net_power
 from pypsa_ocd.solvers.programme import Solution
 
@@ -155,7 +156,7 @@ def _decided_once(model: MarketModel, values: np.ndarray, duals: np.ndarray) -> 
         built = model.variables[Stage.DAY_AHEAD, f"{component}-{size}"]
         rows += _members(built, values[built.labels[0], 0], component)
     for name in model.n.global_constraints.index:
-        scheduled, actual = (model.constraints[s, f"GlobalConstraint-{name}"].labels for s in Stage)
+        scheduled, actual = (model.constraints[s, global_constraint(name)].labels for s in Stage)
         if scheduled.size:
             total = duals[scheduled, 0].sum() + duals[actual].sum()
             rows.append(("GlobalConstraint", name, total / scheduled.size))  # a row per area

@@ -11,7 +11,8 @@ import pandas as pd
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.inputs.grid import BRANCH_INDEX
-from pypsa_ocd.inputs.networks import ASSETS, PASSIVE, home_bus
+from pypsa_ocd.inputs.networks import ASSETS, home_bus
+from pypsa_ocd.market.conventions import power_variable
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.methods.run import Iteration, Run, Status
 from pypsa_ocd.results.outcome import COST_KINDS, Outcome
@@ -119,7 +120,7 @@ def draw_account(case: Case, outcome: Outcome) -> Account:
         return table.mul(weights, axis=0).sum() / weights.sum()
 
     ties = find_ties(n).drop_duplicates(BRANCH_INDEX).astype(dict.fromkeys(BRANCH_INDEX, str))
-    flows = {c: mean(f"{c}-{'s' if c in PASSIVE else 'p'}") for c in ties.component.unique()}
+    flows = {c: mean(power_variable(c)) for c in ties.component.unique()}
     pairs, prices = zip(ties.component, ties["name"], strict=True), mean("Bus-price")
     ends = ties.assign(
         flow=np.array([flows[component].get(name, np.nan) for component, name in pairs], float),

@@ -15,10 +15,9 @@ from scipy import sparse
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.solvers.expressions import objective_expression, row_expression, row_senses
 from pypsa_ocd.solvers.programme import Flat, Solution
-from pypsa_ocd.solvers.standard_form import typical
+from pypsa_ocd.solvers.scales import Scales
 
-# A price is the sum of a hundred duals, so Clarabel's default of 1e-8 is not quite enough. Its
-# "almost solved" is narrowed to what the package promises.
+# A price is the sum of a hundred duals, so Clarabel's default of 1e-8 is not quite enough.
 _CLARABEL_DEFAULTS = {
     "verbose": False,
     "direct_solve_method": "qdldl",
@@ -29,6 +28,7 @@ _CLARABEL_DEFAULTS = {
     "reduced_tol_gap_rel": 1e-6,
     "reduced_tol_feas": 1e-6,
 }
+_FAR = 1e4  # typical powers; users write 1e9 for no limit
 _SILENT: dict[str, dict[str, Any]] = {
     "highs": {"log_to_console": False},
     "gurobi": {"LogToConsole": 0},
@@ -61,10 +61,12 @@ class Solver(Protocol):
     def solve(self) -> Answer: ...
 
 
-def open_solver(flat: Flat, name: str | None, options: Mapping[str, Any] | None) -> Solver:
+def open_solver(
+    flat: Flat, scales: Scales, name: str | None, options: Mapping[str, Any] | None
+) -> Solver:
     """Hand a programme to Clarabel, or to the named solver through linopy."""
     if name is None or name.lower() == "clarabel":
-        return Clarabel(flat, options)
+        return Clarabel(flat, scales, options)
     if name not in linopy.available_solvers:
         raise InputError(
             f"The solver '{name}' is not installed. Choose one of "
@@ -76,49 +78,76 @@ def open_solver(flat: Flat, name: str | None, options: Mapping[str, Any] | None)
 class Clarabel:
     """Clarabel, whose costs can be changed in place between solves.
 
-    It gets powers in a typical unit of the market: in MW it stalls where voll is high.
+    Its tolerances are relative to its largest numbers. So it gets powers and costs in typical
+    units of the market, and no limit that is far beyond them unless that turns out to matter.
     """
 
-    def __init__(self, flat: Flat, options: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, flat: Flat, scales: Scales, options: Mapping[str, Any] | None = None
+    ) -> None:
         self._free = flat.lower != flat.upper
         self._fixed = np.where(self._free, 0.0, flat.lower)
-        self._rows = len(flat.row_lower)
-        shift = flat.matrix @ self._fixed
-        size = int(self._free.sum())
+        self._rows, self._settings = len(flat.row_lower), _clarabel_settings(options or {})
+        self._power, self._price = scales.power, scales.price
+        self._cost, self._curvature = flat.cost, flat.curvature
+        self._curved = np.flatnonzero(flat.curvature[self._free])
+        shift, size = flat.matrix @ self._fixed, int(self._free.sum())
         matrix = sparse.vstack([flat.matrix[:, self._free], sparse.eye_array(size)], "csr")
         lower = np.r_[flat.row_lower - shift, flat.lower[self._free]]
         upper = np.r_[flat.row_upper - shift, flat.upper[self._free]]
         equal = lower == upper
         sides = equal, ~equal & np.isfinite(upper), ~equal & np.isfinite(lower)
         self._origin = np.concatenate([np.flatnonzero(side) for side in sides])
-        self._sign = np.repeat([1.0, 1.0, -1.0], [side.sum() for side in sides])
-        self._unit = unit = typical(np.abs(lower[equal]), typical(np.abs(upper), 1.0))
-        self._curved = np.flatnonzero(flat.curvature[self._free])
-        diagonal = (flat.curvature[self._free][self._curved] * unit, (self._curved, self._curved))
-        equalities = int(equal.sum())
-        self._solver = clarabel.DefaultSolver(
-            sparse.csc_matrix(diagonal, shape=(size, size)),
-            flat.cost[self._free],
-            sparse.csc_matrix(sparse.diags_array(self._sign) @ matrix[self._origin]),
-            np.where(self._sign > 0, upper[self._origin], -lower[self._origin]) / unit,
-            [
-                clarabel.ZeroConeT(equalities),
-                clarabel.NonnegativeConeT(len(self._origin) - equalities),
-            ],
-            _clarabel_settings(options or {}),
+        self._equalities = int(equal.sum())
+        # Each row is A x = b or A x ≤ b, with 1 as its largest coefficient.
+        largest = abs(matrix).max(axis=1).toarray().ravel() if size else np.zeros(len(lower))
+        sign = np.repeat([1.0, 1.0, -1.0], [side.sum() for side in sides])
+        self._factor = sign / np.where(largest > 0, largest, 1.0)[self._origin]
+        self._a = sparse.diags_array(self._factor) @ matrix[self._origin]
+        self._b = (
+            np.where(sign > 0, upper[self._origin], lower[self._origin])
+            * self._factor
+            / self._power
         )
+        self._used = self._b <= _FAR
+        self._used[: self._equalities] = True
+        self._solver = self._open()
 
     def update(self, cost: np.ndarray, curvature: np.ndarray) -> None:
         """Change the costs. Curvature must be zero wherever it was at first."""
-        self._solver.update(P=curvature[self._free][self._curved] * self._unit, q=cost[self._free])
+        self._cost, self._curvature = cost, curvature
+        self._solver.update(P=self._squares(), q=cost[self._free] / self._price)
 
     def solve(self) -> Answer:
-        found = self._solver.solve()
+        while True:
+            found = self._solver.solve()
+            ending, x = _clarabel_ending(str(found.status)), np.asarray(found.x)
+            missed = ~self._used & (self._a @ x > self._b)
+            if ending == Ending.UNBOUNDED and not self._used.all():
+                missed = ~self._used & (self._b <= _FAR * self._b[~self._used].min())
+            if ending not in (Ending.OPTIMAL, Ending.UNBOUNDED) or not missed.any():
+                break
+            self._used |= missed
+            self._solver = self._open()
         values = self._fixed.copy()
-        values[self._free] = np.asarray(found.x) * self._unit
-        duals = np.bincount(self._origin, -self._sign * np.asarray(found.z), self._rows)
-        words = str(found.status)
-        return Answer(_clarabel_ending(words), words, Solution(values, duals[: self._rows]))
+        values[self._free] = x * self._power
+        by_row = -self._factor[self._used] * np.asarray(found.z) * self._price
+        duals = np.bincount(self._origin[self._used], by_row, self._rows)[: self._rows]
+        return Answer(ending, str(found.status), Solution(values, duals))
+
+    def _squares(self) -> np.ndarray:
+        return self._curvature[self._free][self._curved] * self._power / self._price
+
+    def _open(self) -> Any:
+        size, inequalities = self._a.shape[1], int(self._used.sum()) - self._equalities
+        return clarabel.DefaultSolver(
+            sparse.csc_matrix((self._squares(), (self._curved, self._curved)), shape=(size, size)),
+            self._cost[self._free] / self._price,
+            sparse.csc_matrix(self._a[self._used]),
+            self._b[self._used],
+            [clarabel.ZeroConeT(self._equalities), clarabel.NonnegativeConeT(inequalities)],
+            self._settings,
+        )
 
 
 def _clarabel_settings(options: Mapping[str, Any]) -> Any:

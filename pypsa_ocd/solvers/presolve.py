@@ -6,7 +6,8 @@ import numpy as np
 
 from pypsa_ocd.solvers.programme import Entries, Programme, Ranges
 
-_ROUNDING = 1e-9  # limits that cross by less than this, relatively, are meant to be equal
+# Limits that are this close, relatively, are meant to be equal; single precision makes them cross.
+_ROUNDING, _SINGLE_PRECISION = 1e-9, 1e-6
 
 
 def presolve(programme: Programme, priced: np.ndarray) -> tuple[Programme, np.ndarray]:
@@ -55,4 +56,5 @@ def _tighten(columns: Ranges, rows: Ranges, singles: Entries) -> Ranges:
     lower[once] = lower[once].max(axis=1, keepdims=True)
     upper[once] = upper[once].min(axis=1, keepdims=True)
     equal = np.isclose(lower, upper, rtol=_ROUNDING, atol=_ROUNDING)
+    equal |= (lower > upper) & np.isclose(lower, upper, rtol=_SINGLE_PRECISION, atol=0)
     return Ranges(lower, np.where(equal, lower, upper), columns.real_time)

@@ -140,6 +140,15 @@ class Programme:
         """Mark the columns that are not fixed in every scenario."""
         return (self.columns.lower != self.columns.upper).any(axis=1)
 
+    def shifted(self, origin: np.ndarray) -> Self:
+        """Count free columns without a cost from another origin, given by (column, scenario)."""
+        entries = self.entries[origin.any(axis=1)[self.entries.column]]
+        terms = entries.value * origin[entries.column]
+        shift = np.zeros((len(self.rows), terms.shape[1]))
+        np.add.at(shift, entries.row, terms)
+        rows = replace(self.rows, lower=self.rows.lower - shift, upper=self.rows.upper - shift)
+        return replace(self, rows=rows)
+
     def with_rows(self, kept: np.ndarray) -> Self:
         """Keep the marked rows."""
         rest = self.entries[kept[self.entries.row]]

@@ -7,7 +7,6 @@ import numpy as np
 from pypsa_ocd.solvers.programme import Programme, Ranges, Solution, stack
 
 _EQUILIBRATION_ROUNDS = 6
-_NOTHING, _UNLIMITED = 1e-6, 1e8  # MW; users write 1e9 for no limit
 _UNIT_RANGE = 1e4  # a stray tiny coefficient must not make a variable look huge
 
 
@@ -72,12 +71,6 @@ def units(programme: Programme) -> tuple[np.ndarray, np.ndarray]:
         row_unit *= np.sqrt(_largest(entries.row, scaled, len(row_unit)))
         column_unit /= np.sqrt(_largest(entries.column, scaled, len(column_unit)))
     return row_unit.clip(1 / _UNIT_RANGE), column_unit.clip(1 / _UNIT_RANGE, _UNIT_RANGE)
-
-
-def typical(sizes: np.ndarray, default: float) -> float:
-    """Return the upper quartile of the sizes that are neither nothing nor unlimited."""
-    sizes = sizes[(sizes > _NOTHING) & (sizes < _UNLIMITED)]
-    return float(np.quantile(sizes, 0.75, method="lower")) if len(sizes) else default
 
 
 def _largest(group: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:

@@ -7,7 +7,6 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
-from functools import cache
 from itertools import count
 from threading import Lock, local
 from typing import Any, TypeVar
@@ -38,7 +37,8 @@ class _Blas:
     def held(self) -> Iterator[None]:
         with self._lock:
             if not self._runs:
-                self._restore.enter_context(_libraries().limit(limits=1))
+                self._libraries = ThreadpoolController().select(user_api="blas")
+                self._restore.enter_context(self._libraries.limit(limits=1))
             self._runs += 1
         try:
             yield
@@ -51,15 +51,10 @@ class _Blas:
     def set(self, threads: int) -> None:
         with self._lock:
             if self._runs:
-                _libraries().limit(limits=threads)
+                self._libraries.limit(limits=threads)
 
 
 _mine, _blas = _Mine(), _Blas()
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager

@@ -11,9 +11,10 @@ from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.inputs.bids import DIRECTIONS, reserve_columns
 from pypsa_ocd.inputs.checks import check_voll
 from pypsa_ocd.inputs.design import Design
-from pypsa_ocd.inputs.networks import BRANCHES, CAPACITY, PASSIVE
+from pypsa_ocd.inputs.networks import BRANCHES, CAPACITY
 from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.inputs.uncertainty import align
+from pypsa_ocd.market.conventions import power_variable
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.results.assembly import assemble
 from pypsa_ocd.results.outcome import SCENARIO_COST
@@ -120,7 +121,7 @@ def _decisions(result: Result) -> dict[str, pd.DataFrame]:
     """Return the day-ahead values by the names of the market's variables."""
     day_ahead = result.day_ahead
     held = {"Generator-p": day_ahead.dispatch, "Store-p": part(day_ahead.storage, "Store")}
-    held |= {f"{c}-{'s' if c in PASSIVE else 'p'}": part(day_ahead.flows, c) for c in BRANCHES}
+    held |= {power_variable(c): part(day_ahead.flows, c) for c in BRANCHES}
     held |= {f"{c}-{size}": part(result.capacities.to_frame().T, c) for c, size in CAPACITY.items()}
     for component, labels in reserve_columns(basis_of(result).case.network).items():
         for way in DIRECTIONS:

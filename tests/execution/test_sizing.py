@@ -14,7 +14,7 @@ def test_what_the_message_says_would_fit_is_the_most_that_is_admitted(monkeypatc
     class BuildError(Exception):
         pass
 
-    def build(_):
+    def build(*_):
         raise BuildError
 
     def attempt(scenarios, snapshots):

@@ -64,9 +64,9 @@ def test_the_central_optimum_is_a_fixed_point_of_the_papers_form(rts, rts_result
     blocks = dict(zip("AB", next(split_market(market, True)), strict=True))
     border = Border({area: block.declaration for area, block in blocks.items()})
     books = {area: OpenBook(block.subproblem).disclose(Ask()) for area, block in blocks.items()}
-    central = Clarabel(_join(books, border)).solve().solution
+    central = Clarabel(_join(books, border), border.scales).solve().solution
     optimum = dict(zip(books, np.split(central.values, [len(books["A"].flat.cost)]), strict=True))
-    prices = -central.duals[-border.total.size :].reshape(border.total.shape)
+    prices = -central.duals[-border.origin.size :].reshape(border.shape)
 
     form = PaperForm(border, voll=1000)
     form.values = {area: x[books[area].border] for area, x in optimum.items()}
@@ -77,7 +77,9 @@ def test_the_central_optimum_is_a_fixed_point_of_the_papers_form(rts, rts_result
     form.anchors = dict.fromkeys(books, np.zeros(0, int))
     for area, block in blocks.items():
         terms = form.terms(area, keep=False)
-        offer = OcdArea(block.subproblem).solve_held(terms)
+        side = OcdArea(block.subproblem)
+        side.calibrate(border.scales)
+        offer = side.solve_held(terms)
         at_optimum = books[area].flat.objective(optimum[area]) + np.sum(
             terms.price * form.values[area]
         )

@@ -26,12 +26,19 @@ def test_items_run_side_by_side():
 
 
 def test_runs_that_overlap_leave_blas_as_they_found_it():
+    entered, leave = threading.Event(), threading.Event()
+
+    def first():
+        with threads.all_cores():
+            entered.set()
+            leave.wait(30)
+
     with threadpool_limits(2, "blas"):
-        first, second = threads.all_cores(), threads.all_cores()
-        other = threading.Thread(target=first.__enter__)
+        other = threading.Thread(target=first)
         other.start()
-        other.join()
-        with second:
-            first.__exit__(None, None, None)
+        entered.wait(30)
+        with threads.all_cores():
+            leave.set()
+            other.join()
             assert blas() == {1}
         assert blas() == {2}

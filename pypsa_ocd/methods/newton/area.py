@@ -20,8 +20,8 @@ from pypsa_ocd.methods.newton.messages import (
     Move,
     PriceStep,
     Response,
-    Scales,
     Standing,
+    Start,
     Target,
 )
 from pypsa_ocd.methods.team import Ask
@@ -31,7 +31,7 @@ from pypsa_ocd.solvers.linear.layout import Layout
 from pypsa_ocd.solvers.linear.pattern import INDEX
 from pypsa_ocd.solvers.linear.pieces import cut
 from pypsa_ocd.solvers.programme import Flat, Solution
-from pypsa_ocd.solvers.standard_form import StandardForm, typical, units
+from pypsa_ocd.solvers.standard_form import StandardForm, units
 
 # Below this share of an equal split, a scenario's barrier would let the iterate hug its bounds.
 _LEAST_BARRIER_SHARE = 0.01
@@ -70,19 +70,7 @@ class NewtonArea:
         """Report which slots of the border system each piece touches."""
         return self._kkt.layout
 
-    def scales(self, _: Ask) -> Scales:
-        """Report how large powers and costs are here."""
-        flat, columns = self._flat, len(self._flat.cost)
-        unit, free = self._unit[:columns], flat.lower != flat.upper
-        power = typical(np.abs(flat.row_lower) / self._unit[columns:], 0.0)
-        power = power or typical((np.abs([flat.lower, flat.upper]) / unit)[:, free], 0.0)
-        slope = (np.abs(flat.cost) + flat.curvature * unit * power) * unit / self._weight[:columns]
-        slope = slope[free & (slope > 0)]
-        if not len(slope):
-            return Scales(power, 0.0, 0.0)
-        return Scales(power, float(np.exp(np.log(slope).mean())), float(slope.mean()))
-
-    def start(self, scales: Scales) -> Standing:
+    def start(self, scales: Start) -> Standing:
         """Start well inside the bounds, from this area's own data and the agreed scales."""
         flat, unit, columns = self._flat, self._unit * scales.power, len(self._flat.cost)
         self._problem = problem = _problem(flat, unit, self._weight, scales.power * scales.price)

@@ -16,8 +16,8 @@ from pypsa_ocd.methods.newton.messages import (
     Move,
     PriceStep,
     Response,
-    Scales,
     Standing,
+    Start,
     Target,
 )
 from pypsa_ocd.methods.newton.stopping import Errors
@@ -29,7 +29,6 @@ _REFINEMENTS = 8  # the most solves for one direction
 _RECENTRINGS = 2  # the most centrality corrections in one iteration
 _SHORT_STEP = 0.7  # below this, such a correction is worth its cost
 _PREDICTOR_ACCURACY, _CORRECTOR_ACCURACY = 0.1, 1e-3  # relative to the iterate's own error
-_NEGLIGIBLE_COST = 1e-3  # of the typical one; a smaller total is not resolved relatively
 # Primal and dual. Rounding grows as their product falls below the machine's precision.
 _FIRST_REGULARISATION = 1e-9, 3e-7
 _REGULARISATION_RANGE, _REGULARISATION_STEP, _RETRIES = (1e-13, 1e-3), 5.0, 4
@@ -60,14 +59,13 @@ class Exchange:
 
     def __init__(self, team: Team, border: Border, system: BorderSystem, tolerance: float) -> None:
         self.team, self.border, self.system, self.tolerance = team, border, system, tolerance
-        reported = team.ask_all(NewtonArea.scales, Ask()).values()
-        largest = np.max([(own.power, own.price, own.dear) for own in reported], axis=0)
-        self.scales = scales = Scales(*(float(size) or 1.0 for size in largest))
+        power, dear = border.scales.power, border.scales.dear
+        scales = Start(power, float(np.sqrt(border.scales.price * dear)), dear)
         shares = np.r_[1.0, barrier_shares(border.stage_weight[1:])][:, None]
         self.compliance = scales.power / scales.price * border.unit / shares
-        self.border_size = scales.power + np.abs(border.total) / border.unit
+        self.border_size = np.full(border.shape, power)
         self.regularisation = np.array(_FIRST_REGULARISATION)
-        self.multipliers = np.zeros_like(border.total)
+        self.multipliers = np.zeros(border.shape)
         self._read(team.ask_all(NewtonArea.start, scales))
 
     def find_step(self) -> Step | None:
@@ -124,7 +122,7 @@ class Exchange:
     def _solve(self, drifts: Mapping[str, Drift | Response], accuracy: float) -> Step:
         """Solve the border system, and refine the areas' direction until it is accurate."""
         border, team = self.border, self.team
-        prices, missing = np.zeros_like(border.total), self.mismatch
+        prices, missing = np.zeros(border.shape), self.mismatch
         errors: list[float] = []
         while True:
             by_area = {area: own.drift for area, own in drifts.items()}
@@ -170,8 +168,9 @@ class Exchange:
         self.cost = sum(own.cost for own in areas)
         self.products = sum(own.products for own in areas)
         self.bounds = sum(own.bounds for own in areas)
-        negligible = _NEGLIGIBLE_COST * self.scales.power * self.scales.price
-        self.size = max(abs(self.cost), negligible)
+        self.size, negligible = map(border.scales.size_of, (self.cost, 0.0))
+        sizes = border.add_up({area: np.abs(own.values) for area, own in standings.items()})
+        self.border_size = border.scales.power + sizes / border.unit
         primal = np.max([self._relative(self.mismatch), *(own.primal_error for own in areas)])
         dual = np.max([own.dual_error for own in areas])
         at_border = np.sum(self.multipliers * self.mismatch * border.unit)

@@ -61,6 +61,7 @@ def run_newton(settings: Newton, run: Run, admit: Callable[[Plan], None]) -> Run
         exchange.take(step, keep=run.latest_is_best)
         run.log(exchange.cost, exchange.mismatch, run.border.per_mwh(exchange.multipliers))
         run.rank(exchange.errors.worst, settings.tolerance)
+        run.accuracy = run.best_error
         if run.best_error <= settings.tolerance:
             return run.end(Status.CONVERGED)
         if rule.has_stalled(exchange.errors, run):

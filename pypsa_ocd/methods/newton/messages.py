@@ -8,8 +8,8 @@ from pypsa_ocd.solvers.linear.layout import Responses
 
 
 @dataclass(frozen=True)
-class Scales:
-    """Orders of magnitude: of a power in MW, and the geometric and plain mean of costs per MW."""
+class Start:
+    """To an area: the orders of magnitude of a power, a price, and the mean cost per MW."""
 
     power: float
     price: float

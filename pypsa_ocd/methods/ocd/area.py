@@ -8,6 +8,7 @@ from scipy import sparse
 from pypsa_ocd.methods.border import Subproblem
 from pypsa_ocd.solvers.backends import Answer, Clarabel, Ending
 from pypsa_ocd.solvers.programme import Flat, Solution
+from pypsa_ocd.solvers.scales import Scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,10 @@ class OcdArea:
             np.full(len(self._flat.cost), np.nan), np.full(len(self._flat.row_lower), np.nan)
         )
 
+    def calibrate(self, scales: Scales) -> None:
+        """Note the scales of the whole market."""
+        self._scales = scales
+
     def solve_pulled(self, pull: Pull) -> Offer:
         """Solve the stabilised form. Only costs change, so the solver is updated in place."""
         cost, curvature = self._flat.cost.copy(), self._flat.curvature.copy()
@@ -76,12 +81,12 @@ class OcdArea:
             if (answer := self._solver.solve()).ending == Ending.OPTIMAL:
                 return self._offer(answer, pull.keep)
         # An updated solver keeps the scaling of its first costs, which may no longer suit.
-        self._solver = Clarabel(replace(self._flat, cost=cost, curvature=curvature))
+        self._solver = Clarabel(replace(self._flat, cost=cost, curvature=curvature), self._scales)
         return self._offer(self._solver.solve(), pull.keep)
 
     def solve_held(self, terms: TieRows) -> Offer:
         """Solve the paper's form."""
-        answer = Clarabel(self._with_rows(terms)).solve()
+        answer = Clarabel(self._with_rows(terms), self._scales).solve()
         slacks = answer.solution.values[len(self._flat.cost) :]
         duals = answer.solution.duals[len(self._flat.row_lower) :]
         offer = self._offer(answer, terms.keep)

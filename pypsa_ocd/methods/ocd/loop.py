@@ -10,7 +10,7 @@ from pypsa_ocd.errors import InputError
 from pypsa_ocd.methods.ocd.area import OcdArea, Offer
 from pypsa_ocd.methods.ocd.paper import PaperForm
 from pypsa_ocd.methods.ocd.stabilised import StabilisedForm
-from pypsa_ocd.methods.ocd.stopping import StoppingRule
+from pypsa_ocd.methods.ocd.stopping import FLOW_TOLERANCE, PRICE_TOLERANCE, StoppingRule
 from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.solvers.backends import Ending
 
@@ -27,7 +27,8 @@ class OCD:
         Whether areas take turns, or solve at once.
     stop
         Stop when "flows" agree, when "prices" settle, or when "both" hold. A result counts as
-        converged only if both hold, whichever rule stopped the run.
+        converged only if both hold, whichever rule stopped the run. Prices have not settled
+        while what is left of their error could move the cost by 0.1 %.
     flow_tolerance
         The largest mismatch on any tie and stage, in MW.
     price_tolerance
@@ -39,8 +40,8 @@ class OCD:
     stabilise: bool = True
     order: Literal["sequential", "parallel"] = "sequential"
     stop: Literal["both", "flows", "prices"] = "both"
-    flow_tolerance: float = 0.1
-    price_tolerance: float = 0.01
+    flow_tolerance: float = FLOW_TOLERANCE
+    price_tolerance: float = PRICE_TOLERANCE
     max_iterations: int = 300
 
     def __post_init__(self) -> None:
@@ -63,17 +64,18 @@ class Form(Protocol):
 
     def receive(self, offers: Mapping[str, Offer], pass_on: bool) -> None: ...
 
-    def close_round(self) -> tuple[np.ndarray, float]: ...
+    def close_round(self) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 def run_ocd(settings: OCD, run: Run, voll: float) -> Run:
     """Let the areas solve and exchange until the stopping rule holds."""
     team, border = run.team, run.border
-    rule = StoppingRule(settings.stop, settings.flow_tolerance, settings.price_tolerance, voll)
+    rule = StoppingRule(settings.stop, settings.flow_tolerance, settings.price_tolerance)
     form: Form = StabilisedForm(border) if settings.stabilise else PaperForm(border, voll)
     sequential = settings.order == "sequential"
     turns = [[area] for area in team.areas] if sequential else [team.areas]
     team.open(OcdArea)
+    team.ask_all(OcdArea.calibrate, border.scales)
     for _ in range(settings.max_iterations):
         keep = run.latest_is_best
         offers: dict[str, Offer] = {}
@@ -85,12 +87,19 @@ def run_ocd(settings: OCD, run: Run, voll: float) -> Run:
         if hopeless := endings & {Ending.INFEASIBLE, Ending.UNBOUNDED}:
             run.words, run.overtaken = min(hopeless), True
             return run.end(Status.STALLED if run.history else Status.FAILED, suspect=True)
-        mismatch = border.mismatch({area: offer.values for area, offer in offers.items()})
+        values = {area: offer.values for area, offer in offers.items()}
+        (prices, apart), before = form.close_round(), run.prices
         cost = sum(offer.cost for offer in offers.values())
-        iteration = run.log(cost, mismatch, *form.close_round())
-        status = rule.verdict(iteration) if endings == {Ending.OPTIMAL} else None
-        run.rank(0.0 if status else rule.distance(iteration))
-        if status and not rule.is_worth_waiting(run, mismatch):
+        iteration = run.log(
+            cost, border.mismatch(values), prices, border.price_change(apart, 0 * apart)
+        )
+        doubt = rule.doubt(run, values, np.maximum(apart, np.abs(prices - before)))
+        status = rule.verdict(iteration, doubt) if endings == {Ending.OPTIMAL} else None
+        run.rank(0.0 if status else rule.distance(iteration, doubt))
+        if run.latest_is_best:
+            worst = iteration.flow_mismatch / border.scales.power
+            run.accuracy = doubt.total if status else max(doubt.total, worst)
+        if status and not rule.is_worth_waiting(doubt):
             return run.end(status)
         if settings.stabilise and rule.is_deadlocked(run):
             return run.end(Status.STALLED, suspect=True)

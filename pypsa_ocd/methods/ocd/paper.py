@@ -20,7 +20,7 @@ from pypsa_ocd.methods.ocd.area import OcdArea, Offer, TieRows
 
 _FIRST_PENALTY, _LAST_PENALTY = 2.0, 1000.0  # times voll
 _PENALTY_GROWTH = 1.5
-_SLACK = 1e-3  # MW
+_SLACK = 1e-5  # of a typical power
 
 
 class PaperForm:
@@ -36,9 +36,9 @@ class PaperForm:
         self.penalty = _FIRST_PENALTY * voll
         self.rows = _share_rows(border)
         self.anchors = _choose_anchors(border)
-        self.values = border.share_out(border.total / border.sharers)
+        self.values = border.share_out(np.zeros(border.shape))
         self.multipliers = {
-            area: np.zeros((len(border.total), len(rows))) for area, rows in self.rows.items()
+            area: np.zeros((border.shape[0], len(rows))) for area, rows in self.rows.items()
         }
         self.slack = 0.0
 
@@ -48,7 +48,7 @@ class PaperForm:
         others = border.add_up({a: v for a, v in self.values.items() if a != area})
         price = self._prices() - self.multipliers[area] @ rows
         weight = (border.weight / border.unit)[:, np.abs(rows).argmax(axis=1)] if len(rows) else 0.0
-        limit = (border.total - others) @ rows.T
+        limit = -others @ rows.T
         penalty = np.broadcast_to(self.penalty * weight, limit.shape)
         return TieRows(rows[:, at], limit, price[:, at], penalty, self.anchors[area], keep)
 
@@ -59,12 +59,12 @@ class PaperForm:
             self.values[area], self.multipliers[area] = offer.values, offer.multipliers
             self.slack = max(self.slack, offer.slack)
 
-    def close_round(self) -> tuple[np.ndarray, float]:
+    def close_round(self) -> tuple[np.ndarray, np.ndarray]:
         """Raise the penalty while slack remains, and return the prices per MWh."""
-        if self.slack > _SLACK:
+        if self.slack > _SLACK * self.border.scales.power:
             self.penalty = min(self.penalty * _PENALTY_GROWTH, _LAST_PENALTY * self.voll)
         self.slack = 0.0
-        return self.border.per_mwh(self._prices()), 0.0
+        return self.border.per_mwh(self._prices()), np.zeros(self.border.shape)
 
     def _prices(self) -> np.ndarray:
         """Return the multipliers of the border rows that the areas' own add up to."""

@@ -18,6 +18,8 @@ from pypsa_ocd.methods.ocd.anderson import Anderson
 from pypsa_ocd.methods.ocd.area import OcdArea, Offer, Pull
 
 _RELAXATION = 0.9  # the share of the way to the mirrored answer
+# The constants below are for markets of these scales, in MW and per MWh; others are converted.
+_POWER, _PRICE = 100.0, 10.0
 # ρ, in price per MWh and MW. A stiff first round finds each area's prices without trade.
 _FIRST_RHO, _RHO, _RHO_RANGE = 9.0, 0.3, (1e-4, 1e4)
 # Every few rounds, each ρ moves towards where its mismatch and its value's motion balance.
@@ -34,22 +36,23 @@ class StabilisedForm:
 
     def __init__(self, border: Border) -> None:
         self.border = border
+        self.power, self.price = border.scales.power / _POWER, border.typical_price / _PRICE
         self.place = {area: i for i, area in enumerate(border.positions)}
-        self.shares = np.zeros((len(self.place), *border.total.shape), bool)
+        self.shares = np.zeros((len(self.place), *border.shape), bool)
         for area, at in border.positions.items():
             self.shares[self.place[area]][:, at] = True
-        self.rho = np.full(border.total.shape, _FIRST_RHO)
-        self.target = self.shares * border.total / border.sharers
+        self.rho = np.full(border.shape, _FIRST_RHO)
+        self.target = np.zeros(self.shares.shape)
         self.values, self.earlier = np.zeros((2, *self.shares.shape))
         self.waiting = np.ones(len(self.place), bool)
         self.anderson = Anderson(self._residual, self._weighted_target)
-        self.squares = np.zeros((2, *border.total.shape))
+        self.squares = np.zeros((2, *border.shape))
         self.round = 0
 
     @property
     def stiffness(self) -> np.ndarray:
         """The weight k of each border value's penalty."""
-        return self.rho * self.border.weight / self.border.unit**2
+        return self.rho * self.price / self.power * self.border.weight / self.border.unit**2
 
     def terms(self, area: str, keep: bool) -> Pull:
         """Return an area's targets."""
@@ -65,10 +68,10 @@ class StabilisedForm:
             self.waiting[i] = False
             if pass_on:
                 heirs = self.shares & self.shares[i] & (border.sharers == 2)
-                mirrored = border.total - (2 * self.values[i] - self.target[i])
+                mirrored = self.target[i] - 2 * self.values[i]
                 self.target = np.where(heirs & self.waiting[:, None, None], mirrored, self.target)
 
-    def close_round(self) -> tuple[np.ndarray, float]:
+    def close_round(self) -> tuple[np.ndarray, np.ndarray]:
         """Set the next targets. Return the prices per MWh, and how far the areas' own differ."""
         border = self.border
         self.round += 1
@@ -78,11 +81,11 @@ class StabilisedForm:
         prices = border.per_mwh(agreed)
         apart = np.abs(border.per_mwh((own - agreed) * self.shares)).max(axis=0)
         self.anderson.remember(np.array([self.values, own]))
-        self._adapt(prices)
+        self._adapt(prices / self.price)
         point = self.anderson.mix()
         ahead = self._weighted_target(point) - 2 * _RELAXATION * self._residual(point)
         self.target = ahead / np.sqrt(self.stiffness)
-        return prices, border.price_change(apart, np.zeros_like(apart))
+        return prices, apart
 
     def _weighted_target(self, point: np.ndarray) -> np.ndarray:
         """Return the targets that lead to a pair of values and own prices, weighted by √k."""
@@ -92,7 +95,7 @@ class StabilisedForm:
     def _residual(self, point: np.ndarray) -> np.ndarray:
         """Return half the way from the mirrored answers to the targets, weighted by √k."""
         (values, own), border, stiffness = point, self.border, self.stiffness
-        mismatch = (values.sum(axis=0) - border.total) / border.sharers
+        mismatch = values.sum(axis=0) / border.sharers
         apart = own - own.sum(axis=0) / border.sharers
         return (mismatch - apart / stiffness) * self.shares * np.sqrt(stiffness)
 
@@ -101,8 +104,8 @@ class StabilisedForm:
 
         One ρ for all stages stalls on a scenario that sheds load, whose price must climb to voll.
         """
-        border, values = self.border, self.values / self.border.unit
-        mismatch = (values.sum(axis=0) - border.total / border.unit) / border.sharers
+        border, values = self.border, self.values / (self.border.unit * self.power)
+        mismatch = values.sum(axis=0) / border.sharers
         motion = np.abs(values - self.earlier).max(axis=0)
         self.earlier = values
         self.squares = self.squares / 2 + np.square([mismatch, motion * self.rho])

@@ -1,51 +1,83 @@
 """When `ocd` stops, and what it may then claim."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from pypsa_ocd.methods.run import Iteration, Run, Status
 
+FLOW_TOLERANCE, PRICE_TOLERANCE = 0.1, 0.01  # the defaults, in MW and per MWh
+PROMISED = 1e-3  # the error in the cost that "converged" allows with them
 _MEMORY = 15  # iterations over which a mismatch must stay put to count as stuck
 _STEADY = 0.02  # the relative band within which it then stays
 _COST_SHARE = 3e-4  # per MW of tolerance, so 0.003 % of the cost by default
-_RUNAWAY = 100  # times voll: a price that a feasible market hardly reaches
+_RUNAWAY = 1000  # times the mean cost: a price that a feasible market hardly reaches
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """How far the cost may be from the optimum, relatively, on account of flows and of prices."""
+
+    flows: float
+    prices: float
+
+    @property
+    def total(self) -> float:
+        return self.flows + self.prices
 
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """The paper's two rules: on the mismatch of flows, and on the change of prices."""
+    """The paper's two rules: on the mismatch of flows, and on the change of prices.
+
+    Both are absolute, so where flows or prices are small, they hold long before the cost is right.
+    """
 
     stop: str
     flow_tolerance: float
     price_tolerance: float
-    voll: float
 
-    def distance(self, iteration: Iteration) -> float:
+    def doubt(self, run: Run, values: Mapping[str, np.ndarray], unsettled: np.ndarray) -> Doubt:
+        """Value the mismatch at its price, and what is `unsettled` of each price at its trade.
+
+        The optimal trade is unknown, so it is taken to lie within the present one's size, plus a
+        typical power.
+        """
+        border, size = run.border, run.border.scales.size_of(run.history[-1].total_cost)
+        worth = abs(np.sum(run.prices * border.mismatch(values) * border.weight))
+        trade = (
+            border.mismatch({area: np.abs(own) for area, own in values.items()}) / border.sharers
+        )
+        at_stake = np.sum(unsettled * (trade + border.scales.power) * border.weight)
+        return Doubt(float(worth / size), float(at_stake / size))
+
+    def distance(self, iteration: Iteration, doubt: Doubt) -> float:
         """Return how far an iterate is from both rules; at most 1 if they hold."""
-        flows = iteration.flow_mismatch / self.flow_tolerance
-        return max(flows, iteration.price_change / self.price_tolerance)
+        return max(iteration.flow_mismatch / self.flow_tolerance, self._unsettled(iteration, doubt))
 
-    def verdict(self, iteration: Iteration) -> Status | None:
+    def verdict(self, iteration: Iteration, doubt: Doubt) -> Status | None:
         """Return the status to stop with, if any. Prices can settle while flows disagree."""
         flows = iteration.flow_mismatch <= self.flow_tolerance
-        prices = iteration.price_change <= self.price_tolerance
-        if flows and prices:
+        if flows and self._unsettled(iteration, doubt) <= 1:
             return Status.CONVERGED
         if flows and self.stop == "flows":
             return Status.PRICES_UNSETTLED
-        if prices and self.stop == "prices" and iteration.iteration > 1:
-            return Status.FLOWS_DISAGREE
-        return None
+        prices = iteration.price_change <= self.price_tolerance and iteration.iteration > 1
+        return Status.FLOWS_DISAGREE if prices and not flows and self.stop == "prices" else None
 
-    def is_worth_waiting(self, run: Run, mismatch: np.ndarray) -> bool:
+    def is_worth_waiting(self, doubt: Doubt) -> bool:
         """Tell whether what is left of the mismatch, at its price, still distorts the cost.
 
         In a small market, a mismatch within the tolerance is a noticeable share of all trade.
         """
-        worth = abs(np.sum(run.prices * mismatch * run.border.weight))
-        allowed = _COST_SHARE * self.flow_tolerance * max(abs(run.history[-1].total_cost), 1.0)
-        return self.stop == "both" and worth > allowed
+        return self.stop == "both" and doubt.flows > _COST_SHARE * self.flow_tolerance
+
+    def _unsettled(self, iteration: Iteration, doubt: Doubt) -> float:
+        looser = max(
+            self.flow_tolerance / FLOW_TOLERANCE, self.price_tolerance / PRICE_TOLERANCE, 1
+        )
+        return max(iteration.price_change / self.price_tolerance, doubt.total / (PROMISED * looser))
 
     def is_stuck(self, run: Run) -> bool:
         """Tell whether the areas have kept the same distance for a while."""
@@ -55,4 +87,5 @@ class StoppingRule:
 
     def is_deadlocked(self, run: Run) -> bool:
         """Tell whether prices have run away without moving the areas: the sign of infeasibility."""
-        return self.is_stuck(run) and np.abs(run.prices).max(initial=0) > _RUNAWAY * self.voll
+        dear = run.border.scales.dear / run.border.scales.price * run.border.typical_price
+        return self.is_stuck(run) and np.abs(run.prices).max(initial=0) > _RUNAWAY * dear

@@ -1,0 +1,65 @@
+"""Confirming that a market is infeasible or unbounded. A solver's word for it is not enough."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_ocd.execution.crew import Crew
+from pypsa_ocd.execution.operator import Diagnose, Operator, Recast
+from pypsa_ocd.execution.progress import Progress
+from pypsa_ocd.execution.recasting import Form
+from pypsa_ocd.execution.shortfall import explain, unbounded
+from pypsa_ocd.methods.border import Border
+from pypsa_ocd.methods.central import Central
+from pypsa_ocd.methods.choice import Method, run_method
+from pypsa_ocd.methods.newton import Newton
+from pypsa_ocd.methods.ocd import OCD
+from pypsa_ocd.methods.run import Run, Status
+
+# Of a typical power: less is the noise of an interior-point solution.
+_LEAST_SHORTFALL, _LEAST_STEP = 1e-6, 1e-3
+_LEAST_GAIN = 1e-7  # of a typical cost
+# A diagnosis needs three digits, not all that a method can give.
+_TRUSTED_ERROR = {Central: 1e-3, Newton: 1e-4, OCD: 3e-2}
+_FLOW_TOLERANCE = 1e-4  # of a typical power; `ocd` cannot see less than its tolerance on flows
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Has the areas clear other forms of their block, by the `kind` of method that failed."""
+
+    crew: Crew
+    border: Border
+    kind: type[Method]
+    voll: float
+
+    def recast(self, form: Form) -> Border:
+        """Have the areas hold another form."""
+        return Border(self.crew.tell_all(Operator.recast, Recast(form, self.border.scales.power)))
+
+    def check_feasible(self) -> None:
+        """Raise an InfeasibleError if the relaxed market breaks a row."""
+        run, noise = self._clear(Form.RELAXED, _LEAST_SHORTFALL)
+        if run is not None:
+            found = self.crew.tell_all(Operator.shortfalls, Diagnose(run.latest_is_best, noise))
+            if shortfalls := [shortfall for own in found.values() for shortfall in own]:
+                raise explain(shortfalls)
+
+    def check_bounded(self) -> None:
+        """Raise an InputError if the cost falls along a direction without end."""
+        run, noise = self._clear(Form.DIRECTIONS, _LEAST_STEP)
+        least = _LEAST_GAIN * self.border.scales.power * self.border.scales.price
+        if run is not None and run.history[run.best_iteration - 1].total_cost < -least:
+            found = self.crew.tell_all(Operator.windfalls, Diagnose(run.latest_is_best, noise))
+            if any(own.what for own in found.values()):
+                raise unbounded(found.values())
+
+    def _clear(self, form: Form, least: float) -> tuple[Run | None, float]:
+        """Return the run if it can be trusted, and the MW above which a value is no noise."""
+        power = self.border.scales.power
+        method = OCD(flow_tolerance=_FLOW_TOLERANCE * power) if self.kind is OCD else self.kind()
+        run = Run("", self.crew, self.recast(form), Progress())
+        run_method(method, run, self.voll, lambda _: None)
+        is_trusted = run.status != Status.FAILED and run.accuracy <= _TRUSTED_ERROR[self.kind]
+        noise = max(least * power, 3 * float(np.abs(run.best_mismatch).max(initial=0)))
+        return run if is_trusted else None, noise

@@ -1,0 +1,36 @@
+"""Checking a solver's answer in the programme's own units.
+
+A solver's tolerances are relative to its largest numbers, so one limit of 1e9 loosens them all.
+"""
+
+import numpy as np
+
+from pypsa_ocd.solvers.programme import Flat, Solution
+from pypsa_ocd.solvers.scales import Scales
+
+
+def relative_error(flat: Flat, solution: Solution, scales: Scales) -> float:
+    """Return the larger of the worst violation of a row, and of the duality gap over the cost.
+
+    The gap adds up each dual times the distance to the limit that it prices, and what violations
+    are worth at their duals. A limit further off than a value's own size counts as that far.
+    """
+    x, y = solution.values.clip(flat.lower, flat.upper), solution.duals
+    activity, size = flat.matrix @ x, abs(flat.matrix) @ (np.abs(x) + scales.power)
+    broken = np.abs(activity - activity.clip(flat.row_lower, flat.row_upper))
+    reduced = flat.cost + flat.curvature * x - y @ flat.matrix
+    gap = (
+        _slackness(reduced, x, flat.lower, flat.upper, np.abs(x) + scales.power)
+        + _slackness(y, activity, flat.row_lower, flat.row_upper, size)
+        + np.abs(y) @ broken
+    )
+    violation = (broken / np.where(size > 0, size, scales.power)).max(initial=0)
+    error = np.max([violation, gap / scales.size_of(flat.objective(x))])
+    return float(np.nan_to_num(error, nan=np.inf))
+
+
+def _slackness(
+    dual: np.ndarray, value: np.ndarray, lower: np.ndarray, upper: np.ndarray, size: np.ndarray
+) -> float:
+    distance = np.where(dual > 0, value - lower, upper - value)
+    return float(np.abs(dual) @ distance.clip(0, size))
