@@ -3,20 +3,35 @@
 import multiprocessing
 import resource
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from importlib.util import find_spec
+from multiprocessing.connection import Connection
 from time import perf_counter
 
 import pypsa_ocd
 from benchmarks import cases
 from benchmarks.records import Measured, Size
-from pypsa_ocd.solvers import backends
+
+# The same market as one model. Only the first is single-threaded.
+PEERS = {
+    "qdldl": pypsa_ocd.Central(),
+    "faer": pypsa_ocd.Central(solver_options={"direct_solve_method": "faer"}),
+    "hipo": pypsa_ocd.Central(
+        "highs", {"solver": "hipo", "run_crossover": "off", "parallel": "on"}
+    ),
+    "highs": pypsa_ocd.Central("highs"),
+}
+_NOT_SHIPPED = ("scigrid-de", "rts-gmlc", "europe", "europe-256")
 
 
 def build(size: Size) -> cases.Market:
     """Return the network, with its areas, and the scenarios."""
     if size.grid == "scigrid-de":
         n, scenarios = cases.scigrid(size.snapshots, size.scenarios)
+    elif size.grid == "rts-gmlc":
+        n, scenarios = cases.rts_gmlc_day(size.scenarios)
+    elif size.grid.startswith("europe"):
+        n, scenarios = cases.europe(size.grid, size.scenarios)
     elif size.grid in cases.PGLIB:
         n, scenarios = cases.with_wind(cases.pglib(size.grid), size.scenarios)
     else:
@@ -29,45 +44,53 @@ def build(size: Size) -> cases.Market:
 
 
 def applies(size: Size, method: str) -> bool:
-    """HiGHS fails on the quadratic costs, and scigrid-de is not shipped."""
+    """HiGHS fails on the quadratic costs, and some grids and solvers may be absent."""
     if method == "highs":
         return not size.quadratic and size.scenarios <= 300
-    return size.grid != "scigrid-de" or cases.SHARED.exists()
+    if method == "hipo" and not find_spec("highspy_extras"):
+        return False
+    return size.grid not in _NOT_SHIPPED or cases.SHARED.exists()
 
 
 def measure(size: Size, method: str) -> Measured:
-    """Clear by "auto", "central", "ocd", or "highs": the same model in HiGHS through linopy."""
+    """Clear by one of `clear`'s methods, or by a peer."""
+    found = measure_within(size, method, None)
+    assert found is not None
+    return found
+
+
+def measure_within(size: Size, method: str, seconds: float | None) -> Measured | None:
+    """Return None if the call has not returned after so many seconds."""
     _warm_up()
-    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as process:
-        return process.submit(_measure, size, method).result()
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe(duplex=False)
+    process = context.Process(target=_measure, args=(size, method, theirs))
+    process.start()
+    theirs.close()
+    try:
+        ours.recv()
+        return ours.recv() if ours.poll(seconds) else None
+    finally:
+        process.kill()
+        process.join()
 
 
 @cache
 def _warm_up() -> None:
     """Load the imports and the compiled kernels, which happens once per process."""
-    pypsa_ocd.clear(*cases.paper("HVDC", 2), progress=False)
+    pypsa_ocd.clear(*cases.paper("HVDC", 100), progress=False)
+    pypsa_ocd.clear(*cases.over_a_day(cases.paper("HVDC", 2), 3, storage=True), progress=False)
 
 
-def _measure(size: Size, method: str) -> Measured:
+def _measure(size: Size, method: str, pipe: Connection) -> None:
     warnings.simplefilter("ignore", FutureWarning)
     n, scenarios = build(size)
-    solve, solves = backends.Clarabel.solve, []
-
-    def timed(solver: backends.Clarabel) -> backends.Answer:
-        start = perf_counter()
-        answer = solve(solver)
-        solves.append(perf_counter() - start)
-        return answer
-
-    backends.Clarabel.solve = timed
-    settings = pypsa_ocd.Central("highs") if method == "highs" else method
+    pipe.send("built")
     start = perf_counter()
-    result = pypsa_ocd.clear(n, scenarios, method=settings, progress=False)
+    result = pypsa_ocd.clear(n, scenarios, method=PEERS.get(method, method), progress=False)
     seconds = perf_counter() - start
-    if not result.converged:
-        raise RuntimeError(f"{method} did not converge on {size}.")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
-    traffic = int(result.history["bytes"].sum())
-    return Measured(
-        seconds, sum(solves), peak, result.iterations, traffic, result.total_cost, len(n.buses)
-    )
+    if method not in PEERS and not (result.converged and result.verify().passed.all()):
+        raise RuntimeError(f"{method} gave no converged and verified result on {size}.")
+    facts = result.iterations, int(result.history["bytes"].sum()), result.total_cost, len(n.buses)
+    pipe.send(Measured(seconds, peak, *facts, result.method))

@@ -17,12 +17,20 @@ class Size:
 
 @dataclass(frozen=True)
 class Measured:
-    """A whole `clear()` call; `solver_seconds` is what Clarabel's bare solves took within it."""
+    """A whole `clear()` call, and the `method` that its result names."""
 
     seconds: float
-    solver_seconds: float
     mebibytes: float
     iterations: int
     bytes: int
     cost: float
     buses: int
+    method: str
+
+
+DAYS = {
+    "rts-gmlc": Size("rts-gmlc", 20, snapshots=24),
+    "scigrid-de": Size("scigrid-de", 10, areas=4, snapshots=24),
+    "europe-256": Size("europe-256", 10, snapshots=24),
+    "europe": Size("europe", 10, snapshots=24),
+}

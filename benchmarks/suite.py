@@ -32,9 +32,6 @@ class _Axis:
     def track_seconds(self, table: Table, size: str, method: str) -> float:
         return table[size, method].seconds
 
-    def track_bare_clarabel_seconds(self, table: Table, size: str, method: str) -> float:
-        return table[size, method].solver_seconds
-
     def track_peak_mebibytes(self, table: Table, size: str, method: str) -> float:
         return table[size, method].mebibytes
 

@@ -54,7 +54,9 @@ def extreme_market(seed):
     if rng.random() < 0.15:
         units.loc[units.marginal_cost > 70, "p_nom"] *= 0.2
     if rng.random() < 0.3:
-        units.loc[rng.choice(units.index[units.carrier != ""]), "p_nom"] = rng.choice([1e6, 1e9, 1e12])
+        units.loc[rng.choice(units.index[units.carrier != ""]), "p_nom"] = rng.choice(
+            [1e6, 1e9, 1e12]
+        )
     if rng.random() < 0.3:
         lines.loc[rng.choice(lines.index, 2), "s_nom"] = rng.choice([1e6, 1e9, np.inf])
     if rng.random() < 0.3:

@@ -3,6 +3,8 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -108,10 +110,45 @@ def test_messages_hold_documented_fields_and_no_inner_name(method, rts, tmp_path
         r"^\| `(\w+)` \|(.*)$", (ROOT / "docs" / "messages.md").read_text(), re.MULTILINE
     )
     documented = {name: set(re.findall(r"`(\w+)`", rest)) for name, rest in rows}
-    for message in map(json.loads, text.splitlines()):
+    for message in (json.loads(line, parse_constant=pytest.fail) for line in text.splitlines()):
         assert set(message["fields"]) <= documented[message["type"]], message["type"]
     border = {"107", "203", "123", "217", "dc1", "dc2", "107-203", "123-217", "dc1-dc2"}
     names = {
         name for c in ("Bus", "Line", "Link", "Generator", "Load") for name in n.c[c].static.index
     }
     assert names & set(re.findall(r'"([^"]*)"', text)) == border
+
+
+def test_messages_hold_no_load_bid_or_efficiency(tmp_path):
+    n, scenarios = two_buses(reserve_up_cost=2.37, reserve_down_cost=np.nan)
+    n.add("Carrier", "gas", co2_emissions=1.0)
+    n.generators.loc["unit", ["carrier", "efficiency", "marginal_cost"]] = "gas", 0.437, 2.37
+    n.loads["p_set"] = 151.3
+    n.add("GlobalConstraint", "cap", sense="<=", constant=1000)
+    clear_areas(split(n, scenarios, tmp_path), record=tmp_path / "messages.jsonl")
+    numbers = []
+    for line in (tmp_path / "messages.jsonl").read_text().splitlines():
+        json.loads(line, parse_float=lambda text: numbers.append(abs(float(text))))
+    assert not np.isclose(np.c_[numbers], [151.3, 2.37, 0.437, 1 / 0.437], rtol=1e-9).any()
+
+
+@pytest.mark.parametrize("value", [0.0, np.nan])
+def test_a_series_that_equals_the_default_survives_in_area_and_result_files(value, tmp_path):
+    n, _ = two_buses()
+    n.add("Load", "factory", bus="east", p_set=30)
+    n.generators.loc["unit", "p_set"] = 100 if value == 0 else 7
+    n.loads_t["p_set"] = pd.DataFrame({"factory": 0.0}, n.snapshots)
+    if np.isnan(value):
+        n.generators_t["p_set"] = pd.DataFrame({"unit": value}, n.snapshots)
+    border = clear_areas(split(n, None, tmp_path))
+    assert border.total_cost == approx(1000)
+    border.collect().save(tmp_path / "result.nc")
+    assert load(tmp_path / "result.nc").verify().passed.all()
+
+
+def test_an_edited_standard_type_survives(tmp_path):
+    n, _ = two_buses()
+    kind = "Al/St 240/40 4-bundle 380.0"
+    n.line_types.loc[kind, "x_per_length"] = 0.003
+    n.add("Line", "twin", bus0="west", bus1="east", type=kind, length=1, s_nom=500)
+    assert clear_areas(split(n, None, tmp_path)).ties.flow.tolist() == approx([37.5, 12.5])

@@ -15,6 +15,7 @@ from pypsa_ocd.methods.choice import Method, run_method
 from pypsa_ocd.methods.newton import Newton
 from pypsa_ocd.methods.ocd import OCD
 from pypsa_ocd.methods.run import Run, Status
+from pypsa_ocd.methods.team import Ask
 
 # Of a typical power: less is the noise of an interior-point solution.
 _LEAST_SHORTFALL, _LEAST_STEP = 1e-6, 1e-3
@@ -47,6 +48,8 @@ class Diagnosis:
 
     def check_bounded(self) -> None:
         """Raise an InputError if the cost falls along a direction without end."""
+        if not any(own.exist for own in self.crew.tell_all(Operator.prospects, Ask()).values()):
+            return
         run, noise = self._clear(Form.DIRECTIONS, _LEAST_STEP)
         least = _LEAST_GAIN * self.border.scales.power * self.border.scales.price
         if run is not None and run.history[run.best_iteration - 1].total_cost < -least:

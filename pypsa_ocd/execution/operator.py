@@ -8,7 +8,7 @@ import numpy as np
 
 from pypsa_ocd.areas.files import read_area
 from pypsa_ocd.areas.terms import Terms
-from pypsa_ocd.execution.recasting import Form, recast
+from pypsa_ocd.execution.recasting import Form, can_gain_without_end, recast
 from pypsa_ocd.execution.shortfall import (
     Shortfall,
     Windfalls,
@@ -51,6 +51,13 @@ class Recast:
 
     form: Form
     power: float
+
+
+@dataclass(frozen=True)
+class Prospects:
+    """From an area: whether any variable earns money and has no bound."""
+
+    exist: bool
 
 
 @dataclass(frozen=True)
@@ -118,6 +125,9 @@ class Operator:
         """Report what the relaxed market broke."""
         values, model = self.side.solution(order.latest).values, self._workshop.model
         return find_shortfalls(model, self._block, values, order.threshold, self._discreet)
+
+    def prospects(self, _: Ask) -> Prospects:
+        return Prospects(can_gain_without_end(self._own.programme))
 
     def windfalls(self, order: Diagnose) -> Windfalls:
         """Report what earns money along the direction that was found."""

@@ -35,6 +35,12 @@ def recast(subproblem: Subproblem, form: Form, power: float) -> Subproblem:
     return replace(subproblem, programme=own)
 
 
+def can_gain_without_end(own: Programme) -> bool:
+    """Tell whether the cost of some variable falls in a direction in which it has no bound."""
+    bound = np.where(own.cost < 0, own.columns.upper, own.columns.lower)
+    return bool(((own.cost != 0) & np.isinf(bound) & (own.curvature == 0)).any())
+
+
 def _relaxed(own: Programme, balances: np.ndarray) -> Programme:
     """Drop the costs, and give every row a paid slack in each direction."""
     rows, zero = own.rows, np.zeros((len(own.rows), 1))

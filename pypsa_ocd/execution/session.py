@@ -128,11 +128,12 @@ class Session:
         if run.suspect:
             self.progress.phase("looking for what keeps the market from clearing")
             diagnosis = Diagnosis(self.crew, border, type(method), self._voll)
-            diagnosis.check_feasible()
+            if not run.was_feasible:
+                diagnosis.check_feasible()
             diagnosis.check_bounded()
-            # What is left may be limits that contradict each other by a file's rounding.
-            diagnosis.recast(Form.LOOSENED)
-            best, _ = improve(best)
+            if not run.was_feasible:  # limits may contradict each other by a file's rounding
+                diagnosis.recast(Form.LOOSENED)
+                best, _ = improve(best)
             diagnosis.recast(Form.OWN)
         return best
 

@@ -20,6 +20,7 @@ from pypsa_ocd.inputs.readers.text import existing
 from pypsa_ocd.inputs.uncertainty import Uncertainty
 
 Groups = dict[str, xr.Dataset]
+_TYPES = ("LineType", "TransformerType")
 _HDF5 = Lock()  # the library is not safe for threads, and Dask workers may share a process
 
 
@@ -102,21 +103,50 @@ def unpack_table(data: xr.Dataset) -> pd.DataFrame:
 
 
 def pack_network(n: pypsa.Network) -> xr.Dataset:
-    """Store a network as PyPSA does; a user's columns of mixed types become text."""
+    """Store a network as PyPSA does, but whole; a user's columns of mixed types become text."""
     with quiet():
         copy = subset(n)
         for c in copy.components:
             for attr in c.static.columns[c.static.dtypes == "object"]:
                 column = c.static[attr].infer_objects()
                 c.static[attr] = column if column.dtype.kind != "O" else column.fillna("").map(str)
-        return copy.export_to_netcdf()
+        data = copy.export_to_netcdf()
+    for c in copy.components:
+        data = _with_whole_series(data, c)
+    own_types = {c: _changed_types(copy, c).to_dict("index") for c in _TYPES}
+    return data.assign_attrs(changed_types=json.dumps(own_types))
+
+
+def _with_whole_series(data: xr.Dataset, c: pypsa.Components) -> xr.Dataset:
+    """Put back the series that equal the default. PyPSA drops them, so a static value returns."""
+    for attr, table in c.dynamic.items():
+        name = f"{c.list_name}_t_{attr}"
+        if table.shape[1] > data.sizes.get(f"{name}_i", 0):
+            values = xr.DataArray(
+                table.to_numpy(),
+                {f"{name}_i": table.columns.to_numpy(object)},
+                ("snapshots", f"{name}_i"),
+            )
+            data = data.drop_vars([name, f"{name}_i"], errors="ignore").assign({name: values})
+    return data
+
+
+def _changed_types(n: pypsa.Network, component: str) -> pd.DataFrame:
+    """Return the standard types that a user has edited, which PyPSA drops with the others."""
+    standard = n.c[component].standard_types.select_dtypes("number")
+    own = n.c[component].static.reindex_like(standard).dropna(how="all")
+    return own[(own != standard.loc[own.index].fillna(own)).where(own.notna(), False).any(axis=1)]
 
 
 def unpack_network(data: xr.Dataset) -> pypsa.Network:
     """Undo `pack_network`."""
+    own_types = json.loads(data.attrs.get("changed_types", "{}"))
     with quiet():
         n = pypsa.Network()
         n.import_from_netcdf(data)
+    for component, changed in own_types.items():
+        if changed:
+            n.c[component].static.update(pd.DataFrame.from_dict(changed, "index"))
     return n
 
 

@@ -65,15 +65,16 @@ class Watch(Protocol):
 class Run:
     """Logs iterations, and knows which was the best.
 
-    `suspect` is set by a method that gives up on signs of infeasibility, and `overtaken` if the
-    areas went on to a round that failed. `words` holds a solver's own account of a failure.
+    `suspect` is set by a method that gives up, `was_feasible` if it had met all constraints,
+    and `overtaken` if the areas went on to a round that failed.
+    `words` holds a solver's own account of a failure.
     `accuracy` is the best iterate's relative error, by which the runs of two methods compare.
     """
 
     def __init__(self, method: str, team: Team, border: Border, watch: Watch) -> None:
         self.method, self.border = method, border
         self.status = Status.ITERATION_LIMIT
-        self.suspect = self.overtaken = False
+        self.suspect = self.overtaken = self.was_feasible = False
         self.words, self.accuracy = "", np.inf
         self.history: list[Iteration] = []
         self.tie_prices: list[np.ndarray] = []

@@ -49,7 +49,8 @@ class Result(Solved):
     def verify(self, tolerance: float | None = None) -> pd.DataFrame:
         """Recompute the market's rules from the tables, and return the worst violation by kind.
 
-        The default `tolerance` is 0.001 MW, plus the mismatches that a converged run left.
+        The default `tolerance` is 0.001 MW, plus, at a tie of a converged `ocd` run, the mismatch
+        that it left there, up to 0.1 MW. The column `allowed` shows it.
         """
         return verification.verify(self, tolerance)
 

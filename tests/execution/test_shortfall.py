@@ -1,7 +1,11 @@
+from dataclasses import replace
+
 import pandas as pd
 import pytest
 
 from pypsa_ocd import Central, InfeasibleError, InputError, Scenarios, clear
+from pypsa_ocd.market.wording import describe
+from pypsa_ocd.solvers import backends
 from tests.small_cases import two_buses
 
 METHODS = ["central", "newton", "ocd"]
@@ -53,10 +57,38 @@ def test_a_constraint_that_no_power_can_mend_is_named():
         clear(n)
 
 
-@pytest.mark.filterwarnings("ignore:'newton' stopped")
-@pytest.mark.parametrize("method", ["central", "auto"])
+@pytest.mark.parametrize("method", METHODS)
 def test_an_unbounded_market_is_bad_input(method):
     n, _ = two_buses()
     n.add("Generator", "subsidised", bus="east", p_nom_extendable=True, capital_cost=-1)
-    with pytest.raises(InputError, match="unbounded"):
+    with pytest.raises(InputError, match=r"unbounded.* Generator-p_nom of 'subsidised'"):
         clear(n, method=method)
+
+
+@pytest.mark.parametrize("ending", [backends.Ending.UNBOUNDED, backends.Ending.INFEASIBLE])
+def test_a_solvers_verdict_is_confirmed_before_it_is_believed(ending, monkeypatch):
+    solve, lies = backends.Clarabel.solve, [ending]
+
+    def lie_once(solver):
+        return replace(solve(solver), ending=lies.pop()) if lies else solve(solver)
+
+    monkeypatch.setattr(backends.Clarabel, "solve", lie_once)
+    assert clear(*two_buses(), method="central").total_cost == pytest.approx(1090, rel=1e-6)
+
+
+def test_an_answer_that_the_solver_calls_solved_is_checked(monkeypatch):
+    for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
+        monkeypatch.setitem(backends._CLARABEL_DEFAULTS, name, 1e-2)
+    assert clear(*two_buses(), method="central").total_cost == pytest.approx(1090, rel=1e-6)
+    monkeypatch.setattr("pypsa_ocd.methods.central._ATTEMPTS", [{}])
+    with pytest.warns(UserWarning, match="Solved, but with a relative error"):
+        assert clear(*two_buses(), method="central").status == "stalled"
+
+
+def test_inner_variables_are_told_by_the_users_assets():
+    assert describe("Border-flow-Line-in", ["Line | a | b | bus1"]) == "the flow over Line 'a | b'"
+    assert describe("Generator-reach_up", ["gas"]) == "the up-reserve of Generator 'gas'"
+    n, scenarios = two_buses()
+    n.lines["s_max_pu"] = -0.1
+    with pytest.raises(InfeasibleError, match="the flow over Line 'tie' must be at least 50"):
+        clear(n, scenarios)

@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 from benchmarks import cases
-from pypsa_ocd import ConvergenceWarning, InfeasibleError, InputError, Newton, clear
+from pypsa_ocd import OCD, ConvergenceWarning, InfeasibleError, InputError, Newton, clear
 from pypsa_ocd.execution.operator import Operator
 from pypsa_ocd.solvers import backends
 from tests.random_grids import COUPLINGS, coupled_market, random_market
@@ -168,6 +168,24 @@ def test_auto_says_at_once_that_it_goes_on_with_ocd(monkeypatch, recwarn):
     assert seen[2] == ("ocd", seen[1][1] + 1)
     assert (result.method, result.converged) == ("ocd", True)
     assert result.total_cost == approx(1090, rel=1e-4)
+
+
+def test_auto_keeps_a_nearly_exact_iterate_rather_than_a_worse_one_of_ocd(monkeypatch):
+    monkeypatch.setattr("pypsa_ocd.execution.session.Newton", lambda: Newton(tolerance=1e-30))
+    with pytest.warns(ConvergenceWarning, match="'newton' did not converge"):
+        result = clear(*two_buses())
+    assert result.total_cost == approx(1090, rel=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:'newton' stopped")
+def test_auto_returns_the_better_of_two_runs_that_fell_short(rts, monkeypatch):
+    monkeypatch.setattr("pypsa_ocd.execution.session.Newton", lambda: Newton(max_iterations=9))
+    monkeypatch.setattr("pypsa_ocd.execution.session.OCD", lambda: OCD(max_iterations=1))
+    seen = set()
+    with pytest.warns(ConvergenceWarning):
+        result = clear(*rts, progress=lambda iteration: seen.add(iteration.method))
+    assert (seen, result.method) == ({"newton", "ocd"}, "newton")
+    assert result.total_cost == approx(result.history.total_cost.iloc[-1], rel=1e-4)
 
 
 def test_a_border_system_that_does_not_fit_is_never_built(monkeypatch):

@@ -1,4 +1,5 @@
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,6 +7,8 @@ from pytest import approx
 
 from benchmarks import cases
 from pypsa_ocd import clear
+from pypsa_ocd.inputs.networks import subset
+from tests.small_cases import two_buses
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +41,50 @@ def test_a_corrupted_table_is_caught(kind, table, column, change, violation, res
     found = corrupted.verify().loc[kind]
     assert not found.passed
     assert violation is None or found.violation == approx(violation, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "component", "name", "attr", "value"),
+    [
+        ("capacity", "Line", "growing", "s_nom_max", 1.0),
+        ("capacity", "Link", "boiler", "p_nom_min", 1e3),
+        ("capacity", "Store", "cavern", "e_nom_set", 1e3),
+        ("storage", "StorageUnit", "hydro", "state_of_charge_set", 1e3),
+        ("storage", "Store", "battery", "e_set", 1e3),
+        ("energy_limit", "Generator", "well", "e_sum_max", 1.0),
+        ("global_constraint", "GlobalConstraint", "co2", "constant", 1.0),
+        ("global_constraint", "GlobalConstraint", "km", "constant", 1.0),
+    ],
+)
+def test_a_result_fails_against_a_tighter_network(
+    kind, component, name, attr, value, everything_cleared
+):
+    result = everything_cleared[2]
+    n = subset(result._basis.case.network)
+    n.c[component].static.loc[name, attr] = value
+    basis = replace(result._basis, case=replace(result._basis.case, network=n))
+    found = replace(result, _basis=basis).verify()
+    assert found.index[~found.passed].tolist() == [kind]
+    assert f"'{name}'" in found["where"][kind]
+
+
+def test_a_binding_cap_is_recomputed_exactly(everything_cleared):
+    result = everything_cleared[2]
+    n = subset(result._basis.case.network)
+    n.global_constraints.loc["co2", "constant"] -= 10
+    basis = replace(result._basis, case=replace(result._basis.case, network=n))
+    assert replace(result, _basis=basis).verify().violation.global_constraint == approx(
+        10, abs=1e-3
+    )
+
+
+def test_a_mismatch_excuses_no_more_than_the_default_tolerance():
+    result = clear(*two_buses(), method="ocd")
+    assert result.verify().passed.all()
+    result.ties["worst_mismatch"] = 1.5
+    result.real_time.dispatch["unit"] -= 1.5
+    found = result.verify().loc["balance"]
+    assert (found.passed, found.allowed) == (False, approx(0.101))
 
 
 def test_a_stage_as_a_network_works_with_pypsa(result):

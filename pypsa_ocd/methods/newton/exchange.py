@@ -29,6 +29,7 @@ _REFINEMENTS = 8  # the most solves for one direction
 _RECENTRINGS = 2  # the most centrality corrections in one iteration
 _SHORT_STEP = 0.7  # below this, such a correction is worth its cost
 _PREDICTOR_ACCURACY, _CORRECTOR_ACCURACY = 0.1, 1e-3  # relative to the iterate's own error
+_ROUNDING, _MOST_LEVERAGE = 1e-15, 1e4
 # Primal and dual. Rounding grows as their product falls below the machine's precision.
 _FIRST_REGULARISATION = 1e-9, 3e-7
 _REGULARISATION_RANGE, _REGULARISATION_STEP, _RETRIES = (1e-13, 1e-3), 5.0, 4
@@ -92,7 +93,7 @@ class Exchange:
         centring = min(predictor.products / self.products, 1.0) ** 3 if self.products else 0.0
         # Going far below the tolerance gains nothing, and makes the matrices singular.
         barrier = max(centring * self.products, floor * self.size) / max(self.bounds, 1.0)
-        accuracy = max(_CORRECTOR_ACCURACY * min(self.error, 1.0) / self.leverage, floor)
+        accuracy = max(_CORRECTOR_ACCURACY * min(self.error, 1.0), floor) / self.leverage
         target = Target(barrier, *predictor.reach)
         step = self._solve(team.ask_all(NewtonArea.correct, target), accuracy)
         if step.error > accuracy:
@@ -163,7 +164,7 @@ class Exchange:
         return float(np.abs(mismatch / self.border_size).max(initial=0))
 
     def _read(self, standings: Mapping[str, Standing]) -> None:
-        areas, border, tolerance = standings.values(), self.border, self.tolerance
+        areas, border = standings.values(), self.border
         self.mismatch = border.mismatch({area: own.values for area, own in standings.items()})
         self.cost = sum(own.cost for own in areas)
         self.products = sum(own.products for own in areas)
@@ -174,10 +175,12 @@ class Exchange:
         primal = np.max([self._relative(self.mismatch), *(own.primal_error for own in areas)])
         dual = np.max([own.dual_error for own in areas])
         at_border = np.sum(self.multipliers * self.mismatch * border.unit)
-        leak = abs(sum(own.leak for own in areas) - at_border) / self.size
+        leak = (
+            np.abs(np.sum([(at_border, 0), *(own.leak for own in areas)], axis=0)).sum() / self.size
+        )
         self.errors = Errors(
             primal, dual, self.products / self.size, leak, self.products / negligible
         )
         self.error = self.errors.worst
         # Where small residuals move the cost a lot, directions must be that much more accurate.
-        self.leverage = float(np.clip(leak / max(primal, dual, tolerance), 1.0, 1e3))
+        self.leverage = float(np.clip(leak / max(primal, dual, _ROUNDING), 1.0, _MOST_LEVERAGE))

@@ -13,6 +13,7 @@ from pypsa_ocd.solvers.compiling import compiled
 
 PREDICT, CORRECT, RECENTRE = range(3)
 BLENDS = 0.25, 0.5, 0.75  # the shares of a centrality correction that are tried, beside all of it
+_NEAR = 30.0  # units from zero, within which all variables are regularised alike
 _IMMOBILE = 1e30  # the curvature that holds a variable whose bounds are equal in some scenario
 _CENTRED = 0.1, 10.0  # products within these multiples of the target need no correction
 Range = tuple[int, int]
@@ -98,9 +99,9 @@ def advance(
 
 @compiled
 def measure(nodes: Range, problem: Problem, at: Point) -> tuple[float, ...]:
-    """Set the residuals. Return the worst primal and dual one, the cost, Σ s z and the leak."""
+    """Set the residuals. Return the worst primal and dual one, the cost, Σ s z and the leaks."""
     columns = len(problem.free)
-    primal = dual = cost = products = leak = 0.0
+    primal = dual = cost = products = primal_leak = dual_leak = 0.0
     for j in range(nodes[0], nodes[1]):
         residual, size, v = problem.linear[j], problem.least[j], at.v[j]
         if j < columns:
@@ -118,15 +119,15 @@ def measure(nodes: Range, problem: Problem, at: Point) -> tuple[float, ...]:
                 primal = max(primal, abs(beyond) / (unit + abs(problem.h[k])))
                 residual += problem.side[k] * at.z[k]
                 products += at.s[k] * at.z[k]
-                leak -= at.z[k] * beyond
+                primal_leak += at.z[k] * beyond
             residual *= problem.free[j]
             dual = max(dual, abs(residual) / size)
-            leak += v * residual
+            dual_leak += v * residual
         else:
             primal = max(primal, abs(residual) / size)
-            leak -= v * residual
+            primal_leak += v * residual
         at.residual[j], at.relative[j] = residual, (j >= columns or problem.free[j]) / size
-    return primal, dual, cost, products, leak
+    return primal, dual, cost, products, primal_leak, dual_leak
 
 
 @compiled
@@ -143,7 +144,9 @@ def stiffen(
         if j >= len(problem.free):
             diagonal[j] = floor[j] = regularisation[1] * problem.softness[j]
             continue
-        floor[j] = regularisation[0] * problem.softness[j]
+        # A variable that has strayed far, on a tiny cost, must be free to come back as far.
+        units = abs(at.v[j]) * problem.softness[j] / problem.least[j]
+        floor[j] = regularisation[0] * problem.softness[j] / max(units / _NEAR, 1.0) ** 2
         hessian = problem.curvature[j] if problem.free[j] else _IMMOBILE
         for k in range(problem.first[j], problem.first[j + 1]):
             hessian += at.z[k] / at.s[k]

@@ -72,7 +72,8 @@ def run_newton(settings: Newton, run: Run, admit: Callable[[Plan], None]) -> Run
         return run.end(Status.ITERATION_LIMIT)
     if rule.is_close_enough(run):
         return run.end(Status.CONVERGED)
-    return run.end(Status.STALLED if run.history else Status.FAILED, suspect=not rule.was_feasible)
+    run.was_feasible = rule.was_feasible
+    return run.end(Status.STALLED if run.history else Status.FAILED, suspect=True)
 
 
 def _plan(team: Team, border: Border, admit: Callable[[Plan], None]) -> BorderSystem:

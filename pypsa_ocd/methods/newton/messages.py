@@ -30,7 +30,7 @@ class Standing:
     """From an area: its border values, and scalars for the stopping rule and the barrier.
 
     `products` is the sum of its slacks times their duals, and `bounds` their weighted number.
-    `leak` is what its residuals add to the gap between the primal and the dual cost.
+    `leak` is what its primal and its dual residuals add to the duality gap.
     """
 
     values: np.ndarray
@@ -38,7 +38,7 @@ class Standing:
     primal_error: float
     dual_error: float
     products: float
-    leak: float
+    leak: tuple[float, float]
     bounds: float
 
 

@@ -35,8 +35,8 @@ class Errors:
 
     @property
     def worst(self) -> float:
-        """The largest; NaN if any is."""
-        return float(np.max([self.primal, self.dual, self.gap, self.leak]))
+        """The largest of the residuals and the whole gap; NaN if any is."""
+        return float(np.max([self.primal, self.dual, self.gap + self.leak]))
 
 
 @dataclass

@@ -1,65 +1,33 @@
-"""Checking a result against the network, from its tables alone.
-
-Nothing here shares code with the market's equations, so a fault in one shows in the other. Each
-check yields tables of violations, positive where something is broken.
-"""
-
-from collections.abc import Iterator
+"""The checks of what must hold in each snapshot."""
 
 import numpy as np
 import pandas as pd
 
+from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.inputs.bids import BIDDERS, DIRECTIONS, bound_units, read_bids, reserve_columns
-from pypsa_ocd.inputs.grid import electric_buses, flow_laws, voltage_limits
+from pypsa_ocd.inputs.grid import (
+    BRANCH_INDEX,
+    electric_buses,
+    flow_laws,
+    open_branches,
+    voltage_limits,
+)
 from pypsa_ocd.inputs.networks import CONTROLLABLE, PASSIVE, STORAGE
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import Solved, stages_of
-
-Violations = Iterator[tuple[str, pd.DataFrame]]
-_TOLERANCE = 1e-3  # MW or MWh
-_VOLTAGE_TOLERANCE = 1e-6  # per unit
-
-
-def verify(solved: Solved, tolerance: float | None = None) -> pd.DataFrame:
-    """Return the worst violation of each kind, where it is, and whether that passes."""
-    if tolerance is None:
-        # A converged run may leave a mismatch on each tie, and several can meet at one bus.
-        tolerance = _TOLERANCE + solved.converged * float(solved.ties.worst_mismatch.sum())
-    checks = {
-        "balance": (_balances, "MW", tolerance),
-        "flow_law": (_flow_laws, "MW", tolerance),
-        "limit": (_limits, "MW", tolerance),
-        "voltage_limit": (_voltages, "p.u.", _VOLTAGE_TOLERANCE),
-        "reserve": (_reserves, "MW", tolerance),
-        "storage": (_storage, "MWh", tolerance),
-    }
-    views = [StageView(solved, stage) for stage in stages_of(solved)]
-    rows = {}
-    for kind, (check, unit, allowed) in checks.items():
-        found = [_worst(view, *violation) for view in views for violation in check(view)]
-        amount, where = max(found, default=(0.0, ""))
-        rows[kind] = amount, unit, amount <= allowed, where
-    columns = ["violation", "unit", "passed", "where"]
-    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("kind")
+from pypsa_ocd.results.verification.violations import (
+    Violation,
+    Violations,
+    mismatch_allowed,
+    outside,
+)
 
 
-def _worst(view: StageView, what: str, table: pd.DataFrame) -> tuple[float, str]:
-    values = np.nan_to_num(table.to_numpy(float), nan=np.inf, posinf=np.inf)
-    if not (values > 0).any():
-        return 0.0, ""
-    row, column = np.unravel_index(values.argmax(), values.shape)
-    label = table.index[row]
-    when = (
-        f"scenario '{label[0]}', snapshot '{label[1]}'"
-        if view.is_real_time
-        else f"day-ahead, snapshot '{label}'"
-    )
-    return float(values[row, column]), f"{what} '{table.columns[column]}', {when}"
-
-
-def _outside(value: pd.DataFrame, lower: object, upper: object) -> pd.DataFrame:
-    return np.maximum(lower - value, value - upper)
+def _mismatches(view: StageView) -> pd.DataFrame:
+    """Return the ties, each with the MW of mismatch that the run explains."""
+    ties = find_ties(view.n)
+    left = view.solved.ties.worst_mismatch.reindex(pd.MultiIndex.from_frame(ties[BRANCH_INDEX]))
+    return ties.assign(left=left.fillna(0).clip(upper=mismatch_allowed(view.solved)).to_numpy())
 
 
 def _scaled(view: StageView, component: str, attr: str) -> pd.DataFrame:
@@ -67,9 +35,13 @@ def _scaled(view: StageView, component: str, attr: str) -> pd.DataFrame:
     return (view.given(component, attr) * view.capacity(component)).fillna(0.0)
 
 
-def _balances(view: StageView) -> Violations:
+def balances(view: StageView) -> Violations:
+    """Check every bus's balance."""
     injections = view.injections()
-    yield "Bus", view.by_bus(injections).abs().mask(view.by_bus(injections.isna()) > 0)
+    missing = view.by_bus(injections).abs().mask(view.by_bus(injections.isna()) > 0)
+    # A tie's flow is its owner's, so the mismatch shows at its far end.
+    left = _mismatches(view).groupby("bus1").left.sum().reindex(missing.columns, fill_value=0.0)
+    yield Violation("Bus", missing, left.to_numpy())
 
 
 def _angles(view: StageView, component: str, laws: pd.DataFrame) -> pd.DataFrame:
@@ -77,8 +49,11 @@ def _angles(view: StageView, component: str, laws: pd.DataFrame) -> pd.DataFrame
     return view.frame(np.subtract(*ends), laws.index)
 
 
-def _flow_laws(view: StageView) -> Violations:
-    every = flow_laws(view.n)
+def physics(view: StageView) -> Violations:
+    """Check the AC and DC flow laws."""
+    every, ties = flow_laws(view.n), _mismatches(view).query("port == 'bus1'")
+    for component, names in open_branches(view.n).items():
+        yield Violation(f"Open {component}", view.power(component)[names].abs())
     for component in every.index.unique("component"):
         laws = every.loc[component]
         drop = _angles(view, component, laws)
@@ -88,7 +63,12 @@ def _flow_laws(view: StageView) -> Violations:
             drop -= np.radians(shift[laws.index])
         impedance = laws.impedance.abs()
         error = (drop - view.power(component)[laws.index] * laws.impedance).abs()
-        yield component, error / impedance.replace(0, impedance.max() or 1.0)
+        # A tie's law is missed by its potentials' mismatch, plus half that of its flows.
+        left = (
+            ties[ties.component == component].set_index("name").left.reindex(laws.index).fillna(0)
+        )
+        in_mw = error / impedance.replace(0, impedance.max() or 1.0)
+        yield Violation(component, in_mw, 1.5 * left.to_numpy())
 
 
 def _power_range(view: StageView, component: str) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -109,9 +89,12 @@ def _power_range(view: StageView, component: str) -> tuple[pd.DataFrame, pd.Data
     return least, most
 
 
-def _limits(view: StageView) -> Violations:
+def limits(view: StageView) -> Violations:
+    """Check ratings, output, spill, set points, ramps and shedding."""
     for component in PASSIVE:
-        yield component, view.power(component).abs() - _scaled(view, component, "s_max_pu")
+        yield Violation(
+            component, view.power(component).abs() - _scaled(view, component, "s_max_pu")
+        )
     for component in ("Generator", *STORAGE, *CONTROLLABLE):
         power, (least, most) = view.power(component), _power_range(view, component)
         held = view.n.c[component].static.query("active").index
@@ -119,26 +102,26 @@ def _limits(view: StageView) -> Violations:
             wind = view.solved.real_time.spill.columns
             least[wind], most[wind] = 0.0, _scaled(view, component, "p_max_pu")[wind]
             held = held.difference(wind)
-            yield (
+            yield Violation(
                 "Spill of",
                 (power[wind] + view.solved.real_time.spill - most[wind])
                 .abs()
                 .mask(np.isinf(most[wind]), 0),
             )
-        yield component, _outside(power, least, most)
-        yield (
+        yield Violation(component, outside(power, least, most))
+        yield Violation(
             f"Set point of {component}",
             (power - view.given(component, "p_set").fillna(power))[held].abs(),
         )
         if component not in STORAGE:
-            yield f"Ramp of {component}", _ramps(view, component)[held]
+            yield Violation(f"Ramp of {component}", _ramps(view, component)[held])
     if view.is_real_time:
         loads = view.n.loads
         sheddable = loads.active & loads.bus.isin(
             electric_buses(view.n, view.case.electric_carriers)
         )
         demand = (view.given("Load", "p_set") * -loads.sign * sheddable).clip(lower=0)
-        yield "Shedding of", _outside(view.solved.real_time.shed[loads.index], 0, demand)
+        yield Violation("Shedding of", outside(view.solved.real_time.shed[loads.index], 0, demand))
 
 
 def _ramps(view: StageView, component: str) -> pd.DataFrame:
@@ -149,20 +132,22 @@ def _ramps(view: StageView, component: str) -> pd.DataFrame:
         (view.given(component, f"ramp_limit_{way}") * view.capacity(component)).fillna(np.inf)
         for way in ("down", "up")
     )
-    return _outside(change, -down, up).clip(lower=0) * ~static.committable
+    return outside(change, -down, up).clip(lower=0) * ~static.committable
 
 
-def _voltages(view: StageView) -> Violations:
+def voltages(view: StageView) -> Violations:
+    """Check DC voltages."""
     limits = voltage_limits(view.n)
-    yield (
+    yield Violation(
         "Bus",
-        _outside(
+        outside(
             view.tables.potentials[limits.index], limits.lower.to_numpy(), limits.upper.to_numpy()
         ),
     )
 
 
-def _reserves(view: StageView) -> Violations:
+def reserves(view: StageView) -> Violations:
+    """Check bids, headroom and deployment."""
     solved, n = view.solved, view.n
     electric, columns = electric_buses(n, view.case.electric_carriers), reserve_columns(n)
     for component in BIDDERS:
@@ -176,22 +161,23 @@ def _reserves(view: StageView) -> Violations:
         )
         if view.is_real_time:
             schedule = view.repeat(StageView(solved, Stage.DAY_AHEAD).power(component))
-            yield (
+            yield Violation(
                 f"Deployment of {component}",
-                _outside(power, schedule - down, schedule + up)[names],
+                outside(power, schedule - down, schedule + up)[names],
             )
             continue
         for way, held in zip(DIRECTIONS, (up, down), strict=True):
-            yield f"Bid of {component}", _outside(held, 0, read_bids(n, component, way).maximum)
+            yield Violation(
+                f"Bid of {component}", outside(held, 0, read_bids(n, component, way).maximum)
+            )
         least, most = _power_range(view, component)
         # A schedule beyond its limits is reported as such, and not again as missing headroom.
-        beyond = _outside(power, least + down, most - up) - _outside(power, least, most).clip(
-            lower=0
-        )
-        yield f"Headroom of {component}", beyond[names]
+        beyond = outside(power, least + down, most - up) - outside(power, least, most).clip(lower=0)
+        yield Violation(f"Headroom of {component}", beyond[names])
 
 
-def _storage(view: StageView) -> Violations:
+def storage(view: StageView) -> Violations:
+    """Check energy balances, set points and levels."""
     hours = view.repeat(view.n.snapshot_weightings[["stores"]]).to_numpy()
     electric, details = electric_buses(view.n, view.case.electric_carriers), view.tables.details
     for component, attr, cyclic in (
@@ -213,10 +199,24 @@ def _storage(view: StageView) -> Violations:
         kept = view.cube((1 - view.given(component, "standing_loss")[names]) ** hours).copy()
         kept[:, 0] = np.where(static[cyclic], kept[:, 0], 1.0)
         before = view.frame(kept * np.concatenate([start[:, None], cube[:, :-1]], axis=1), names)
-        yield f"Energy balance of {component}", (level - before - gain[names] * hours).abs()
-        yield f"Level of {component}", _outside(level, least[names], most[names])
+        yield Violation(
+            f"Energy balance of {component}",
+            (level - before - gain[names] * hours).abs(),
+            scale=hours.clip(1),
+        )
+        for variable, values in _set_variables(view, component).items():
+            missed = values - view.given(component, f"{variable}_set")[names].fillna(values)
+            yield Violation(f"Set point {variable}_set of {component}", missed.abs())
+        yield Violation(f"Level of {component}", outside(level, least[names], most[names]))
         is_last = np.arange(cube.shape[1])[:, None] == cube.shape[1] - 1
-        yield f"Final level of {component}", view.frame((final - cube) * bound * is_last, names)
+        yield Violation(
+            f"Final level of {component}", view.frame((final - cube) * bound * is_last, names)
+        )
+
+
+def _set_variables(view: StageView, component: str) -> dict[str, pd.DataFrame]:
+    attrs = ["e"] if component == "Store" else ["state_of_charge", "p_dispatch", "p_store"]
+    return {attr: view.tables.details[f"{component}-{attr}"] for attr in attrs}
 
 
 def _storage_terms(

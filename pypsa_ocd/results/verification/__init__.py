@@ -1,0 +1,96 @@
+"""Checking a result against the network, from its tables alone.
+
+Nothing here shares code with the market's equations, so a fault in one shows in the other.
+"""
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd.areas.ties import find_ties as find_ties
+from pypsa_ocd.inputs.bids import BIDDERS as BIDDERS
+from pypsa_ocd.inputs.bids import DIRECTIONS as DIRECTIONS
+from pypsa_ocd.inputs.bids import bound_units as bound_units
+from pypsa_ocd.inputs.bids import read_bids as read_bids
+from pypsa_ocd.inputs.bids import reserve_columns as reserve_columns
+from pypsa_ocd.inputs.grid import BRANCH_INDEX as BRANCH_INDEX
+from pypsa_ocd.inputs.grid import electric_buses as electric_buses
+from pypsa_ocd.inputs.grid import flow_laws as flow_laws
+from pypsa_ocd.inputs.grid import open_branches as open_branches
+from pypsa_ocd.inputs.grid import voltage_limits as voltage_limits
+from pypsa_ocd.inputs.networks import CONTROLLABLE as CONTROLLABLE
+from pypsa_ocd.inputs.networks import PASSIVE as PASSIVE
+from pypsa_ocd.inputs.networks import STORAGE as STORAGE
+from pypsa_ocd.market.model import Stage as Stage
+from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.results.tables import Solved, stages_of
+from pypsa_ocd.results.verification.hourly import (
+    balances,
+    limits,
+    physics,
+    reserves,
+    storage,
+    voltages,
+)
+from pypsa_ocd.results.verification.totals import capacities, energy_limits, global_constraints
+from pypsa_ocd.results.verification.violations import Violation
+from pypsa_ocd.results.verification.violations import Violations as Violations
+from pypsa_ocd.results.verification.violations import mismatch_allowed as mismatch_allowed
+from pypsa_ocd.results.verification.violations import outside as outside
+from pypsa_ocd.solvers.scales import magnitude, typical
+
+_TOLERANCE = 1e-3  # MW or MWh
+_LARGEST_IN_MW = 1e4  # a typical load above this is written in a smaller unit
+_VOLTAGE_TOLERANCE = 1e-6  # per unit
+
+
+def verify(solved: Solved, tolerance: float | None = None) -> pd.DataFrame:
+    """Return the worst violation of each kind, where it is, and whether that passes."""
+    views = [StageView(solved, stage) for stage in stages_of(solved)]
+    is_default = tolerance is None
+    if tolerance is None:
+        load = typical(views[0].power("Load").to_numpy(), 0.75)
+        tolerance = _TOLERANCE * max(float(magnitude(load)) / _LARGEST_IN_MW, 1.0)
+    checks = {
+        "balance": (balances, "MW"),
+        "flow_law": (physics, "MW"),
+        "limit": (limits, "MW"),
+        "voltage_limit": (voltages, "p.u."),
+        "reserve": (reserves, "MW"),
+        "storage": (storage, "MWh"),
+        "capacity": (capacities, "MW"),
+        "energy_limit": (energy_limits, "MWh"),
+        "global_constraint": (global_constraints, "its own"),
+    }
+    rows = {}
+    for kind, (check, unit) in checks.items():
+        allowed = _VOLTAGE_TOLERANCE if unit == "p.u." else tolerance
+        found = [_worst(view, own, allowed, is_default) for view in views for own in check(view)]
+        _, amount, limit, where = max(found, default=(0.0, 0.0, allowed, ""))
+        rows[kind] = amount, unit, amount <= limit, where, limit
+    columns = ["violation", "unit", "passed", "where", "allowed"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("kind")
+
+
+def _worst(
+    view: StageView, found: Violation, tolerance: float, is_default: bool
+) -> tuple[float, float, float, str]:
+    """Return the largest ratio of a violation to its allowance, both of these, and where."""
+    table = found.table
+    values = np.nan_to_num(table.to_numpy(float), nan=np.inf, posinf=np.inf)
+    if not (values > 0).any():
+        return 0.0, 0.0, tolerance, ""
+    allowed = np.full(values.shape, tolerance)
+    if is_default:
+        allowed = allowed * found.scale + found.explained
+    ratio = np.where(values > 0, values / np.maximum(allowed, np.finfo(float).eps), 0)
+    at = row, column = np.unravel_index(ratio.argmax(), ratio.shape)
+    where = f"{found.what} '{table.columns[column]}'{_when(view, table.index, row)}"
+    return float(ratio[at]), float(values[at]), float(allowed[at]), where
+
+
+def _when(view: StageView, index: pd.Index, row: np.intp) -> str:
+    if index.name == "scenario":
+        return f", scenario '{index[row]}'" if view.is_real_time else ", day-ahead"
+    if view.is_real_time:
+        return f", scenario '{index[row][0]}', snapshot '{index[row][1]}'"
+    return f", day-ahead, snapshot '{index[row]}'"

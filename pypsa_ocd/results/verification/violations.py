@@ -1,0 +1,37 @@
+"""What a check yields."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd.methods.ocd.stopping import FLOW_TOLERANCE
+from pypsa_ocd.results.tables import Solved
+
+
+@dataclass(frozen=True, eq=False)
+class Violation:
+    """A table that is positive where something is broken, with a column per asset.
+
+    By default, an entry may be as large as `scale` times the tolerance, plus what the run's
+    mismatch has `explained`.
+    """
+
+    what: str
+    table: pd.DataFrame
+    explained: np.ndarray | float = 0.0
+    scale: np.ndarray | float = 1.0
+
+
+Violations = Iterator[Violation]
+
+
+def outside(value: pd.DataFrame, lower: object, upper: object) -> pd.DataFrame:
+    """Return by how much values lie beyond their limits."""
+    return np.maximum(lower - value, value - upper)
+
+
+def mismatch_allowed(solved: Solved) -> float:
+    """Return the MW by which two areas may disagree: what `ocd` leaves by default, if it ran."""
+    return FLOW_TOLERANCE if solved.converged and solved.method == "ocd" else 0.0
