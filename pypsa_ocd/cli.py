@@ -75,9 +75,27 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--scheduler", metavar="ADDRESS", help="run the areas on the workers of this Dask scheduler"
     )
+    add(
+        "--timeout",
+        type=float,
+        default=60.0,
+        metavar="SECONDS",
+        help="to wait for a worker (default: 60)",
+    )
     add("--out", type=Path, metavar="PATH", help="save the result: .nc, .xlsx, or a folder for CSV")
     add("--report", type=Path, metavar="FILE", help="write an HTML report")
     add("--json", action="store_true", help="print the summary as JSON")
+
+    scenarios = command("scenarios", "draw scenarios around the forecast, into a file to edit")
+    _add_grid(scenarios)
+    _add_drawing(scenarios, 10)
+    scenarios.add_argument(
+        "--out",
+        type=Path,
+        default=Path("scenarios.csv"),
+        metavar="FILE",
+        help=".csv or .xlsx (default: scenarios.csv)",
+    )
 
     split = command("split", "write one folder of files per area")
     _add_market(split)
@@ -107,25 +125,81 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_market(parser: argparse.ArgumentParser) -> None:
+def _add_grid(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
-        "network", type=Path, metavar="NETWORK", help="PyPSA .nc file or CSV folder, or MATPOWER .m"
+        "network",
+        type=Path,
+        metavar="NETWORK",
+        help="PyPSA's .nc, .h5, .xlsx or CSV folder, or MATPOWER's .m or .mat",
     )
-    add("scenarios", type=Path, metavar="SCENARIOS", nargs="?", help="CSV or Excel table")
     add(
-        "--areas",
-        metavar="COLUMN|N",
-        help="a column of the buses (default: area), or a number to cut into",
+        "--snapshots",
+        metavar="WHICH",
+        help="a day (2013-01-15), dates (2013-01-15..2013-01-17) or positions (48:72)",
     )
-    add("--voll", type=float, default=1000.0, help="cost of shedding, per MWh (default: 1000)")
-    add("--add-bids", action="store_true", help="give units without a reserve bid a default one")
-    add("--sheet", help="the sheet of an Excel file that holds the scenarios")
     add(
         "--dayfirst",
         action=argparse.BooleanOptionalAction,
         help="whether 01/02/2030 is in February",
     )
+    add("--encoding", metavar="NAME", help="the code page of CSV files, such as cp1250")
+
+
+def _add_drawing(parser: argparse.ArgumentParser, count: int | None) -> None:
+    add = parser.add_argument_group("drawn scenarios").add_argument
+    add(
+        "--draw",
+        type=int,
+        default=count,
+        metavar="N",
+        help="draw so many around the forecast" + (f" (default: {count})" if count else ""),
+    )
+    add("--seed", type=int, help="default: 0")
+    add(
+        "--error",
+        type=float,
+        help="their standard deviation per unit, at half output (default: 0.1)",
+    )
+    add(
+        "--generators",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="the uncertain generators or carriers (default: wind)",
+    )
+
+
+def _add_market(parser: argparse.ArgumentParser) -> None:
+    _add_grid(parser)
+    add = parser.add_argument
+    add("scenarios", type=Path, metavar="SCENARIOS", nargs="?", help="CSV or Excel table")
+    add("--sheet", help="the sheet of an Excel file that holds the scenarios")
+    add("--reduce", type=int, metavar="K", help="keep so many representative scenarios")
+    add(
+        "--areas",
+        metavar="COLUMN|N",
+        help="a column of the buses (default: area), or a number to cut into",
+    )
+    add("--voll", type=float, default=1000.0, help="value of lost load, per MWh (default: 1000)")
+    add("--add-bids", action="store_true", help="give units without a reserve bid a default one")
+    add(
+        "--fix-capacities",
+        action="store_true",
+        help="take a solved network's capacities, and drop its limits on the whole period",
+    )
+    add(
+        "--schedule-at-expectation",
+        action="store_true",
+        help="schedule uncertain generators at their mean",
+    )
+    add(
+        "--electric-carriers",
+        nargs="+",
+        metavar="CARRIER",
+        help="further bus carriers that count as electric",
+    )
+    _add_drawing(parser, None)
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:

@@ -8,9 +8,10 @@ import pypsa
 
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs.networks import quiet
+from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.inputs.uncertainty import schedule_at_expectation
 
-__all__ = ["rts_three_area", "rts_two_area"]
+__all__ = ["rts_day", "rts_three_area", "rts_two_area"]
 
 _AC_KV, _DC_KV = 230.0, 320.0
 _OHM_PER_UNIT = _AC_KV**2 / 100  # the tables' reactances are per unit on 100 MVA
@@ -29,6 +30,17 @@ _WIND_QUANTILES = {
     0.75: 0.77,
     0.95: 0.83,
     1: 0.87,
+}
+_LOAD_SHAPE = {0: 0.72, 4: 0.62, 8: 0.98, 14: 0.92, 18: 1.08, 23: 0.76}  # by hour
+_FRONT_HOURS = 4  # by which area B's wind follows area A's
+_BATTERY = {
+    "carrier": "battery",
+    "p_nom": 150.0,
+    "max_hours": 4.0,
+    "efficiency_store": 0.9,
+    "cyclic_state_of_charge": True,
+    "reserve_up_cost": 3.0,
+    "reserve_down_cost": 3.0,
 }
 
 
@@ -50,6 +62,28 @@ def rts_two_area(
 def rts_three_area(*, wind: int | pd.Series = 100) -> tuple[pypsa.Network, pd.DataFrame]:
     """Return the paper's three-area HVDC network and its wind scenarios; see `rts_two_area`."""
     return _case("ABC", "HVDC", wind)
+
+
+def rts_day(*, wind: int = 10) -> tuple[pypsa.Network, Scenarios]:
+    """Return a day on the two-area HVDC network, with a battery in each area, and its scenarios.
+
+    The courses of load and wind are made up. `wind` is the number of scenarios to draw.
+    """
+    n, _ = _case("AB", "HVDC", 1)
+    hours = np.arange(24)
+    with quiet():
+        n.name = "RTS, a day with storage"
+        n.set_snapshots(pd.date_range("2030-01-15", periods=len(hours), freq="h"))
+        load = np.interp(hours, list(_LOAD_SHAPE), list(_LOAD_SHAPE.values()))
+        n.loads_t["p_set"] = pd.DataFrame(np.outer(load, n.loads.p_set), n.snapshots, n.loads.index)
+        farms = n.generators.query("carrier == 'wind'").bus
+        delay = _FRONT_HOURS * (farms.map(n.buses.area) == "B").to_numpy()
+        forecast = 0.5 + 0.3 * np.cos(2 * np.pi * (hours[:, None] - 3 - delay) / 24)
+        n.generators.loc[farms.index, ["p_min_pu", "p_max_pu"]] = 0.0, 1.0
+        n.generators_t["p_max_pu"] = pd.DataFrame(forecast.round(3), n.snapshots, farms.index)
+        n.add("Carrier", "battery")
+        n.add("StorageUnit", ["battery A", "battery B"], bus=["106", "206"], **_BATTERY)
+    return n, Scenarios.from_forecast(n, wind)
 
 
 def _case(areas: str, overlay: str, wind: int | pd.Series) -> tuple[pypsa.Network, pd.DataFrame]:

@@ -1,25 +1,36 @@
 import json
+import re
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
-from pypsa_ocd import clear_areas, load
+import pypsa_ocd
+from pypsa_ocd import InputError, clear_areas, load
 from pypsa_ocd.cli import main
-from tests.small_cases import two_buses
+from pypsa_ocd.commands.reading import pick
+from tests.small_cases import shared, two_buses
+
+
+@pytest.fixture(scope="module")
+def originals(tmp_path_factory):
+    folder, (n, scenarios) = tmp_path_factory.mktemp("originals"), two_buses()
+    n.export_to_netcdf(folder / "grid.nc")
+    scenarios.rename(columns=str.upper).to_csv(folder / "wind.csv")
+    n.loads["p_set"] = 999.0
+    n.export_to_netcdf(folder / "short.nc")
+    return folder
 
 
 @pytest.fixture(autouse=True)
-def files(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    n, scenarios = two_buses()
-    n.export_to_netcdf("grid.nc")
-    scenarios.rename(columns=str.upper).to_csv("wind.csv")
-    n.loads["p_set"] = 999.0
-    n.export_to_netcdf("short.nc")
+def files(originals, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(originals, tmp_path, dirs_exist_ok=True))
 
 
 def test_help_does_not_import_pypsa():
@@ -100,3 +111,114 @@ def test_reproduce_sets_live_runs_beside_the_paper(tmp_path):
     table = pd.read_csv("paper/table_cost_hvdc.csv", index_col=0)
     assert table.paper["central cost"] == 78973.51
     assert table.loc["gap %", ["ocd", "newton"]].max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("outputs", "message"),
+    [
+        (["--out", "grid.nc"], "would overwrite the input 'grid.nc'"),
+        (["--report", "./sub/../wind.csv"], "would overwrite the input 'wind.csv'"),
+        (["--out", "a.nc", "--report", "a.nc"], "would overwrite --out"),
+        (["--report", "grid.nc/day.html"], "cannot be written"),
+        (["--report", "."], "is a folder"),
+    ],
+)
+def test_outputs_are_checked_before_solving(outputs, message, capsys, monkeypatch):
+    monkeypatch.setattr("pypsa_ocd.commands.read_market", None)
+    assert main(["clear", "grid.nc", "wind.csv", *outputs]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_an_output_that_fails_does_not_take_the_others_with_it(capsys, monkeypatch, tmp_path):
+    monkeypatch.setattr("pypsa_ocd.results.spreadsheets._SHEET_ROWS", 0)
+    assert main(["clear", "grid.nc", "--out", "r.xlsx", "--report", "r.html", "--quiet"]) == 2
+    output = capsys.readouterr()
+    assert "too large for Excel" in output.err
+    assert "deterministic" in output.out
+    assert "--draw" in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("text", "first", "count"),
+    [
+        ("2013-01-15", "2013-01-15", 24),
+        ("2013-01-15..2013-01-17", "2013-01-15", 72),
+        ("2013-01-15:2013-01-16", "2013-01-15", 48),
+        ("2013-01-15 06:00/2013-01-15 08:00", "2013-01-15 06:00", 3),
+        ("2013-02", "2013-02-01", 28 * 24),
+        ("48:72", "2013-01-03", 24),
+        (":2", "2013-01-01", 2),
+    ],
+)
+def test_snapshots_are_picked_by_date_or_position(text, first, count):
+    chosen = pick(pd.date_range("2013", periods=8760, freq="h"), text)
+    assert (chosen[0], len(chosen)) == (pd.Timestamp(first), count)
+
+
+@pytest.mark.parametrize("text", ["2014-01-15", "8750:8770", "5:5", "2013-13-45", "tomorrow"])
+def test_snapshots_that_do_not_exist_are_refused_with_the_forms_that_work(text):
+    with pytest.raises(InputError, match="48:72"):
+        pick(pd.date_range("2013", periods=8760, freq="h"), text)
+
+
+def test_every_flag_that_a_message_names_exists(capsys):
+    for command in ("clear", "scenarios"):
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+    flags = set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
+    source = "".join(path.read_text() for path in Path(pypsa_ocd.__file__).parent.rglob("*.py"))
+    assert set(re.findall(r"(?<=[ (])--[a-z][a-z-]+", source)) <= flags | {"--help"}
+
+
+@pytest.fixture
+def planned():
+    """Two days of a network that was solved for investment, under a cap on both together."""
+    n, _ = two_buses()
+    n.set_snapshots(pd.date_range("2013-01-14", periods=4, freq="12h"))
+    n.generators.loc["wind", "p_min_pu"] = 0.0
+    n.generators.loc["unit", ["p_nom", "p_nom_extendable", "p_nom_opt", "capital_cost"]] = (
+        0,
+        True,
+        200,
+        1e5,
+    )
+    n.generators.loc["unit", "e_sum_max"] = 1.0
+    n.export_to_netcdf("planned.nc")
+    return ["planned.nc", "--snapshots", "2013-01-15", "--quiet"]
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_day_cut_from_a_planned_year_warns_unless_capacities_are_fixed(planned, capsys):
+    assert main(["clear", *planned]) == 3
+    assert re.search("2 of 4 snapshots .*'unit'.* --fix-capacities", capsys.readouterr().err)
+    assert main(["clear", *planned, "--fix-capacities", "--json"]) == 0
+    output = capsys.readouterr()
+    assert (json.loads(output.out)["total_cost"], output.err) == (approx(2 * 1000), "")
+
+
+@pytest.mark.parametrize("file", ["drawn.csv", "drawn.xlsx"])
+def test_written_scenarios_are_those_that_are_drawn(file, planned):
+    assert main(["scenarios", *planned, "--draw", "3", "--seed", "7", "--out", file]) == 0
+    market = [*planned[1:], "--fix-capacities", "--schedule-at-expectation", "--out", "r.nc"]
+    assert main(["clear", "planned.nc", "--draw", "3", "--seed", "7", *market]) == 0
+    result, written = load("r.nc"), pypsa_ocd.read_scenarios(file).generators.wind
+    available = result.real_time.dispatch.wind + result.real_time.spill.wind
+    assert available.to_numpy() == approx(100 * written.to_numpy())
+    assert result.day_ahead.dispatch.wind.tolist() == approx(
+        available.groupby("snapshot").mean().tolist()
+    )
+
+
+@pytest.mark.slow
+def test_the_readmes_command_on_a_year_of_pypsa_eur(tmp_path):
+    n = pypsa_ocd.read_network(shared("outside/pypsa-workflows/eur-6-expansion.nc"))
+    week = {(c.name, attr): table for c in n.components for attr, table in c.dynamic.items()}
+    n.set_snapshots(pd.date_range("2013", periods=8760, freq="h"))
+    for (component, attr), table in week.items():
+        n.c[component].dynamic[attr] = table.iloc[np.arange(8760) % len(table)].set_axis(
+            n.snapshots
+        )
+    n.export_to_netcdf("grid.nc")
+    readme = (Path(__file__).parents[1] / "README.md").read_text().replace("\\\n", "")
+    assert main(re.search(r"pypsa-ocd (clear grid.nc .*)", readme)[1].split()) == 0
+    assert "All checks pass" in (tmp_path / "day.html").read_text(encoding="utf-8")

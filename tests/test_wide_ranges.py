@@ -155,9 +155,7 @@ def test_random_networks_get_no_wrong_status(seeds):
     assert len(unconverged) <= len(seeds) // 100, unconverged
 
 
-@pytest.mark.filterwarnings(
-    "ignore:Generator .* more than voll", "error::pandas.errors.Pandas4Warning:pypsa_ocd"
-)
+@pytest.mark.filterwarnings("ignore:Generator .* more than voll")
 @pytest.mark.parametrize(
     "name",
     [

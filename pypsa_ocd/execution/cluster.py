@@ -69,7 +69,8 @@ class Cluster:
             if time.monotonic() > deadline:
                 raise AreaLostError(
                     f"No worker for area '{area}' came within {self.timeout:g} s. Start "
-                    f"{f'the worker {listed(names)}' if names else 'a worker'}, or raise timeout."
+                    f"{f'the worker {listed(names)}' if names else 'a worker'}, or wait "
+                    "longer (timeout=, --timeout)."
                 )
             time.sleep(_HEARTBEAT)
         raise CancelledError

@@ -90,7 +90,7 @@ class Session:
             except MisfitError as error:
                 if is_last and best is None:
                     raise InputError(
-                        f"{error}. Use method='ocd', or fewer scenarios or ties."
+                        f"{error}. Use method='ocd' (--method ocd), or fewer scenarios or ties."
                     ) from None
                 self._give_way(str(error))
                 continue
@@ -102,7 +102,8 @@ class Session:
         if best.status == Status.FAILED:
             raise RuntimeError(
                 f"'{best.method}' found no solution ({best.words or 'singular system'}), though "
-                "the market was found neither infeasible nor unbounded. Try another method."
+                "the market was found neither infeasible nor unbounded. Try another (method=, "
+                "--method)."
             )
         return best
 

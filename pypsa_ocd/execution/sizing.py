@@ -21,7 +21,7 @@ from pypsa_ocd.solvers.linear.tree import Plan
 _CLARABEL, _NEWTON, _RESULT = 2500, 1100, 50
 _PLANNED = 12  # snapshots; the border system of a longer market is scaled from so many
 _QUICK = 1e10  # operations that take a fraction of a second
-_HOW = {"scenarios": "Scenarios.reduce", "snapshots": "snapshots="}
+_HOW = {"scenarios": "Scenarios.reduce, --reduce", "snapshots": "snapshots=, --snapshots"}
 
 
 @dataclass(frozen=True, eq=False)

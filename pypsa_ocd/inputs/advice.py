@@ -6,12 +6,21 @@ from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.inputs.checks import idle_constraints
 from pypsa_ocd.inputs.grid import dc_links, electric_buses
 from pypsa_ocd.inputs.networks import CONTROLLABLE, active, series
-from pypsa_ocd.inputs.uncertainty import AVAILABILITY
+from pypsa_ocd.inputs.uncertainty import AVAILABILITY, DEMAND
+
+_PER_UNIT, _MUCH_LARGER = 2.0, 5.0  # the most that looks like a share, and a forecast that does not
 
 
 def advise(case: Case) -> None:
     """Warn about each likely surprise in a whole grid's case."""
-    for check in (_commitment, _no_bids, _dearer_than_voll, _stray_resistance, _idle_constraints):
+    for check in (
+        _commitment,
+        _no_bids,
+        _dearer_than_voll,
+        _loads_per_unit,
+        _stray_resistance,
+        _idle_constraints,
+    ):
         if message := check(case):
             warn(message)
 
@@ -38,7 +47,8 @@ def _no_bids(case: Case) -> str | None:
             return None
     return (
         "Scenarios are given, but nobody bids reserve: units keep their schedule, and shedding "
-        "or spill meets every deviation. Set the reserve_* columns, or use add_reserve_bids()."
+        "or spill meets every deviation. Set the reserve_* columns, or add some "
+        "(add_reserve_bids(), --add-bids)."
     )
 
 
@@ -52,7 +62,21 @@ def _dearer_than_voll(case: Case) -> str | None:
     return (
         f"Generator {listed(cost.index[cost > case.voll])} costs up to {cost.max():g} per MWh, "
         f"more than voll = {case.voll:g}, so load is shed in real time rather than served by it. "
-        "Raise voll."
+        "Raise it (voll=, --voll)."
+    )
+
+
+def _loads_per_unit(case: Case) -> str | None:
+    n, names = case.network, case.uncertainty.names(DEMAND)
+    if names.empty:
+        return None
+    most = abs(case.uncertainty.values(n, *DEMAND, names)).max(axis=(0, 2))
+    forecast = series(n, *DEMAND)[names].abs().mean()
+    if not (odd := (most > 0) & (most <= _PER_UNIT) & (forecast > _MUCH_LARGER * most)).any():
+        return None
+    return (
+        f"The scenarios give load {listed(names[odd])} at most {most[odd].max():g} MW, against a "
+        f"forecast of {forecast[odd].max():g}. Loads are in MW; multiply shares by the forecast."
     )
 
 

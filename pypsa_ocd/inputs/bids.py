@@ -9,7 +9,15 @@ import pypsa
 
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.inputs.grid import electric_buses
-from pypsa_ocd.inputs.networks import CONTROLLABLE, STORAGE, active, full_copy, series, subset
+from pypsa_ocd.inputs.networks import (
+    CONTROLLABLE,
+    STORAGE,
+    active,
+    add_note,
+    full_copy,
+    series,
+    subset,
+)
 
 DIRECTIONS = ("up", "down")
 BID_ATTRS = tuple(f"reserve_{way}_{part}" for way in DIRECTIONS for part in ("max", "cost"))
@@ -112,6 +120,14 @@ def add_reserve_bids(
             maximum = (share * static.p_nom).where(~static.p_nom_extendable)
             static.loc[chosen, f"reserve_{way}_max"] = maximum[chosen]
             static.loc[chosen, f"reserve_{way}_cost"] = (cost * energy).clip(lower=min_cost)[chosen]
+        if len(names):
+            add_note(
+                n,
+                f"Units without a bid offer {100 * share:g} % of their size, at "
+                f"{100 * up_cost:g} % (up) "
+                f"and {100 * down_cost:g} % (down) of their marginal cost; these are no market "
+                "data.",
+            )
     return n
 
 

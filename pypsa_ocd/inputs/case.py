@@ -12,6 +12,7 @@ from pypsa_ocd.inputs import checks
 from pypsa_ocd.inputs.design import Design
 from pypsa_ocd.inputs.grid import unify_carriers
 from pypsa_ocd.inputs.horizon import carry_history, select_snapshots
+from pypsa_ocd.inputs.investment import warn_about_cut
 from pypsa_ocd.inputs.native import split_native
 from pypsa_ocd.inputs.networks import quiet, subset
 from pypsa_ocd.inputs.scenarios import Scenarios
@@ -66,6 +67,7 @@ def prepare(
     checks.check_kind(network)
     checks.check_voll(voll)
     chosen = select_snapshots(network, snapshots)
+    warn_about_cut(network, chosen)
     with quiet():
         n, uncertainty = _day_ahead_and_uncertainty(network, scenarios, chosen)
         checks.check_components(n)
@@ -88,8 +90,9 @@ def bus_areas(n: pypsa.Network, areas: str | pd.Series | None) -> pd.Series:
         column = "area" if areas is None else areas
         if column not in n.buses:
             raise InputError(
-                f"areas='{column}' is no column of network.buses, which has "
-                f"{', '.join(n.buses.columns)}."
+                f"'{column}' is no column of network.buses, which has "
+                f"{', '.join(n.buses.columns)}. "
+                "Name one (areas=, --areas), or cut the grid (partition(), --areas N)."
             )
         by_bus = n.buses[column]
     elif isinstance(areas, pd.Series | dict):
@@ -128,6 +131,6 @@ def _day_ahead_and_uncertainty(
     if scenarios is not None:
         raise InputError(
             "The network has its own set_scenarios data, and scenarios were given as well. "
-            "Pass scenarios=None, or a network without them."
+            "Give no scenarios, or a network without them."
         )
     return split_native(network, snapshots)

@@ -28,6 +28,8 @@ CAPACITY = {
     "Process": "p_nom",
 }
 
+_NOTES = "pypsa_ocd notes"  # a key of a network's meta
+
 # Log levels and warning filters belong to the whole process, so threads take turns.
 _QUIET = RLock()
 
@@ -112,7 +114,7 @@ def subset(
     keep = keep or {}
     snapshots = n.snapshots if snapshots is None else snapshots
     part = _blank_network().copy()
-    part.name = n.name
+    part.name, part.meta = n.name, {_NOTES: notes(n)} if notes(n) else {}
     if not part.snapshots.equals(snapshots):
         part.set_snapshots(snapshots)
     part.snapshot_weightings = n.snapshot_weightings.loc[snapshots].astype(float)
@@ -152,3 +154,28 @@ def assign(n: pypsa.Network, component: str, attr: str, values: pd.DataFrame | p
         others = c.dynamic.get(attr)
         merged = values if others is None or others.empty else pd.concat([others, values], axis=1)
         c.dynamic[attr] = merged.rename_axis(index="snapshot", columns=c.static.index.names)
+
+
+def notes(n: pypsa.Network) -> list[str]:
+    """Return what this package has assumed on the user's behalf, for the report."""
+    return list(n.meta.get(_NOTES, []))
+
+
+def add_note(n: pypsa.Network, text: str) -> None:
+    """Note an assumption on a network of our own."""
+    n.meta = {**n.meta, _NOTES: list(dict.fromkeys([*notes(n), text]))}
+
+
+def match_names(given: pd.Index, known: pd.Index) -> pd.Index:
+    """Spell names as the known ones; in another letter case too, if that is unambiguous."""
+    others = pd.Series(known[~known.isin(given)], dtype=object)
+    folded = others.map(str.casefold)
+    spelled = dict(
+        zip(
+            folded[~folded.duplicated(keep=False)],
+            others[~folded.duplicated(keep=False)],
+            strict=True,
+        )
+    )
+    matched = given.map(lambda name: name if name in known else spelled.get(name.casefold(), name))
+    return given if matched.has_duplicates and not given.has_duplicates else matched

@@ -1,16 +1,20 @@
 """The scenarios as users give them, checked on their own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+import pypsa
 
 from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.inputs.drawing import draw_around_forecast
+from pypsa_ocd.inputs.networks import match_names
 from pypsa_ocd.inputs.sampling import add_past_errors, check_count, pick_representatives
 
 PROBABILITY = "probability"
+S = TypeVar("S", bound="Scenarios")
 _SUM_TOLERANCE = 1e-5  # as in PyPSA's `set_scenarios`
 _ROUNDING = 1e-9  # what arithmetic may add to an availability of exactly 0 or 1
 
@@ -33,6 +37,7 @@ class Scenarios:
     generators: pd.DataFrame | None
     loads: pd.DataFrame | None
     probabilities: pd.Series
+    _unmarked: ClassVar[frozenset[str]] = frozenset()
 
     def __init__(
         self,
@@ -73,6 +78,29 @@ class Scenarios:
             return cls(drawn.droplevel("snapshot"))
         return cls(add_past_errors(forecast, past_forecasts, past_actuals, n, seed))
 
+    @classmethod
+    def from_forecast(
+        cls,
+        network: pypsa.Network,
+        n: int = 10,
+        *,
+        generators: Iterable[str] | None = None,
+        error: float = 0.1,
+        seed: int | None = 0,
+    ) -> Self:
+        """Draw `n` scenarios around `p_max_pu`, for a user without any history.
+
+        The errors are correlated over hours and, by the buses' coordinates, over distance.
+
+        Parameters
+        ----------
+        generators
+            The uncertain ones; by default those with "wind" in their carrier, or else their name.
+        error
+            The standard deviation per unit at half output. It is less toward 0 and 1.
+        """
+        return cls(draw_around_forecast(network, n, generators, error, seed))
+
     def reduce(self, k: int, keep_extreme: bool = True) -> Self:
         """Keep `k` representative scenarios, each with the probability of those nearest to it.
 
@@ -95,7 +123,9 @@ class Scenarios:
             None if table is None else table.loc[names[kept]]
             for table in (self.generators, self.loads)
         )
-        return type(self)(generators, loads, pd.Series(weights, names[kept]))
+        return with_unmarked(
+            type(self)(generators, loads, pd.Series(weights, names[kept])), self._unmarked
+        )
 
     def __len__(self) -> int:
         return len(self.probabilities)
@@ -108,13 +138,39 @@ class Scenarios:
 def as_scenarios(scenarios: Scenarios | pd.DataFrame) -> Scenarios:
     """Accept a table of availabilities wherever scenarios are expected."""
     if isinstance(scenarios, Scenarios):
-        return Scenarios(scenarios.generators, scenarios.loads, scenarios.probabilities)
+        checked = Scenarios(scenarios.generators, scenarios.loads, scenarios.probabilities)
+        return with_unmarked(checked, scenarios._unmarked)
     if isinstance(scenarios, pd.DataFrame):
         return Scenarios(scenarios)
     raise InputError(
         f"The scenarios must be a Scenarios or a DataFrame, not a {type(scenarios).__name__}. "
         "Read a file with read_scenarios()."
     )
+
+
+def with_unmarked(scenarios: S, names: Iterable[str]) -> S:
+    """Note the columns of which a file did not say whether they are generators or loads."""
+    object.__setattr__(scenarios, "_unmarked", frozenset(names))
+    return scenarios
+
+
+def sorted_for(scenarios: Scenarios, n: pypsa.Network) -> Scenarios:
+    """Make each unmarked column a load if only a load has its name, and else a generator."""
+    names = pd.Index(sorted(scenarios._unmarked), dtype=object)
+    generator, load = (
+        match_names(names, own).isin(own) for own in (n.generators.index, n.loads.index)
+    )
+    is_load, given = names[load & ~generator], (scenarios.generators, scenarios.loads)
+    if given[1] is not None:
+        # With a marked load of the same name, the unmarked column is among the generators.
+        strays = given[1].columns.intersection(names[generator])
+        _check_availability(
+            given[1][strays.difference([] if given[0] is None else given[0].columns)]
+        )
+    if given[0] is None or (moved := given[0].columns.intersection(is_load)).empty:
+        return scenarios
+    loads = pd.concat([given[1], given[0][moved]], axis=1)
+    return Scenarios(given[0].drop(columns=moved), loads, scenarios.probabilities)
 
 
 def _table(kind: str, table: pd.DataFrame) -> pd.DataFrame:

@@ -1,8 +1,8 @@
 """Scenarios aligned with one network: every attribute that differs in real time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,10 @@ import pypsa
 import xarray as xr
 
 from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.inputs.networks import assign, full_copy, series
-from pypsa_ocd.inputs.scenarios import Scenarios, as_scenarios
+from pypsa_ocd.inputs.horizon import select_snapshots
+from pypsa_ocd.inputs.networks import assign, full_copy, match_names, series, subset
+from pypsa_ocd.inputs.readers.spellings import are_day_numbers, from_day_numbers
+from pypsa_ocd.inputs.scenarios import Scenarios, as_scenarios, sorted_for
 
 AVAILABILITY = ("Generator", "p_max_pu")
 DEMAND = ("Load", "p_set")
@@ -71,7 +73,7 @@ def align(n: pypsa.Network, scenarios: Scenarios | pd.DataFrame | None) -> Uncer
     """Check a user's scenarios against a network, and lay them out for its snapshots."""
     if scenarios is None:
         return Uncertainty()
-    scenarios = as_scenarios(scenarios)
+    scenarios = sorted_for(as_scenarios(scenarios), n)
     probabilities = scenarios.probabilities / scenarios.probabilities.sum()
     data = {}
     for key, table in ((AVAILABILITY, scenarios.generators), (DEMAND, scenarios.loads)):
@@ -84,36 +86,44 @@ def align(n: pypsa.Network, scenarios: Scenarios | pd.DataFrame | None) -> Uncer
 
 
 def schedule_at_expectation(
-    network: pypsa.Network, scenarios: Scenarios | pd.DataFrame
+    network: pypsa.Network,
+    scenarios: Scenarios | pd.DataFrame,
+    *,
+    snapshots: Sequence[Any] | None = None,
 ) -> pypsa.Network:
     """Return a copy whose uncertain generators are scheduled at their mean, as in the paper.
 
-    Their `p_min_pu` and `p_max_pu` both become the expected availability.
+    Their `p_min_pu` and `p_max_pu` both become the expected availability, in the given
+    `snapshots` or in all.
     """
     if network.has_scenarios:
         raise InputError("schedule_at_expectation() takes a network without set_scenarios data.")
-    uncertainty = align(network, scenarios)
+    chosen = select_snapshots(network, snapshots)
+    is_whole = len(chosen) == len(network.snapshots)
+    uncertainty = align(network if is_whole else subset(network, snapshots=chosen), scenarios)
     copy = full_copy(network)
     if AVAILABILITY in uncertainty.data:
-        availability = uncertainty.data[AVAILABILITY]
-        both = {("Generator", attr): availability for attr in ("p_min_pu", "p_max_pu")}
-        Uncertainty(uncertainty.probabilities, both).write(
-            copy, uncertainty.probabilities.to_numpy()
-        )
+        weights = xr.DataArray(uncertainty.probabilities.to_numpy(), dims="scenario")
+        mean = uncertainty.data[AVAILABILITY].dot(weights)
+        for attr in ("p_min_pu", "p_max_pu"):
+            values = mean.to_pandas()
+            if not is_whole:
+                values = series(copy, "Generator", attr)[mean.indexes["name"]]
+                values.loc[chosen] = np.broadcast_to(mean, (len(chosen), values.shape[1]))
+            assign(copy, "Generator", attr, values)
     return copy
 
 
 def _match_columns(n: pypsa.Network, component: str, columns: pd.Index) -> pd.Index:
     """Return the assets that columns name; in another letter case too, if that is unambiguous."""
     known = n.c[component].static.index
-    others = known[~known.isin(columns)].to_series().groupby(str.casefold)
-    spelled = others.first()[others.size() == 1]
-    matched = columns.map(
-        lambda name: name if name in known else spelled.get(name.casefold(), name)
-    )
-    columns = columns if matched.has_duplicates else matched
+    columns = match_names(columns, known)
     if not (unknown := columns[~columns.isin(known)]).empty:
-        hint = " Give loads as Scenarios(loads=...)." if unknown.isin(n.loads.index).any() else ""
+        hint = (
+            " Give loads as Scenarios(loads=...), or in a file as 'load: NAME'."
+            if unknown.isin(n.loads.index).any()
+            else ""
+        )
         raise InputError(
             f"The scenarios have a column {listed(unknown)}, but the network has no "
             f"{component.lower()} of that name. It has {listed(known) or 'none'}.{hint}"
@@ -146,6 +156,8 @@ def _like(labels: pd.Index, snapshots: pd.Index) -> pd.Index:
     """Give snapshot labels the type of the network's, where they spell the same."""
     if labels.isin(snapshots).any():
         return labels
+    if isinstance(snapshots, pd.DatetimeIndex) and are_day_numbers(labels):
+        return from_day_numbers(labels)
     position = snapshots.map(str).get_indexer(labels.map(str))
     if (position >= 0).any():
         matched = [snapshots[i] if i >= 0 else own for i, own in zip(position, labels, strict=True)]

@@ -18,13 +18,15 @@ from pypsa_ocd.solvers.optimality import relative_error
 from pypsa_ocd.solvers.programme import Flat, Solution
 from pypsa_ocd.solvers.scales import Scales
 
-_PROMISED = 1e-6  # the relative error that "optimal" allows
+# The check only estimates the error, so it allows half of the 1e-6 that "optimal" promises.
+_PROMISED = 5e-7
 # Clarabel's options, in turn, for as long as its answer fails the check.
 _TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-12)
 _ATTEMPTS: list[Mapping[str, Any]] = [
     {},
     {**_TIGHT, "static_regularization_constant": 1e-10},
     {**_TIGHT, "equilibrate_enable": False},
+    {**_TIGHT, "static_regularization_constant": 1e-12, "max_step_fraction": 0.9},
 ]
 
 

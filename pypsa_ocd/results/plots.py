@@ -1,5 +1,6 @@
 """The plots of a result."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from pypsa_ocd.inputs.bids import DIRECTIONS, reserve_columns
 from pypsa_ocd.inputs.horizon import select_snapshots
 from pypsa_ocd.inputs.networks import home_bus
 from pypsa_ocd.market.model import Stage
+from pypsa_ocd.results.charts import Charts
+from pypsa_ocd.results.colours import PALETTE, carrier_colours
 from pypsa_ocd.results.grid_map import draw_grid
 from pypsa_ocd.results.networks import scenario_position
 from pypsa_ocd.results.plot_style import axes, legend, literal
@@ -19,6 +22,7 @@ from pypsa_ocd.results.summary import Summary
 from pypsa_ocd.results.tables import Solved, basis_of
 
 _MOST_LINES = 10  # matplotlib's colours repeat after that
+_MOST_TICKS = 4
 _LEAST_MISMATCH = 1e-12  # MW; a logarithmic axis cannot show zero
 
 
@@ -78,6 +82,31 @@ class Plots:
         """Draw the areas, DC overlay, dashed ties, day-ahead prices and congestion."""
         return draw_grid(self._solved, self._snapshot(snapshot), ax)
 
+    def over_time(
+        self, kind: str = "dispatch", area: Any = None, *, ax: Axes | None = None
+    ) -> Axes:
+        """Plot an area's "prices", "dispatch", "wind", "reserves", "storage" or "exchanges".
+
+        Without an `area`, it shows all together.
+        """
+        chart, snapshots = Charts(self._solved).chart(kind, area), self._case.network.snapshots
+        ax = axes(ax, chart.title + ("" if area is None else f", area {area}"), ylabel=chart.unit)
+        x, handles = np.arange(len(snapshots)), {}
+        above, below = np.zeros((2, len(x)))
+        for (name, own), spare in zip(chart.stacked.items(), cycle(PALETTE)):
+            colour = chart.colours.get(str(name), spare)
+            handles[name] = ax.bar(x, own, 0.95, np.where(own < 0, below, above), color=colour)
+            above, below = above + own.clip(lower=0), below + own.clip(upper=0)
+        if not chart.band.empty:
+            handles["range of scenarios"] = ax.fill_between(x, *chart.band.to_numpy().T, alpha=0.25)
+        for (name, own), colour in zip(chart.lines.items(), ("black", "C3", "C0"), strict=False):
+            (handles[name],) = ax.plot(x, own, marker=".", color=colour)
+        ticks = x[:: -(-len(x) // _MOST_TICKS)]
+        ax.set_xticks(ticks, [literal(own).replace(" ", "\n") for own in snapshots[ticks]])
+        if handles:
+            legend(ax, list(handles.values()), handles)
+        return ax
+
     def dispatch(self, *, ax: Axes | None = None) -> Axes:
         """Plot the mean day-ahead dispatch by area and carrier."""
         n, power = self._case.network, self._mean(self._solved.day_ahead.dispatch)
@@ -87,7 +116,7 @@ class Plots:
         largest = power.abs().groupby(carrier).sum().nlargest(_MOST_LINES - 1).index
         groups = [units.bus.map(n.buses.area), carrier.where(carrier.isin(largest), "other")]
         table = power.groupby(groups).sum().unstack(fill_value=0.0)
-        return self._bars(table, "Day-ahead dispatch", ax)
+        return self._bars(table, "Day-ahead dispatch", ax, carrier_colours(n, table.columns))
 
     def reserves(self, *, ax: Axes | None = None) -> Axes:
         """Plot the mean reserves by area, up above the axis and down below it."""
@@ -138,11 +167,19 @@ class Plots:
         hours = self._case.network.snapshot_weightings.objective
         return table.mul(hours.to_numpy(), axis=0).sum() / hours.sum()
 
-    def _bars(self, table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    def _bars(
+        self,
+        table: pd.DataFrame,
+        title: str,
+        ax: Axes | None,
+        colours: dict[str, str] | None = None,
+    ) -> Axes:
         ax = axes(ax, title, "area", "mean MW")
         table = table.reindex(self._case.areas, fill_value=0.0).rename(index=literal)
         if table.shape[1]:
-            table.plot.bar(stacked=True, ax=ax, rot=0, legend=False, xlabel="area", width=0.6)
+            table.plot.bar(
+                stacked=True, ax=ax, rot=0, legend=False, xlabel="area", width=0.6, color=colours
+            )
             legend(ax, ax.containers, table.columns)
         ax.axhline(0, color="black", linewidth=0.8)
         return ax

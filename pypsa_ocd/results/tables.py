@@ -9,6 +9,11 @@ from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.results.summary import Summary
 
+DETERMINISTIC = (
+    "This market is deterministic: it has no scenarios, so it buys no reserves. Draw some "
+    "(Scenarios.from_forecast, --draw 10), or give a scenario file."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StageTables:
@@ -87,6 +92,9 @@ class Solved(Summary):
     reserves: Reserves
     capacities: pd.Series
     _basis: Basis
+
+    def __repr__(self) -> str:
+        return super().__repr__() + ("" if len(self.real_time.prices) else f"\n  {DETERMINISTIC}")
 
 
 def basis_of(solved: Solved, whole: bool = True) -> Basis:

@@ -8,12 +8,15 @@ import numpy as np
 from pypsa_ocd.solvers.programme import Flat, Solution
 from pypsa_ocd.solvers.scales import Scales
 
+_REACH = 10.0
+
 
 def relative_error(flat: Flat, solution: Solution, scales: Scales) -> float:
     """Return the larger of the worst violation of a row, and of the duality gap over the cost.
 
     The gap adds up each dual times the distance to the limit that it prices, and what violations
-    are worth at their duals. A limit further off than a value's own size counts as that far.
+    are worth at their duals. A limit further off than `_REACH` times a value's size counts as that
+    far.
     """
     x, y = solution.values.clip(flat.lower, flat.upper), solution.duals
     activity, size = flat.matrix @ x, abs(flat.matrix) @ (np.abs(x) + scales.power)
@@ -33,4 +36,4 @@ def _slackness(
     dual: np.ndarray, value: np.ndarray, lower: np.ndarray, upper: np.ndarray, size: np.ndarray
 ) -> float:
     distance = np.where(dual > 0, value - lower, upper - value)
-    return float(np.abs(dual) @ distance.clip(0, size))
+    return float(np.abs(dual) @ distance.clip(0, _REACH * size))

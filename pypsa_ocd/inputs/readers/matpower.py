@@ -10,7 +10,7 @@ import pypsa
 from pypsa_ocd.errors import InputError, listed, warn
 from pypsa_ocd.inputs.case import area_name
 from pypsa_ocd.inputs.networks import quiet
-from pypsa_ocd.inputs.readers.matpower_tables import CaseFile, parse_case
+from pypsa_ocd.inputs.readers.matpower_tables import CaseFile, load_case, parse_case
 
 _ISOLATED = 4  # the bus type
 _PIECEWISE, _POLYNOMIAL = 1, 2  # the cost models
@@ -21,7 +21,7 @@ _MAPPED |= {"busdc", "convdc", "branchdc", "mpc"}
 
 def read_matpower(path: Path) -> pypsa.Network:
     """Read a case, and warn once about what a linear model drops from it."""
-    case = parse_case(path)
+    case = load_case(path) if path.suffix.lower() == ".mat" else parse_case(path)
     with quiet():
         reader = _Reader(case)
         reader.add_buses()
@@ -64,7 +64,8 @@ class _Reader:
             raise InputError(f"'{self.case.path}' is no MATPOWER case: it has no mpc.bus.")
         buses.index = pd.Index(_names(buses.id))
         self.isolated = buses.id[buses.type == _ISOLATED]
-        self.add("Bus", "", v_nom=buses.kv.where(buses.kv > 0, 1.0), area=buses.area.map(area_name))
+        regions = {column: buses[column].map(area_name) for column in ("area", "zone")}
+        self.add("Bus", "", v_nom=buses.kv.where(buses.kv > 0, 1.0), **regions)
         # As in MATPOWER's DC model, a shunt's conductance is a demand at nominal voltage.
         for prefix, demand in (("load ", buses.pd), ("shunt ", buses.gs)):
             at = buses[demand != 0]
@@ -144,13 +145,15 @@ class _Reader:
         table = self.case.table("branch")
         bus0, bus1 = _names(table["from"]), _names(table["to"])
         kv = bus0.map(self.n.buses.v_nom)
-        angle = pd.concat([-table.angmin, table.angmax], axis=1).where(
-            lambda a: (a != 0) & (a < 360)
-        )
-        widest = angle.max(axis=1, skipna=False).fillna(np.inf)
+        # MATPOWER lifts a limit at 360 degrees, and both limits only if both are 0.
+        angle = pd.concat([-table.angmin, table.angmax], axis=1).fillna(np.inf)
+        angle = angle.where(angle < 360, np.inf)
+        angle[(angle == 0).all(axis=1)] = np.inf
+        widest = angle.max(axis=1)
         widest[table.x < 0] = np.inf  # PyPSA would turn the limit inside out
-        if (angle.min(axis=1) < widest).any():
-            self.dropped.append("angle limits that are lopsided or on a negative reactance")
+        if (lopsided := angle.min(axis=1) < widest).any():
+            names = listed(f"branch {row}" for row in table.index[lopsided])
+            self.dropped.append(f"the angle limits of {names}, lopsided or on a negative reactance")
         common = pd.DataFrame({"bus0": bus0, "bus1": bus1, "v_ang_max": widest})
         common["active"] = self.in_service(table.status, table["from"], table["to"])
         transforms = (table.tap != 0) | (table["shift"] != 0) | (kv != bus1.map(self.n.buses.v_nom))
@@ -212,7 +215,9 @@ class _Reader:
         area = buses.area.dropna().map(area_name).combine_first(served).reindex(buses.index)
         limits = {"v_mag_pu_min": buses.vdcmin, "v_mag_pu_max": buses.vdcmax}
         area = _spread(area.astype(object), bus0, bus1).fillna(self.n.buses.area.iloc[0])
-        self.add("Bus", "", v_nom=buses.basekvdc, carrier="DC", area=area, **limits)
+        zone = _names(ac_bus).map(self.n.buses.zone).groupby(dc_bus).first().reindex(buses.index)
+        zone = _spread(zone.astype(object), bus0, bus1).fillna(self.n.buses.zone.iloc[0])
+        self.add("Bus", "", v_nom=buses.basekvdc, carrier="DC", area=area, zone=zone, **limits)
         drawing = buses[buses.pdc != 0]
         self.add("Load", "load ", bus=drawing.index.to_series(), p_set=drawing.pdc)
         by_current = converters.imax * self.base

@@ -7,16 +7,19 @@ written as cell arrays. Published cases have both.
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.io.matlab import MatReadError, loadmat
 
 from pypsa_ocd.errors import InputError
+from pypsa_ocd.inputs.readers.arithmetic import evaluate
 from pypsa_ocd.inputs.readers.text import read_text
 
 # Columns after "|" may be absent.
 _COLUMNS = {
-    "bus": "id type pd qd gs bs area vm va kv",
+    "bus": "id type pd qd gs bs area vm va kv | zone",
     "gen": "bus pg qg qmax qmin vg mbase status pmax pmin",
     "branch": "from to r x b rate rate_b rate_c tap shift status | angmin angmax",
     "dcline": "from to status pf pt qf qt vf vt pmin pmax | qminf qmaxf qmint qmaxt loss0 loss1",
@@ -33,21 +36,26 @@ _ORIGINAL_COLUMNS = {
     "vmmax vmmin imax status",
 }
 _ORIGINAL_WIDTH = 24
+_NOT_RUN = "Code is not run; load the case in MATPOWER, and write it out with savecase."
 _ALIASES = {"dcbus": "busdc", "dcconv": "convdc", "dcbranch": "branchdc", "pol": "dcpol"}
 _HEADER = re.compile(r"^[ \t]*%column_names%(.*)\n\s*(?:\w+\.)?(\w+)\s*=", re.MULTILINE)
 _NOT_CODE = re.compile(r"^\s*%\{\s*$.*?^\s*%\}\s*$|'[^'\n]*'|%[^\n]*", re.MULTILINE | re.DOTALL)
+# A statement that assigns: to what, with which indices, and a matrix or else the rest of the line.
 _ASSIGNMENT = re.compile(
-    r"(?:^|;)\s*(?:\w+\.)?(\w+)\s*=\s*(\[[^\]]*\]|\{[^}]*\}|[^;\n]*)", re.MULTILINE
+    r"(?:^|[;,])[ \t]*(?:\w+\.)?(\w+)[ \t]*([({][^=\n]*[)}])?[ \t]*=(?!=)\s*"
+    r"((?:\[[^\]]*\]|\{[^}]*\})[^;,\n]*|[^;\n]*)",
+    re.MULTILINE,
 )
-_COMPUTED = re.compile(r"^\s*\w+\.(\w+)\s*\(.*\)\s*=", re.MULTILINE)
+_FUNCTION = re.compile(r"^\s*function\s+(\w+)\s*=", re.MULTILINE)
+_READ = {*_COLUMNS, "gencost", "baseMVA", "dcpol"}
 
 
 @dataclass(frozen=True)
 class CaseFile:
-    """A case file's assignments, as text by name, and the column names that it declares."""
+    """A case file's assignments, as text or arrays by name, and its declared column names."""
 
     path: Path
-    values: dict[str, str] = field(default_factory=dict)
+    values: dict[str, Any] = field(default_factory=dict)
     headers: dict[str, list[str]] = field(default_factory=dict)
 
     def number(self, name: str, default: float | None = None) -> float:
@@ -59,15 +67,20 @@ class CaseFile:
 
     def rows(self, name: str) -> list[list[float]]:
         """Return a matrix, whose rows may differ in length."""
-        body = self.values.get(name, "").strip()
-        if body[:1] in ("[", "{") and body[-1] not in "]}":
+        body = self.values.get(name, "")
+        if not isinstance(body, str):
+            return np.atleast_2d(body).astype(float).tolist() if np.size(body) else []
+        body = body.strip()
+        if body[:1] in ("[", "{") and not re.search(r"[\]}]", body):
             raise InputError(f"In '{self.path}', mpc.{name} has no closing bracket. Is it cut off?")
-        lines = (line.replace(",", " ").split() for line in re.split(r"[;\n]", body.strip("[]{}")))
+        lines = (
+            re.split(r"[;\n]", body.strip("[]{}")) if body[:1] in "[{" else [body.replace(" ", "")]
+        )
         try:
-            return [[float(cell) for cell in line] for line in lines if line]
+            return [list(map(evaluate, cells)) for line in lines if (cells := _cells(line))]
         except ValueError as error:
             raise InputError(
-                f"In '{self.path}', mpc.{name} must hold plain numbers: {error}."
+                f"In '{self.path}', mpc.{name} must hold plain numbers: {error}. {_NOT_RUN}"
             ) from error
 
     def table(self, name: str) -> pd.DataFrame:
@@ -87,6 +100,7 @@ class CaseFile:
                 )
         padded = [(row + [np.nan] * len(columns))[: len(columns)] for row in rows]
         table = pd.DataFrame(padded, range(1, len(rows) + 1), columns, dtype=float)
+        table = table.loc[:, ~table.columns.duplicated()]
         return table.reindex(columns=list(dict.fromkeys([*columns, *_COLUMNS[name].split()])))
 
 
@@ -95,12 +109,37 @@ def parse_case(path: Path) -> CaseFile:
     text = read_text(path)
     headers = {_known(name): names.lower().split() for names, name in _HEADER.findall(text)}
     code = re.sub(r"\.\.\.[^\n]*\n", " ", _NOT_CODE.sub("", text))
-    for name in {*map(_known, _COMPUTED.findall(code))} & {*_COLUMNS, "gencost"}:
-        raise InputError(
-            f"'{path}' changes mpc.{name} with MATLAB code, which is not run. Load it in MATPOWER, "
-            "and write it out with savecase."
+    whole, values = {"mpc", *_FUNCTION.findall(code)}, {}
+    for name, indices, body in _ASSIGNMENT.findall(code):
+        replaces_all = name in whole and not re.fullmatch(
+            r"struct\s*(\(\s*\))?|\[\s*\]", body.strip()
         )
-    return CaseFile(path, {_known(name): body for name, body in _ASSIGNMENT.findall(code)}, headers)
+        if (_known(name) in _READ and indices) or (replaces_all and _known(name) not in _READ):
+            changed = name if name in whole else f"mpc.{_known(name)}"
+            raise InputError(f"'{path}' changes {changed} with MATLAB code. {_NOT_RUN}")
+        if not indices:
+            values[_known(name)] = body
+    return CaseFile(path, values, headers)
+
+
+def load_case(path: Path) -> CaseFile:
+    """Read a case that MATLAB saved: as a struct, or with each table as a variable."""
+    try:
+        variables = loadmat(path, simplify_cells=True)
+    except NotImplementedError as error:
+        raise InputError(f"'{path}' is in MATLAB's format 7.3. Save it with -v7.") from error
+    except (MatReadError, OSError, TypeError, ValueError, IndexError) as error:
+        raise InputError(f"'{path}' is damaged, or no MATLAB file: {error}.") from error
+    cases = [own for own in variables.values() if isinstance(own, dict) and "bus" in own]
+    if len(cases) > 1:
+        raise InputError(f"'{path}' holds {len(cases)} cases. Save one alone.")
+    found = cases[0] if cases else variables
+    return CaseFile(path, {_known(k): v for k, v in found.items() if not k.startswith("__")})
+
+
+def _cells(line: str) -> list[str]:
+    """Split a row as MATLAB does: 1 -2 is two numbers, and 1 - 2 is one."""
+    return re.sub(r"\s*([*/^])\s*|\s+([+-])\s+", r"\1\2", line).replace(",", " ").split()
 
 
 def _known(name: str) -> str:

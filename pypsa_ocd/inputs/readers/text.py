@@ -31,7 +31,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise InputError(f"'{path}' cannot be read: {error.strerror}.") from error
     except (UnicodeError, LookupError) as error:
         raise InputError(
-            f"'{path}' is no text in a known encoding ({error}). Save it as UTF-8."
+            f"'{path}' is no text in a known encoding ({error}). Save it as UTF-8, or name "
+            "its code page (encoding=, --encoding)."
         ) from error
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     if "\0" in text:

@@ -91,7 +91,7 @@ class NewtonArea:
         self._way, self._last = (Way(vector(), np.zeros(len(s))) for _ in range(2))
         self._diagonal, self._floor, self._rhs, self._missing = (vector() for _ in range(4))
         self._floor[-1] = 1.0
-        self._prices = np.zeros(self._border.shape)
+        self._prices, self._price_step, self._last_price_step = np.zeros((3, *self._border.shape))
         self._bounds = float(problem.weight[bounded].sum())
         return self._standing()
 
@@ -110,27 +110,28 @@ class NewtonArea:
         """Factorise at the iterate, and aim the predictor at a barrier of zero."""
         self._run(kernels.stiffen, (order.primal, order.dual), self._diagonal, self._floor)
         responses = self._kkt.factorise(self._diagonal, self._floor)
-        return Response(**vars(responses), drift=self._aim(kernels.PREDICT, 0.0).drift)
+        self._aim(kernels.PREDICT)
+        return Response(**vars(responses), drift=self._kkt.reduce(self._rhs))
 
     def correct(self, target: Target) -> Drift:
         """Aim at a barrier, with Mehrotra's second-order term from the predictor."""
-        return self._aim(kernels.CORRECT, target.barrier)
+        self._aim(kernels.CORRECT, target.barrier)
+        return Drift(self._kkt.reduce(self._rhs))
 
     def recentre(self, target: Target) -> Drift:
-        """Add Gondzio's correction for the products that would block a longer step."""
+        """Add Gondzio's correction to the last direction, which refines that too."""
         primal, dual = (min(step + _AMBITION, 1.0) for step in (target.primal, target.dual))
-        return self._aim(kernels.RECENTRE, target.barrier, primal, dual)
+        self._aim(kernels.RECENTRE, target.barrier, primal, dual)
+        return self.refine(Ask())
 
     def blend(self, order: Blend) -> None:
         """Keep only a share of the last centrality correction."""
-        if not order.share:
-            self._way, self._last, self._price_step = self._last, self._way, self._last_price_step
-            return
-        self._run(kernels.blend, self._last, self._way, order.share)
-        self._price_step += (1 - order.share) * (self._last_price_step - self._price_step)
+        self._aim(kernels.BLEND, primal=order.share)
 
     def refine(self, _: Ask) -> Drift:
         """Aim at what the direction still misses of its right-hand side."""
+        if not self._is_checked:
+            self._check()
         return Drift(self._kkt.reduce(self._missing))
 
     def solve(self, prices: PriceStep) -> Direction:
@@ -139,8 +140,7 @@ class NewtonArea:
         step = prices.step[self._kkt.border]
         self._price_step += step
         self._rhs[self._border] -= step
-        system = self._diagonal, self._floor, self._rhs
-        found = self._run(kernels.check, self._way, system, self._missing)
+        found = self._check()
         error, held, yielded, rounded, *falls = found[:, :6].max(axis=0).tolist()
         if self._kind == kernels.RECENTRE:
             falls = [*self._run(kernels.falls_between, self._last, self._way).max(axis=0), *falls]
@@ -168,13 +168,23 @@ class NewtonArea:
             values, cost, primal, dual, products, (primal_leak, dual_leak), self._bounds
         )
 
-    def _aim(self, kind: int, barrier: float, primal: float = 0.0, dual: float = 0.0) -> Drift:
-        self._way, self._last, self._kind = self._last, self._way, kind
-        if kind != kernels.PREDICT:
-            self._last_price_step = self._price_step
-        self._price_step: np.ndarray = np.zeros_like(self._prices)
+    def _aim(self, kind: int, barrier: float = 0.0, primal: float = 0.0, dual: float = 0.0) -> None:
+        if kind == kernels.BLEND:
+            added = primal * (self._price_step - self._last_price_step) if primal else 0.0
+            self._price_step = self._last_price_step + added
+        else:
+            self._way, self._last, self._last_price_step = self._last, self._way, self._price_step
+            self._price_step = (
+                self._price_step.copy() if kind == kernels.RECENTRE else 0 * self._prices
+            )
         self._run(kernels.aim, self._last, (kind, barrier, primal, dual), self._way, self._rhs)
-        return Drift(self._kkt.reduce(self._rhs))
+        self._rhs[self._border] -= self._price_step
+        self._kind, self._is_checked = kind, False
+
+    def _check(self) -> np.ndarray:
+        self._is_checked = True
+        system = self._diagonal, self._floor, self._rhs
+        return self._run(kernels.check, self._way, system, self._missing)
 
     def _run(self, kernel: Callable[..., Any], *arguments: Any) -> np.ndarray:
         problem, at = self._problem, self._at

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -26,9 +27,10 @@ from pypsa_ocd.solvers.linear.border_system import BorderSystem
 
 _TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step goes
 _REFINEMENTS = 8  # the most solves for one direction
-_RECENTRINGS = 2  # the most centrality corrections in one iteration
-_SHORT_STEP = 0.7  # below this, such a correction is worth its cost
-_PREDICTOR_ACCURACY, _CORRECTOR_ACCURACY = 0.1, 1e-3  # relative to the iterate's own error
+_RECENTRINGS = 4  # the most centrality corrections in one iteration
+_SHORT_STEP = 0.75  # below this, such a correction is worth its cost
+# Relative to the iterate's own error: of a direction that only leads to another, and of the last.
+_ROUGH, _FINE = 0.1, 1e-2
 _ROUNDING, _MOST_LEVERAGE = 1e-15, 1e4
 # Primal and dual. Rounding grows as their product falls below the machine's precision.
 _FIRST_REGULARISATION = 1e-9, 3e-7
@@ -40,10 +42,11 @@ class Step:
     """A direction for all areas: its prices, how far they can go, and the products s z there.
 
     `lengths` are the longest primal and dual step: for any shares of a centrality correction, and
-    last for the direction itself.
+    last for the direction itself. `missing` is the mismatch that a full step would leave.
     """
 
     prices: np.ndarray
+    missing: np.ndarray
     lengths: np.ndarray
     products: float
     error: float
@@ -53,6 +56,16 @@ class Step:
     def reach(self) -> list[float]:
         """The primal and the dual length of the step, at most a full one."""
         return self.lengths[-1].clip(max=1.0).tolist()
+
+    def towards(self, other: Self, share: float, lengths: np.ndarray) -> Self:
+        """Return the direction that lies a share of the way to another, and has these lengths."""
+        return replace(
+            other,
+            prices=self.prices + share * (other.prices - self.prices),
+            missing=self.missing + share * (other.missing - self.missing),
+            error=self.error + share * (other.error - self.error),
+            lengths=lengths[None],
+        )
 
 
 class Exchange:
@@ -89,16 +102,21 @@ class Exchange:
         responses = team.ask_all(NewtonArea.respond, Factorise(*self.regularisation.tolist()))
         self.softness = self.regularisation[1] * self.compliance
         self.system.factorise(responses, self.softness * self.border.unit)
-        predictor = self._solve(responses, _PREDICTOR_ACCURACY * self.error)
+        rough = _ROUGH * self.error
+        predictor = self._solve(responses, rough)
         centring = min(predictor.products / self.products, 1.0) ** 3 if self.products else 0.0
         # Going far below the tolerance gains nothing, and makes the matrices singular.
         barrier = max(centring * self.products, floor * self.size) / max(self.bounds, 1.0)
-        accuracy = max(_CORRECTOR_ACCURACY * min(self.error, 1.0), floor) / self.leverage
-        target = Target(barrier, *predictor.reach)
-        step = self._solve(team.ask_all(NewtonArea.correct, target), accuracy)
-        if step.error > accuracy:
+        step = self._solve(
+            team.ask_all(NewtonArea.correct, Target(barrier, *predictor.reach)), rough
+        )
+        step = self._recentre(step, barrier, rough)
+        fine = max(_FINE * min(self.error, 1.0), floor) / self.leverage
+        if step.error > fine:
+            step = self._solve(team.ask_all(NewtonArea.refine, Ask()), fine, step)
+        if step.error > fine:
             self._rebalance(step.causes)
-        return self._recentre(step, barrier, accuracy)
+        return step
 
     def _recentre(self, step: Step, barrier: float, accuracy: float) -> Step:
         """Lengthen a short step by Gondzio's corrections, each in the share that helps most."""
@@ -106,43 +124,51 @@ class Exchange:
             if min(step.reach) >= _SHORT_STEP:
                 break
             drifts = self.team.ask_all(NewtonArea.recentre, Target(barrier, *step.reach))
-            full = self._solve(drifts, accuracy)
+            full = self._solve(drifts, accuracy, step)
             lengths = np.r_[step.lengths[-1:], full.lengths]
-            best = (
-                int(np.argmax(lengths.clip(max=1.0).prod(axis=1))) if np.isfinite(full.error) else 0
-            )
+            best = int(np.argmax(lengths.clip(max=1.0).prod(axis=1))) if full.error < np.inf else 0
             share = (0.0, *BLENDS, 1.0)[best]
             if share < 1:
                 self.team.ask_all(NewtonArea.blend, Blend(share))
             if not share:
                 break
-            prices = step.prices + share * (full.prices - step.prices)
-            step = replace(full, prices=prices, lengths=lengths[best : best + 1])
+            step = step.towards(full, share, lengths[best])
         return step
 
-    def _solve(self, drifts: Mapping[str, Drift | Response], accuracy: float) -> Step:
-        """Solve the border system, and refine the areas' direction until it is accurate."""
-        border, team = self.border, self.team
-        prices, missing = np.zeros(border.shape), self.mismatch
-        errors: list[float] = []
-        while True:
-            by_area = {area: own.drift for area, own in drifts.items()}
-            step, steps = self.system.solve(missing * border.unit, by_area)
-            prices += step
-            directions = team.ask(NewtonArea.solve, {a: PriceStep(own) for a, own in steps.items()})
-            change = border.add_up({area: own.change for area, own in directions.items()})
-            missing, areas = self.mismatch + change / border.unit, list(directions.values())
-            if not errors:
-                causes = self._causes(areas, missing, self.softness * step)
-            errors.append(np.max([self._relative(missing), *(own.error for own in areas)]))
-            improving = len(errors) == 1 or errors[-1] < errors[-2] / 2
-            if errors[-1] <= accuracy or not improving or len(errors) == _REFINEMENTS:
+    def _solve(
+        self, drifts: Mapping[str, Drift | Response], accuracy: float, step: Step | None = None
+    ) -> Step:
+        """Find a direction, or go on with `step`, and refine it while that pays."""
+        for count in range(_REFINEMENTS):
+            before, step = step, self._improve(drifts, step)
+            has_stalled = count > 0 and before is not None and not step.error < before.error / 2
+            if step.error <= accuracy or has_stalled or count == _REFINEMENTS - 1:
                 break
-            drifts = team.ask_all(NewtonArea.refine, Ask())
+            drifts = self.team.ask_all(NewtonArea.refine, Ask())
+        assert step is not None
+        return step
+
+    def _improve(self, drifts: Mapping[str, Drift | Response], before: Step | None) -> Step:
+        """Solve the border system once, and have the areas add what follows to their direction."""
+        border, missing = self.border, self.mismatch if before is None else before.missing
+        by_area = {area: own.drift for area, own in drifts.items()}
+        prices, steps = self.system.solve(missing * border.unit, by_area)
+        replies = self.team.ask(NewtonArea.solve, {a: PriceStep(own) for a, own in steps.items()})
+        missing = self.mismatch + border.mismatch({a: own.change for a, own in replies.items()})
+        areas = list(replies.values())
         lengths = np.min([(own.primal, own.dual) for own in areas], axis=0).T
         p, d = lengths[-1].clip(max=1.0)
         products = self.products + np.sum([own.products for own in areas], axis=0) @ [p, d, p * d]
-        return Step(prices, lengths, max(float(products), 0.0), errors[-1], causes)
+        return Step(
+            prices if before is None else before.prices + prices,
+            missing,
+            lengths,
+            max(float(products), 0.0),
+            float(np.max([self._relative(missing), *(own.error for own in areas)])),
+            self._causes(areas, missing, self.softness * prices)
+            if before is None
+            else before.causes,
+        )
 
     def _causes(self, areas: list[Direction], missing: np.ndarray, soft: np.ndarray) -> np.ndarray:
         own = 0.0, self._relative(soft), self._relative(missing - soft)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pypsa_ocd.solvers.compiling import compiled
 
-PREDICT, CORRECT, RECENTRE = range(3)
+PREDICT, CORRECT, RECENTRE, BLEND = range(4)
 BLENDS = 0.25, 0.5, 0.75  # the shares of a centrality correction that are tried, beside all of it
 _NEAR = 30.0  # units from zero, within which all variables are regularised alike
 _IMMOBILE = 1e30  # the curvature that holds a variable whose bounds are equal in some scenario
@@ -163,28 +163,35 @@ def aim(
     way: Way,
     rhs: np.ndarray,
 ) -> None:
-    """Start a direction that removes all residuals.
+    """Set the right-hand side of a direction that removes all residuals, and its first guess.
 
     `goal` holds its kind, the barrier, and a primal and a dual step along the `last` direction.
     The predictor aims each product s z at zero. The corrector aims at the barrier, with Mehrotra's
-    second-order term. Gondzio's recentring mends the products that would block those steps.
+    second-order term. Gondzio's recentring mends the products that would block those steps, and a
+    blend keeps only the share `primal` of that.
     """
     kind, barrier, primal, dual = goal
     for j in range(nodes[0], nodes[1]):
-        way.dv[j], rhs[j] = 0.0, -at.residual[j]
+        guess = last.dv[j] if kind >= RECENTRE else 0.0
+        way.dv[j] = guess + primal * (way.dv[j] - guess) if kind == BLEND and primal else guess
+        rhs[j] = -at.residual[j]
         if j >= len(problem.free):
             continue
         target = barrier * problem.weight[j]
         for k in range(problem.first[j], problem.first[j + 1]):
-            s, z = at.s[k], at.z[k]
-            change = target - s * z
-            if kind != PREDICT:
+            s, z, change = at.s[k], at.z[k], last.change[k]
+            if kind == PREDICT:
+                change = -s * z
+            elif kind == BLEND:
+                change += primal * (way.change[k] - change) if primal else 0.0
+            else:
                 ds, dz = _bound_step(problem, at, last, j, k)
-                change -= ds * dz
-                if kind == RECENTRE:
+                if kind == CORRECT:
+                    change = target - s * z - ds * dz
+                else:
                     product = (s + primal * ds) * (z + dual * dz)
                     low, high = _CENTRED[0] * target, _CENTRED[1] * target
-                    change = last.change[k] + max(min(max(product, low), high) - product, -high)
+                    change += max(min(max(product, low), high) - product, -high)
             way.change[k] = change
             rhs[j] -= problem.side[k] * (change + z * _beyond(problem, at, j, k)) / s
 
@@ -256,13 +263,3 @@ def _faster(
         max(b, rate + BLENDS[1] * more),
         max(c, rate + BLENDS[2] * more),
     )
-
-
-@compiled
-def blend(nodes: Range, problem: Problem, _: Point, last: Way, way: Way, share: float) -> None:
-    """Keep only a share of what a direction adds to the last."""
-    for j in range(nodes[0], nodes[1]):
-        way.dv[j] = last.dv[j] + share * (way.dv[j] - last.dv[j])
-    columns = len(problem.free)
-    for k in range(problem.first[min(nodes[0], columns)], problem.first[min(nodes[1], columns)]):
-        way.change[k] = last.change[k] + share * (way.change[k] - last.change[k])

@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from datetime import datetime
 
 import openpyxl
@@ -7,7 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pypsa_ocd import InputError, read_scenarios
+from pypsa_ocd.inputs.advice import advise
+from pypsa_ocd.inputs.case import prepare
 from pypsa_ocd.inputs.readers.spellings import read_number
+from pypsa_ocd.inputs.uncertainty import AVAILABILITY, DEMAND, align
+from tests.small_cases import two_buses
 
 CLEAN = """scenario,snapshot,probability,Århus,NA
 007,2030-01-13 00:00,0.25,0.1,0.5
@@ -106,3 +111,89 @@ def test_what_cannot_be_read_is_named(text, message, tmp_path):
 def test_grouped_numbers_read_back(cents, marks):
     text = f"{cents / 100:,.2f}".translate(str.maketrans(",.", marks))
     assert read_number(text, None) == cents / 100
+
+
+WIND = "scenario,snapshot,wind\nlow,{0},0.2\nlow,{1},0.3\nhigh,{0},0.8\nhigh,{1},0.9\n"
+TIMES = "2030-02-01 00:00", "2030-02-01 01:00"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        WIND.format(47515, 47515.0416666667),
+        WIND.format("47515.0000", 47515.0417),
+        WIND.format(TIMES[0], "2030-02-01 00:59:59.997"),
+        "snapshot,generator,low,high\n{},wind,0.2,0.8\n{},wind,0.3,0.9\n".format(*TIMES),
+        WIND.format(*TIMES)
+        .replace("wind", "attribute,name,value")
+        .replace(",0.", ",p_max_pu,wind,0."),
+    ],
+)
+def test_other_ways_to_write_the_same_hours(text, tmp_path):
+    assert read(tmp_path, text).generators.equals(read(tmp_path, WIND.format(*TIMES)).generators)
+
+
+def test_times_with_offsets_become_utc_even_across_the_clock_change(tmp_path):
+    with pytest.warns(UserWarning, match="taken as UTC"):
+        scenarios = read(tmp_path, WIND.format("2030-10-27 02:00+02:00", "2030-10-27 02:00+01:00"))
+    assert scenarios.generators.loc["low"].index.hour.tolist() == [0, 1]
+    with pytest.raises(InputError, match="clock change"):
+        read(tmp_path, WIND.format("2030-10-27 02:00", "2030-10-27 02:00"))
+    with pytest.raises(InputError, match="has none"):
+        read(tmp_path, WIND.format("2030-10-27 02:00+02:00", "2030-10-27 03:00"))
+
+
+def test_whole_day_numbers_are_dates_if_the_networks_snapshots_are(tmp_path):
+    n, _ = two_buses()
+    n.set_snapshots(pd.date_range("2030-02-01", periods=2))
+    found = align(n, read(tmp_path, WIND.format(47515, 47516))).data[AVAILABILITY]
+    assert found.to_numpy()[:, 0].tolist() == [[0.2, 0.8], [0.3, 0.9]]
+
+
+@pytest.mark.parametrize(
+    ("third", "fits"), [("0.333", True), ("33%", True), ("0.330", False), ("1", False)]
+)
+def test_probabilities_are_rescaled_within_their_rounding(third, fits, tmp_path):
+    text = "scenario,probability,wind\n" + "".join(f"{name},{third},0.5\n" for name in "abc")
+    with nullcontext() if fits else pytest.raises(InputError, match="not to 1"):
+        assert read(tmp_path, text).probabilities.tolist() == pytest.approx([1 / 3] * 3)
+
+
+def test_a_row_may_hold_the_probabilities_of_scenarios_in_columns(tmp_path):
+    scenarios = read(tmp_path, "generator,low,high\nprobability,0.3,0.7\nwind,0.2,0.8\n")
+    assert scenarios.probabilities.to_dict() == {"low": 0.3, "high": 0.7}
+    assert scenarios.generators.to_dict("list") == {"wind": [0.2, 0.8]}
+
+
+def test_another_attribute_is_refused_by_name(tmp_path):
+    with pytest.raises(InputError, match="line 2 gives 'Generator marginal_cost'"):
+        read(
+            tmp_path,
+            "scenario,component,name,attribute,value\nlow,Generator,gas,marginal_cost,0.2\n",
+        )
+
+
+def test_the_network_tells_whether_an_unmarked_column_is_a_load(tmp_path):
+    n, _ = two_buses()
+    found = align(n, read(tmp_path, "scenario,wind,load\na,0.2,140\nb,0.8,160\n").reduce(1))
+    assert (found.names(DEMAND).tolist(), found.names(AVAILABILITY).tolist()) == (
+        ["load"],
+        ["wind"],
+    )
+    with pytest.raises(InputError, match=r"availability of 'wind' .* divide it by p_nom"):
+        align(n, read(tmp_path, "scenario,wind\na,20\n"))
+    with pytest.warns(UserWarning, match="at most 1.05 MW, against a forecast of 150"):
+        advise(prepare(n, read(tmp_path, "scenario,load: load\na,0.95\nb,1.05\n")))
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [("=0.1*2", "formula has no stored value"), ("#N/A", "'#N/A' is no number")],
+)
+def test_a_cell_without_a_value_says_why(cell, message, tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["scenario", "wind"], ["low", 0.2], ["high", cell]):
+        book.active.append(row)
+    book.save(tmp_path / "wind.xlsx")
+    with pytest.raises(InputError, match=f"line 3, for 'wind': .*{message}"):
+        read_scenarios(tmp_path / "wind.xlsx")

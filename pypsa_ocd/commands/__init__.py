@@ -2,6 +2,7 @@
 
 import json
 import signal
+import sys
 import threading
 from argparse import Namespace
 from collections.abc import Iterator
@@ -9,14 +10,17 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import pandas as pd
-import pypsa
 
 import pypsa_ocd
+from pypsa_ocd.commands.outputs import check_outputs, write_all
+from pypsa_ocd.commands.reading import draw, read_grid, read_market
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.execution.progress import Progress, follow
 from pypsa_ocd.methods.choice import Method
 from pypsa_ocd.methods.run import Status
 from pypsa_ocd.results.result import Result
+from pypsa_ocd.results.spreadsheets import write_scenarios
+from pypsa_ocd.results.tables import DETERMINISTIC
 from pypsa_ocd.studies import paper
 
 _CONNECT_SECONDS = 10
@@ -24,30 +28,40 @@ _CONNECT_SECONDS = 10
 
 def clear(arguments: Namespace) -> bool:
     """Clear a market from files."""
-    network, scenarios, options = _read_market(arguments)
+    out, method = arguments.out, _method(arguments)
+    kind = {".nc": "save", ".xlsx": "to_excel"}.get(out.suffix.lower() if out else "", "to_csv")
+    outputs = {"--out": out, "--report": arguments.report}
+    check_outputs(outputs, [arguments.network, arguments.scenarios], ["--out"] * (kind == "to_csv"))
+    network, scenarios, options = read_market(arguments)
     with _client(arguments.scheduler) as client, _followed(arguments) as progress:
-        result = pypsa_ocd.clear(
-            network,
-            scenarios,
-            method=_method(arguments),
-            client=client,
-            progress=progress,
-            **options,
-        )
-    print(json.dumps(_summary(result), indent=2) if arguments.json else _described(result))
-    if arguments.out:
-        writers = {".nc": result.save, ".xlsx": result.to_excel}
-        writers.get(arguments.out.suffix.lower(), result.to_csv)(arguments.out)
-    if arguments.report:
-        result.to_html(arguments.report)
+        where = {"client": client, "timeout": arguments.timeout, "progress": progress}
+        result = pypsa_ocd.clear(network, scenarios, method=method, **where, **options)
+    writers = {out: getattr(result, kind), arguments.report: result.to_html}
+    try:
+        print(json.dumps(_summary(result), indent=2) if arguments.json else _described(result))
+        if arguments.json and not arguments.quiet and result.real_time.prices.empty:
+            print(DETERMINISTIC, file=sys.stderr)
+    finally:  # a closed pipe must not lose the run
+        write_all({path: write for path, write in writers.items() if path})
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     return result.converged
 
 
+def scenarios(arguments: Namespace) -> bool:
+    """Draw scenarios, and write them to a file."""
+    check_outputs({"--out": arguments.out}, [arguments.network])
+    table = draw(arguments, *read_grid(arguments)).generators
+    assert table is not None
+    write_scenarios(table, arguments.out)
+    print(arguments.out)
+    return True
+
+
 def split(arguments: Namespace) -> bool:
     """Write each area's files, and print where."""
-    network, scenarios, options = _read_market(arguments)
+    check_outputs({"--out": arguments.out}, [], ["--out"])
+    network, scenarios, options = read_market(arguments)
     folders = pypsa_ocd.split(network, scenarios, arguments.out, only=arguments.only, **options)
     print("\n".join(f"{area}\t{folder}" for area, folder in folders.items()))
     return True
@@ -56,8 +70,7 @@ def split(arguments: Namespace) -> bool:
 def report(arguments: Namespace) -> bool:
     """Write the report of a saved result."""
     path = arguments.out or arguments.result.with_suffix(".html")
-    if path.resolve() == arguments.result.resolve():
-        raise InputError(f"The report would overwrite the result '{path}'. Choose another --out.")
+    check_outputs({"--out": path}, [arguments.result])
     pypsa_ocd.load(arguments.result).to_html(path)
     print(path)
     return True
@@ -76,6 +89,7 @@ def demo(arguments: Namespace) -> bool:
 
 def reproduce(arguments: Namespace) -> bool:
     """Write and print the paper's tables beside ours."""
+    check_outputs({"--out": arguments.out}, [], ["--out"])
     file = arguments.wind
     wind = paper.read_wind(file, arguments.zone, arguments.hour) if file else arguments.scenarios
     tables, converged = paper.reproduce(wind, arguments.out, not arguments.quiet)
@@ -85,18 +99,6 @@ def reproduce(arguments: Namespace) -> bool:
         f"Wind: {file or 'seeded draws that resemble the Danish scenarios'}. Files: {arguments.out}"
     )
     return converged
-
-
-def _read_market(arguments: Namespace) -> tuple[pypsa.Network, Any, dict[str, Any]]:
-    network, scenarios, areas = pypsa_ocd.read_network(arguments.network), None, arguments.areas
-    if arguments.scenarios:
-        spelling = {"sheet": arguments.sheet, "dayfirst": arguments.dayfirst}
-        scenarios = pypsa_ocd.read_scenarios(arguments.scenarios, **spelling)
-    if arguments.add_bids:
-        network = pypsa_ocd.add_reserve_bids(network)
-    if areas is not None and areas.isdecimal() and areas not in network.buses:
-        areas = pypsa_ocd.partition(network, int(areas))
-    return network, scenarios, {"areas": areas, "voll": arguments.voll}
 
 
 def _method(arguments: Namespace) -> str | Method:
@@ -145,8 +147,9 @@ def _described(result: Result) -> str:
     parts = [
         repr(result),
         _shown("Expected costs", costs),
-        f"Reserves: {up:,.1f} MW up, {down:,.1f} MW down",
     ]
+    if len(result.real_time.prices):
+        parts.append(f"Mean reserves: {up:,.1f} MW up, {down:,.1f} MW down")
     if len(result.ties):
         parts.append(
             _shown("Ties, day-ahead", result.ties[["area0", "area1", "flow", "price_spread"]])
@@ -155,7 +158,8 @@ def _described(result: Result) -> str:
 
 
 def _shown(title: str, table: pd.DataFrame) -> str:
-    return f"{title}\n{table.to_string(float_format='{:,.2f}'.format, max_rows=30)}"
+    text = table.to_string(float_format=lambda x: f"{round(x, 2) + 0.0:,.2f}", max_rows=30)
+    return f"{title}\n{text}"
 
 
 def _summary(result: Result) -> dict[str, Any]:
