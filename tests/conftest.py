@@ -44,14 +44,7 @@ def remembering(build):
     return build_once
 
 
-BUILD_TEMPLATE = building.build_template
-building.build_template = remembering(BUILD_TEMPLATE)
-
-
-@pytest.fixture
-def fresh_models(monkeypatch):
-    """For tests that change how PyPSA builds."""
-    monkeypatch.setattr(building, "build_template", BUILD_TEMPLATE)
+building.build_template = remembering(building.build_template)
 
 
 def pytest_collection_finish():

@@ -32,7 +32,7 @@ def fix_capacities(n: pypsa.Network) -> None:
         static[f"{size}_extendable"] = False
     n.generators[["e_sum_min", "e_sum_max"]] = -np.inf, np.inf
     n.c.global_constraints.static = n.global_constraints.iloc[:0]
-    n.buses.drop(columns=n.buses.filter(regex="^nom_m(in|ax)_").columns, inplace=True)
+    n.c.buses.static = n.buses.drop(columns=n.buses.filter(regex="^nom_m(in|ax)_").columns)
 
 
 def warn_about_cut(n: pypsa.Network, snapshots: pd.Index) -> None:

@@ -218,7 +218,7 @@ class _Ties:
 
     def _together(self, values: np.ndarray) -> np.ndarray:
         total = np.zeros((len(values), len(self.table), values.shape[2]))
-        np.add.at(total, (slice(None), self.members), values)
+        np.add.at(total.swapaxes(0, 1), self.members, values.swapaxes(0, 1))
         return total
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
@@ -14,19 +14,19 @@ from pypsa_ocd.methods.border import Border, Subproblem
 from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.methods.team import Ask, Team
 from pypsa_ocd.solvers.backends import Ending, open_solver
-from pypsa_ocd.solvers.optimality import relative_error
+from pypsa_ocd.solvers.optimality import relative_errors
 from pypsa_ocd.solvers.programme import Flat, Solution
 from pypsa_ocd.solvers.scales import Scales
 
 # The check only estimates the error, so it allows half of the 1e-6 that "optimal" promises.
-_PROMISED = 5e-7
-# Clarabel's options, in turn, for as long as its answer fails the check.
+_PROMISED, _FEASIBLE = 5e-7, 1e-9
+# Clarabel's unit of cost and its options, in turn, for as long as its answer fails the check.
 _TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-12)
-_ATTEMPTS: list[Mapping[str, Any]] = [
-    {},
-    {**_TIGHT, "static_regularization_constant": 1e-10},
-    {**_TIGHT, "equilibrate_enable": False},
-    {**_TIGHT, "static_regularization_constant": 1e-12, "max_step_fraction": 0.9},
+_ATTEMPTS: list[tuple[float, Mapping[str, Any]]] = [
+    (1.0, {}),
+    (1.0, {**_TIGHT, "static_regularization_constant": 1e-10}),
+    (100.0, {**_TIGHT, "equilibrate_enable": False}),
+    (0.01, _TIGHT),
 ]
 
 
@@ -71,6 +71,7 @@ class Verdict:
     words: str
     cost: float
     error: float
+    is_feasible: bool
 
 
 class OpenBook:
@@ -112,6 +113,7 @@ def run_central(settings: Central, run: Run) -> Run:
     run.log(verdict.cost, np.zeros(border.shape), np.zeros(border.shape))
     run.rank(0.0)
     run.words, run.accuracy = f"{verdict.ending}: {verdict.words}", verdict.error
+    run.was_feasible = verdict.is_feasible and verdict.ending == Ending.FAILED
     statuses = {
         Ending.OPTIMAL: Status.OPTIMAL,
         Ending.LIMIT: Status.ITERATION_LIMIT,
@@ -126,19 +128,24 @@ def _solve(order: Order, flat: Flat) -> tuple[Verdict, Solution]:
     """Solve; unless the user tuned the solver, only a checked answer counts as optimal."""
     name, given = order.settings.solver_name, order.settings.solver_options
     deadline, found = perf_counter() + order.seconds, []
-    for options in [given] if given else _ATTEMPTS if name in (None, "clarabel") else [{}]:
+    for unit, options in (
+        [(1.0, given or {})] if given or name not in (None, "clarabel") else _ATTEMPTS
+    ):
         if deadline < np.inf:
             options = {"time_limit": max(deadline - perf_counter(), 0.0), **options}
         with nullcontext() if name is None else quiet():
-            answer = open_solver(flat, order.scales, name, options).solve()
+            answer = open_solver(
+                flat, replace(order.scales, price=order.scales.price * unit), name, options
+            ).solve()
         ending, words = answer.ending, answer.words
-        error = relative_error(flat, answer.solution, order.scales)
+        violation, gap = relative_errors(flat, answer.solution, order.scales)
+        error = max(violation, gap)
         if error <= _PROMISED and ending == Ending.FAILED:
             ending = Ending.OPTIMAL
         elif error > _PROMISED and ending == Ending.OPTIMAL and not given:
             ending, words = Ending.FAILED, f"{words}, but with a relative error of {error:.0e}"
         cost = flat.objective(answer.solution.values.clip(flat.lower, flat.upper))
-        found.append((Verdict(ending, words, cost, error), answer.solution))
+        found.append((Verdict(ending, words, cost, error, violation <= _FEASIBLE), answer.solution))
         if ending != Ending.FAILED:
             break
     return min(found, key=lambda pair: pair[0].error)

@@ -120,7 +120,7 @@ class _StageReader:
         return table.reindex(index=self.index, columns=names).astype(float).fillna(fill)
 
     def common(self) -> dict[str, Any]:
-        flows = {c: self.table(*power_variable(c).split("-")) for c in BRANCHES}
+        flows = {c: self.table(c, power_variable(c).partition("-")[2]) for c in BRANCHES}
         net = self.table("StorageUnit", "p_dispatch") - self.table("StorageUnit", "p_store")
         storage = dict(zip(STORAGE, (net, self.table("Store", "p")), strict=True))
         wanted = _DETAILS + (_DAY_AHEAD_DETAILS if self.stage == Stage.DAY_AHEAD else ())

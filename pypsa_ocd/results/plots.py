@@ -1,5 +1,6 @@
 """The plots of a result."""
 
+from collections.abc import Hashable
 from itertools import cycle
 from typing import Any
 
@@ -91,7 +92,8 @@ class Plots:
         """
         chart, snapshots = Charts(self._solved).chart(kind, area), self._case.network.snapshots
         ax = axes(ax, chart.title + ("" if area is None else f", area {area}"), ylabel=chart.unit)
-        x, handles = np.arange(len(snapshots)), {}
+        x = np.arange(len(snapshots))
+        handles: dict[Hashable, Any] = {}
         above, below = np.zeros((2, len(x)))
         for (name, own), spare in zip(chart.stacked.items(), cycle(PALETTE)):
             colour = chart.colours.get(str(name), spare)

@@ -29,6 +29,9 @@ _CLARABEL_DEFAULTS = {
     "reduced_tol_feas": 1e-6,
 }
 _FAR = 1e4  # typical powers; users write 1e9 for no limit
+_TYPICAL_COST = (
+    100.0  # as Clarabel sees it; against smaller ones its regularisation weighs too much
+)
 _SILENT: dict[str, dict[str, Any]] = {
     "highs": {"log_to_console": False},
     "gurobi": {"LogToConsole": 0},
@@ -88,7 +91,7 @@ class Clarabel:
         self._free = flat.lower != flat.upper
         self._fixed = np.where(self._free, 0.0, flat.lower)
         self._rows, self._settings = len(flat.row_lower), _clarabel_settings(options or {})
-        self._power, self._price = scales.power, scales.price
+        self._power, self._price = scales.power, scales.price / _TYPICAL_COST
         self._cost, self._curvature = flat.cost, flat.curvature
         self._curved = np.flatnonzero(flat.curvature[self._free])
         shift, size = flat.matrix @ self._fixed, int(self._free.sum())

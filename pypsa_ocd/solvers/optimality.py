@@ -11,8 +11,8 @@ from pypsa_ocd.solvers.scales import Scales
 _REACH = 10.0
 
 
-def relative_error(flat: Flat, solution: Solution, scales: Scales) -> float:
-    """Return the larger of the worst violation of a row, and of the duality gap over the cost.
+def relative_errors(flat: Flat, solution: Solution, scales: Scales) -> list[float]:
+    """Return the worst violation of a row over its size, and the duality gap over the cost.
 
     The gap adds up each dual times the distance to the limit that it prices, and what violations
     are worth at their duals. A limit further off than `_REACH` times a value's size counts as that
@@ -28,8 +28,7 @@ def relative_error(flat: Flat, solution: Solution, scales: Scales) -> float:
         + np.abs(y) @ broken
     )
     violation = (broken / np.where(size > 0, size, scales.power)).max(initial=0)
-    error = np.max([violation, gap / scales.size_of(flat.objective(x))])
-    return float(np.nan_to_num(error, nan=np.inf))
+    return np.nan_to_num([violation, gap / scales.size_of(flat.objective(x))], nan=np.inf).tolist()
 
 
 def _slackness(

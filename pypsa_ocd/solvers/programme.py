@@ -142,7 +142,7 @@ class Programme:
 
     def shifted(self, origin: np.ndarray) -> Self:
         """Count free columns without a cost from another origin, given by (column, scenario)."""
-        entries = self.entries[origin.any(axis=1)[self.entries.column]]
+        entries = self.entries[np.asarray(origin.any(axis=1))[self.entries.column]]
         terms = entries.value * origin[entries.column]
         shift = np.zeros((len(self.rows), terms.shape[1]))
         np.add.at(shift, entries.row, terms)

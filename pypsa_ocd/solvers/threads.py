@@ -6,7 +6,7 @@ The two must take turns, because BLAS's threads spin while they wait.
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from itertools import count
 from threading import Lock, local
 from typing import Any, TypeVar
@@ -31,27 +31,30 @@ class _Blas:
     """BLAS's number of threads belongs to the process, so the last run to end restores it."""
 
     def __init__(self) -> None:
-        self._lock, self._runs, self._restore = Lock(), 0, ExitStack()
+        self._lock, self._runs = Lock(), 0
+        self._found: dict[Any, int] = {}
 
     @contextmanager
     def held(self) -> Iterator[None]:
         with self._lock:
             if not self._runs:
-                self._libraries = ThreadpoolController().select(user_api="blas")
-                self._restore.enter_context(self._libraries.limit(limits=1))
+                libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+                self._found = {library: library.num_threads for library in libraries}
             self._runs += 1
         try:
+            self.set(1)
             yield
         finally:
             with self._lock:
                 self._runs -= 1
-                if not self._runs:
-                    self._restore.close()
+                for library, threads in () if self._runs else self._found.items():
+                    library.set_num_threads(threads)
 
     def set(self, threads: int) -> None:
+        """Use so many threads, but no more than the user allowed."""
         with self._lock:
-            if self._runs:
-                self._libraries.limit(limits=threads)
+            for library, allowed in self._found.items() if self._runs else ():
+                library.set_num_threads(min(threads, allowed))
 
 
 _mine, _blas = _Mine(), _Blas()
@@ -97,7 +100,8 @@ def each(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Resu
     if _mine.pool is None or min(len(items), cores()) < 2:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
-    positions, failed, errors = count(), [], np.geterr()
+    failed: list[int] = []
+    positions, errors = count(), np.geterr()
 
     def work() -> None:
         with np.errstate(**errors):

@@ -55,7 +55,7 @@ class _Timed:
 
 def read_wind(path: str | Path, zone: int, hour: int) -> pd.Series:
     """Read one availability per scenario: from a table by zone and hour, or of one column."""
-    rows = list(next(iter(read_sheets(existing(path)).values()), {}).values())
+    rows = next(iter(read_sheets(existing(path)).values()), pd.DataFrame()).to_numpy().tolist()
     for line, header in enumerate(rows):
         if {"zone", "hour"} <= set(map(str.casefold, header)):
             table = pd.DataFrame(rows[line + 1 :], columns=header, dtype=object)

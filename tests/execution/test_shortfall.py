@@ -80,7 +80,7 @@ def test_an_answer_that_the_solver_calls_solved_is_checked(monkeypatch):
     for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
         monkeypatch.setitem(backends._CLARABEL_DEFAULTS, name, 1e-2)
     assert clear(*two_buses(), method="central").total_cost == pytest.approx(1090, rel=1e-6)
-    monkeypatch.setattr("pypsa_ocd.methods.central._ATTEMPTS", [{}])
+    monkeypatch.setattr("pypsa_ocd.methods.central._ATTEMPTS", [(1.0, {})])
     with pytest.warns(UserWarning, match="Solved, but with a relative error"):
         assert clear(*two_buses(), method="central").status == "stalled"
 

@@ -131,7 +131,7 @@ def test_the_areas_programmes_joined_are_the_central_one(everything_cleared):
     whole = prepare(n, scenarios)
     areas = [clone(whole, [area]) for area in whole.areas]
     big_m = agree_on_big_m(magnitudes(own, own.area) for own in areas)
-    central, joined = by_name(build_market(whole)), {}
+    central, joined = by_name(build_market(whole, agree_on_big_m([magnitudes(whole, "")]))), {}
     for own in areas:
         joined |= by_name(build_market(own, big_m))
 

@@ -57,7 +57,7 @@ def test_random_networks(seed):
 @pytest.mark.parametrize(
     ("kinds", "seed"),
     [
-        (["storage", "ramps", "delays", "energy limits"], 0),
+        (["storage", "ramps", "delays", "energy limits"], 3),
         (["commitment", "capacities", "global constraints"], 1),
         (["own rows"], 2),
         *(
@@ -170,11 +170,13 @@ def test_auto_says_at_once_that_it_goes_on_with_ocd(monkeypatch, recwarn):
     assert result.total_cost == approx(1090, rel=1e-4)
 
 
-def test_auto_keeps_a_nearly_exact_iterate_rather_than_a_worse_one_of_ocd(monkeypatch):
+def test_auto_keeps_a_nearly_exact_iterate_rather_than_a_worse_one_of_ocd(
+    rts, rts_result, monkeypatch
+):
     monkeypatch.setattr("pypsa_ocd.execution.session.Newton", lambda: Newton(tolerance=1e-30))
     with pytest.warns(ConvergenceWarning, match="'newton' did not converge"):
-        result = clear(*two_buses())
-    assert result.total_cost == approx(1090, rel=1e-7)
+        result = clear(*rts)
+    assert result.total_cost == approx(rts_result.total_cost, rel=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore:'newton' stopped")

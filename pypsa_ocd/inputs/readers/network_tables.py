@@ -100,12 +100,17 @@ def _name_unread(path: Path, names: list[str]) -> None:
 
 def _unstack_curves(cells: pd.DataFrame) -> pd.DataFrame:
     """Lay a workbook's piecewise curves out as a CSV folder has them."""
-    body = cells[1:].set_axis(cells.iloc[0], axis=1)
-    wide = body.set_index(list(body.columns[:2])).unstack(sort=False).fillna("")
-    head = [
-        [level, *wide.columns.get_level_values(i)] for i, level in enumerate(("name", "attribute"))
+    head, body = cells.iloc[0].tolist(), cells[1:].to_numpy()
+    points, attrs = (list(dict.fromkeys(body[:, i])) for i in (0, 1))
+    values = {(point, attr): row for point, attr, *row in body}
+    columns = [(i, attr) for i in range(len(head) - 2) for attr in attrs]
+    rows = [
+        ["name", *(head[2 + i] for i, _ in columns)],
+        ["attribute", *(attr for _, attr in columns)],
+        ["breakpoint", *[""] * len(columns)],
+        *([point, *(values[point, attr][i] for i, attr in columns)] for point in points),
     ]
-    return pd.DataFrame([*head, *wide.reset_index().to_numpy().tolist()], dtype=object)
+    return pd.DataFrame(rows, dtype=object)
 
 
 class _Importer:

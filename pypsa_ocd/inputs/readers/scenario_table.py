@@ -97,7 +97,7 @@ def _factorize(levels: list[pd.Index]) -> tuple[np.ndarray, pd.Index]:
 def _check_once(long: pd.DataFrame, times: pd.Index, cell: np.ndarray, names: pd.Index) -> None:
     for at in np.flatnonzero(pd.Index(cell).duplicated())[:1]:
         time, cause = times[at], ""
-        if isinstance(time, pd.Timestamp) and time.dayofweek == _SUNDAY and 1 <= time.hour <= 3:
+        if isinstance(time, pd.Timestamp) and time.weekday() == _SUNDAY and 1 <= time.hour <= 3:
             cause = (
                 f", at {time}. If that is the clock change, write the times in UTC, or with their "
                 "offsets, such as +02:00 and +01:00"

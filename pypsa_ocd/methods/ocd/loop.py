@@ -14,6 +14,8 @@ from pypsa_ocd.methods.ocd.stopping import FLOW_TOLERANCE, PRICE_TOLERANCE, Stop
 from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.solvers.backends import Ending
 
+_FAILURES = 10  # rounds in a row in which an area's solver fails, after which it is no accident
+
 
 @dataclass(frozen=True)
 class OCD:
@@ -76,6 +78,7 @@ def run_ocd(settings: OCD, run: Run, voll: float) -> Run:
     turns = [[area] for area in team.areas] if sequential else [team.areas]
     team.open(OcdArea)
     team.ask_all(OcdArea.calibrate, border.scales)
+    failures = 0
     for _ in range(settings.max_iterations):
         keep = run.latest_is_best
         offers: dict[str, Offer] = {}
@@ -101,7 +104,8 @@ def run_ocd(settings: OCD, run: Run, voll: float) -> Run:
             run.accuracy = doubt.total if status else max(doubt.total, worst)
         if status and not rule.is_worth_waiting(doubt):
             return run.end(status)
-        if settings.stabilise and rule.is_deadlocked(run):
+        failures = failures + 1 if Ending.FAILED in endings else 0
+        if failures == _FAILURES or (settings.stabilise and rule.is_deadlocked(run)):
             return run.end(Status.STALLED, suspect=True)
         if halted := run.watch.halt():
             return run.end(Status.CONVERGED if run.best_error == 0 else halted)

@@ -115,4 +115,6 @@ def _escaped(names: Any) -> list[str]:
 def _rounded(values: Any, decimals: int) -> list[Any]:
     """Return numbers for JSON, without a negative zero, and with None for what is no number."""
     rounded = np.asarray(values, float).round(decimals) + 0.0
-    return np.where(np.isfinite(rounded), rounded.astype(object), None).tolist()
+    plain = rounded.astype(object)
+    plain[~np.isfinite(rounded)] = None
+    return list(plain.tolist())

@@ -40,6 +40,7 @@ from pypsa_ocd.solvers.scales import magnitude, typical
 
 _TOLERANCE = 1e-3  # MW or MWh
 _LARGEST_IN_MW = 1e4  # a typical load above this is written in a smaller unit
+_HUGE = 1e100
 _VOLTAGE_TOLERANCE = 1e-6  # per unit
 
 
@@ -82,7 +83,7 @@ def _worst(
     allowed = np.full(values.shape, tolerance)
     if is_default:
         allowed = allowed * found.scale + found.explained
-    ratio = np.where(values > 0, values / np.maximum(allowed, np.finfo(float).eps), 0)
+    ratio = values.clip(0, _HUGE) / allowed.clip(min=1 / _HUGE)
     at = row, column = np.unravel_index(ratio.argmax(), ratio.shape)
     where = f"{found.what} '{table.columns[column]}'{_when(view, table.index, row)}"
     return float(ratio[at]), float(values[at]), float(allowed[at]), where

@@ -38,13 +38,11 @@ def cut(programme: Programme) -> Pieces:
     another snapshot in a real-time row. Equations pass the value from copy to copy, once for all
     scenarios. Copies and equations come after the programme's own columns and rows.
     """
-    calendar = programme.calendar or Calendar(
-        *(
-            np.c_[np.zeros(len(own), int), np.arange(len(own))]
-            for own in (programme.columns, programme.rows)
-        ),
-        1,
-    )
+    at_once = [
+        np.c_[np.zeros(len(own), int), np.arange(len(own))]
+        for own in (programme.columns, programme.rows)
+    ]
+    calendar = programme.calendar or Calendar(at_once[0], at_once[1], 1)
     entries, length = programme.entries, calendar.length
     (snapshot, member), own_snapshot = calendar.columns.T, calendar.rows[:, 0]
     movable, at = programme.movable()[entries.column], snapshot[entries.column]
