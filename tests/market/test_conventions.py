@@ -10,7 +10,7 @@ from pypsa_ocd import clear, clear_areas, split
 from pypsa_ocd.areas.cloning import clone
 from pypsa_ocd.inputs.big_m import agree_on_big_m, magnitudes
 from pypsa_ocd.inputs.case import prepare
-from pypsa_ocd.market.building import build_market
+from pypsa_ocd.market.building import PLACEHOLDER, build_market
 from pypsa_ocd.market.conventions import BALANCE, check_model
 from tests.small_cases import lopf, two_buses
 
@@ -137,6 +137,8 @@ def test_the_areas_programmes_joined_are_the_central_one(everything_cleared):
 
     def is_inner(key):
         """Ties and global constraints are cut, and potentials have each area's own unit."""
+        if str(key[-1][2]).startswith(PLACEHOLDER):  # a generator of 0 MW
+            return False
         words = {word for part in key for word in part[1].split("-")}
         foreign = key[0][1] == BALANCE and key not in joined and key[1][2] in ties
         return not foreign and not words & {"Border", "Grid", "flow_law", "GlobalConstraint"}

@@ -104,7 +104,7 @@ def test_a_workbook_can_be_filtered_and_holds_the_settlement_and_the_checks(tie_
     for sheet in openpyxl.load_workbook(tmp_path / "result.xlsx"):
         assert (sheet.freeze_panes[1:], sheet.auto_filter.ref) == ("2", sheet.dimensions)
         assert not sheet.merged_cells.ranges
-    sheets = pd.read_excel(tmp_path / "result.xlsx", None, keep_default_na=False)
+    sheets = pd.read_excel(tmp_path / "result.xlsx", None, keep_default_na=False, engine="openpyxl")
     assert sheets["real_time.flows"]["Line =1+1"].tolist() == pytest.approx([20, 60], abs=1e-4)
     assert sheets["settlement.participants"].payment.min() == pytest.approx(-1500)
     assert sheets["checks"].passed.all()

@@ -10,10 +10,11 @@ from pypsa_ocd.errors import InputError
 from pypsa_ocd.methods.ocd.area import OcdArea, Offer
 from pypsa_ocd.methods.ocd.paper import PaperForm
 from pypsa_ocd.methods.ocd.stabilised import StabilisedForm
-from pypsa_ocd.methods.ocd.stopping import FLOW_TOLERANCE, PRICE_TOLERANCE, StoppingRule
+from pypsa_ocd.methods.ocd.stopping import FLOW_TOLERANCE, PRICE_TOLERANCE, Doubt, StoppingRule
 from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.solvers.backends import Ending
 
+_WORTHLESS = Doubt(1e100, 1e100)
 _FAILURES = 10  # rounds in a row in which an area's solver fails, after which it is no accident
 
 
@@ -97,14 +98,17 @@ def run_ocd(settings: OCD, run: Run, voll: float) -> Run:
             cost, border.mismatch(values), prices, border.price_change(apart, 0 * apart)
         )
         doubt = rule.doubt(run, values, np.maximum(apart, np.abs(prices - before)))
-        status = rule.verdict(iteration, doubt) if endings == {Ending.OPTIMAL} else None
+        is_solved = endings == {Ending.OPTIMAL}
+        if not is_solved:  # the cost means nothing, however well the borders agree
+            doubt = _WORTHLESS
+        status = rule.verdict(iteration, doubt) if is_solved else None
         run.rank(0.0 if status else rule.distance(iteration, doubt))
         if run.latest_is_best:
             worst = iteration.flow_mismatch / border.scales.power
             run.accuracy = doubt.total if status else max(doubt.total, worst)
         if status and not rule.is_worth_waiting(doubt):
             return run.end(status)
-        failures = failures + 1 if Ending.FAILED in endings else 0
+        failures = 0 if is_solved else failures + 1
         if failures == _FAILURES or (settings.stabilise and rule.is_deadlocked(run)):
             return run.end(Status.STALLED, suspect=True)
         if halted := run.watch.halt():

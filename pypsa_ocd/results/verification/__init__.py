@@ -6,21 +6,6 @@ Nothing here shares code with the market's equations, so a fault in one shows in
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.areas.ties import find_ties as find_ties
-from pypsa_ocd.inputs.bids import BIDDERS as BIDDERS
-from pypsa_ocd.inputs.bids import DIRECTIONS as DIRECTIONS
-from pypsa_ocd.inputs.bids import bound_units as bound_units
-from pypsa_ocd.inputs.bids import read_bids as read_bids
-from pypsa_ocd.inputs.bids import reserve_columns as reserve_columns
-from pypsa_ocd.inputs.grid import BRANCH_INDEX as BRANCH_INDEX
-from pypsa_ocd.inputs.grid import electric_buses as electric_buses
-from pypsa_ocd.inputs.grid import flow_laws as flow_laws
-from pypsa_ocd.inputs.grid import open_branches as open_branches
-from pypsa_ocd.inputs.grid import voltage_limits as voltage_limits
-from pypsa_ocd.inputs.networks import CONTROLLABLE as CONTROLLABLE
-from pypsa_ocd.inputs.networks import PASSIVE as PASSIVE
-from pypsa_ocd.inputs.networks import STORAGE as STORAGE
-from pypsa_ocd.market.model import Stage as Stage
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import Solved, stages_of
 from pypsa_ocd.results.verification.hourly import (
@@ -33,9 +18,6 @@ from pypsa_ocd.results.verification.hourly import (
 )
 from pypsa_ocd.results.verification.totals import capacities, energy_limits, global_constraints
 from pypsa_ocd.results.verification.violations import Violation
-from pypsa_ocd.results.verification.violations import Violations as Violations
-from pypsa_ocd.results.verification.violations import mismatch_allowed as mismatch_allowed
-from pypsa_ocd.results.verification.violations import outside as outside
 from pypsa_ocd.solvers.scales import magnitude, typical
 
 _TOLERANCE = 1e-3  # MW or MWh
