@@ -216,8 +216,8 @@ def lopf(network, **options):
     return n.objective + n.objective_constant, n
 
 
-def by_highs(n, scenarios=None, voll=1000.0):
-    """Return the central market's cost by HiGHS's simplex, or "infeasible" or "unbounded".
+def by_highs(n, scenarios=None, voll=1000.0, method="highs-ds"):
+    """Return the central market's cost by HiGHS, or "infeasible" or "unbounded".
 
     HiGHS's tolerances are absolute, so it gets the market in units of its mean load and of voll.
     """
@@ -233,7 +233,7 @@ def by_highs(n, scenarios=None, voll=1000.0):
         flat.matrix[equal],
         flat.row_lower[equal] / power,
         np.c_[flat.lower, flat.upper] / power,
-        method="highs-ds",
+        method=method,
         options=tight,
     )
     if found.status == 0:

@@ -186,5 +186,5 @@ def test_networks_from_pypsas_workflows(name):
     )
     n = add_reserve_bids(n)
     result = clear(n, scenarios, method="newton")
-    assert result.total_cost == approx(by_highs(n, scenarios), rel=1e-6)
+    assert result.total_cost == approx(by_highs(n, scenarios, method="highs-ipm"), rel=1e-6)
     assert result.verify().passed.all()

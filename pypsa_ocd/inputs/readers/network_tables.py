@@ -24,6 +24,7 @@ from pypsa_ocd.inputs.bids import BID_ATTRS
 from pypsa_ocd.inputs.networks import match_names
 from pypsa_ocd.inputs.readers.cells import read_sheets
 from pypsa_ocd.inputs.readers.spellings import decimal_mark, is_number, read_number, read_snapshots
+from pypsa_ocd.inputs.readers.text import lacks_encoding
 
 _GUARD = "\ue000"  # a character of private use, which no name holds
 _GUESSED = re.compile(
@@ -63,6 +64,14 @@ def read_csv_folder(folder: Path, dayfirst: bool | None, encoding: str | None) -
     ]
     if not any(_spelled(table.stem) == "buses" for table in tables):
         raise InputError(f"'{folder}' is no PyPSA CSV folder: it has no buses.csv.")
+    guessed = [
+        path.name for path in files if path.suffix.lower() == ".csv" and lacks_encoding(path)
+    ]
+    if guessed and encoding is None:
+        warn(
+            f"In '{folder}', {listed(guessed)} is not Unicode, and is read as Windows-1252. If "
+            "names look wrong, give the code page (encoding=, --encoding)."
+        )
     is_table = [path for path in files if re.search(r"\.(csv|tsv|xlsx?)(\.\w+)?$", path.name, re.I)]
     _name_unread(
         folder, [p.name for p in is_table if p.suffix.lower() != ".csv" or not _is_known(p.stem)]
@@ -143,7 +152,10 @@ class _Importer:
         cells, c = table.cells, self.components.get(stem)
         if cells.empty:
             raise InputError(f"{table.source} is empty.")
-        cells = cells if c is None else _from_header(cells, c.defaults)
+        if c is not None:
+            cells = _from_header(cells, c.defaults)
+        elif "-" in stem:
+            cells = _labels_first(cells)
         top = 2 if "-" in stem and cells.iloc[:2, 0].isin(_LABELS).sum() == 2 else 1
         head, body = cells.iloc[:top].copy(), cells.iloc[top:].copy()
         if stem == "network":
@@ -228,7 +240,8 @@ class _Importer:
         body = body[
             (body.iloc[:, 1:] != "").any(axis=1) | ~body.iloc[:, 0].isin(["snapshot", "name"])
         ]
-        labels = read_snapshots(body.iloc[:, 0].tolist(), self.dayfirst)
+        whole = [re.sub(r"^(\d+)\.0+$", r"\1", cell) for cell in body.iloc[:, 0]]
+        labels = read_snapshots(whole, self.dayfirst)
         if labels.has_duplicates:
             raise ValueError(f"the row {listed(labels[labels.duplicated()])} stands twice")
         if self.snapshots is None:
@@ -268,6 +281,27 @@ def _from_header(table: pd.DataFrame, attributes: pd.DataFrame) -> pd.DataFrame:
     table.loc[line] = spelled.loc[line].where(is_known.loc[line], table.loc[line])
     later = ~table.loc[line].isin(["scenario", "name", ""])
     return table[later.sort_values(kind="stable").index]
+
+
+def _labels_first(series: pd.DataFrame) -> pd.DataFrame:
+    """Skip any title above a series, and put its snapshots in the first column."""
+    series = (
+        series.loc[(series.iloc[:, 1:] != "").any(axis=1).idxmax() :]
+        if _has_title(series)
+        else series
+    )
+    later = ~series.iloc[0].str.casefold().isin(["", "snapshot"])
+    return series[later.sort_values(kind="stable").index]
+
+
+def _has_title(series: pd.DataFrame) -> bool:
+    first = series.iloc[0]
+    return (
+        len(first) > 1
+        and not any(first.iloc[1:])
+        and len(series) > 1
+        and not is_number(series.iloc[1, -1])
+    )
 
 
 def _converter(

@@ -40,6 +40,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return text
 
 
+def lacks_encoding(path: Path) -> bool:
+    """Tell whether a file is not Unicode, so that its code page can only be guessed."""
+    return not _encoding(path.read_bytes()).startswith("utf")
+
+
 def _encoding(data: bytes) -> str:
     for mark, name in _MARKS:
         if data.startswith(mark):

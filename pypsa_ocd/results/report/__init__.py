@@ -21,6 +21,7 @@ from pypsa_ocd.results.verification import verify
 
 _ROWS_IN_A_PAGE, _ROWS_IN_A_NOTEBOOK = 300, 25
 _NOISE = 1e-6  # a violation below this is shown as none
+_RESOLVED = 1e-9  # of the total; no method resolves a smaller cost
 
 
 def write_report(solved: Solved, path: str | Path) -> None:
@@ -33,6 +34,7 @@ def write_report(solved: Solved, path: str | Path) -> None:
     page = _template("report.html", _ROWS_IN_A_PAGE).render(
         result=solved,
         case=case,
+        costs=solved.costs.mask(solved.costs.abs() < _RESOLVED * abs(solved.total_cost), 0.0),
         name=case.network.name or "Market clearing",
         verified=checks.passed.all(),
         checks=_shown_checks(checks),
