@@ -161,12 +161,11 @@ class NewtonArea:
 
     def _standing(self) -> Standing:
         found, values = self._run(kernels.measure), self._at.v[self._border]
-        cost, products, primal_leak, dual_leak = found[:, 2:].sum(axis=0).tolist()
+        cost, products, primal_leak, dual_leak, gross = found[:, 2:].sum(axis=0).tolist()
+        leak = primal_leak, dual_leak, gross
         cost -= float(np.vdot(self._prices, values))
         primal, dual = found[:, :2].max(axis=0).tolist()
-        return Standing(
-            values, cost, primal, dual, products, (primal_leak, dual_leak), self._bounds
-        )
+        return Standing(values, cost, primal, dual, products, leak, self._bounds)
 
     def _aim(self, kind: int, barrier: float = 0.0, primal: float = 0.0, dual: float = 0.0) -> None:
         if kind == kernels.BLEND:

@@ -31,7 +31,8 @@ _RECENTRINGS = 4  # the most centrality corrections in one iteration
 _SHORT_STEP = 0.75  # below this, such a correction is worth its cost
 # Relative to the iterate's own error: of a direction that only leads to another, and of the last.
 _ROUGH, _FINE = 0.1, 1e-2
-_ROUNDING, _MOST_LEVERAGE = 1e-15, 1e4
+_LUCK = 1e-2  # residuals, each at its price, may cancel only down to this share
+_ROUNDING, _MOST_LEVERAGE = 1e-15, 1e6
 # Primal and dual. Rounding grows as their product falls below the machine's precision.
 _FIRST_REGULARISATION = 1e-9, 3e-7
 _REGULARISATION_RANGE, _REGULARISATION_STEP, _RETRIES = (1e-13, 1e-3), 5.0, 4
@@ -200,10 +201,10 @@ class Exchange:
         self.border_size = border.scales.power + sizes / border.unit
         primal = np.max([self._relative(self.mismatch), *(own.primal_error for own in areas)])
         dual = np.max([own.dual_error for own in areas])
-        at_border = np.sum(self.multipliers * self.mismatch * border.unit)
-        leak = (
-            np.abs(np.sum([(at_border, 0), *(own.leak for own in areas)], axis=0)).sum() / self.size
-        )
+        at_border = self.multipliers * self.mismatch * border.unit
+        own_leak = at_border.sum(), 0.0, np.abs(at_border).sum()
+        *net, gross = np.abs(np.sum([own_leak, *(own.leak for own in areas)], axis=0))
+        leak = max(sum(net), _LUCK * gross) / self.size
         self.errors = Errors(
             primal, dual, self.products / self.size, leak, self.products / negligible
         )

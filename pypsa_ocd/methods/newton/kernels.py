@@ -101,7 +101,7 @@ def advance(
 def measure(nodes: Range, problem: Problem, at: Point) -> tuple[float, ...]:
     """Set the residuals. Return the worst primal and dual one, the cost, Σ s z and the leaks."""
     columns = len(problem.free)
-    primal = dual = cost = products = primal_leak = dual_leak = 0.0
+    primal = dual = cost = products = primal_leak = dual_leak = gross = 0.0
     for j in range(nodes[0], nodes[1]):
         residual, size, v = problem.linear[j], problem.least[j], at.v[j]
         if j < columns:
@@ -123,11 +123,13 @@ def measure(nodes: Range, problem: Problem, at: Point) -> tuple[float, ...]:
             residual *= problem.free[j]
             dual = max(dual, abs(residual) / size)
             dual_leak += v * residual
+            gross += abs(v * residual)
         else:
             primal = max(primal, abs(residual) / size)
             primal_leak += v * residual
+            gross += abs(v * residual)
         at.residual[j], at.relative[j] = residual, (j >= columns or problem.free[j]) / size
-    return primal, dual, cost, products, primal_leak, dual_leak
+    return primal, dual, cost, products, primal_leak, dual_leak, gross
 
 
 @compiled

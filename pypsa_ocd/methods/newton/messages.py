@@ -30,7 +30,8 @@ class Standing:
     """From an area: its border values, and scalars for the stopping rule and the barrier.
 
     `products` is the sum of its slacks times their duals, and `bounds` their weighted number.
-    `leak` is what its primal and its dual residuals add to the duality gap.
+    `leak` is what its primal and its dual residuals add to the duality gap, and what all would
+    add if none cancelled.
     """
 
     values: np.ndarray
@@ -38,7 +39,7 @@ class Standing:
     primal_error: float
     dual_error: float
     products: float
-    leak: tuple[float, float]
+    leak: tuple[float, float, float]
     bounds: float
 
 
