@@ -78,8 +78,8 @@ def measure_within(size: Size, method: str, seconds: float | None) -> Measured |
 @cache
 def _warm_up() -> None:
     """Load the imports and the compiled kernels, which happens once per process."""
-    pypsa_ocd.clear(*cases.paper("HVDC", 100), progress=False)
-    pypsa_ocd.clear(*cases.over_a_day(cases.paper("HVDC", 2), 3, storage=True), progress=False)
+    for size in (Size(), Size(scenarios=2, snapshots=3, storage=True), Size("case118", 10, 8)):
+        pypsa_ocd.clear(*build(size), progress=False)
 
 
 def _measure(size: Size, method: str, pipe: Connection) -> None:

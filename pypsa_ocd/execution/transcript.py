@@ -16,14 +16,16 @@ def size_of(value: Any) -> int:
     """Count the bytes of a message's numbers and texts, without any framing."""
     if isinstance(value, np.ndarray):
         return value.nbytes
+    if isinstance(value, float | int):
+        return 8
+    if is_dataclass(value):
+        return sum(map(size_of, vars(value).values()))
     if isinstance(value, str):
         return len(value.encode())
     if isinstance(value, list | tuple):
         return sum(map(size_of, value))
     if isinstance(value, Mapping):
         return size_of(list(value.items()))
-    if is_dataclass(value):
-        return sum(map(size_of, vars(value).values()))
     return 0 if value is None else 8
 
 

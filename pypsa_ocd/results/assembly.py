@@ -161,16 +161,19 @@ def _level(case: Case, potentials: pd.DataFrame) -> pd.DataFrame:
     """
     n = case.network
     limits, nominal = voltage_limits(n), nominal_potential(n)
-    potentials = potentials.fillna(nominal.clip(limits.lower, limits.upper))
-    if case.area is not None:
-        return potentials
-    island = islands(n.buses.index, flow_laws(n))
-    first = n.buses.index.to_series().groupby(island).transform("first")
-    by_bus = potentials.T
-    least = by_bus.sub(limits.upper, axis=0).groupby(island).transform("max").loc[first.index]
-    most = by_bus.sub(limits.lower, axis=0).groupby(island).transform("min").loc[first.index]
-    offset = potentials[first].to_numpy() - nominal[first].to_numpy()
-    return potentials - offset.clip(least.T.to_numpy(), most.T.to_numpy())
+    at_rest = nominal.clip(limits.lower, limits.upper)[potentials.columns].to_numpy()
+    values = np.where(potentials.isna(), at_rest, potentials)
+    if case.area is None:
+        island = islands(n.buses.index, flow_laws(n)).to_numpy()
+        first = np.unique(island, return_index=True)[1]
+        least, most = (
+            pd.DataFrame((values - limits[side].to_numpy()).T).groupby(island).agg(how).T.to_numpy()
+            for side, how in (("upper", "max"), ("lower", "min"))
+        )
+        values = (
+            values - (values[:, first] - nominal.to_numpy()[first]).clip(least, most)[:, island]
+        )
+    return pd.DataFrame(values, potentials.index, potentials.columns)
 
 
 def _capacities(case: Case, outcome: Outcome) -> pd.Series:
