@@ -13,11 +13,12 @@ if TYPE_CHECKING:
     from pypsa_ocd.inputs.readers.network import read_network
     from pypsa_ocd.inputs.readers.scenario_table import read_scenarios
     from pypsa_ocd.inputs.scenarios import Scenarios
+    from pypsa_ocd.inputs.security import Security
     from pypsa_ocd.inputs.uncertainty import schedule_at_expectation
-    from pypsa_ocd.market.plugin import StochasticMarket
     from pypsa_ocd.methods.central import Central
     from pypsa_ocd.methods.newton import Newton
     from pypsa_ocd.methods.ocd import OCD
+    from pypsa_ocd.plugin import StochasticMarket
     from pypsa_ocd.results.result import Result, load
     from pypsa_ocd.studies.comparison import compare
     from pypsa_ocd.studies.evaluation import evaluate
@@ -32,6 +33,7 @@ __all__ = [
     "Newton",
     "Result",
     "Scenarios",
+    "Security",
     "StochasticMarket",
     "add_reserve_bids",
     "clear",
@@ -59,7 +61,8 @@ _MODULES = {
     "inputs.readers.scenario_table": ("read_scenarios",),
     "inputs.scenarios": ("Scenarios",),
     "inputs.uncertainty": ("schedule_at_expectation",),
-    "market.plugin": ("StochasticMarket",),
+    "inputs.security": ("Security",),
+    "plugin": ("StochasticMarket",),
     "methods.central": ("Central",),
     "methods.newton": ("Newton",),
     "methods.ocd": ("OCD",),

@@ -45,6 +45,7 @@ def clear(
     electric_carriers: Iterable[str] = (),
     record: str | Path | None = None,
     timeout: float = 60.0,
+    **options: Any,
 ) -> Result:
     """Clear energy and reserves at the least expected cost. No argument is changed.
 
@@ -79,6 +80,11 @@ def clear(
     timeout
         Seconds to wait for a worker when an area has none.
 
+    Other Parameters
+    ----------------
+    security
+        A `Security`: the outages that the grid must survive.
+
     Raises
     ------
     InputError
@@ -95,6 +101,7 @@ def clear(
             snapshots=snapshots,
             voll=voll,
             electric_carriers=electric_carriers,
+            **options,
         )
         advise(case)
         solved = solve_case(

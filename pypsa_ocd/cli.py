@@ -200,6 +200,26 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
         help="further bus carriers that count as electric",
     )
     _add_drawing(parser, None)
+    _add_security(parser)
+
+
+def _add_security(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("security; each of these switches it on").add_argument
+    add("--security", action="store_true", help="survive any one outage (N-1)")
+    add(
+        "--outages",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="lines, or Transformer:NAME and Link:NAME (default: all that split no grid)",
+    )
+    add(
+        "--corrective",
+        action=argparse.BooleanOptionalAction,
+        help="whether converters and phase shifters may act after one (default: yes)",
+    )
+    add("--overload", type=float, metavar="FACTOR", help="on ratings after one (default: 1)")
+    add("--penalty", type=float, metavar="COST", help="allow more than that, per MW and hour")
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:

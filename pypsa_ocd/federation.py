@@ -57,6 +57,7 @@ def split(
     snapshots: Sequence[Any] | None = None,
     voll: float = 1000.0,
     electric_carriers: Iterable[str] = (),
+    **options: Any,
 ) -> dict[str, Path]:
     """Write one folder of files per area into `folder`, and return the folders by area.
 
@@ -71,6 +72,7 @@ def split(
         snapshots=snapshots,
         voll=voll,
         electric_carriers=electric_carriers,
+        **options,
     )
     check_ties(case.network)
     advise(case)

@@ -239,3 +239,14 @@ def by_highs(n, scenarios=None, voll=1000.0, method="highs-ds"):
     if found.status == 0:
         return found.fun * power * price
     return {2: "infeasible", 3: "unbounded"}[found.status]
+
+
+def fork(link=50):
+    """A cheap bus feeds two loads over two lines each, and a Link joins the loads."""
+    n = pypsa.Network()
+    n.add("Bus", list("abc"), area=list("ABC"))
+    n.add("Generator", list("abc"), bus=list("abc"), p_nom=500, marginal_cost=[10, 50, 50])
+    n.add("Load", list("bc"), bus=list("bc"), p_set=100)
+    n.add("Line", ["ab1", "ab2", "ac1", "ac2"], bus0="a", bus1=list("bbcc"), x=0.001, s_nom=60)
+    n.add("Link", "bc", bus0="b", bus1="c", p_nom=link, p_min_pu=-1)
+    return n

@@ -12,6 +12,7 @@ import xarray as xr
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.inputs.networks import ASSETS, BRANCHES, home_bus, ports, subset
+from pypsa_ocd.inputs.security import named_outages
 from pypsa_ocd.inputs.uncertainty import Uncertainty
 
 # What an area knows of a neighbour's tie and border bus: physics, but no costs or bids.
@@ -22,7 +23,7 @@ _PUBLIC = {
         re.compile(
             r"bus\d+|active|carrier|type|model|length|num_parallel|[xrgb](_pu(_eff)?)?|resistance"
             r"|tap_.*|phase_shift.*|[sp]_nom(_extendable)?|[sp]_m(in|ax)_pu|committable"
-            r"|(efficiency|rate|delay|cyclic_delay)\d*"
+            r"|(efficiency|rate|delay|cyclic_delay)\d*|tripped"
         ),
     ),
 }
@@ -57,7 +58,8 @@ def clone(case: Case, areas: Sequence[str]) -> Case:
     for component, names in foreign.items():
         _forget_private(n, component, names)
     uncertainty = _public_uncertainty(case.uncertainty.within(n), foreign)
-    return replace(case, network=n, uncertainty=uncertainty, apart=tuple(areas))
+    rules = case.rules.within(n)
+    return replace(case, network=n, uncertainty=uncertainty, apart=tuple(areas), rules=rules)
 
 
 def is_local(limits: pd.DataFrame) -> pd.Series:
@@ -128,7 +130,11 @@ def join_areas(cases: Sequence[Case]) -> Case:
         for key in {key for own in owned for key in own}
     }
     uncertainty = Uncertainty(cases[0].uncertainty.probabilities, data)
-    return replace(cases[0], network=whole, uncertainty=uncertainty, apart=())
+    rules = cases[0].rules
+    if rules.security and rules.security.outages is not None:
+        outages = [own for case in cases for own in named_outages(case.rules.security) or ()]
+        rules = replace(rules, security=replace(rules.security, outages=outages))
+    return replace(cases[0], network=whole, uncertainty=uncertainty, apart=(), rules=rules)
 
 
 def _join_values(arrays: Sequence[xr.DataArray]) -> xr.DataArray:

@@ -10,8 +10,9 @@ from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs import netcdf
 from pypsa_ocd.inputs.case import Case, prepare
 from pypsa_ocd.inputs.readers.text import existing, read_text
+from pypsa_ocd.inputs.rules import Rules
 
-FORMAT, VERSION = "pypsa-ocd area", 1
+FORMAT, VERSION = "pypsa-ocd area", 2
 _MANIFEST, _NETWORK, _SCENARIOS = "area.json", "network.nc", "scenarios.nc"
 
 
@@ -24,6 +25,7 @@ def write_area(case: Case, parent: Path) -> Path:
         "area": case.area,
         "voll": case.voll,
         "electric_carriers": case.electric_carriers,
+        "rules": case.rules.plain(),
     }
     # The manifest goes first and comes last, so that a half-written set is never read.
     if (folder / _MANIFEST).exists():
@@ -44,8 +46,9 @@ def read_area(folder: Path, area: str) -> Case:
         if manifest["area"] != area:
             raise InputError(f"'{folder}' holds area '{manifest['area']}', not '{area}'.")
         network = netcdf.unpack_network(netcdf.read_groups(path.with_name(_NETWORK))["/"])
+        rules = vars(Rules.from_plain(manifest.get("rules", {})))
         case = prepare(
-            network, voll=manifest["voll"], electric_carriers=manifest["electric_carriers"]
+            network, voll=manifest["voll"], electric_carriers=manifest["electric_carriers"], **rules
         )
         groups = netcdf.read_groups(path.with_name(_SCENARIOS))
         uncertainty = netcdf.unpack_uncertainty(groups, case.network.snapshots)

@@ -15,6 +15,8 @@ from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs.big_m import needs_big_m
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.inputs.horizon import couples_snapshots
+from pypsa_ocd.inputs.rules import Rules
+from pypsa_ocd.inputs.security import named_outages
 from pypsa_ocd.inputs.size import Size, measure
 
 Facts = Mapping[str, Any]
@@ -33,11 +35,13 @@ class Terms:
     coupled: bool
     big_m: bool
     size: Size
+    rules: Rules
 
 
 def state_terms(case: Case) -> dict[str, Terms]:
     """Return the terms of each area that a case holds apart, or of the whole system."""
     n, probabilities = case.network, case.uncertainty.probabilities
+    rules = case.rules.anonymous()
     market = {
         "snapshots": list(map(str, n.snapshots)),
         "snapshot weightings": n.snapshot_weightings.objective.tolist(),
@@ -48,7 +52,9 @@ def state_terms(case: Case) -> dict[str, Terms]:
         "scenarios": list(map(str, probabilities.index)),
         "probabilities": probabilities.tolist(),
         "voll": case.voll,
+        **{name: str(value) for name, value in vars(rules).items()},
     }
+    named = named_outages(case.rules.security) or ()
     ties: dict[str, dict[tuple[str, str, str], Facts]] = defaultdict(dict)
     for component, ends in own_ties(case).groupby("component") if case.apart else ():
         ratings = tie_parameters(n, str(component), pd.Index(ends["name"].unique()))
@@ -56,6 +62,7 @@ def state_terms(case: Case) -> dict[str, Terms]:
             facts = {
                 fact: end[fact] for fact in ("bus0", "bus1", "area0", "area1", "impedance", "lead")
             }
+            facts["being a named outage"] = (component, end["name"]) in named
             ties[end["area"]][end["component"], end["name"], end["port"]] = (
                 facts | ratings[end["name"]]
             )
@@ -67,7 +74,7 @@ def state_terms(case: Case) -> dict[str, Terms]:
     big_m = needs_big_m(case)
     coupled = couples_snapshots(n) or case.extra_functionality is not None
     return {
-        area: Terms(market, ties[area], limits, coupled, big_m, size)
+        area: Terms(market, ties[area], limits, coupled, big_m, size, rules)
         for area, size in measure(case).items()
     }
 

@@ -10,7 +10,7 @@ import pypsa
 import pypsa_ocd
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.inputs.investment import fix_capacities
-from pypsa_ocd.inputs.networks import add_note, quiet, subset
+from pypsa_ocd.inputs.networks import ASSETS, add_note, quiet, subset
 from pypsa_ocd.inputs.scenarios import Scenarios
 
 _POSITIONS = re.compile(r"(-?\d+)?:(-?\d+)?")
@@ -48,15 +48,30 @@ def read_market(arguments: Namespace) -> tuple[pypsa.Network, Scenarios | None, 
     if areas is not None and areas.isdecimal() and areas not in n.buses:
         areas = pypsa_ocd.partition(n, int(areas))
     options = {"voll": arguments.voll, "electric_carriers": arguments.electric_carriers or ()}
-    return n, scenarios, {"areas": areas, "snapshots": snapshots, **options}
+    return n, scenarios, {"areas": areas, "snapshots": snapshots, **options, **_rules(arguments, n)}
+
+
+def _rules(arguments: Namespace, n: pypsa.Network) -> dict[str, Any]:
+    given = _given(arguments, "outages", "corrective", "overload", "penalty")
+    if "outages" in given:
+        given["outages"] = [_outage(text, n) for text in given["outages"]]
+    return {"security": pypsa_ocd.Security(**given) if given or arguments.security else None}
+
+
+def _outage(text: str, n: pypsa.Network) -> str | tuple[str, str]:
+    component, _, name = text.partition(":")
+    return (component, name) if component in ASSETS and text not in n.lines.index else text
+
+
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def draw(arguments: Namespace, n: pypsa.Network, snapshots: pd.Index) -> Scenarios:
     """Draw scenarios for the chosen snapshots."""
-    given = {name: getattr(arguments, name) for name in ("generators", "error", "seed")}
     with quiet():
         part = n if n.has_scenarios else subset(n, snapshots=snapshots)
-    options = {name: value for name, value in given.items() if value is not None}
+    options = _given(arguments, "generators", "error", "seed")
     return Scenarios.from_forecast(part, arguments.draw, **options)
 
 

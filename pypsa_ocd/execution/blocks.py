@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -18,12 +20,86 @@ from pypsa_ocd.solvers.scales import Scales
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One subproblem, what it shares, and the market's rows and columns that it holds."""
+    """An area's part of a market in some snapshots: the `rows` and `columns` that it holds.
 
-    subproblem: Subproblem
-    declaration: Declaration
+    An amended block has more of both after those. `shares` and `balances` use its own numbers.
+    """
+
+    market: Market
+    snapshots: range
     rows: np.ndarray
     columns: np.ndarray
+    programme: Programme
+    shares: list[Shared]
+    balances: np.ndarray
+    scales: Scales
+
+    def local(self, labels: np.ndarray) -> np.ndarray:
+        """Return the block's numbers of the market's variables, or -1."""
+        return _among(self.columns, labels)
+
+    def draft(self) -> MarketModel:
+        """Return the block as a model that can be added to."""
+        return MarketModel(self.market.model.case, self.snapshots, self.programme)
+
+    def amended(self, draft: MarketModel, shares: list[Shared]) -> Self:
+        """Return the block as a draft left it, with more shared quantities."""
+        programme = draft.programme
+        if old := programme.calendar:
+            columns = _appended(old.columns, draft.variables.places(len(programme.columns)))
+            rows = _appended(old.rows, draft.constraints.places(len(programme.rows)))
+            programme = replace(programme, calendar=Calendar(columns, rows, old.length))
+        balances = np.pad(self.balances, (0, len(programme.rows) - len(self.balances)))
+        return replace(self, programme=programme, shares=self.shares + shares, balances=balances)
+
+    @cached_property
+    def subproblem(self) -> Subproblem:
+        """What a method gets."""
+        stages = len(self.market.model.stages)
+        border = [own.columns[t] for _, own, t in self._quantities]
+        references = [
+            (own.columns if own.reference is None else own.reference)[t]
+            for _, own, t in self._quantities
+        ]
+        border_columns, reference_columns = (
+            np.array(own, int).reshape(-1, stages) for own in (border, references)
+        )
+        return Subproblem(self.programme, border_columns, reference_columns, self.balances)
+
+    @cached_property
+    def declaration(self) -> Declaration:
+        """What the exchange gets."""
+        weights = self.market.model.weights[self.snapshots, 0]
+        shared = [(own, t) for _, own, t in self._quantities]
+        total = np.zeros((self.programme.scenarios + 1, len(shared)))
+        for i, (own, _) in enumerate(shared):
+            total[:, i] = own.total
+        return Declaration(
+            tuple(quantity for quantity, _, _ in self._quantities),
+            np.array([own.owned for own, _ in shared], bool),
+            total,
+            np.array([own.unit for own, _ in shared]),
+            np.array([weights.mean() if own.kind == "limit" else weights[t] for own, t in shared]),
+            np.unique(self.subproblem.references[:, 0], return_inverse=True)[1],
+            np.array([own.floats for own, _ in shared], bool),
+            self.programme.probabilities,
+            {
+                (own.component, name): own.name
+                for own in self.shares
+                for name in own.circuits
+                if name != own.name
+            },
+            self.scales,
+        )
+
+    @cached_property
+    def _quantities(self) -> list[tuple[Quantity, Shared, int]]:
+        found = [
+            (Quantity(own.kind, own.component, own.name, own.port, t), own, t)
+            for own in self.shares
+            for t in range(len(own.columns))
+        ]
+        return sorted(found, key=lambda item: item[0])
 
 
 def split_market(market: Market, coupled: bool) -> Iterator[list[Block]]:
@@ -50,7 +126,12 @@ def split_market(market: Market, coupled: bool) -> Iterator[list[Block]]:
                 part = replace(
                     part, calendar=Calendar(column_place[columns], row_place[rows], count)
                 )
-            blocks.append(_block(model, border, part, snapshots, kept[rows], columns, balances))
+            shares = [_within(own, snapshots, columns) for own in border]
+            marked = balances[kept[rows]]
+            scales = Scales.of(part, marked)
+            blocks.append(
+                Block(market, snapshots, kept[rows], columns, part, shares, marked, scales)
+            )
         yield blocks
 
 
@@ -75,48 +156,18 @@ def _areas(market: Market, programme: Programme) -> tuple[np.ndarray, np.ndarray
     return owners(programme, known)
 
 
-def _block(
-    model: MarketModel,
-    shares: list[Shared],
-    programme: Programme,
-    snapshots: range,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    balances: np.ndarray,
-) -> Block:
-    weights, stages = model.weights[:, 0], len(model.stages)
-    found = sorted(
-        (Quantity(own.kind, own.component, own.name, own.port, t - snapshots[0]), t, index)
-        for index, own in enumerate(shares)
-        for t in (snapshots[:1] if own.kind == "limit" else snapshots)
-    )
-    shared = [(shares[index], t) for _, t, index in found]
-    border = np.array([own.columns[t] for own, t in shared], int).reshape(-1, stages)
-    references = [
-        own.columns[t] if own.reference is None else own.reference[t] for own, t in shared
-    ]
-    local_references = np.searchsorted(columns, np.array(references, int).reshape(-1, stages))
-    total = np.zeros((programme.scenarios + 1, len(shared)))
-    for i, (own, _) in enumerate(shared):
-        total[:, i] = own.total
-    declaration = Declaration(
-        tuple(quantity for quantity, _, _ in found),
-        np.array([own.owned for own, _ in shared], bool),
-        total,
-        np.array([own.unit for own, _ in shared]),
-        np.array([weights.mean() if own.kind == "limit" else weights[t] for own, t in shared]),
-        np.unique(local_references[:, 0], return_inverse=True)[1],
-        np.array([own.floats for own, _ in shared], bool),
-        programme.probabilities,
-        {
-            (own.component, name): own.name
-            for own in shares
-            for name in own.circuits
-            if name != own.name
-        },
-        Scales.of(programme, balances[rows]),
-    )
-    subproblem = Subproblem(
-        programme, np.searchsorted(columns, border), local_references, balances[rows]
-    )
-    return Block(subproblem, declaration, rows, columns)
+def _within(shared: Shared, snapshots: range, columns: np.ndarray) -> Shared:
+    def local(labels: np.ndarray) -> np.ndarray:
+        return columns.searchsorted(labels[snapshots.start : snapshots.stop])
+
+    reference = None if shared.reference is None else local(shared.reference)
+    return replace(shared, columns=local(shared.columns), reference=reference)
+
+
+def _among(held: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    position = held.searchsorted(labels)
+    return np.where((labels >= 0) & (np.append(held, -1)[position] == labels), position, -1)
+
+
+def _appended(old: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return np.r_[old, places[len(old) :] + np.array([0, old[:, 1].max(initial=0) + 1])]

@@ -20,16 +20,16 @@ _WORTH_A_THREAD = 3e-4  # seconds per area; shorter steps are mostly Python, whi
 
 @dataclass(frozen=True)
 class Call:
-    """A step for an operator, or for its side of a method, with its message."""
+    """A step for an operator, or for a `part` of it, with its message."""
 
     step: Callable[[Any, Any], Any]
     message: Any
-    to_side: bool
+    part: str | None = None
 
     def __call__(self, operator: Operator) -> Any:
         # An infeasible market drives iterates to overflow, which the stopping rules then see.
         with np.errstate(all="ignore"):
-            return self.step(operator.side if self.to_side else operator, self.message)
+            return self.step(getattr(operator, self.part) if self.part else operator, self.message)
 
 
 class Crew(ABC):
@@ -41,21 +41,25 @@ class Crew(ABC):
         self._transcript = transcript
 
     def open(self, side: type[Side]) -> None:
-        self._deliver(dict.fromkeys(self.areas, Call(Operator.open, side, to_side=False)))
+        self._deliver(dict.fromkeys(self.areas, Call(Operator.open, side)))
 
     def ask(
         self, step: Callable[[Any, Message], Reply], messages: Mapping[str, Message]
     ) -> dict[str, Reply]:
-        return self._exchange({area: Call(step, m, to_side=True) for area, m in messages.items()})
+        return self.part("side").ask(step, messages)
 
     def ask_all(self, step: Callable[[Any, Message], Reply], message: Message) -> dict[str, Reply]:
         return self.ask(step, dict.fromkeys(self.areas, message))
+
+    def part(self, name: str) -> "Part":
+        """Return a way to reach one part of every operator."""
+        return Part(self, name)
 
     def tell(
         self, step: Callable[[Operator, Message], Reply], messages: Mapping[str, Message]
     ) -> dict[str, Reply]:
         """Have operators themselves take a step, rather than their sides of a method."""
-        return self._exchange({area: Call(step, m, to_side=False) for area, m in messages.items()})
+        return self.exchange({area: Call(step, m) for area, m in messages.items()})
 
     def tell_all(
         self, step: Callable[[Operator, Message], Reply], message: Message
@@ -65,7 +69,7 @@ class Crew(ABC):
 
     def fetch(self, step: Callable[[Operator, Message], Reply], message: Message) -> list[Reply]:
         """Get results for a caller who owns all the data; that is no exchange among areas."""
-        calls = dict.fromkeys(self.areas, Call(step, message, to_side=False))
+        calls = dict.fromkeys(self.areas, Call(step, message))
         return list(self._deliver(calls).values())
 
     def hosts(self) -> dict[str, str]:
@@ -83,7 +87,8 @@ class Crew(ABC):
     @abstractmethod
     def _deliver(self, calls: Mapping[str, Call]) -> dict[str, Any]: ...
 
-    def _exchange(self, calls: Mapping[str, Call]) -> dict[str, Any]:
+    def exchange(self, calls: Mapping[str, Call]) -> dict[str, Any]:
+        """Deliver calls, and note the traffic."""
         replies = self._deliver(calls)
         if len(self.areas) > 1:
             self.exchanges += 1
@@ -93,6 +98,22 @@ class Crew(ABC):
             self._transcript.write(EXCHANGE, area, call.step.__name__, call.message)
             self._transcript.write(area, EXCHANGE, call.step.__name__, replies[area])
         return replies
+
+
+@dataclass(frozen=True)
+class Part:
+    """The `Post` to the part of each operator that has this `name`."""
+
+    crew: Crew
+    name: str
+
+    def ask(
+        self, step: Callable[[Any, Message], Reply], messages: Mapping[str, Message]
+    ) -> dict[str, Reply]:
+        return self.crew.exchange({area: Call(step, m, self.name) for area, m in messages.items()})
+
+    def ask_all(self, step: Callable[[Any, Message], Reply], message: Message) -> dict[str, Reply]:
+        return self.ask(step, dict.fromkeys(self.crew.areas, message))
 
 
 class LocalCrew(Crew):
@@ -123,6 +144,6 @@ class LocalCrew(Crew):
             replies = dict(zip(order, threads.each(serve, order), strict=True))
             return {area: replies[area] for area in calls}
         replies = {area: call(self._operators[area]) for area, call in calls.items()}
-        if first.to_side and perf_counter() - start > _WORTH_A_THREAD * len(calls):
+        if first.part and perf_counter() - start > _WORTH_A_THREAD * len(calls):
             self._long_steps.add(first.step)
         return replies

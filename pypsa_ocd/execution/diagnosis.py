@@ -16,6 +16,7 @@ from pypsa_ocd.methods.newton import Newton
 from pypsa_ocd.methods.ocd import OCD
 from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.methods.team import Ask
+from pypsa_ocd.security.breaches import explain_breaches
 
 # Of a typical power: less is the noise of an interior-point solution.
 _LEAST_SHORTFALL, _LEAST_STEP = 1e-6, 1e-3
@@ -37,6 +38,14 @@ class Diagnosis:
     def recast(self, form: Form) -> Border:
         """Have the areas hold another form."""
         return Border(self.crew.tell_all(Operator.recast, Recast(form, self.border.scales.power)))
+
+    def check_secure(self) -> None:
+        """Raise an InfeasibleError if the market clears, but only if outages may break limits."""
+        run, noise = self._clear(Form.INSECURE, _LEAST_SHORTFALL)
+        if run is not None:
+            found = self.crew.tell_all(Operator.breaches, Diagnose(run.latest_is_best, noise))
+            if breaches := [breach for own in found.values() for breach in own]:
+                raise explain_breaches(breaches, self.crew.part("sentry"), self.crew.areas)
 
     def check_feasible(self) -> None:
         """Raise an InfeasibleError if the relaxed market breaks a row."""

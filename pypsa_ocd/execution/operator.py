@@ -8,7 +8,8 @@ import numpy as np
 
 from pypsa_ocd.areas.files import read_area
 from pypsa_ocd.areas.terms import Terms
-from pypsa_ocd.execution.recasting import Form, can_gain_without_end, recast
+from pypsa_ocd.execution.blocks import Block
+from pypsa_ocd.execution.recasting import Form, can_gain_without_end, insecure, recast
 from pypsa_ocd.execution.shortfall import (
     Shortfall,
     Windfalls,
@@ -24,9 +25,13 @@ from pypsa_ocd.methods.team import Ask, Side
 from pypsa_ocd.results.assembly import assemble
 from pypsa_ocd.results.outcome import Outcome
 from pypsa_ocd.results.summary import Account, Record, draw_account
+from pypsa_ocd.security.breaches import find_breaches
+from pypsa_ocd.security.messages import Amounts, Breach, Duties, Review
+from pypsa_ocd.security.records import block_records
 from pypsa_ocd.solvers.scales import Scales
 
 RESULT_FILE = "result.nc"
+_FRICTION = 1e-6  # of a typical price: what a move after an outage costs, to break ties
 Sources = Mapping[str, Case | Path]
 
 
@@ -43,6 +48,15 @@ class Origin:
     """To an area: its equal share of each border quantity's total."""
 
     origin: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Amend:
+    """To an area: a typical power and price, and its duties for security."""
+
+    power: float
+    price: float
+    duties: Duties
 
 
 @dataclass(frozen=True)
@@ -85,6 +99,7 @@ class Operator:
         self._area, self._source = area, source
         self._discreet = isinstance(source, Path)
         self._workshop = Workshop(read_area(source, area)) if isinstance(source, Path) else source
+        self.sentry = self._workshop.post_sentry(area, self._discreet)
 
     def introduce(self, _: Ask) -> Terms:
         return self._workshop.terms[self._area]
@@ -94,19 +109,39 @@ class Operator:
 
     def declare(self, plan: Plan) -> Declaration:
         """Go on to the next block of snapshots, and list what it shares."""
-        self._block = self._workshop.next_block(self._area, plan.coupled, plan.big_m)
-        self._subproblem = self._own = self._block.subproblem
-        check_bounds(self._workshop.model, self._block, self._discreet)
-        return self._block.declaration
+        self._base = base = self._workshop.next_block(self._area, plan.coupled, plan.big_m)
+        self._order: Amend | None = None
+        check_bounds(base, self._discreet)
+        if self.sentry:
+            self.sentry.watch(base.market, base.snapshots, base.local)
+        return self._hold(base)
 
     def count_from(self, order: Origin) -> None:
-        self._subproblem = self._own = self._block.subproblem.counted_from(order.origin)
+        shifted = self._base.subproblem.counted_from(order.origin).programme
+        self._base = replace(self._base, programme=shifted)
+        self._hold(self._base)
+
+    def amend(self, order: Amend) -> Declaration:
+        """Hold the block with what has been added to the market since it was built."""
+        assert self.sentry is not None
+        self._order, draft = order, self._base.draft()
+        shared = self.sentry.enforce(draft, order.duties, _FRICTION * order.price)
+        return self._hold(self._base.amended(draft, shared))
 
     def recast(self, order: Recast) -> Declaration:
         """Hold another form of the block's market."""
-        self._subproblem = own = recast(self._own, order.form, order.power)
-        scales = Scales.of(own.programme, own.balances)
-        return replace(self._block.declaration, scales=replace(scales, demand=order.power))
+        block = self._base if order.form in (Form.RELAXED, Form.DIRECTIONS) else self._block
+        own = recast(block.subproblem, order.form, order.power)
+        if self.sentry and order.form == Form.INSECURE:
+            own = insecure(own, len(block.columns), *self.sentry.rows())
+        self._subproblem, scales = own, Scales.of(own.programme, own.balances)
+        if order.form == Form.INSECURE:
+            scales = replace(scales, price=1.0, dear=1.0)
+        return replace(block.declaration, scales=replace(scales, demand=order.power))
+
+    def _hold(self, block: Block) -> Declaration:
+        self._block, self._subproblem = block, block.subproblem
+        return block.declaration
 
     def open(self, side: type[Side]) -> None:
         self.close(Ask())
@@ -118,21 +153,39 @@ class Operator:
 
     def settle(self, settle: Settle) -> None:
         """Take the side's solution as the block's."""
-        self._workshop.accept(self._block, self.side.solution(settle.latest))
+        self._found, records = self.side.solution(settle.latest), {}
+        if self.sentry and (order := self._order):
+            draft = self._base.draft()
+            records = block_records(self.sentry, draft, self._found, order.power, order.price)
+        self._workshop.accept(self._area, self._base, self._found, records)
         self.close(Ask())
+
+    def review(self, order: Review) -> Amounts:
+        """Say what its outages interrupt, and what then moves."""
+        assert self.sentry is not None
+        found = self.side.solution(latest=True) if order.running else self._found
+        return self.sentry.amounts(found, order.tolerance)
+
+    def breaches(self, order: Diagnose) -> list[Breach]:
+        """Report what its outages break at the least."""
+        assert self.sentry is not None
+        own, values = self._block.programme, self.side.solution(order.latest).values
+        missed = np.zeros((len(own.rows), values.shape[1]))
+        missed[self.sentry.rows()[0]] = np.subtract(*np.split(values[len(own.columns) :], 2))
+        return find_breaches(self.sentry, self._base.draft(), missed, order.threshold)
 
     def shortfalls(self, order: Diagnose) -> list[Shortfall]:
         """Report what the relaxed market broke."""
-        values, model = self.side.solution(order.latest).values, self._workshop.model
-        return find_shortfalls(model, self._block, values, order.threshold, self._discreet)
+        values = self.side.solution(order.latest).values
+        return find_shortfalls(self._base, values, order.threshold, self._discreet)
 
     def prospects(self, _: Ask) -> Prospects:
-        return Prospects(can_gain_without_end(self._own.programme))
+        return Prospects(can_gain_without_end(self._base.programme))
 
     def windfalls(self, order: Diagnose) -> Windfalls:
         """Report what earns money along the direction that was found."""
-        values, model = self.side.solution(order.latest).values, self._workshop.model
-        return find_windfalls(model, self._block, values, order.threshold, self._discreet)
+        values = self.side.solution(order.latest).values
+        return find_windfalls(self._base, values, order.threshold, self._discreet)
 
     def hand_over(self, _: Ask) -> list[Outcome]:
         """Return its workshop's results, to a caller who holds the whole network anyway."""

@@ -11,7 +11,7 @@ from pypsa_ocd.solvers.programme import Programme, Ranges
 # Blame falls first on a bus with demand, then on any bus, and last on other rows; and on the
 # day-ahead stage only if real time cannot take it.
 _AT_DEMAND, _AT_BUS, _ELSEWHERE, _DAY_AHEAD = 1.0, 3.0, 100.0, 10.0
-_SINGLE_PRECISION = 2e-7
+_SINGLE_PRECISION, _FRICTION = 2e-7, 1e-4
 
 
 class Form(StrEnum):
@@ -21,6 +21,7 @@ class Form(StrEnum):
     RELAXED = auto()
     DIRECTIONS = auto()
     LOOSENED = auto()
+    INSECURE = auto()
 
 
 def recast(subproblem: Subproblem, form: Form, power: float) -> Subproblem:
@@ -32,6 +33,20 @@ def recast(subproblem: Subproblem, form: Form, power: float) -> Subproblem:
         own = _directions(own, power)
     elif form == Form.LOOSENED:
         own = replace(own, columns=_loosened(own.columns), rows=_loosened(own.rows))
+    return replace(subproblem, programme=own)
+
+
+def insecure(subproblem: Subproblem, base: int, rows: np.ndarray, soft: np.ndarray) -> Subproblem:
+    """Drop the costs, and let the given rows be missed, most readily the `soft` ones.
+
+    The columns from `base` on are those of security, which must not drift off for free.
+    """
+    own = subproblem.programme
+    cost = _FRICTION * (own.cost[:, :1] > 0) * (np.arange(len(own.columns)) >= base)[:, None]
+    own, zero = replace(own, cost=cost, curvature=0 * cost), np.zeros((len(rows), 1))
+    limits = Ranges(zero, zero + np.inf, own.rows.real_time[rows])
+    for sign in (1.0, -1.0):
+        own = own.with_slacks(rows, sign, limits, np.where(soft, 1.0, _ELSEWHERE)[:, None])
     return replace(subproblem, programme=own)
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 from pypsa_ocd.errors import InfeasibleError, InputError, listed
 from pypsa_ocd.execution.blocks import Block
 from pypsa_ocd.market.conventions import BALANCE
-from pypsa_ocd.market.model import MarketModel, Stage
-from pypsa_ocd.market.wording import describe
+from pypsa_ocd.market.model import Stage
+from pypsa_ocd.market.wording import describe, when
 
 _PLACES_SHOWN = 3
 
@@ -33,12 +33,13 @@ class Windfalls:
 
 
 def find_shortfalls(
-    model: MarketModel, block: Block, values: np.ndarray, threshold: float, discreet: bool
+    block: Block, values: np.ndarray, threshold: float, discreet: bool
 ) -> list[Shortfall]:
     """Describe what a relaxed solution breaks. A `discreet` area names nothing inside it."""
+    model = block.market.model
     added, removed = np.split(values[len(block.columns) :], 2)
     slack = added - removed
-    slack[~block.subproblem.programme.rows.real_time, 1:] = 0
+    slack[~block.programme.rows.real_time, 1:] = 0
     broken = pd.DataFrame(
         [
             (*model.constraints.find(block.rows[row]), scenario, slack[row, scenario])
@@ -64,13 +65,13 @@ def find_shortfalls(
                 f"{inner if discreet else describe(family, names)} is missed by {amount.sum():.6g}"
             )
         index = 0 if stage == Stage.DAY_AHEAD else scenario + 1
-        found.append(Shortfall(index, int(snapshot), _when(model, index, int(snapshot)), what))
+        found.append(Shortfall(index, int(snapshot), when(model, index, int(snapshot)), what))
     return found
 
 
-def check_bounds(model: MarketModel, block: Block, discreet: bool) -> None:
+def check_bounds(block: Block, discreet: bool) -> None:
     """Name a variable whose own limits contradict each other."""
-    columns = block.subproblem.programme.columns
+    model, columns = block.market.model, block.programme.columns
     for column, scenario in np.argwhere(columns.lower > columns.upper)[:1]:
         _, family, name, snapshot = model.variables.find(block.columns[column])
         stage = scenario + 1 if columns.real_time[column] else 0
@@ -78,9 +79,9 @@ def check_bounds(model: MarketModel, block: Block, discreet: bool) -> None:
         subject = (
             f"a variable of area '{model.case.area}'" if discreet else describe(family, [name])
         )
-        when = _when(model, stage, -1 if snapshot is None else snapshot)
+        moment = when(model, stage, -1 if snapshot is None else snapshot)
         raise InfeasibleError(
-            f"The market is infeasible {when}: "
+            f"The market is infeasible {moment}: "
             f"{subject} must be at least {lower:.6g} and at most {upper:.6g}, which is "
             f"{lower - upper:.6g} MW apart. Check its limits and set points."
         )
@@ -93,19 +94,16 @@ def explain(shortfalls: Iterable[Shortfall]) -> InfeasibleError:
     for own in ordered:
         if (own.stage == 0) == (ordered[0].stage == 0):
             places.setdefault(own.when, []).append(own.what)
-    told = [f"{when}: {', and '.join(what)}" for when, what in places.items()]
+    told = [f"{moment}: {', and '.join(what)}" for moment, what in places.items()]
     rest = len(told) - _PLACES_SHOWN
     more = f"; and in {rest} more snapshots or scenarios" if rest > 0 else ""
     return InfeasibleError(f"The market is infeasible {'; '.join(told[:_PLACES_SHOWN])}{more}.")
 
 
-def find_windfalls(
-    model: MarketModel, block: Block, values: np.ndarray, threshold: float, discreet: bool
-) -> Windfalls:
+def find_windfalls(block: Block, values: np.ndarray, threshold: float, discreet: bool) -> Windfalls:
     """Name what earns money along a direction without end."""
-    gains = np.where(np.abs(values) > threshold, block.subproblem.programme.cost * values, 0).min(
-        axis=1
-    )
+    model = block.market.model
+    gains = np.where(np.abs(values) > threshold, block.programme.cost * values, 0).min(axis=1)
     columns = np.argsort(gains)[: min(np.count_nonzero(gains < 0), _PLACES_SHOWN)]
     if discreet:
         return Windfalls([f"an asset of area '{model.case.area}'" for _ in columns[:1]])
@@ -120,11 +118,3 @@ def unbounded(windfalls: Iterable[Windfalls]) -> InputError:
         f"The market is unbounded: its cost can fall without end, through "
         f"{', and '.join(named)}. Give it a limit, or check the sign of its cost."
     )
-
-
-def _when(model: MarketModel, stage: int, snapshot: int) -> str:
-    scenarios = model.case.uncertainty.probabilities.index
-    text = (
-        f"in real time, in scenario '{scenarios[stage - 1]}'" if stage else "in the day-ahead stage"
-    )
-    return text + (f" at snapshot '{model.n.snapshots[snapshot]}'" if snapshot >= 0 else "")

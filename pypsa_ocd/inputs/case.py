@@ -15,6 +15,7 @@ from pypsa_ocd.inputs.horizon import carry_history, select_snapshots
 from pypsa_ocd.inputs.investment import warn_about_cut
 from pypsa_ocd.inputs.native import split_native
 from pypsa_ocd.inputs.networks import quiet, subset
+from pypsa_ocd.inputs.rules import Rules
 from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.inputs.uncertainty import Uncertainty, align
 
@@ -37,6 +38,7 @@ class Case:
     apart: tuple[str, ...] = ()
     extra_functionality: ExtraFunctionality | None = None
     design: Design = field(default_factory=Design)
+    rules: Rules = field(default_factory=Rules)
 
     @property
     def areas(self) -> list[str]:
@@ -62,8 +64,10 @@ def prepare(
     snapshots: Sequence[Any] | None = None,
     voll: float = 1000.0,
     electric_carriers: Iterable[str] = (),
+    **options: Any,
 ) -> Case:
-    """Check a user's inputs, and copy them into a case."""
+    """Check a user's inputs, and copy them into a case. The `options` are its `Rules`."""
+    rules = Rules.of(options)
     checks.check_kind(network)
     checks.check_voll(voll)
     chosen = select_snapshots(network, snapshots)
@@ -78,8 +82,9 @@ def prepare(
             raise InputError(str(error)) from error
     unify_carriers(n)
     checks.check_impedances(n)
+    rules.check(n)
     carriers = [electric_carriers] if isinstance(electric_carriers, str) else electric_carriers
-    return Case(n, uncertainty, float(voll), tuple(carriers))
+    return Case(n, uncertainty, float(voll), tuple(carriers), rules=rules)
 
 
 def bus_areas(n: pypsa.Network, areas: str | pd.Series | None) -> pd.Series:

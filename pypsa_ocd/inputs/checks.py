@@ -1,5 +1,7 @@
 """Checks of a network, each naming the culprit, before any model is built."""
 
+from numbers import Real
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -72,6 +74,13 @@ def check_voll(voll: float) -> None:
     """Refuse a value of lost load that makes shedding free or undefined."""
     if not isinstance(voll, int | float | np.number) or not 0 < voll < np.inf:
         raise InputError(f"voll must be a positive, finite cost per MWh, but is {voll!r}.")
+
+
+def check_positive(name: str, value: object) -> float:
+    """Return a setting that is a positive, finite number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a positive, finite number, but is {value!r}.")
+    return float(value)
 
 
 def idle_constraints(n: pypsa.Network) -> pd.Index:

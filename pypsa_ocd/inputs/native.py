@@ -8,7 +8,7 @@ import xarray as xr
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.inputs.bids import BID_ATTRS
 from pypsa_ocd.inputs.networks import ASSETS, series, subset
-from pypsa_ocd.inputs.uncertainty import AVAILABILITY, DEMAND, Uncertainty
+from pypsa_ocd.inputs.uncertainty import AVAILABILITY, Uncertainty
 
 # These fix the grid's equations, of which PyPSA itself reads the first scenario's only.
 _SAME_IN_ALL = {
@@ -58,8 +58,7 @@ def join_native(n: pypsa.Network, uncertainty: Uncertainty) -> None:
     stages = pd.Index(map(str, range(len(weights))), name="scenario")
     data = {
         key: (values, series(n, *key)[values.indexes["name"]].to_numpy())
-        for key, values in uncertainty.data.items()
-        if key not in (AVAILABILITY, DEMAND)
+        for key, values in uncertainty.native.items()
     }
     n.set_scenarios(pd.Series(weights, stages))
     for (component, attr), (values, day_ahead) in data.items():

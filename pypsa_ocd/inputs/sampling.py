@@ -45,19 +45,27 @@ def add_past_errors(
 
 
 def pick_representatives(
-    points: np.ndarray, probabilities: np.ndarray, k: int, fixed: list[int]
+    points: np.ndarray, probabilities: np.ndarray, k: int, fixed: list[int], sets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return k of the points, the `fixed` ones among them, and the probability nearest to each.
 
-    Forward selection, then swaps, lower the transport distance to the full distribution.
+    Forward selection, then swaps, lower the transport distance to the full distribution. No
+    probability passes between the `sets` that the points belong to.
     """
+    if k <= sets.max():
+        raise InputError(f"There are {sets.max() + 1} sets of outages, so keep at least that many.")
     distance = cdist(points, points)
+    distance[sets[:, None] != sets] = np.inf
 
     def best_beside(others: list[int]) -> int:
         nearest = distance[:, others].min(axis=1, initial=np.inf)
-        total = probabilities @ np.minimum(distance, nearest[:, None])
+        left = np.minimum(distance, nearest[:, None])
+        total, alone = (
+            probabilities @ np.where(np.isinf(left), 0.0, left),
+            np.isinf(left).sum(axis=0),
+        )
         total[others] = np.inf
-        return int(total.argmin())
+        return int(np.lexsort([total, alone])[0])
 
     chosen = list(fixed)
     while len(chosen) < k:

@@ -12,6 +12,7 @@ from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.inputs.drawing import draw_around_forecast
 from pypsa_ocd.inputs.networks import match_names
 from pypsa_ocd.inputs.sampling import add_past_errors, check_count, pick_representatives
+from pypsa_ocd.inputs.security import Asset, read_assets
 
 PROBABILITY = "probability"
 S = TypeVar("S", bound="Scenarios")
@@ -32,11 +33,15 @@ class Scenarios:
         `p_set` in MW, with one column per uncertain load, laid out alike.
     probabilities
         By scenario. The default is a `probability` column of either table, or else equal ones.
+    outages
+        By scenario, the plants that are out in all its snapshots: (component, name) pairs of
+        generators, storage units, stores and Links without a flow law, or names of generators.
     """
 
     generators: pd.DataFrame | None
     loads: pd.DataFrame | None
     probabilities: pd.Series
+    outages: Mapping[Any, tuple[Asset, ...]]
     _unmarked: ClassVar[frozenset[str]] = frozenset()
 
     def __init__(
@@ -44,10 +49,13 @@ class Scenarios:
         generators: pd.DataFrame | None = None,
         loads: pd.DataFrame | None = None,
         probabilities: pd.Series | Mapping[Any, float] | Sequence[float] | None = None,
+        outages: Mapping[Any, Iterable[str | Asset]] | None = None,
     ) -> None:
+        if not isinstance(outages, Mapping | None):
+            raise InputError("outages must map scenarios to lists such as [('Generator', 'A8')].")
         given = {"generators": generators, "loads": loads}
         tables = {kind: _table(kind, table) for kind, table in given.items() if table is not None}
-        names = _names(tables, probabilities)
+        names = _names(tables, probabilities, outages or {})
         stated = [_column(table) for table in tables.values() if PROBABILITY in table]
         stated += [] if probabilities is None else [probabilities]
         for kind in given:
@@ -55,6 +63,7 @@ class Scenarios:
             table = None if table is None else table.drop(columns=PROBABILITY, errors="ignore")
             object.__setattr__(self, kind, table)
         object.__setattr__(self, "probabilities", _probabilities(names, stated))
+        object.__setattr__(self, "outages", _outages(names, outages or {}))
         if self.generators is not None:
             _check_availability(self.generators)
 
@@ -105,7 +114,8 @@ class Scenarios:
         """Keep `k` representative scenarios, each with the probability of those nearest to it.
 
         With `keep_extreme`, the scenario with the deepest shortfall stays, because it sets the
-        up-reserve. Generators count alike, and loads relative to their mean.
+        up-reserve. Generators count alike, and loads relative to their mean. Each set of outages
+        keeps its probability, and so at least one scenario.
         """
         check_count("k", k)
         names = self.probabilities.index
@@ -118,14 +128,17 @@ class Scenarios:
         if np.isnan(points).any():
             raise InputError("The scenarios have missing values: not all cover the same snapshots.")
         extreme = [int(points.sum(axis=1).argmin())] if keep_extreme and k > 1 else []
-        kept, weights = pick_representatives(points, self.probabilities.to_numpy(), k, extreme)
+        sets = pd.factorize(pd.Series([frozenset(self.outages.get(own, ())) for own in names]))[0]
+        kept, weights = pick_representatives(
+            points, self.probabilities.to_numpy(), k, extreme, sets
+        )
         generators, loads = (
             None if table is None else table.loc[names[kept]]
             for table in (self.generators, self.loads)
         )
-        return with_unmarked(
-            type(self)(generators, loads, pd.Series(weights, names[kept])), self._unmarked
-        )
+        outages = {own: self.outages[own] for own in names[kept] if own in self.outages}
+        fewer = type(self)(generators, loads, pd.Series(weights, names[kept]), outages)
+        return with_unmarked(fewer, self._unmarked)
 
     def __len__(self) -> int:
         return len(self.probabilities)
@@ -138,7 +151,9 @@ class Scenarios:
 def as_scenarios(scenarios: Scenarios | pd.DataFrame) -> Scenarios:
     """Accept a table of availabilities wherever scenarios are expected."""
     if isinstance(scenarios, Scenarios):
-        checked = Scenarios(scenarios.generators, scenarios.loads, scenarios.probabilities)
+        checked = Scenarios(
+            scenarios.generators, scenarios.loads, scenarios.probabilities, scenarios.outages
+        )
         return with_unmarked(checked, scenarios._unmarked)
     if isinstance(scenarios, pd.DataFrame):
         return Scenarios(scenarios)
@@ -170,7 +185,9 @@ def sorted_for(scenarios: Scenarios, n: pypsa.Network) -> Scenarios:
     if given[0] is None or (moved := given[0].columns.intersection(is_load)).empty:
         return scenarios
     loads = pd.concat([given[1], given[0][moved]], axis=1)
-    return Scenarios(given[0].drop(columns=moved), loads, scenarios.probabilities)
+    return Scenarios(
+        given[0].drop(columns=moved), loads, scenarios.probabilities, scenarios.outages
+    )
 
 
 def _table(kind: str, table: pd.DataFrame) -> pd.DataFrame:
@@ -206,8 +223,11 @@ def _row(table: pd.DataFrame, position: int) -> str:
     return f"scenario '{label[0]}' at snapshot '{label[1]}'"
 
 
-def _names(tables: Mapping[str, pd.DataFrame], probabilities: Any) -> pd.Index:
+def _names(tables: Mapping[str, pd.DataFrame], probabilities: Any, outages: Mapping) -> pd.Index:
     found = [table.index.unique("scenario") for table in tables.values()]
+    is_named = isinstance(probabilities, pd.Series | Mapping)
+    if not (found or is_named) and (probabilities is None or len(probabilities) == len(outages)):
+        found = [pd.Index(list(outages), name="scenario")]
     if not found and probabilities is not None:
         found = [pd.Series(probabilities).index.rename("scenario")]
     if not found or found[0].empty:
@@ -215,6 +235,14 @@ def _names(tables: Mapping[str, pd.DataFrame], probabilities: Any) -> pd.Index:
     if odd := set(found[0]) ^ set(found[-1]):
         raise InputError(f"Scenario {listed(odd)} is given for only one of generators and loads.")
     return found[0]
+
+
+def _outages(names: pd.Index, given: Mapping[Any, Any]) -> dict[Any, tuple[Asset, ...]]:
+    spelled = dict(zip(map(str, names), names, strict=True))
+    if unknown := [own for own in given if str(own) not in spelled]:
+        raise InputError(f"outages names scenario {listed(unknown)}; there are {listed(names)}.")
+    found = {spelled[str(own)]: read_assets(units, "Generator") for own, units in given.items()}
+    return {scenario: units for scenario, units in found.items() if units}
 
 
 def _column(table: pd.DataFrame) -> pd.Series:

@@ -10,13 +10,16 @@ import pypsa
 import xarray as xr
 
 from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.inputs.grid import dc_links
 from pypsa_ocd.inputs.horizon import select_snapshots
-from pypsa_ocd.inputs.networks import assign, full_copy, match_names, series, subset
+from pypsa_ocd.inputs.networks import STORAGE, assign, full_copy, match_names, series, subset
 from pypsa_ocd.inputs.readers.spellings import are_day_numbers, from_day_numbers
 from pypsa_ocd.inputs.scenarios import Scenarios, as_scenarios, sorted_for
 
 AVAILABILITY = ("Generator", "p_max_pu")
 DEMAND = ("Load", "p_set")
+TRIPPED = "tripped"  # no attribute of PyPSA's: it is 1 in the scenarios in which a unit is out
+CAN_TRIP = ("Generator", *STORAGE, "Link")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,12 @@ class Uncertainty:
 
     def __len__(self) -> int:
         return len(self.probabilities)
+
+    @property
+    def native(self) -> dict[tuple[str, str], xr.DataArray]:
+        """The data that PyPSA must build into its model; the market applies the rest itself."""
+        own = AVAILABILITY, DEMAND
+        return {k: v for k, v in self.data.items() if k not in own and k[1] != TRIPPED}
 
     def names(self, key: tuple[str, str]) -> pd.Index:
         """Return the assets for which an attribute is uncertain."""
@@ -64,9 +73,9 @@ class Uncertainty:
     def write(self, n: pypsa.Network, weights: np.ndarray) -> None:
         """Set the uncertain attributes of `n` to a weighted mean of the scenarios."""
         for (component, attr), values in self.data.items():
-            assign(
-                n, component, attr, values.dot(xr.DataArray(weights, dims="scenario")).to_pandas()
-            )
+            if attr != TRIPPED:
+                mean = values.dot(xr.DataArray(weights, dims="scenario"))
+                assign(n, component, attr, mean.to_pandas())
 
 
 def align(n: pypsa.Network, scenarios: Scenarios | pd.DataFrame | None) -> Uncertainty:
@@ -82,7 +91,7 @@ def align(n: pypsa.Network, scenarios: Scenarios | pd.DataFrame | None) -> Uncer
             data[key] = _as_array(table, probabilities.index, n.snapshots)
     if AVAILABILITY in data:
         data[AVAILABILITY] = data[AVAILABILITY].clip(0, 1)
-    return Uncertainty(probabilities, data)
+    return Uncertainty(probabilities, data | _trips(n, scenarios))
 
 
 def schedule_at_expectation(
@@ -112,6 +121,30 @@ def schedule_at_expectation(
                 values.loc[chosen] = np.broadcast_to(mean, (len(chosen), values.shape[1]))
             assign(copy, "Generator", attr, values)
     return copy
+
+
+def _trips(n: pypsa.Network, scenarios: Scenarios) -> dict[tuple[str, str], xr.DataArray]:
+    tables: dict[str, dict[str, np.ndarray]] = {}
+    for scenario, units in scenarios.outages.items():
+        for component, name in units:
+            subject = f"Scenario '{scenario}' trips {component} '{name}'"
+            if component not in CAN_TRIP or (component == "Link" and name in dc_links(n).index):
+                raise InputError(
+                    f"{subject}, but only a Generator, StorageUnit, Store or a Link without a flow "
+                    "law can trip. Outages of the grid belong in Security(outages=...)."
+                )
+            if name not in (known := n.c[component].static.index):
+                raise InputError(
+                    f"{subject}, which does not exist. There is {listed(known) or 'none'}."
+                )
+            gone = tables.setdefault(component, {}).setdefault(name, np.zeros(len(scenarios)))
+            gone[scenarios.probabilities.index.get_loc(scenario)] = 1.0
+    return {
+        (component, TRIPPED): xr.DataArray(
+            list(units.values()), {"name": pd.Index(units, dtype=object)}, ("name", "scenario")
+        )
+        for component, units in tables.items()
+    }
 
 
 def _match_columns(n: pypsa.Network, component: str, columns: pd.Index) -> pd.Index:

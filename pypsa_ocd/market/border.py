@@ -5,6 +5,7 @@
 | flow | What it exports over a tie, in MW | 0 |
 | potential | ± the potential at mid-line over the tie's impedance, in MW | 0 |
 | limit | Its allowance under a global constraint | The constraint's constant |
+| margin | ± how far something is from a limit that must hold after an outage, in MW | 0 |
 """
 
 from dataclasses import dataclass, field, replace
@@ -16,6 +17,7 @@ import pandas as pd
 from pypsa_ocd.areas.cloning import is_local
 from pypsa_ocd.areas.ties import own_ties
 from pypsa_ocd.inputs.networks import CAPACITY, PASSIVE, series
+from pypsa_ocd.inputs.uncertainty import TRIPPED
 from pypsa_ocd.market.conventions import BALANCE, global_constraint
 from pypsa_ocd.market.flows import POTENTIAL, Grid, flow, phase_shift, potential
 from pypsa_ocd.market.model import Family, MarketModel, Stage
@@ -207,7 +209,8 @@ class _Ties:
                 self.model.data(stage, component, f"p_{m}_pu", names) for m in ("min", "max")
             )
             lossless = (series(n, component, "efficiency")[names] == 1).all().to_numpy()
-            certain = ~names.isin(self.model.case.uncertainty.names((component, "efficiency")))
+            known = self.model.case.uncertainty.names
+            certain = ~names.isin([*known((component, "efficiency")), *known((component, TRIPPED))])
             prompt = series(n, component, "delay")[names].iloc[0].to_numpy() == 0
             plain &= lossless & certain & prompt & ~static.committable.to_numpy(bool)
             plain &= self.circuits.port.to_numpy() == "bus1"

@@ -12,7 +12,6 @@ from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs.case import Case, ExtraFunctionality
 from pypsa_ocd.inputs.native import join_native
 from pypsa_ocd.inputs.networks import ASSETS, active, home_bus, ports, quiet, series, subset
-from pypsa_ocd.inputs.uncertainty import AVAILABILITY, DEMAND
 from pypsa_ocd.market.conventions import BIG_M_HOOK, check_model, unexpected
 from pypsa_ocd.market.formulation import Market, formulate
 from pypsa_ocd.market.template import Template, read_template
@@ -24,7 +23,7 @@ def build_market(case: Case, big_m: Mapping[str, float] | None = None) -> Market
     """Build a case's market: PyPSA's model, the user's additions, then the market's."""
     with quiet():
         n = _modelled_network(case)
-        if set(case.uncertainty.data) - {AVAILABILITY, DEMAND}:
+        if case.uncertainty.native:
             join_native(n, case.uncertainty.within(n))
         return formulate(case, build_template(n, big_m or {}, case.extra_functionality))
 

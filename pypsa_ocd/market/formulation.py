@@ -15,6 +15,7 @@ from pypsa_ocd.market.reserves import define_reserves
 from pypsa_ocd.market.stages import define_day_ahead_stage, define_real_time_stage
 from pypsa_ocd.market.storage import define_storage
 from pypsa_ocd.market.template import Template
+from pypsa_ocd.market.trips import define_trips
 from pypsa_ocd.market.wind import define_availability
 from pypsa_ocd.market.wording import describe
 
@@ -48,6 +49,7 @@ def formulate(case: Case, template: Template) -> Market:
     if has_real_time:
         define_demand_and_shedding(model)
         define_availability(model)
+        define_trips(model)
         hold_day_ahead(model)
 
     model.finish()

@@ -78,18 +78,26 @@ class Families(dict[tuple[Stage, str], Family]):
 
 
 class MarketModel:
-    """A programme that grows family by family."""
+    """A programme that grows family by family.
 
-    def __init__(self, case: Case) -> None:
+    It may start from a `base`, which holds the market of the snapshots at some `positions`. Its
+    families are then those that have been added since.
+    """
+
+    def __init__(
+        self, case: Case, positions: range | None = None, base: Programme | None = None
+    ) -> None:
         self.case = case
         self.n = case.network
-        self.weights = self.n.snapshot_weightings.objective.to_numpy()[:, None]
+        self._some = slice(None) if positions is None else slice(positions.start, positions.stop)
+        self.snapshots = self.n.snapshots[self._some]
+        self.weights = self.n.snapshot_weightings.objective.to_numpy()[self._some, None]
         self.variables = Families(len(self.weights))
         self.constraints = Families(len(self.weights))
         nothing, none = np.zeros((0, 1)), np.zeros(0, int)
         empty = Ranges(nothing, nothing, none.astype(bool))
         probabilities = case.uncertainty.probabilities.to_numpy().clip(_LEAST_PROBABILITY)
-        self.programme = Programme(
+        self.programme = base or Programme(
             probabilities, empty, nothing, nothing, empty, Entries(none, none, nothing)
         )
 
@@ -103,7 +111,7 @@ class MarketModel:
         known = self.case.uncertainty
         if stage == Stage.DAY_AHEAD:
             known = replace(known, data={})
-        return known.values(self.n, component, attr, names)
+        return known.values(self.n, component, attr, names)[self._some]
 
     def add_columns(self, limits: Ranges, cost: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """Append columns and return their labels."""
@@ -207,6 +215,20 @@ class MarketModel:
         shifted = replace(old, lower=old.lower + shift, upper=old.upper + shift)
         self.programme = replace(self.programme, rows=shifted)
 
+    def set_bounds(
+        self, columns: np.ndarray, lower: ArrayLike, upper: ArrayLike, where: ArrayLike = True
+    ) -> None:
+        """Replace the bounds of variables, in the scenarios that `where` marks."""
+        changed = _replaced(self.programme.columns, columns, lower, upper, where)
+        self.programme = replace(self.programme, columns=changed)
+
+    def set_limits(
+        self, rows: np.ndarray, lower: ArrayLike, upper: ArrayLike, where: ArrayLike = True
+    ) -> None:
+        """Replace the limits of rows, in the scenarios that `where` marks."""
+        changed = _replaced(self.programme.rows, rows, lower, upper, where)
+        self.programme = replace(self.programme, rows=changed)
+
     def drop_constraints(self, rows: np.ndarray) -> None:
         """Let rows limit nothing."""
         self.programme.rows.lower[rows[rows >= 0]] = -np.inf
@@ -229,6 +251,18 @@ def _at(values: ArrayLike, present: np.ndarray) -> np.ndarray:
     array = np.asarray(values, float)
     array = array if array.ndim > present.ndim else array[..., None]
     return np.broadcast_to(array, (*present.shape, array.shape[-1]))[present]
+
+
+def _replaced(
+    old: Ranges, labels: np.ndarray, lower: ArrayLike, upper: ArrayLike, where: ArrayLike
+) -> Ranges:
+    present, sides = labels >= 0, []
+    marked = _at(np.array(where, ndmin=present.ndim + 1), present) > 0
+    for side, values in ((old.lower, lower), (old.upper, upper)):
+        new = np.where(marked, _at(values, present), side[labels[present]])
+        sides.append(stack([side, new[:0]]))
+        sides[-1][labels[present]] = new
+    return Ranges(sides[0], sides[1], old.real_time)
 
 
 def _ranges(stage: Stage, lower: ArrayLike, upper: ArrayLike, present: np.ndarray) -> Ranges:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from pypsa_ocd.inputs.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
 from pypsa_ocd.inputs.grid import electric_buses
-from pypsa_ocd.inputs.uncertainty import AVAILABILITY
+from pypsa_ocd.inputs.uncertainty import AVAILABILITY, TRIPPED
 from pypsa_ocd.market.conventions import power_limits
 from pypsa_ocd.market.model import MarketModel, Stage, Term
 
@@ -23,8 +23,9 @@ def define_reserves(model: MarketModel) -> None:
             reserve = _define_reserve(model, component, direction, flexible)
             _define_headroom(model, component, direction, flexible, reserve)
             _define_deployment(model, component, direction, flexible, reserve)
-        if component == "StorageUnit":
-            _define_following(model, inflexible)
+        _define_following(
+            model, component, inflexible[_has_own_power(model, component, inflexible)]
+        )
 
 
 def split_units(model: MarketModel, component: str) -> tuple[pd.Index, pd.Index]:
@@ -42,7 +43,16 @@ def split_units(model: MarketModel, component: str) -> tuple[pd.Index, pd.Index]
 
 def inflexible_units(model: MarketModel) -> dict[str, pd.Index]:
     """Return, by variable, the units whose schedule stands for their real-time output too."""
-    return {f"{c}-p": split_units(model, c)[1] for c in BIDDERS if c != "StorageUnit"}
+    units = {component: split_units(model, component)[1] for component in BIDDERS}
+    return {f"{c}-p": names[~_has_own_power(model, c, names)] for c, names in units.items()}
+
+
+def _has_own_power(model: MarketModel, component: str, names: pd.Index) -> np.ndarray:
+    """Mark the units that need real-time variables even if they keep their schedule."""
+    known = model.case.uncertainty
+    attrs = TRIPPED, "marginal_cost", "marginal_cost_quadratic"
+    differs = [names.isin(known.names((component, attr))) for attr in attrs]
+    return np.any(differs, axis=0) | (component == "StorageUnit")
 
 
 def net_power(model: MarketModel, stage: Stage, component: str, names: pd.Index) -> list[Term]:
@@ -118,8 +128,9 @@ def _define_deployment(
     model.add_constraints(Stage.REAL_TIME, name, names, _scaled(sign, beyond), upper=0)
 
 
-def _define_following(model: MarketModel, names: pd.Index) -> None:
-    """Hold a storage unit without a bid to its schedule: p_s = P."""
-    actual, schedule = (net_power(model, s, "StorageUnit", names) for s in reversed(Stage))
-    terms = actual + _scaled(-1, schedule)
-    model.add_constraints(Stage.REAL_TIME, "StorageUnit-schedule", names, terms, lower=0, upper=0)
+def _define_following(model: MarketModel, component: str, names: pd.Index) -> None:
+    """Hold a unit without a bid to its schedule: p_s = P."""
+    if len(names):
+        actual, schedule = (net_power(model, s, component, names) for s in reversed(Stage))
+        terms = actual + _scaled(-1, schedule)
+        model.add_constraints(Stage.REAL_TIME, f"{component}-schedule", names, terms, 0, 0)

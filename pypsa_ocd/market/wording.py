@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from pypsa_ocd.errors import listed
+from pypsa_ocd.market.model import MarketModel
 
 NAME_SEPARATOR = " | "  # within the names of the border's members: component, tie and port
 # The market's own families. PyPSA's and a user's keep the names that their author knows.
@@ -21,6 +22,15 @@ _OWN = {
     r"(\w+)-[ps]": r"the power of \1",
     r"GlobalConstraint-(.*)": r"GlobalConstraint '\1'",
 }
+
+
+def when(model: MarketModel, stage: int, snapshot: int) -> str:
+    """Spell a stage, where 0 is day-ahead, and a snapshot's position, or -1 for none."""
+    scenarios = model.case.uncertainty.probabilities.index
+    text = (
+        f"in real time, in scenario '{scenarios[stage - 1]}'" if stage else "in the day-ahead stage"
+    )
+    return text + (f" at snapshot '{model.snapshots[snapshot]}'" if snapshot >= 0 else "")
 
 
 def describe(family: str, members: Sequence[str]) -> str:

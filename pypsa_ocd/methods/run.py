@@ -1,5 +1,6 @@
 """The record of one method's run on one block of snapshots."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from time import perf_counter
@@ -22,6 +23,7 @@ class Status(StrEnum):
     TIME_LIMIT = "time_limit"
     INTERRUPTED = "interrupted"
     STALLED = "stalled"
+    SUPERSEDED = "superseded"  # rows are missing, so another run follows
     FAILED = "failed"  # without any point to return, so users get an error instead
 
     @property
@@ -69,10 +71,18 @@ class Run:
     and `overtaken` if the areas went on to a round that failed.
     `words` holds a solver's own account of a failure.
     `accuracy` is the best iterate's relative error, by which the runs of two methods compare.
+    `review` looks at the latest iterate, given its error, and tells whether to start anew.
     """
 
-    def __init__(self, method: str, team: Team, border: Border, watch: Watch) -> None:
-        self.method, self.border = method, border
+    def __init__(
+        self,
+        method: str,
+        team: Team,
+        border: Border,
+        watch: Watch,
+        review: Callable[[float], bool] | None = None,
+    ) -> None:
+        self.method, self.border, self.review = method, border, review
         self.status = Status.ITERATION_LIMIT
         self.suspect = self.overtaken = self.was_feasible = False
         self.words, self.accuracy = "", np.inf
@@ -121,7 +131,7 @@ class Run:
             self.best_mismatch = self._mismatch
 
     def after(self, earlier: Self) -> Self:
-        """Put the history of a run that gave up in front of this one's."""
+        """Put the history of an earlier run in front of this one's."""
         done = len(earlier.history)
         later = [replace(own, iteration=own.iteration + done) for own in self.history]
         self.best_iteration += done

@@ -26,15 +26,8 @@ class Ask:
     """A request that carries no data."""
 
 
-class Team(Protocol):
-    """The areas, as the exchange sees them: only through messages."""
-
-    areas: list[str]
-    bytes: int
-    exchanges: int
-
-    def open(self, side: type[Side]) -> None:
-        """Have each area set up its side of a method."""
+class Post(Protocol):
+    """One side of every area, as the exchange sees it: only through messages."""
 
     def ask(
         self, step: Callable[[Any, Message], Reply], messages: Mapping[str, Message]
@@ -43,3 +36,14 @@ class Team(Protocol):
 
     def ask_all(self, step: Callable[[Any, Message], Reply], message: Message) -> dict[str, Reply]:
         """Send every area the same message."""
+
+
+class Team(Post, Protocol):
+    """The areas' sides of a method, and the traffic so far."""
+
+    areas: list[str]
+    bytes: int
+    exchanges: int
+
+    def open(self, side: type[Side]) -> None:
+        """Have each area set up its side of a method."""

@@ -17,10 +17,10 @@ from pypsa_ocd.inputs.grid import (
     voltage_limits,
 )
 from pypsa_ocd.inputs.networks import BRANCHES, CAPACITY, STORAGE, home_bus
-from pypsa_ocd.inputs.uncertainty import AVAILABILITY
+from pypsa_ocd.inputs.uncertainty import AVAILABILITY, TRIPPED
 from pypsa_ocd.market.conventions import power_variable
 from pypsa_ocd.market.model import Stage
-from pypsa_ocd.results.outcome import SCHEDULE, Outcome, stage_index
+from pypsa_ocd.results.outcome import SCHEDULE, Outcome, join_records, stage_index
 from pypsa_ocd.results.result import Result
 from pypsa_ocd.results.summary import Record, Summary, draw_account, summarise
 from pypsa_ocd.results.tables import (
@@ -59,6 +59,7 @@ def assemble(case: Case, outcome: Outcome, record: Record, customised: bool = Fa
             outcome.costs,
             outcome.once.get("GlobalConstraint", pd.Series([], dtype=float)),
             customised,
+            outcome.records,
         ),
     )
 
@@ -74,7 +75,12 @@ def join_results(case: Case, summary: Summary, parts: Sequence[Solved]) -> Resul
         real_time=RealTime(**_join_stage(case, [part.real_time for part in parts])),
         reserves=Reserves(*(_join_reserves(case, parts, way) for way in DIRECTIONS)),
         capacities=pd.concat([part.capacities for part in parts]),
-        _basis=Basis(case, pd.concat([own.asset_costs for own in bases]), limit_prices),
+        _basis=Basis(
+            case,
+            pd.concat([own.asset_costs for own in bases]),
+            limit_prices,
+            records=join_records(own.records for own in bases),
+        ),
     )
 
 
@@ -191,5 +197,6 @@ def _spill(case: Case, capacities: pd.Series, dispatch: pd.DataFrame) -> pd.Data
         return dispatch[names]
     share = case.uncertainty.values(n, *AVAILABILITY, names).transpose(2, 0, 1)
     size = capacities["Generator"][names].where(n.generators.active[names], 0.0).to_numpy()
-    available = share * np.where(share > 0, size, 0.0)
+    runs = case.uncertainty.values(n, "Generator", TRIPPED, names).transpose(2, 0, 1) != 1
+    available = share * np.where((share > 0) & runs, size, 0.0)
     return (available.reshape(len(dispatch), len(names)) - dispatch[names]).clip(lower=0)

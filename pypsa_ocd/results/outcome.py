@@ -15,9 +15,11 @@ from pypsa_ocd.market.flows import POTENTIAL
 from pypsa_ocd.market.formulation import Market
 from pypsa_ocd.market.model import Family, MarketModel, Stage
 from pypsa_ocd.market.reserves import SIGN, net_power
+from pypsa_ocd.security.records import BINDING, OUTAGE
 from pypsa_ocd.solvers.programme import Solution
 
 Arrays = dict[tuple[Stage, str], tuple[np.ndarray, pd.Index]]  # by (snapshot, name, scenario)
+Records = dict[str, pd.DataFrame]
 COST_KINDS = [
     "investment",
     "commitment",
@@ -25,6 +27,7 @@ COST_KINDS = [
     "reserve_up",
     "reserve_down",
     "shedding",
+    "security",
     "other",
 ]
 SCHEDULE = "schedule"  # what the day-ahead dispatch would cost; it is no part of the total
@@ -46,12 +49,13 @@ class Outcome:
 
     `tables` are by stage and a name such as "Generator-p". `once` holds what is decided once,
     capacities and the prices of global constraints, by (component, name). `costs` are expected
-    ones, by (component, name, kind).
+    ones, by (component, name, kind). `records` are tables with a row per finding, by subject.
     """
 
     tables: dict[tuple[Stage, str], pd.DataFrame]
     once: pd.Series
     costs: pd.Series
+    records: Records
 
 
 def stage_index(case: Case, stage: Stage) -> pd.Index:
@@ -62,7 +66,7 @@ def stage_index(case: Case, stage: Stage) -> pd.Index:
     return pd.MultiIndex.from_product(levels, names=["scenario", "snapshot"])
 
 
-def read_outcome(market: Market, solution: Solution) -> Outcome:
+def read_outcome(market: Market, solution: Solution, records: Records) -> Outcome:
     """Label a solution."""
     model = market.model
     values, duals = (_with_absent(array) for array in (solution.values, solution.duals))
@@ -73,9 +77,12 @@ def read_outcome(market: Market, solution: Solution) -> Outcome:
         if family.timed and _kind(name) != "other"
     }
     spent = _spent(model, values[:-1])
-    arrays |= _prices(model, duals) | _potentials(market, values) | _scenario_costs(model, spent)
+    arrays |= _prices(model, duals) | _potentials(market, values)
+    penalties = _penalties(model, records)
+    arrays |= _scenario_costs(model, spent, penalties)
     tables = {key: _table(model, key[0], *array) for key, array in arrays.items()}
-    return Outcome(tables, _decided_once(model, values, duals), _costs(market, values, spent))
+    costs = _costs(market, values, spent, penalties)
+    return Outcome(tables, _decided_once(model, values, duals), costs, records)
 
 
 def join_outcomes(parts: Sequence[Outcome], axis: int) -> Outcome:
@@ -89,7 +96,16 @@ def join_outcomes(parts: Sequence[Outcome], axis: int) -> Outcome:
     }
     once = pd.concat([part.once for part in parts]).groupby(level=[0, 1], sort=False).mean()
     costs = pd.concat([part.costs for part in parts]).groupby(level=[0, 1, 2], sort=False).sum()
-    return Outcome(tables, once, costs)
+    return Outcome(tables, once, costs, join_records(part.records for part in parts))
+
+
+def join_records(parts: Iterable[Records]) -> Records:
+    """Append the tables on each subject."""
+    found: dict[str, list[pd.DataFrame]] = {}
+    for part in parts:
+        for subject, table in part.items():
+            found.setdefault(subject, []).append(table)
+    return {subject: pd.concat(tables, ignore_index=True) for subject, tables in found.items()}
 
 
 def _with_absent(array: np.ndarray) -> np.ndarray:
@@ -167,7 +183,15 @@ def _spent(model: MarketModel, x: np.ndarray) -> np.ndarray:
     return (model.programme.cost + model.programme.curvature * x / 2) * x
 
 
-def _scenario_costs(model: MarketModel, spent: np.ndarray) -> Arrays:
+def _penalties(model: MarketModel, records: Records) -> pd.DataFrame:
+    """Return what overloads cost in their stage, with that stage's `chance`."""
+    if BINDING not in records:
+        return pd.DataFrame()
+    paid = records[BINDING].query("penalty > 0")
+    return paid.assign(chance=np.r_[1.0, model.programme.probabilities][paid.stage])
+
+
+def _scenario_costs(model: MarketModel, spent: np.ndarray, penalties: pd.DataFrame) -> Arrays:
     if Stage.REAL_TIME not in model.stages:
         return {}
     real_time, total = (
@@ -175,10 +199,15 @@ def _scenario_costs(model: MarketModel, spent: np.ndarray) -> Arrays:
         np.zeros((len(model.weights), spent.shape[1])),
     )
     np.add.at(total, model.variables.places(len(spent))[real_time, 0].clip(0), spent[real_time])
+    if len(penalties):
+        paid = penalties.query("stage > 0")
+        np.add.at(total, (model.snapshots.get_indexer(paid.snapshot), paid.stage - 1), paid.penalty)
     return {(Stage.REAL_TIME, SCENARIO_COST): (total[:, None], pd.Index([str(model.case.apart)]))}
 
 
-def _costs(market: Market, values: np.ndarray, spent: np.ndarray) -> pd.Series:
+def _costs(
+    market: Market, values: np.ndarray, spent: np.ndarray, penalties: pd.DataFrame
+) -> pd.Series:
     model, template = market.model, market.template.programme
     programme, x = model.programme, values[:-1]
     expected = np.where(
@@ -202,6 +231,8 @@ def _costs(market: Market, values: np.ndarray, spent: np.ndarray) -> pd.Series:
                 for c, n, cost in _members(family, amounts, component)
                 if cost
             ]
+    for (component, name), paid in penalties.groupby(OUTAGE) if len(penalties) else ():
+        rows.append((component, name, "security", paid.penalty @ paid.chance))
     return _series(rows, ["component", "name", "kind"])
 
 

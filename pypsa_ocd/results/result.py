@@ -9,6 +9,7 @@ import pypsa
 
 from pypsa_ocd.results import networks, report, spreadsheets, storage, verification
 from pypsa_ocd.results.plots import Plots
+from pypsa_ocd.results.security import SecurityTables, security_tables
 from pypsa_ocd.results.settlement import Settlement, settle
 from pypsa_ocd.results.tables import Solved
 
@@ -37,6 +38,11 @@ class Result(Solved):
     def plot(self) -> Plots:
         """The plots, such as `result.plot.grid()`."""
         return Plots(self)
+
+    @property
+    def security(self) -> SecurityTables | None:
+        """The limits that are `binding` after outages, the `actions`, and what was `left_out`."""
+        return security_tables(self)
 
     def to_network(self, scenario: Any = None) -> pypsa.Network:
         """Return a solved network of the day-ahead stage or of a scenario."""

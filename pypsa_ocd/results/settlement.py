@@ -11,6 +11,7 @@ from pypsa_ocd.inputs.networks import PASSIVE
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.market.reserves import SIGN
 from pypsa_ocd.results.outcome import SCHEDULE
+from pypsa_ocd.results.security import corrective_earnings
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import Solved, basis_of, stages_of
 
@@ -36,12 +37,16 @@ class Settlement:
     reserves
         By area and direction: mean MW `held`, expected MWh `deployed`, and the part of each that
         is `for_others`: deployed while the area as a whole deviates the same way.
+    corrective
+        By (component, name): the `area` of each element that moves after outages, and its
+        `earnings`. They come out of the congestion rent.
     """
 
     participants: pd.DataFrame
     congestion_rent: pd.DataFrame
     areas: pd.DataFrame
     reserves: pd.DataFrame
+    corrective: pd.DataFrame
 
     @property
     def operator_surplus(self) -> float:
@@ -89,6 +94,7 @@ def settle(solved: Solved) -> Settlement:
         rent,
         _by_area(participants, rent, areas),
         _reserves(views[-1], traded[-1] * views[-1].is_real_time, by_port, areas),
+        corrective_earnings(solved),
     )
 
 

@@ -13,10 +13,12 @@ from openpyxl.utils import get_column_letter
 
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs.netcdf import atomically
+from pypsa_ocd.results.security import security_tables
 from pypsa_ocd.results.settlement import settle
 from pypsa_ocd.results.storage import named_tables
 from pypsa_ocd.results.tables import Solved, basis_of
 from pypsa_ocd.results.verification import verify
+from pypsa_ocd.security.records import OUTAGE
 
 _FORMULA = re.compile(r"\s*[=+@-]|[\t\r]")
 _SHEET_ROWS, _SHEET_COLUMNS, _SHEET_NAME = 1_048_570, 16_380, 31
@@ -93,7 +95,11 @@ def _write_sheet(sheet: Any, table: pd.DataFrame) -> None:
 
 
 def _tables(solved: Solved) -> dict[str, pd.DataFrame]:
-    named = named_tables(solved).items()
+    tables = named_tables(solved)
+    if security := security_tables(solved):
+        for name, table in vars(security).items():
+            tables[f"security/{name}"] = table.set_index(OUTAGE) if "outage" in table else table
+    named = tables.items()
     return {name.replace("details/", "").replace("/", "."): t for name, t in named if not t.empty}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.inputs.networks import CAPACITY, CONTROLLABLE, PASSIVE, STORAGE, ports, rate_attr
+from pypsa_ocd.inputs.uncertainty import TRIPPED
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.results.outcome import stage_index
 from pypsa_ocd.results.tables import Solved, basis_of, stages_of
@@ -38,6 +39,12 @@ class StageView:
         values = known.values(self.n, component, attr, names).transpose(2, 0, 1)
         shape = len(self.probabilities), len(self.n.snapshots), len(names)
         return self.frame(np.broadcast_to(values, shape), names)
+
+    def unless_tripped(self, component: str, table: pd.DataFrame) -> pd.DataFrame:
+        """Put zeros where a unit has tripped."""
+        if (component, TRIPPED) not in self.case.uncertainty.data:
+            return table
+        return table.mask(self.given(component, TRIPPED)[table.columns] == 1, 0.0)
 
     def frame(self, cube: np.ndarray, columns: pd.Index) -> pd.DataFrame:
         """Label values by (scenario, snapshot, column)."""

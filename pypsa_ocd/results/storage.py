@@ -10,9 +10,10 @@ import xarray as xr
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs import netcdf
 from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.inputs.rules import Rules
 from pypsa_ocd.results.tables import Basis, DayAhead, RealTime, Reserves, Solved, basis_of
 
-FORMAT, VERSION = "pypsa-ocd result", 1
+FORMAT, VERSION = "pypsa-ocd result", 2
 _SUMMARY = ("costs", "ties", "history", "tie_prices")
 
 
@@ -33,12 +34,14 @@ def write_result(solved: Solved, path: str | Path) -> None:
     case, tables = basis.case, named_tables(solved)
     tables["asset_costs"] = basis.asset_costs.to_frame("cost")
     tables["limit_prices"] = basis.limit_prices.to_frame("price")
+    tables |= {f"records/{subject}": table for subject, table in basis.records.items()}
     facts = {
         "method": solved.method,
         "status": solved.status,
         "day_ahead_cost": solved.day_ahead.cost,
         "voll": case.voll,
         "electric_carriers": case.electric_carriers,
+        "rules": case.rules.plain(),
         "area": case.area,
         "customised": basis.customised,
         "tables": list(tables),
@@ -76,7 +79,10 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> Solved:
     n = netcdf.unpack_network(groups["/network"])
     uncertainty = netcdf.unpack_uncertainty(groups, n.snapshots)
     apart = () if facts["area"] is None else (facts["area"],)
-    case = Case(n, uncertainty, facts["voll"], tuple(facts["electric_carriers"]), apart)
+    rules = Rules.from_plain(facts.get("rules", {}))
+    case = Case(
+        n, uncertainty, facts["voll"], tuple(facts["electric_carriers"]), apart, rules=rules
+    )
     return Solved(
         method=facts["method"],
         status=facts["status"],
@@ -88,6 +94,10 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> Solved:
         reserves=Reserves(**within("reserves")),
         capacities=tables["capacities"].capacity,
         _basis=Basis(
-            case, tables["asset_costs"].cost, tables["limit_prices"].price, facts["customised"]
+            case,
+            tables["asset_costs"].cost,
+            tables["limit_prices"].price,
+            facts["customised"],
+            within("records"),
         ),
     )

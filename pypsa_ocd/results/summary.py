@@ -112,6 +112,7 @@ def draw_account(case: Case, outcome: Outcome) -> Account:
     ]
     by_area = costs.groupby(["area", "kind"]).value.sum().unstack(fill_value=0.0)
     areas, kinds = pd.Index(case.areas, name="area"), pd.Index(COST_KINDS, name="kind")
+    kinds = kinds if case.rules.security else kinds.drop("security")
 
     weights = n.snapshot_weightings.objective
 

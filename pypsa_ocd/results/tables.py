@@ -1,12 +1,13 @@
 """The tables of a result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.market.model import Stage
+from pypsa_ocd.results.outcome import Records
 from pypsa_ocd.results.summary import Summary
 
 DETERMINISTIC = (
@@ -74,13 +75,15 @@ class Basis:
     """What a result needs beside its tables.
 
     That is its case, the expected costs by (component, name, kind), and the prices of the global
-    constraints by name. It is `customised` if a user's own code added to the model.
+    constraints by name. It is `customised` if a user's own code added to the model. Its `records`
+    are the areas' findings on security.
     """
 
     case: Case
     asset_costs: pd.Series
     limit_prices: pd.Series
     customised: bool = False
+    records: Records = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,12 +11,11 @@ from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.clearing import solve_case
 from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.inputs.advice import advise
-from pypsa_ocd.inputs.bids import bidders
 from pypsa_ocd.inputs.case import Case, prepare
 from pypsa_ocd.inputs.design import Design
-from pypsa_ocd.inputs.grid import dc_links
-from pypsa_ocd.inputs.networks import active, subset
+from pypsa_ocd.inputs.networks import subset
 from pypsa_ocd.inputs.scenarios import Scenarios
+from pypsa_ocd.inputs.security import controllable_links
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.methods.choice import Method
 from pypsa_ocd.results.assembly import assemble
@@ -34,12 +33,16 @@ def compare(
     snapshots: Sequence[Any] | None = None,
     voll: float = 1000.0,
     electric_carriers: Iterable[str] = (),
+    **options: Any,
 ) -> pd.DataFrame:
     """Tabulate status, cost, mean MW of reserve, and expected MWh of spill and shedding.
 
     The designs are "isolated" (ties removed), "frozen_ties" and "frozen_converters" (these keep
     their day-ahead flow in real time), "full_coordination" and "perfect_foresight". One that is
     infeasible has that status and no figures. The parameters are those of `clear`.
+
+    With `security`, "preventive_security" or "corrective_security" is full coordination with the
+    other kind, and the column `corrective_saves` is the difference. Scenarios are then optional.
     """
     case = prepare(
         network,
@@ -48,29 +51,41 @@ def compare(
         snapshots=snapshots,
         voll=voll,
         electric_carriers=electric_carriers,
+        **options,
     )
-    if not len(case.uncertainty):
+    security = case.rules.security
+    if not len(case.uncertainty) and not security:
         raise InputError("compare() needs scenarios: the designs differ in how they meet them.")
     advise(case)
     n = case.network
     ties = {str(c): pd.Index(own["name"].unique()) for c, own in find_ties(n).groupby("component")}
     apart = subset(n, {c: n.c[c].static.index.difference(names) for c, names in ties.items()})
     designs = {
-        "isolated": replace(case, network=apart, uncertainty=case.uncertainty.within(apart)),
+        "isolated": replace(
+            case,
+            network=apart,
+            uncertainty=case.uncertainty.within(apart),
+            rules=case.rules.within(apart),
+        ),
         "frozen_ties": replace(case, design=Design(frozen=ties)),
-        "frozen_converters": replace(case, design=Design(frozen={"Link": _converters(n)})),
+        "frozen_converters": replace(case, design=Design(frozen={"Link": controllable_links(n)})),
         "full_coordination": case,
         "perfect_foresight": replace(case, design=Design(foresight=True)),
     }
+    if not len(case.uncertainty):
+        designs = {name: designs[name] for name in ("isolated", "full_coordination")}
+    if security:
+        other = "preventive_security" if security.corrective else "corrective_security"
+        rules = replace(case.rules, security=replace(security, corrective=not security.corrective))
+        rules.check(n)
+        designs[other] = replace(case, rules=rules)
     rows = [_figures(design, method) for design in designs.values()]
-    return pd.DataFrame(rows, pd.Index(designs, name="design"), _COLUMNS)
-
-
-def _converters(n: pypsa.Network) -> pd.Index:
-    """Return the Links that steer power within the grid: converters and point-to-point HVDC."""
-    links, grid = active(n, "Link"), n.buses.index[n.buses.carrier.isin(["AC", "DC"])]
-    steering = links.index[links.bus0.isin(grid) & links.bus1.isin(grid)]
-    return steering.difference(dc_links(n).index).difference(bidders(n, "Link"))
+    table = pd.DataFrame(rows, pd.Index(designs, name="design"), _COLUMNS)
+    if security:
+        corrective, preventive = ["full_coordination", other][:: 1 if security.corrective else -1]
+        saved = table.total_cost[preventive] - table.total_cost[corrective]
+        table["corrective_saves"] = pd.Series({corrective: saved})
+    return table
 
 
 def _figures(case: Case, method: str | Method) -> dict[str, Any]:
@@ -78,6 +93,8 @@ def _figures(case: Case, method: str | Method) -> dict[str, Any]:
         result = assemble(case, *solve_case(case, method))
     except InfeasibleError:
         return {"status": "infeasible"}
+    if not len(case.uncertainty):
+        return {"status": result.status, "total_cost": result.total_cost}
     view, hours = StageView(result, Stage.REAL_TIME), case.network.snapshot_weightings.objective
     return {
         "status": result.status,

@@ -22,7 +22,7 @@ from pypsa_ocd.results.result import Result
 from pypsa_ocd.results.stage_view import StageView, part
 from pypsa_ocd.results.tables import RealTime, basis_of
 
-_ROUNDING = 1e-5  # MW by which a solver's schedule may miss its constraints
+_ROUNDING, _AFTER_OUTAGES = 1e-5, 1e-3  # MW by which a solver's schedule may miss its constraints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +97,8 @@ def evaluate(
         outcome, record = solve_case(case, "central", extra_functionality)
     except InfeasibleError:
         # What the method left of a mismatch must not make a feasible decision look infeasible.
-        leeway = _ROUNDING + result.converged * float(result.ties.worst_mismatch.sum())
+        rounding = _AFTER_OUTAGES if case.rules.security else _ROUNDING
+        leeway = rounding + result.converged * float(result.ties.worst_mismatch.sum())
         case = replace(case, design=replace(case.design, leeway=leeway))
         outcome, record = solve_case(case, "central", extra_functionality)
 

@@ -16,6 +16,8 @@ from pypsa_ocd.methods.team import Ask, Team
 from pypsa_ocd.solvers.linear.border_system import BorderSystem, Shape
 from pypsa_ocd.solvers.linear.tree import Plan
 
+_REVIEWS = 1e-3, 1e-5  # errors at which an iterate shows whether finishing the run is worthwhile
+
 
 @dataclass(frozen=True)
 class Newton:
@@ -53,7 +55,7 @@ def run_newton(settings: Newton, run: Run, admit: Callable[[Plan], None]) -> Run
     run.watch.phase("planning the border system")
     system = _plan(run.team, run.border, admit)
     exchange = Exchange(run.team, run.border, system, settings.tolerance)
-    rule = StoppingRule(settings.tolerance)
+    rule, reviews = StoppingRule(settings.tolerance), list(_REVIEWS)
     for _ in range(settings.max_iterations):
         step = exchange.find_step()
         if step is None:
@@ -64,6 +66,8 @@ def run_newton(settings: Newton, run: Run, admit: Callable[[Plan], None]) -> Run
         run.accuracy = run.best_error
         if run.best_error <= settings.tolerance:
             return run.end(Status.CONVERGED)
+        if run.review and reviews and exchange.error <= reviews[0] and run.review(reviews.pop(0)):
+            return run.end(Status.SUPERSEDED)
         if rule.has_stalled(exchange.errors, run):
             break
         if halted := run.watch.halt(settings.time_limit):

@@ -41,6 +41,7 @@ def write_report(solved: Solved, path: str | Path) -> None:
         deterministic=DETERMINISTIC,
         energy=tables.uncertainty(views[1]) if len(views) > 1 else None,
         congestion=tables.congestion(views, money),
+        security=tables.security(solved, money),
         built=tables.built(views[0]),
         money=money,
         payments=tables.payments(money),

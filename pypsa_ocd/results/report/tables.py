@@ -9,8 +9,10 @@ from pypsa_ocd.inputs.networks import CAPACITY, active, home_bus, notes
 from pypsa_ocd.inputs.uncertainty import AVAILABILITY, DEMAND
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.results.geography import FULL, branch_table, loading
+from pypsa_ocd.results.security import security_tables
 from pypsa_ocd.results.settlement import Settlement
 from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.results.tables import Solved, basis_of
 
 _BUILT = 5e-3  # MW; less is a solver's noise
 
@@ -30,6 +32,44 @@ def congestion(views: list[StageView], money: Settlement) -> pd.DataFrame:
     }
     table = table[["bus0", "bus1"]].assign(kind=rent.kind, **full, rent=rent.rent)
     return table[np.any(list(full.values()), axis=0)].sort_values("rent", key=abs, ascending=False)
+
+
+def security(solved: Solved, money: Settlement) -> dict[str, pd.DataFrame] | None:
+    """Return the outages that bind, and the corrective moves, each summed over all states."""
+    if (found := security_tables(solved)) is None:
+        return None
+
+    def with_hours(table: pd.DataFrame) -> pd.DataFrame:
+        case = basis_of(solved).case
+        chances = case.uncertainty.probabilities.rename(index=str)
+        hours = case.network.snapshot_weightings.objective[table.snapshot].to_numpy()
+        return table.assign(hours=hours * table.stage.map(chances).fillna(1.0).astype(float))
+
+    def named(table: pd.DataFrame, role: str) -> pd.Series:
+        return (table[f"{role}_component"] + " " + table[role]).rename(role)
+
+    binding, moves = with_hours(found.binding), found.actions.assign(size=found.actions.move.abs())
+    binding = binding.assign(
+        value=binding.shadow_price * binding.hours, percent=100 * binding.loading
+    )
+    pairs = binding.groupby([named(binding, "outage"), named(binding, "branch"), "limit"]).agg(
+        **{
+            "highest loading in %": ("percent", "max"),
+            "most MW paid for": ("overload", "max"),
+            "value of one MW more": ("value", "sum"),
+        }
+    )
+    moved = moves.groupby([named(moves, "outage"), named(moves, "element")]).agg(
+        least=("move", "min"), most=("move", "max"), size=("size", "max")
+    )
+    return {
+        "binding": pairs.sort_values("value of one MW more", ascending=False),
+        "moves": moved[moved["size"] >= _BUILT]
+        .sort_values("size", ascending=False)
+        .drop(columns="size"),
+        "earnings": money.corrective.sort_values("earnings", ascending=False),
+        "left out": found.left_out,
+    }
 
 
 def uncertainty(view: StageView) -> pd.DataFrame:
@@ -127,4 +167,12 @@ def assumptions(view: StageView) -> dict[str, str]:
 
 
 def _notes(view: StageView) -> dict[str, str]:
-    return {"Also": " ".join(own)} if (own := notes(view.n)) else {}
+    found = {}
+    if security := view.case.rules.security:
+        acting = "Converters and phase shifters may act" if security.corrective else "Nothing acts"
+        beyond = f"at {security.penalty:,g} per MW and hour" if security.penalty else "never"
+        found["Security"] = (
+            f"{'Default' if security.outages is None else 'Named'} outages. {acting} after one. "
+            f"Branches may then carry {security.overload:.0%} of their rating, and more {beyond}."
+        )
+    return found | ({"Also": " ".join(own)} if (own := notes(view.n)) else {})

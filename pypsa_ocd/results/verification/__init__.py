@@ -16,6 +16,7 @@ from pypsa_ocd.results.verification.hourly import (
     storage,
     voltages,
 )
+from pypsa_ocd.results.verification.outages import outages
 from pypsa_ocd.results.verification.totals import capacities, energy_limits, global_constraints
 from pypsa_ocd.results.verification.violations import Violation
 from pypsa_ocd.solvers.scales import magnitude, typical
@@ -44,6 +45,8 @@ def verify(solved: Solved, tolerance: float | None = None) -> pd.DataFrame:
         "energy_limit": (energy_limits, "MWh"),
         "global_constraint": (global_constraints, "its own"),
     }
+    if views[0].case.rules.security:
+        checks["security"] = outages, "MW"
     rows = {}
     for kind, (check, unit) in checks.items():
         allowed = _VOLTAGE_TOLERANCE if unit == "p.u." else tolerance

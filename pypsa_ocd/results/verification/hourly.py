@@ -1,5 +1,7 @@
 """The checks of what must hold in each snapshot."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -71,10 +73,11 @@ def physics(view: StageView) -> Violations:
         yield Violation(component, in_mw, 1.5 * left.to_numpy())
 
 
-def _power_range(view: StageView, component: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+def power_range(view: StageView, component: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return P_min and P_max, which scale with the status of a committable unit."""
     if component == "Store":
         unlimited = view.given(component, "sign").abs() * np.inf
+        unlimited = view.unless_tripped(component, unlimited)
         return -unlimited, unlimited
     least, most = (_scaled(view, component, attr) for attr in ("p_min_pu", "p_max_pu"))
     status = view.solved.day_ahead.details.get(f"{component}-status")
@@ -86,7 +89,7 @@ def _power_range(view: StageView, component: str) -> tuple[pd.DataFrame, pd.Data
             loose, np.minimum(least[on.columns], 0), least[on.columns] * on
         )
         most[on.columns] *= np.where(loose, 1.0, on)
-    return least, most
+    return view.unless_tripped(component, least), view.unless_tripped(component, most)
 
 
 def limits(view: StageView) -> Violations:
@@ -96,11 +99,12 @@ def limits(view: StageView) -> Violations:
             component, view.power(component).abs() - _scaled(view, component, "s_max_pu")
         )
     for component in ("Generator", *STORAGE, *CONTROLLABLE):
-        power, (least, most) = view.power(component), _power_range(view, component)
+        power, (least, most) = view.power(component), power_range(view, component)
         held = view.n.c[component].static.query("active").index
         if component == "Generator" and view.is_real_time:
             wind = view.solved.real_time.spill.columns
-            least[wind], most[wind] = 0.0, _scaled(view, component, "p_max_pu")[wind]
+            available = view.unless_tripped(component, _scaled(view, component, "p_max_pu"))
+            least[wind], most[wind] = 0.0, available[wind]
             held = held.difference(wind)
             yield Violation(
                 "Spill of",
@@ -109,10 +113,8 @@ def limits(view: StageView) -> Violations:
                 .mask(np.isinf(most[wind]), 0),
             )
         yield Violation(component, outside(power, least, most))
-        yield Violation(
-            f"Set point of {component}",
-            (power - view.given(component, "p_set").fillna(power))[held].abs(),
-        )
+        missed = (power - view.given(component, "p_set").fillna(power))[held].abs()
+        yield Violation(f"Set point of {component}", view.unless_tripped(component, missed))
         if component not in STORAGE:
             yield Violation(f"Ramp of {component}", _ramps(view, component)[held])
     if view.is_real_time:
@@ -161,16 +163,14 @@ def reserves(view: StageView) -> Violations:
         )
         if view.is_real_time:
             schedule = view.repeat(StageView(solved, Stage.DAY_AHEAD).power(component))
-            yield Violation(
-                f"Deployment of {component}",
-                outside(power, schedule - down, schedule + up)[names],
-            )
+            beyond = outside(power, schedule - down, schedule + up)[names]
+            yield Violation(f"Deployment of {component}", view.unless_tripped(component, beyond))
             continue
         for way, held in zip(DIRECTIONS, (up, down), strict=True):
             yield Violation(
                 f"Bid of {component}", outside(held, 0, read_bids(n, component, way).maximum)
             )
-        least, most = _power_range(view, component)
+        least, most = power_range(view, component)
         # A schedule beyond its limits is reported as such, and not again as missing headroom.
         beyond = outside(power, least + down, most - up) - outside(power, least, most).clip(lower=0)
         yield Violation(f"Headroom of {component}", beyond[names])
@@ -204,13 +204,15 @@ def storage(view: StageView) -> Violations:
             (level - before - gain[names] * hours).abs(),
             scale=hours.clip(1),
         )
+        running = partial(view.unless_tripped, component)
         for variable, values in _set_variables(view, component).items():
             missed = values - view.given(component, f"{variable}_set")[names].fillna(values)
-            yield Violation(f"Set point {variable}_set of {component}", missed.abs())
-        yield Violation(f"Level of {component}", outside(level, least[names], most[names]))
+            yield Violation(f"Set point {variable}_set of {component}", running(missed.abs()))
+        yield Violation(f"Level of {component}", running(outside(level, least[names], most[names])))
         is_last = np.arange(cube.shape[1])[:, None] == cube.shape[1] - 1
         yield Violation(
-            f"Final level of {component}", view.frame((final - cube) * bound * is_last, names)
+            f"Final level of {component}",
+            running(view.frame((final - cube) * bound * is_last, names)),
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.inputs.networks import CAPACITY, active, home_bus
+from pypsa_ocd.inputs.uncertainty import TRIPPED
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.verification.violations import (
     Violation,
@@ -48,7 +49,10 @@ def energy_limits(view: StageView) -> Violations:
     least, most = (
         view.cube(view.given("Generator", f"e_sum_{end}")[names])[:, 0] for end in ("min", "max")
     )
-    yield Violation("Generator", outside(energy, least, most), scale=max(hours.max(), 1))
+    runs = view.cube(view.given("Generator", TRIPPED)[names])[:, 0] != 1
+    yield Violation(
+        "Generator", outside(energy, least, most).where(runs, 0.0), scale=max(hours.max(), 1)
+    )
 
 
 def global_constraints(view: StageView) -> Violations:

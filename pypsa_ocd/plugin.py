@@ -1,6 +1,7 @@
 """The market as an `extra_functionality` for a user's own `n.optimize()`."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import linopy
 import numpy as np
@@ -12,11 +13,15 @@ from scipy import sparse
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs.case import WHOLE_SYSTEM, prepare
 from pypsa_ocd.inputs.networks import quiet
+from pypsa_ocd.inputs.rules import Rules
 from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.market.conventions import BALANCE, check_model
 from pypsa_ocd.market.formulation import Market, formulate
 from pypsa_ocd.market.model import Family, Stage
 from pypsa_ocd.market.template import read_template
+from pypsa_ocd.methods.team import Reply
+from pypsa_ocd.security.desk import Desk
+from pypsa_ocd.security.sentry import Sentry
 from pypsa_ocd.solvers.expressions import objective_expression, row_expression, row_senses
 
 
@@ -26,7 +31,8 @@ class StochasticMarket:
     Use it as `n.optimize(extra_functionality=StochasticMarket(scenarios))`. Afterwards the
     network holds the schedule, the day-ahead prices in `buses_t.marginal_price` and the reserves
     in `generators_t.reserve_up` and `reserve_down`. Real-time variables are in `n.model`, under
-    names such as "RealTime-Generator-p". The parameters are those of `clear`.
+    names such as "RealTime-Generator-p". The parameters are those of `clear`; with `security`, the
+    rows of all outages are added at once.
     """
 
     def __init__(
@@ -35,7 +41,9 @@ class StochasticMarket:
         voll: float = 1000.0,
         *,
         electric_carriers: Iterable[str] = (),
+        **options: Any,
     ) -> None:
+        self._rules = Rules.of(options)
         self.scenarios = scenarios
         self.voll = voll
         self.electric_carriers = electric_carriers
@@ -54,11 +62,40 @@ class StochasticMarket:
             snapshots=snapshots,
             voll=self.voll,
             electric_carriers=self.electric_carriers,
+            **vars(self._rules),
         )
         with quiet():
             check_model(n.model, case.network, customised=True)
             template = read_template(n.model, case.network.snapshots, np.zeros(0))
-            _Installer(formulate(case, template), n.model).install()
+            market = formulate(case, template)
+            if case.rules.security:
+                _secure(market)
+            _Installer(market, n.model).install()
+
+
+def _secure(market: Market) -> None:
+    """Add the rows of every outage and limit."""
+    model, sentry = market.model, Sentry(market.model.case, WHOLE_SYSTEM)
+    desk = Desk(_Direct(sentry))
+    sentry.watch(market, range(len(model.snapshots)), lambda labels: labels)
+    desk.begin(np.inf)
+    desk.hold_all()
+    sentry.enforce(model, desk.duties()[WHOLE_SYSTEM], friction=0.0)
+
+
+class _Direct:
+    """The post to the one side of the whole grid."""
+
+    def __init__(self, side: object) -> None:
+        self._side = side
+
+    def ask(
+        self, step: Callable[[Any, Any], Reply], messages: Mapping[str, Any]
+    ) -> dict[str, Reply]:
+        return {area: step(self._side, message) for area, message in messages.items()}
+
+    def ask_all(self, step: Callable[[Any, Any], Reply], message: Any) -> dict[str, Reply]:
+        return self.ask(step, {WHOLE_SYSTEM: message})
 
 
 class _Installer:

@@ -1,0 +1,191 @@
+"""An area's side of security: it watches its own limits, and enforces its own outages."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.market.border import Shared
+from pypsa_ocd.market.formulation import Market
+from pypsa_ocd.market.model import MarketModel, Stage
+from pypsa_ocd.methods.team import Ask
+from pypsa_ocd.security.circuit import Circuit
+from pypsa_ocd.security.margins import Margins, find_margins
+from pypsa_ocd.security.messages import (
+    Amounts,
+    Claims,
+    Duties,
+    Echo,
+    Impacts,
+    Inquiry,
+    Kind,
+    Outline,
+    Reach,
+    Reply,
+    Screening,
+    Standby,
+    Surroundings,
+)
+from pypsa_ocd.security.patch import Patch
+from pypsa_ocd.security.rows import Table, define_security
+from pypsa_ocd.security.sensitivities import Sensitivities
+from pypsa_ocd.solvers.programme import Solution
+
+_NO_RANGE = 1e11  # margins of this size stand for no limit
+
+
+@dataclass(frozen=True, eq=False)
+class Aftermath:
+    """A solution by a table's column (`moves`) or limit, and by state: (snapshot, stage).
+
+    `slack` is what is left of a margin, and negative where the penalty is paid for an `excess`.
+    """
+
+    moves: np.ndarray
+    slack: np.ndarray
+    excess: np.ndarray
+    duals: np.ndarray
+
+
+class Sentry:
+    """Learns its sensitivities once, and then serves one block after the other.
+
+    A `discreet` one tells nobody the names of what lies inside its area.
+    """
+
+    def __init__(self, case: Case, area: str, discreet: bool = False) -> None:
+        self._area, self._discreet, self.patch = area, discreet, Patch(case, area)
+        self._market: Market | None = None
+
+    def outline(self, _: Ask) -> Outline:
+        patch = self.patch
+        self._circuit = Circuit(patch)
+        return Outline(tuple(patch.ends), patch.groups(), self._circuit.ward, patch.volts())
+
+    def list_sources(self, outer: Surroundings) -> Impacts:
+        self.patch.classify(outer.groups)
+        injections, self._inside = self._circuit.respond()
+        return Impacts(injections, self.patch.controls)
+
+    def learn(self, echo: Echo) -> None:
+        self.own = Sensitivities(self.patch, self._circuit, self._inside, echo, self._area)
+        del self._circuit, self._inside
+
+    def watch(
+        self, market: Market, snapshots: range, local: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        """Turn to a block of a market, whose variables `local` numbers."""
+        model = market.model
+        if market is not self._market:
+            self._whole = {s: find_margins(model, market.grid, self.patch, s) for s in model.stages}
+            self._market = market
+        self._margins: dict[Stage, Margins] = {
+            stage: own.during(snapshots, local) for stage, own in self._whole.items()
+        }
+
+    def stand_by(self, reach: Reach) -> Standby:
+        """Name what is needed before any screening."""
+        own, controls = self.own, self.patch.controls
+        limits = np.r_[controls, controls + len(self.patch.gauges)]
+        lost = own.imbalance[:, : len(own.own_outages)]
+        return Standby(
+            own.limits(limits[self._constants()[limits] < reach.most]),
+            own.own_outages[own.is_bridge | lost.any(axis=0)],
+        )
+
+    def claim_all(self, _: Ask) -> Claims:
+        """Claim each limit for each outage."""
+        limit, outage = np.nonzero(self.own.applies() & (self._constants() < _NO_RANGE)[:, None])
+        is_control = np.isin(limit % max(len(self.patch.gauges), 1), self.patch.controls)
+        claimed = self.own.claim(limit[~is_control], outage[~is_control])
+        return Claims(*claimed, 0.0, np.zeros(0, bool))
+
+    def enforce(self, model: MarketModel, duties: Duties, friction: float) -> list[Shared]:
+        """Add the rows of its duties to a block, and return the margins that it shares."""
+        self.table = Table.of(self.own, duties)
+        self._placed, shared = define_security(
+            model, self.own, self._margins, self.table, duties.wires, friction
+        )
+        return shared
+
+    def amounts(self, found: Solution, tolerance: float) -> Amounts:
+        """Say how large each of its outages' sources is in a solution, and what moves."""
+        own, table, values = self.own, self.table, _padded(found.values)
+        self._room = self._states(margins.at(values) for margins in self._margins.values())
+        flows = (values[m.labels[0][:, self.patch.outages]] for m in self._margins.values())
+        lost = self._states(flows) * ~own.is_bridge[:, None]
+        sizes, is_move = self.aftermath(found, tolerance).moves, table.control >= 0
+        lost[table.outages[table.after[~is_move]]] = sizes[~is_move]
+        is_move &= sizes.any(axis=1)
+        moved, position = np.unique_inverse(table.after[is_move])
+        moves = np.zeros((len(moved), len(own.controls), lost.shape[1]))
+        moves[position, table.control[is_move]] = sizes[is_move]
+        return Amounts(lost * own.per_mw[:, None], own.own_outages[table.outages[moved]], moves)
+
+    def screen(self, order: Screening) -> Claims:
+        return self.own.screen(self._room, order)
+
+    def aftermath(self, found: Solution, tolerance: float) -> Aftermath:
+        """Read a solution. Where an outage's rows hold without any move, none is made."""
+        table, values = self.table, _padded(found.values)
+        up, down, flow, margin, excess = (
+            self._states(values[getattr(own, name)] for own in self._placed.values())
+            for name in ("up", "down", "flow", "margin", "excess")
+        )
+        idle = flow[table.after] * table.is_free[:, None]
+        missed = table.matrix @ idle
+        missed[: len(flow)] += flow
+        missed[: table.equations] = np.abs(missed[: table.equations])
+        missed[table.equations :] -= margin + excess
+        needs_moves = np.zeros(flow.shape, bool)
+        np.logical_or.at(needs_moves, table.outage, missed > tolerance)
+        moves = np.where(needs_moves[table.after], up - down, idle)
+        slack = margin - (table.matrix @ moves)[table.equations :]
+        return Aftermath(moves, slack, excess, self.by_row(found.duals)[table.equations :])
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """Pick the table's rows from a block's, by state."""
+        return self._states(values[own.rows] for own in self._placed.values())
+
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the block's rows that an insecure market breaks, and which are ratings."""
+        table = self.table
+        kind = np.r_[np.full(table.equations, -1), table.kind]
+        labels = np.concatenate([own.rows for own in self._placed.values()])
+        can_break = np.r_[np.ones(table.equations, bool), ~table.is_control]
+        return labels[:, can_break].ravel(), np.tile(kind[can_break] == Kind.RATING, len(labels))
+
+    def describe(self, asked: Inquiry) -> Reply:
+        gauges = self.patch.gauges
+        number = int(self.own.local(np.array(asked.limit))) % len(gauges)
+        kind, name, amount = gauges.kind[number], self.spell(number), asked.amount
+        if kind == Kind.RATING:
+            return Reply(f"{name} is overloaded by {amount:.6g} MW", True)
+        if kind == Kind.VOLTAGE:
+            beyond = amount * gauges.unit[number]
+            return Reply(f"the voltage of {name} is {beyond:.3g} per unit beyond its limit", False)
+        return Reply(f"{name} carries {amount:.6g} MW more than its angle limit allows", False)
+
+    def spell(self, gauge: int) -> str:
+        """Name the branch or bus of a gauge, as far as others may know it."""
+        patch, own = self.patch, self.patch.gauges.loc[gauge]
+        is_bus = own.kind == Kind.VOLTAGE
+        if self._discreet and (is_bus or patch.branches.bus1.iloc[own.place] in patch.own):
+            return f"an inner {'bus' if is_bus else 'branch'} of area '{self._area}'"
+        return f"{own.component} '{own['name']}'"
+
+    def _constants(self) -> np.ndarray:
+        """Return each limit's least constant."""
+        return np.min([own.constant.min(axis=(0, 2)) for own in self._margins.values()], axis=0)
+
+    def _states(self, stages: Iterator[np.ndarray]) -> np.ndarray:
+        """Join arrays by (snapshot, member, scenario) into one by (member, state)."""
+        first, *later = stages
+        joined = np.concatenate([first[..., :1], *later], axis=-1).swapaxes(0, 1)
+        return joined.reshape(len(joined), joined.shape[1] * joined.shape[2])
+
+
+def _padded(values: np.ndarray) -> np.ndarray:
+    """Append the zeros that the label -1 picks."""
+    return np.vstack([values, np.zeros(values.shape[1])])
