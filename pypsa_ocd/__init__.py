@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pypsa_ocd.inputs.bids import add_reserve_bids
     from pypsa_ocd.inputs.readers.network import read_network
     from pypsa_ocd.inputs.readers.scenario_table import read_scenarios
+    from pypsa_ocd.inputs.risk import CVaR
     from pypsa_ocd.inputs.scenarios import Scenarios
     from pypsa_ocd.inputs.security import Security
     from pypsa_ocd.inputs.uncertainty import schedule_at_expectation
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 __all__ = [
     "OCD",
     "AreaLostError",
+    "CVaR",
     "Central",
     "ConvergenceWarning",
     "InfeasibleError",
@@ -59,6 +61,7 @@ _MODULES = {
     "inputs.bids": ("add_reserve_bids",),
     "inputs.readers.network": ("read_network",),
     "inputs.readers.scenario_table": ("read_scenarios",),
+    "inputs.risk": ("CVaR",),
     "inputs.scenarios": ("Scenarios",),
     "inputs.uncertainty": ("schedule_at_expectation",),
     "inputs.security": ("Security",),

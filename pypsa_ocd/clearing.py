@@ -17,16 +17,23 @@ from pypsa_ocd.execution.operator import Operator
 from pypsa_ocd.execution.progress import Observer, Progress, follow
 from pypsa_ocd.execution.running import connect, runner, warn_about
 from pypsa_ocd.inputs.advice import advise
-from pypsa_ocd.inputs.case import WHOLE_SYSTEM, Case, ExtraFunctionality, area_name, prepare
+from pypsa_ocd.inputs.case import (
+    DEFAULT_VOLL,
+    WHOLE_SYSTEM,
+    Case,
+    ExtraFunctionality,
+    area_name,
+    prepare,
+)
 from pypsa_ocd.inputs.horizon import couples_snapshots
 from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, read_method
 from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.results.assembly import assemble
-from pypsa_ocd.results.outcome import Outcome, join_outcomes
+from pypsa_ocd.results.outcome import join_outcomes
 from pypsa_ocd.results.result import Result
-from pypsa_ocd.results.summary import Record, keep_record
+from pypsa_ocd.results.summary import keep_record
 
 Extras = ExtraFunctionality | Mapping[Any, ExtraFunctionality] | None
 
@@ -38,7 +45,7 @@ def clear(
     areas: str | pd.Series | None = None,
     method: str | Method = "auto",
     snapshots: Sequence[Any] | None = None,
-    voll: float = 1000.0,
+    voll: float = DEFAULT_VOLL,
     extra_functionality: Extras = None,
     client: Any = None,
     progress: bool | Observer | Progress | None = None,
@@ -64,7 +71,7 @@ def clear(
     snapshots
         The snapshots to clear; all by default.
     voll
-        The cost of shedding load, per MWh.
+        The cost of shedding load, per MWh. With `math.inf`, none may be shed.
     extra_functionality
         A function `f(n, snapshots)` that adds to PyPSA's model before the market does, so that
         its constraints hold in every stage. Decentralised methods need `{area: f}`.
@@ -84,6 +91,11 @@ def clear(
     ----------------
     security
         A `Security`: the outages that the grid must survive.
+    risk
+        A `CVaR`. The default is the network's own `set_risk_preference`, or else none.
+    horizon, overlap
+        Clear in windows of `horizon` snapshots, of which the last `overlap` only look ahead. If one
+        fails, the error's `result` holds those before it.
 
     Raises
     ------
@@ -104,7 +116,7 @@ def clear(
             **options,
         )
         advise(case)
-        solved = solve_case(
+        return clear_case(
             case,
             method,
             extra_functionality,
@@ -113,10 +125,9 @@ def clear(
             record=record,
             timeout=timeout,
         )
-        return assemble(case, *solved, customised=extra_functionality is not None)
 
 
-def solve_case(
+def clear_case(
     case: Case,
     method: str | Method,
     extras: Extras = None,
@@ -125,13 +136,14 @@ def solve_case(
     progress: Progress | None = None,
     record: str | Path | None = None,
     timeout: float = 60.0,
-) -> tuple[Outcome, Record]:
-    """Clear a checked case of a whole grid."""
+    as_one: bool = False,
+) -> Result:
+    """Clear a checked case of a whole grid; `as_one` area, whatever the method."""
     n, settings = case.network, read_method(method)
     check_ties(n)
     whole, by_area = _read_extras(extras, case.areas, isinstance(settings, Central))
-    coupled = extras is not None or couples_snapshots(n)
-    as_one = len(case.areas) == 1 or (isinstance(settings, Central) and not by_area)
+    coupled = extras is not None or couples_snapshots(n) or case.rules.risk or case.rules.horizon
+    as_one = (as_one or len(case.areas) == 1 or isinstance(settings, Central)) and not by_area
     cluster = connect(client, {}, timeout)
     spare = len(cluster.workers()) // (1 if as_one else len(case.areas)) if cluster else 1
     count = 1 if coupled else int(np.clip(spare, 1, len(n.snapshots)))
@@ -149,7 +161,10 @@ def solve_case(
     outcomes = [join_outcomes(list(chain(*by_workshop)), axis=1) for _, by_workshop in done]
     runs = [run for session in sessions for run in session.runs]
     kept = keep_record(runs, case.uncertainty.probabilities.index, n.snapshots)
-    return join_outcomes(outcomes, axis=0), kept
+    if (cleared := sum(session.cleared for session in sessions)) < len(n.snapshots):
+        case = case.during(n.snapshots[:cleared])
+    result = assemble(case, join_outcomes(outcomes, axis=0), kept, customised=extras is not None)
+    return sessions[0].deliver(result)
 
 
 def _sources(

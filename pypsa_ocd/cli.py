@@ -153,7 +153,8 @@ def _add_drawing(parser: argparse.ArgumentParser, count: int | None) -> None:
         type=int,
         default=count,
         metavar="N",
-        help="draw so many around the forecast" + (f" (default: {count})" if count else ""),
+        help="draw many around the forecast, and keep N strata of them"
+        + (f" (default: {count})" if count else ""),
     )
     add("--seed", type=int, help="default: 0")
     add(
@@ -181,7 +182,12 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN|N",
         help="a column of the buses (default: area), or a number to cut into",
     )
-    add("--voll", type=float, default=1000.0, help="value of lost load, per MWh (default: 1000)")
+    add(
+        "--voll",
+        type=float,
+        default=1000.0,
+        help="value of lost load, per MWh, or inf (default: 1000)",
+    )
     add("--add-bids", action="store_true", help="give units without a reserve bid a default one")
     add(
         "--fix-capacities",
@@ -200,6 +206,15 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
         help="further bus carriers that count as electric",
     )
     _add_drawing(parser, None)
+    add(
+        "--risk",
+        type=float,
+        nargs=2,
+        metavar=("ALPHA", "OMEGA"),
+        help="weigh the dearest 1 - ALPHA of the scenarios by OMEGA (CVaR)",
+    )
+    add("--horizon", type=int, metavar="N", help="clear in windows of so many snapshots")
+    add("--overlap", type=int, metavar="N", help="of which the last N only look ahead")
     _add_security(parser)
 
 

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from traceback import extract_stack
+from typing import Any
 
 _NAMES_SHOWN = 5
 
@@ -11,9 +12,13 @@ _NAMES_SHOWN = 5
 class InputError(ValueError):
     """The network, the scenarios or a setting cannot be cleared as given."""
 
+    result: Any = None  # of the windows before the one that failed
+
 
 class InfeasibleError(RuntimeError):
     """No dispatch meets every constraint."""
+
+    result: Any = None  # of the windows before the one that failed
 
 
 class AreaLostError(RuntimeError):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pypsa
 
@@ -17,7 +18,7 @@ from pypsa_ocd.execution.progress import Observer, follow
 from pypsa_ocd.execution.running import connect, runner, warn_about
 from pypsa_ocd.execution.session import Session
 from pypsa_ocd.inputs.advice import advise
-from pypsa_ocd.inputs.case import area_name, prepare
+from pypsa_ocd.inputs.case import DEFAULT_VOLL, area_name, prepare
 from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, read_method
@@ -55,7 +56,7 @@ def split(
     areas: str | pd.Series | None = None,
     only: str | None = None,
     snapshots: Sequence[Any] | None = None,
-    voll: float = 1000.0,
+    voll: float = DEFAULT_VOLL,
     electric_carriers: Iterable[str] = (),
     **options: Any,
 ) -> dict[str, Path]:
@@ -120,7 +121,8 @@ def clear_areas(
         market = session.terms[session.crew.areas[0]].market
         kept = keep_record(session.runs, market["scenarios"], pd.Index(market["snapshots"]))
         orders = {area: kept.seen_by(own.ties) for area, own in session.terms.items()}
-        return summarise(kept, list(session.crew.tell(Operator.file, orders).values()))
+        accounts = list(session.crew.tell(Operator.file, orders).values())
+        return summarise(kept, accounts, session.rules.risk, np.array(market["probabilities"]))
 
     with follow(progress) as watch, runner(settings, watch, record, cluster) as running:
         ((session, summary),) = running.run([folders], file)
@@ -132,7 +134,7 @@ def clear_areas(
     def fetch(area: str) -> Result:
         return load(files[area]) if cluster is None else cluster.run(area, load, files[area])
 
-    return BorderResult(**vars(summary), paths=files, _fetch=fetch)
+    return session.deliver(BorderResult(**vars(summary), paths=files, _fetch=fetch))
 
 
 def _read_workers(

@@ -11,13 +11,14 @@ import xarray as xr
 from scipy import sparse
 
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.inputs.case import WHOLE_SYSTEM, prepare
+from pypsa_ocd.inputs.case import DEFAULT_VOLL, WHOLE_SYSTEM, prepare
 from pypsa_ocd.inputs.networks import quiet
 from pypsa_ocd.inputs.rules import Rules
 from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.market.conventions import BALANCE, check_model
 from pypsa_ocd.market.formulation import Market, formulate
 from pypsa_ocd.market.model import Family, Stage
+from pypsa_ocd.market.risk import define_risk
 from pypsa_ocd.market.template import read_template
 from pypsa_ocd.methods.team import Reply
 from pypsa_ocd.security.desk import Desk
@@ -31,19 +32,25 @@ class StochasticMarket:
     Use it as `n.optimize(extra_functionality=StochasticMarket(scenarios))`. Afterwards the
     network holds the schedule, the day-ahead prices in `buses_t.marginal_price` and the reserves
     in `generators_t.reserve_up` and `reserve_down`. Real-time variables are in `n.model`, under
-    names such as "RealTime-Generator-p". The parameters are those of `clear`; with `security`, the
-    rows of all outages are added at once.
+    names such as "RealTime-Generator-p". The parameters are those of `clear`. Of its options it
+    takes `risk`, and `security`, for which it adds the rows of all outages at once.
     """
 
     def __init__(
         self,
         scenarios: Scenarios | pd.DataFrame | None,
-        voll: float = 1000.0,
+        voll: float = DEFAULT_VOLL,
         *,
         electric_carriers: Iterable[str] = (),
         **options: Any,
     ) -> None:
-        self._rules = Rules.of(options)
+        self._rules = rules = Rules.of(options)
+        for name in (name for name, own in vars(Rules()).items() if getattr(rules, name) != own):
+            if name not in ("security", "risk"):
+                raise InputError(
+                    f"StochasticMarket extends one finished model, so it cannot take {name}. "
+                    "Use clear()."
+                )
         self.scenarios = scenarios
         self.voll = voll
         self.electric_carriers = electric_carriers
@@ -70,6 +77,8 @@ class StochasticMarket:
             market = formulate(case, template)
             if case.rules.security:
                 _secure(market)
+            if case.rules.risk:
+                define_risk(market.model, price=1.0)
             _Installer(market, n.model).install()
 
 

@@ -201,11 +201,13 @@ def test_written_scenarios_are_those_that_are_drawn(file, planned):
     assert main(["scenarios", *planned, "--draw", "3", "--seed", "7", "--out", file]) == 0
     market = [*planned[1:], "--fix-capacities", "--schedule-at-expectation", "--out", "r.nc"]
     assert main(["clear", "planned.nc", "--draw", "3", "--seed", "7", *market]) == 0
-    result, written = load("r.nc"), pypsa_ocd.read_scenarios(file).generators.wind
+    result, drawn = load("r.nc"), pypsa_ocd.read_scenarios(file)
+    written = drawn.generators.wind
+    assert drawn.probabilities.iloc[0] < 0.05
     available = result.real_time.dispatch.wind + result.real_time.spill.wind
     assert available.to_numpy() == approx(100 * written.to_numpy())
     assert result.day_ahead.dispatch.wind.tolist() == approx(
-        available.groupby("snapshot").mean().tolist()
+        list(drawn.probabilities.to_numpy() @ available.unstack().to_numpy())
     )
 
 

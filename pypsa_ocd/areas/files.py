@@ -1,6 +1,7 @@
 """An area's case as a folder of files. docs/files.md describes the format."""
 
 import json
+import math
 from dataclasses import replace
 from pathlib import Path
 from urllib.parse import quote
@@ -23,7 +24,7 @@ def write_area(case: Case, parent: Path) -> Path:
         "format": FORMAT,
         "format_version": VERSION,
         "area": case.area,
-        "voll": case.voll,
+        "voll": case.voll if math.isfinite(case.voll) else "inf",
         "electric_carriers": case.electric_carriers,
         "rules": case.rules.plain(),
     }
@@ -46,10 +47,10 @@ def read_area(folder: Path, area: str) -> Case:
         if manifest["area"] != area:
             raise InputError(f"'{folder}' holds area '{manifest['area']}', not '{area}'.")
         network = netcdf.unpack_network(netcdf.read_groups(path.with_name(_NETWORK))["/"])
-        rules = vars(Rules.from_plain(manifest.get("rules", {})))
         case = prepare(
-            network, voll=manifest["voll"], electric_carriers=manifest["electric_carriers"], **rules
+            network, voll=float(manifest["voll"]), electric_carriers=manifest["electric_carriers"]
         )
+        rules = Rules.from_plain(manifest.get("rules", {}))
         groups = netcdf.read_groups(path.with_name(_SCENARIOS))
         uncertainty = netcdf.unpack_uncertainty(groups, case.network.snapshots)
     except InputError:
@@ -60,4 +61,5 @@ def read_area(folder: Path, area: str) -> Case:
             f"do not belong together ({error!r}). Write them again with split()."
         ) from error
     check_ties(case.network)
-    return replace(case, uncertainty=uncertainty.within(case.network), apart=(area,))
+    rules.check(case.network, len(uncertainty))
+    return replace(case, uncertainty=uncertainty.within(case.network), apart=(area,), rules=rules)

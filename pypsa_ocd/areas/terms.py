@@ -18,6 +18,7 @@ from pypsa_ocd.inputs.horizon import couples_snapshots
 from pypsa_ocd.inputs.rules import Rules
 from pypsa_ocd.inputs.security import named_outages
 from pypsa_ocd.inputs.size import Size, measure
+from pypsa_ocd.inputs.windows import obstacle
 
 Facts = Mapping[str, Any]
 
@@ -36,6 +37,7 @@ class Terms:
     big_m: bool
     size: Size
     rules: Rules
+    can_roll: bool
 
 
 def state_terms(case: Case) -> dict[str, Terms]:
@@ -73,8 +75,10 @@ def state_terms(case: Case) -> dict[str, Terms]:
     }
     big_m = needs_big_m(case)
     coupled = couples_snapshots(n) or case.extra_functionality is not None
+    coupled |= bool(rules.risk or rules.horizon)
+    can_roll = not rules.risk and obstacle(n) is None
     return {
-        area: Terms(market, ties[area], limits, coupled, big_m, size, rules)
+        area: Terms(market, ties[area], limits, coupled, big_m, size, rules, can_roll)
         for area, size in measure(case).items()
     }
 

@@ -32,17 +32,26 @@ def clear(arguments: Namespace) -> bool:
     kind = {".nc": "save", ".xlsx": "to_excel"}.get(out.suffix.lower() if out else "", "to_csv")
     outputs = {"--out": out, "--report": arguments.report}
     check_outputs(outputs, [arguments.network, arguments.scenarios], ["--out"] * (kind == "to_csv"))
+
+    def write(result: Result) -> None:
+        writers = {out: getattr(result, kind), arguments.report: result.to_html}
+        write_all({path: writer for path, writer in writers.items() if path})
+
     network, scenarios, options = read_market(arguments)
     with _client(arguments.scheduler) as client, _followed(arguments) as progress:
         where = {"client": client, "timeout": arguments.timeout, "progress": progress}
-        result = pypsa_ocd.clear(network, scenarios, method=method, **where, **options)
-    writers = {out: getattr(result, kind), arguments.report: result.to_html}
+        try:
+            result = pypsa_ocd.clear(network, scenarios, method=method, **where, **options)
+        except Exception as error:
+            if earlier := getattr(error, "result", None):
+                write(earlier)
+            raise
     try:
         print(json.dumps(_summary(result), indent=2) if arguments.json else _described(result))
         if arguments.json and not arguments.quiet and result.real_time.prices.empty:
             print(DETERMINISTIC, file=sys.stderr)
     finally:  # a closed pipe must not lose the run
-        write_all({path: write for path, write in writers.items() if path})
+        write(result)
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     return result.converged
@@ -51,9 +60,9 @@ def clear(arguments: Namespace) -> bool:
 def scenarios(arguments: Namespace) -> bool:
     """Draw scenarios, and write them to a file."""
     check_outputs({"--out": arguments.out}, [arguments.network])
-    table = draw(arguments, *read_grid(arguments)).generators
-    assert table is not None
-    write_scenarios(table, arguments.out)
+    drawn = draw(arguments, *read_grid(arguments))
+    assert drawn.generators is not None
+    write_scenarios(drawn.generators.join(drawn.probabilities, "scenario"), arguments.out)
     print(arguments.out)
     return True
 
@@ -163,7 +172,7 @@ def _shown(title: str, table: pd.DataFrame) -> str:
 
 
 def _summary(result: Result) -> dict[str, Any]:
-    facts = ("total_cost", "method", "status", "converged", "iterations")
+    facts = ("total_cost", "objective", "method", "status", "converged", "iterations")
     exact = {"double_precision": 15}
     return {
         **{name: getattr(result, name) for name in facts},

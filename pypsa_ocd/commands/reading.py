@@ -11,8 +11,11 @@ import pypsa_ocd
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.inputs.investment import fix_capacities
 from pypsa_ocd.inputs.networks import ASSETS, add_note, quiet, subset
+from pypsa_ocd.inputs.sampling import check_count
 from pypsa_ocd.inputs.scenarios import Scenarios
 
+_MANY, _LEAST, _MOST = 10, 100, 2000  # draws: per scenario that is kept, and in all
+_LARGEST = 1e9  # MW; an unlimited size still needs a weight
 _POSITIONS = re.compile(r"(-?\d+)?:(-?\d+)?")
 _BETWEEN_DATES = re.compile(r"\s*(?:\.\.|\sto\s|[/:](?=\s*\d{4}-))\s*")
 _FORMS = "a day (2013-01-15), a range of dates (2013-01-15..2013-01-17), or positions (48:72)"
@@ -55,7 +58,11 @@ def _rules(arguments: Namespace, n: pypsa.Network) -> dict[str, Any]:
     given = _given(arguments, "outages", "corrective", "overload", "penalty")
     if "outages" in given:
         given["outages"] = [_outage(text, n) for text in given["outages"]]
-    return {"security": pypsa_ocd.Security(**given) if given or arguments.security else None}
+    return {
+        "security": pypsa_ocd.Security(**given) if given or arguments.security else None,
+        "risk": arguments.risk and pypsa_ocd.CVaR(*arguments.risk),
+        **_given(arguments, "horizon", "overlap"),
+    }
 
 
 def _outage(text: str, n: pypsa.Network) -> str | tuple[str, str]:
@@ -68,11 +75,20 @@ def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def draw(arguments: Namespace, n: pypsa.Network, snapshots: pd.Index) -> Scenarios:
-    """Draw scenarios for the chosen snapshots."""
+    """Draw scenarios for the chosen snapshots. Strata would overstate CVaR, so risk gets none."""
     with quiet():
         part = n if n.has_scenarios else subset(n, snapshots=snapshots)
     options = _given(arguments, "generators", "error", "seed")
-    return Scenarios.from_forecast(part, arguments.draw, **options)
+    count = check_count("--draw", arguments.draw)
+    many = (
+        count if getattr(arguments, "risk", None) else max(min(_MANY * count, _MOST), _LEAST, count)
+    )
+    drawn = Scenarios.from_forecast(part, many, **options)
+    units = n.generators
+    sizes = units.p_nom.mask(
+        units.p_nom_extendable, units[["p_nom", "p_nom_opt"]].max(axis=1).clip(lower=1)
+    )
+    return drawn.stratify(count, (sizes * units.sign).clip(upper=_LARGEST).fillna(0.0))
 
 
 def pick(snapshots: pd.Index, text: str) -> pd.Index:

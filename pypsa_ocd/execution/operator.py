@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from pypsa_ocd.areas.files import read_area
 from pypsa_ocd.areas.terms import Terms
@@ -20,10 +21,11 @@ from pypsa_ocd.execution.shortfall import (
 from pypsa_ocd.execution.workshop import Workshop
 from pypsa_ocd.inputs.big_m import Magnitudes, magnitudes
 from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.market.risk import Tail, define_risk
 from pypsa_ocd.methods.border import Declaration
 from pypsa_ocd.methods.team import Ask, Side
 from pypsa_ocd.results.assembly import assemble
-from pypsa_ocd.results.outcome import Outcome
+from pypsa_ocd.results.outcome import CHANCES, Outcome
 from pypsa_ocd.results.summary import Account, Record, draw_account
 from pypsa_ocd.security.breaches import find_breaches
 from pypsa_ocd.security.messages import Amounts, Breach, Duties, Review
@@ -52,11 +54,12 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Amend:
-    """To an area: a typical power and price, and its duties for security."""
+    """To an area: a typical power and price, any duties for security, and who `leads` on risk."""
 
     power: float
     price: float
-    duties: Duties
+    duties: Duties | None
+    leads: str | None
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,13 @@ class Settle:
     """To an area: whether its latest iterate is the result, or else the one that it kept."""
 
     latest: bool
+
+
+@dataclass(frozen=True)
+class Curtail:
+    """To an area: the run ends early, with a result for so many snapshots."""
+
+    snapshots: int
 
 
 @dataclass(frozen=True)
@@ -111,6 +121,7 @@ class Operator:
         """Go on to the next block of snapshots, and list what it shares."""
         self._base = base = self._workshop.next_block(self._area, plan.coupled, plan.big_m)
         self._order: Amend | None = None
+        self._tail: Tail | None = None
         check_bounds(base, self._discreet)
         if self.sentry:
             self.sentry.watch(base.market, base.snapshots, base.local)
@@ -123,9 +134,13 @@ class Operator:
 
     def amend(self, order: Amend) -> Declaration:
         """Hold the block with what has been added to the market since it was built."""
-        assert self.sentry is not None
-        self._order, draft = order, self._base.draft()
-        shared = self.sentry.enforce(draft, order.duties, _FRICTION * order.price)
+        self._order, draft, shared = order, self._base.draft(), []
+        if self.sentry and order.duties:
+            shared += self.sentry.enforce(draft, order.duties, _FRICTION * order.price)
+        if draft.case.rules.risk:
+            area = None if order.leads is None else self._area
+            self._tail = define_risk(draft, order.price, area, leads=area == order.leads)
+            shared += self._tail.shared
         return self._hold(self._base.amended(draft, shared))
 
     def recast(self, order: Recast) -> Declaration:
@@ -154,9 +169,15 @@ class Operator:
     def settle(self, settle: Settle) -> None:
         """Take the side's solution as the block's."""
         self._found, records = self.side.solution(settle.latest), {}
+        chances = self._base.programme.probabilities
+        if self._tail:
+            chances = self._tail.chances(self._found.duals, chances)
+            records[CHANCES] = pd.DataFrame({"scenario": range(len(chances)), "chance": chances})
         if self.sentry and (order := self._order):
             draft = self._base.draft()
-            records = block_records(self.sentry, draft, self._found, order.power, order.price)
+            records |= block_records(
+                self.sentry, draft, self._found, chances, order.power, order.price
+            )
         self._workshop.accept(self._area, self._base, self._found, records)
         self.close(Ask())
 
@@ -186,6 +207,9 @@ class Operator:
         """Report what earns money along the direction that was found."""
         values = self.side.solution(order.latest).values
         return find_windfalls(self._base, values, order.threshold, self._discreet)
+
+    def curtail(self, order: Curtail) -> None:
+        self._workshop.stop_after(order.snapshots)
 
     def hand_over(self, _: Ask) -> list[Outcome]:
         """Return its workshop's results, to a caller who holds the whole network anyway."""

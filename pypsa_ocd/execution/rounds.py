@@ -4,6 +4,7 @@ from pypsa_ocd.execution.attempts import Attempts, Task
 from pypsa_ocd.execution.crew import Crew
 from pypsa_ocd.execution.operator import Amend, Operator
 from pypsa_ocd.execution.progress import Progress
+from pypsa_ocd.inputs.rules import Rules
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.security.desk import Desk
@@ -17,10 +18,16 @@ class Rounds:
     """Serves one block, whose `base` border the areas have declared."""
 
     def __init__(
-        self, crew: Crew, attempts: Attempts, progress: Progress, desk: Desk | None, base: Border
+        self,
+        crew: Crew,
+        attempts: Attempts,
+        progress: Progress,
+        rules: Rules,
+        desk: Desk | None,
+        base: Border,
     ) -> None:
         self._crew, self._attempts, self._progress = crew, attempts, progress
-        self._desk, self._base = desk, base
+        self._rules, self._desk, self._base = rules, desk, base
         if desk:
             desk.begin(_REACH * base.scales.power)
 
@@ -34,14 +41,12 @@ class Rounds:
         return run
 
     def _task(self) -> Task:
-        if self._desk is None:
+        if not (self._desk or self._rules.risk):
             return Task(self._base)
-        duties, power, price = (
-            self._desk.duties(),
-            self._base.scales.power,
-            self._base.typical_price,
-        )
-        orders = {area: Amend(power, price, own) for area, own in duties.items()}
+        areas, duties = self._crew.areas, self._desk.duties() if self._desk else {}
+        scales = self._base.scales.power, self._base.typical_price
+        leads = areas[0] if len(areas) > 1 else None
+        orders = {area: Amend(*scales, duties.get(area), leads) for area in areas}
         outages = sum(len(own.outages) for own in duties.values())
         if pairs := sum(len(own.pairs.limit) for own in duties.values()):
             self._progress.phase(f"holding {pairs:,} limits after {outages:,} outages")

@@ -111,11 +111,13 @@ def connect(client: Any, allowed: dict[str, list[Any]], timeout: float) -> "Clus
 
 def warn_about(sessions: Sequence[Session]) -> None:
     """Say where a run did not converge."""
-    runs = [run for session in sessions for run in session.runs]
-    if failed := [run for run in runs if not run.status.converged]:
-        run = failed[0]
+    runs, session = [own for session in sessions for own in session.runs], sessions[0]
+    if failed := [(span, run) for span, run in runs if not run.status.converged]:
+        span, run = failed[0]
         best = run.history[run.best_iteration - 1]
         where = f" in {len(failed)} of {len(runs)} snapshots" if len(runs) > 1 else ""
+        if session.rules.horizon:
+            where = f" in {len(failed)} of {len(runs)} windows, first in {session.spell(span)}"
         errors = (
             f"a mismatch of {best.flow_mismatch:.3g} MW "
             f"and a price change of {best.price_change:.3g}"

@@ -1,32 +1,41 @@
 """One clearing from start to end: agree on the terms, then clear block after block."""
 
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
 from pypsa_ocd.areas.terms import check_agreement
+from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.execution.attempts import Attempts
 from pypsa_ocd.execution.crew import Crew
-from pypsa_ocd.execution.operator import Operator, Origin, Plan
+from pypsa_ocd.execution.operator import Curtail, Operator, Origin, Plan
 from pypsa_ocd.execution.progress import Progress
 from pypsa_ocd.execution.rounds import Rounds
 from pypsa_ocd.execution.sizing import Extent
 from pypsa_ocd.inputs.big_m import agree_on_big_m
+from pypsa_ocd.inputs.windows import Span, spans
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.choice import Method
 from pypsa_ocd.methods.run import Run
 from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.security.desk import Desk
 
+Found = TypeVar("Found")
+
 
 @dataclass
 class Session:
-    """Clears with a `method`, or with "auto" if it is None, and keeps a run per block."""
+    """Clears with a `method`, or with "auto" if it is None, and keeps a run per block.
+
+    If a window fails after others have cleared, the error is kept as the `failure`.
+    """
 
     crew: Crew
     method: Method | None
     progress: Progress
-    runs: list[Run] = field(default_factory=list)
+    runs: list[tuple[Span, Run]] = field(default_factory=list)
+    failure: Exception | None = None
 
     def clear(self) -> "Session":
         """Clear all snapshots. The areas then hold their results."""
@@ -34,20 +43,65 @@ class Session:
         self.terms = terms = crew.tell_all(Operator.introduce, Ask())
         check_agreement(terms)
         common, extent = next(iter(terms.values())), Extent.of(terms)
-        attempts = Attempts(crew, self.method, progress, extent, common.market["voll"])
-        big_m, desk = {}, None
+        self.rules, self.snapshots = common.rules, common.market["snapshots"]
+        self._attempts = Attempts(crew, self.method, progress, extent, common.market["voll"])
+        big_m, self._desk = {}, None
         if any(own.big_m for own in terms.values()):
             big_m = agree_on_big_m(crew.tell_all(Operator.disclose, Ask()).values())
-        if common.rules.security:
+        if self.rules.security:
             progress.phase("finding what each outage does")
-            desk = Desk(crew.part("sentry"))
+            self._desk = Desk(crew.part("sentry"))
         progress.phase("building the market")
-        for _ in range(extent.snapshots // extent.together):
-            border = Border(crew.tell_all(Operator.declare, Plan(extent.coupled, big_m)))
-            if border.origin.any():
-                origins = {a: Origin(own) for a, own in border.share_out(border.origin).items()}
-                crew.tell(Operator.count_from, origins)
-            with np.errstate(all="ignore"):
-                self.runs.append(Rounds(crew, attempts, progress, desk, border).clear())
+        plan = Plan(extent.coupled, big_m)
+        if self.rules.horizon:
+            self._roll(spans(extent.snapshots, self.rules.horizon, self.rules.overlap), plan)
+        else:
+            self.runs = [
+                (own, self._block(plan)) for own in spans(extent.snapshots, extent.together)
+            ]
         progress.phase("collecting the results")
         return self
+
+    @property
+    def cleared(self) -> int:
+        """The number of snapshots that have a result."""
+        return sum(span.kept for span, _ in self.runs)
+
+    def deliver(self, result: Found) -> Found:
+        """Return a result, or raise the failure that carries it."""
+        if self.failure is None:
+            return result
+        self.failure.result = result  # type: ignore[attr-defined]
+        raise self.failure
+
+    def spell(self, span: Span) -> str:
+        """Name a window."""
+        first, last = (self.snapshots[span.solved[end]] for end in (0, -1))
+        return f"the window from '{first}' to '{last}'"
+
+    def _roll(self, windows: list[Span], plan: Plan) -> None:
+        for number, span in enumerate(windows, 1):
+            self.progress.phase(f"window {number} of {len(windows)}")
+            try:
+                self.runs.append((span, self._block(plan)))
+            except (InfeasibleError, InputError, RuntimeError) as error:
+                if type(error) not in (InfeasibleError, InputError, RuntimeError):
+                    raise
+                kept = f" The error's result holds the {self.cleared:,} snapshots before it."
+                error.args = (f"In {self.spell(span)}: {error}{kept if self.runs else ''}",)
+                if not self.runs:
+                    raise
+                self.failure = error
+            if self.failure or self.runs[-1][1].status.halted:
+                self.crew.tell_all(Operator.curtail, Curtail(self.cleared))
+                return
+
+    def _block(self, plan: Plan) -> Run:
+        border = Border(self.crew.tell_all(Operator.declare, plan))
+        if border.origin.any():
+            origins = {a: Origin(own) for a, own in border.share_out(border.origin).items()}
+            self.crew.tell(Operator.count_from, origins)
+        with np.errstate(all="ignore"):
+            return Rounds(
+                self.crew, self._attempts, self.progress, self.rules, self._desk, border
+            ).clear()

@@ -21,7 +21,11 @@ from pypsa_ocd.solvers.linear.tree import Plan
 _CLARABEL, _NEWTON, _RESULT = 2500, 1100, 50
 _PLANNED = 12  # snapshots; the border system of a longer market is scaled from so many
 _QUICK = 1e10  # operations that take a fraction of a second
-_HOW = {"scenarios": "Scenarios.reduce, --reduce", "snapshots": "snapshots=, --snapshots"}
+_HOW = {
+    "scenarios": "the scenarios to {:,} (Scenarios.reduce, --reduce)",
+    "snapshots": "the snapshots to {:,} (snapshots=, --snapshots)",
+    "horizon": "what is solved at once, by rolling in windows of {:,} (horizon=, --horizon)",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,8 @@ class Extent:
     snapshots: int
     scenarios: int
     coupled: bool
+    horizon: int | None = None
+    can_roll: bool = False
 
     @classmethod
     def of(cls, terms: Mapping[str, Terms]) -> Self:
@@ -57,12 +63,14 @@ class Extent:
             len(market["snapshots"]),
             len(market["scenarios"]),
             any(own.coupled for own in terms.values()),
+            next(iter(terms.values())).rules.horizon,
+            all(own.can_roll for own in terms.values()),
         )
 
     @property
     def together(self) -> int:
         """The number of snapshots that are solved at once."""
-        return self.snapshots if self.coupled else 1
+        return min(self.snapshots, self.horizon or self.snapshots) if self.coupled else 1
 
     @property
     def variables(self) -> int:
@@ -100,13 +108,14 @@ class Extent:
         if (needed := self.need(method)) <= free:
             return None
         fits = []
-        for name in ("scenarios", "snapshots"):
+        counts = {"scenarios": self.scenarios, "snapshots": self.snapshots}
+        for name, given in (counts | {"horizon": self.together * self.can_roll}).items():
 
             def too_many(count: int, name: str = name) -> bool:
                 return replace(self, **{name: count}).need(method) > free  # type: ignore[arg-type]
 
-            if most := bisect_left(range(1, getattr(self, name)), True, key=too_many):
-                fits.append(f"the {name} to {most:,} ({_HOW[name]})")
+            if most := bisect_left(range(1, given), True, key=too_many):
+                fits.append(_HOW[name].format(most))
         why = ", which storage, ramps or other limits couple," if self.together > 1 else ""
         advice = ", or ".join(fits) or "the size of the grid by clustering it"
         return (

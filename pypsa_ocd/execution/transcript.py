@@ -48,7 +48,7 @@ class Transcript:
 def _plain(value: Any) -> Any:
     if is_dataclass(value):
         return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
-    if isinstance(value, pd.DataFrame):
+    if isinstance(value, pd.DataFrame | pd.Series):
         return _plain(value.reset_index().to_numpy(object).tolist())
     if isinstance(value, np.ndarray | np.generic):
         is_plain = value.dtype.kind != "f" or np.isfinite(value).all()

@@ -1,22 +1,43 @@
 """Where markets are built, for one area or for several at once, and their solutions gathered."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pypsa_ocd.areas.terms import state_terms
 from pypsa_ocd.execution.blocks import Block, split_market
+from pypsa_ocd.execution.rolling import Relay
 from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.inputs.windows import Span, spans
 from pypsa_ocd.market.building import build_market
-from pypsa_ocd.results.outcome import Outcome, Records, join_outcomes, join_records, read_outcome
+from pypsa_ocd.market.formulation import Market
+from pypsa_ocd.results.outcome import (
+    CURTAILED,
+    Outcome,
+    Records,
+    join_outcomes,
+    join_records,
+    read_outcome,
+)
 from pypsa_ocd.security.records import standing_records
 from pypsa_ocd.security.sentry import Sentry
 from pypsa_ocd.solvers.programme import Solution
 
 # PyPSA takes a second to build any model, so uncoupled snapshots are built many at a time. This
 # caps their variables, with a stage of PyPSA's own model counting as ten of the market's.
-_WINDOW_VARIABLES, _PYPSA_WEIGHT = 1_000_000, 10
+_VARIABLES_AT_ONCE, _PYPSA_WEIGHT = 1_000_000, 10
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """A market that has been built, and what its blocks have found so far."""
+
+    span: Span
+    market: Market
+    solution: Solution
+    records: dict[tuple[str, range], Records]
 
 
 class Workshop:
@@ -27,9 +48,11 @@ class Workshop:
         self.terms = state_terms(case)
         self._turns: Iterator[list[Block]] | None = None
         self._waiting: dict[str, Block] = {}
+        self._job: _Job | None = None
         self._outcomes: list[Outcome] = []
         self._sentries: list[Sentry] = []
-        self._records: dict[tuple[str, range], Records] = {}
+        self._notes: Records = {}
+        self._relay = Relay(case) if case.rules.horizon else None
 
     def post_sentry(self, area: str, discreet: bool) -> Sentry | None:
         """Return an area's side of security, if the market has any."""
@@ -47,37 +70,54 @@ class Workshop:
 
     def accept(self, area: str, block: Block, found: Solution, records: Records) -> None:
         """Take a block's solution, in place of any earlier one."""
+        assert self._job is not None
         bounds, values = block.programme.columns, found.values[: len(block.columns)]
-        self._solution.values[block.columns] = values.clip(bounds.lower, bounds.upper)
-        self._solution.duals[block.rows] = found.duals[: len(block.rows)]
-        self._records[area, block.snapshots] = records
+        self._job.solution.values[block.columns] = values.clip(bounds.lower, bounds.upper)
+        self._job.solution.duals[block.rows] = found.duals[: len(block.rows)]
+        self._job.records[area, block.snapshots] = records
+
+    def stop_after(self, snapshots: int) -> None:
+        """Keep only the windows that cover so many snapshots."""
+        if self._job and self._job.span.solved.start >= snapshots:
+            self._job = None
+        if left := len(self.case.network.snapshots) - snapshots:
+            self.case = self.case.during(self.case.network.snapshots[:snapshots])
+            self._notes = {CURTAILED: pd.DataFrame({"snapshots": [left]})}
 
     def hand_over(self) -> list[Outcome]:
         """Return the results of all areas, to the first who asks."""
-        assert self._turns is not None
-        next(self._turns, None)
+        self._finish()
         outcomes, self._outcomes = self._outcomes, []
         if not outcomes:
             return []
         whole = join_outcomes(outcomes, axis=0)
-        records = join_records([whole.records, *map(standing_records, self._sentries)])
+        records = join_records([whole.records, self._notes, *map(standing_records, self._sentries)])
         return [replace(whole, records=records)]
 
     def _each_turn(self, coupled: bool, big_m: Mapping[str, float]) -> Iterator[list[Block]]:
-        case, snapshots = self.case, self.case.network.snapshots
+        case, count = self.case, len(self.case.network.snapshots)
         size = sum(own.size.variables for own in self.terms.values())
         size *= len(case.uncertainty) + _PYPSA_WEIGHT
-        length = len(snapshots) if coupled else max(_WINDOW_VARIABLES // size, 1)
-        for first in range(0, len(snapshots), length):
-            whole = length >= len(snapshots)
-            market = build_market(
-                case if whole else case.during(snapshots[first : first + length]), big_m
-            )
-            programme, self._records = market.model.programme, {}
-            shapes = (
-                (len(r), max(programme.scenarios, 1)) for r in (programme.columns, programme.rows)
-            )
-            self._solution = Solution(*map(np.zeros, shapes))
-            yield from split_market(market, coupled)
-            records = join_records(self._records.values())
-            self._outcomes.append(read_outcome(market, self._solution, records))
+        length = case.rules.horizon or (count if coupled else max(_VARIABLES_AT_ONCE // size, 1))
+        for span in spans(count, length, case.rules.overlap):
+            self._finish()
+            self._job = self._build(span, big_m)
+            yield from split_market(self._job.market, coupled)
+
+    def _build(self, span: Span, big_m: Mapping[str, float]) -> _Job:
+        case, snapshots = self.case, self.case.network.snapshots
+        if self._relay:
+            case = self._relay.case(span)
+        elif len(span.solved) < len(snapshots):
+            case = case.during(snapshots[span.solved])
+        market = build_market(case, big_m)
+        own = market.model.programme
+        zeros = (np.zeros((len(r), max(own.scenarios, 1))) for r in (own.columns, own.rows))
+        return _Job(span, market, Solution(*zeros), {})
+
+    def _finish(self) -> None:
+        job, self._job = self._job, None
+        if job:
+            noted = self._relay.note(job.market.model, job.solution.values) if self._relay else {}
+            records = join_records([*job.records.values(), noted])
+            self._outcomes.append(read_outcome(job.market, job.solution, records))

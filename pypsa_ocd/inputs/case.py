@@ -15,12 +15,15 @@ from pypsa_ocd.inputs.horizon import carry_history, select_snapshots
 from pypsa_ocd.inputs.investment import warn_about_cut
 from pypsa_ocd.inputs.native import split_native
 from pypsa_ocd.inputs.networks import quiet, subset
+from pypsa_ocd.inputs.risk import own_preference
 from pypsa_ocd.inputs.rules import Rules
 from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.inputs.uncertainty import Uncertainty, align
+from pypsa_ocd.inputs.windows import Window
 
 ExtraFunctionality = Callable[[pypsa.Network, pd.Index], None]
 WHOLE_SYSTEM = "system"  # the name of the only area, where the user names none
+DEFAULT_VOLL = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +36,13 @@ class Case:
 
     network: pypsa.Network
     uncertainty: Uncertainty
-    voll: float = 1000.0
+    voll: float = DEFAULT_VOLL
     electric_carriers: tuple[str, ...] = ()
     apart: tuple[str, ...] = ()
     extra_functionality: ExtraFunctionality | None = None
     design: Design = field(default_factory=Design)
     rules: Rules = field(default_factory=Rules)
+    window: Window | None = None
 
     @property
     def areas(self) -> list[str]:
@@ -62,14 +66,15 @@ def prepare(
     *,
     areas: str | pd.Series | None = None,
     snapshots: Sequence[Any] | None = None,
-    voll: float = 1000.0,
+    voll: float = DEFAULT_VOLL,
     electric_carriers: Iterable[str] = (),
     **options: Any,
 ) -> Case:
     """Check a user's inputs, and copy them into a case. The `options` are its `Rules`."""
-    rules = Rules.of(options)
     checks.check_kind(network)
     checks.check_voll(voll)
+    rules = Rules.of(options)
+    rules = replace(rules, risk=own_preference(network, rules.risk))
     chosen = select_snapshots(network, snapshots)
     warn_about_cut(network, chosen)
     with quiet():
@@ -82,7 +87,7 @@ def prepare(
             raise InputError(str(error)) from error
     unify_carriers(n)
     checks.check_impedances(n)
-    rules.check(n)
+    rules.check(n, len(uncertainty))
     carriers = [electric_carriers] if isinstance(electric_carriers, str) else electric_carriers
     return Case(n, uncertainty, float(voll), tuple(carriers), rules=rules)
 

@@ -41,11 +41,6 @@ def check_kind(n: pypsa.Network) -> None:
             "Multi-period investment is not supported: the network has investment_periods. "
             "Clear one period, with plain snapshots."
         )
-    if n.has_risk_preference:
-        raise InputError(
-            "A risk preference (set_risk_preference) is not supported: the market minimises "
-            "expected cost."
-        )
 
 
 def check_components(n: pypsa.Network) -> None:
@@ -72,8 +67,8 @@ def check_impedances(n: pypsa.Network) -> None:
 
 def check_voll(voll: float) -> None:
     """Refuse a value of lost load that makes shedding free or undefined."""
-    if not isinstance(voll, int | float | np.number) or not 0 < voll < np.inf:
-        raise InputError(f"voll must be a positive, finite cost per MWh, but is {voll!r}.")
+    if not isinstance(voll, int | float | np.number) or not voll > 0:
+        raise InputError(f"voll must be a positive cost per MWh, or infinite, but is {voll!r}.")
 
 
 def check_positive(name: str, value: object) -> float:

@@ -6,6 +6,7 @@ import pypsa
 
 from pypsa_ocd.errors import InputError, listed, warn
 from pypsa_ocd.inputs.networks import CAPACITY, active
+from pypsa_ocd.inputs.windows import OPERATIONAL_LIMITS
 
 
 def fix_capacities(n: pypsa.Network) -> None:
@@ -43,9 +44,7 @@ def warn_about_cut(n: pypsa.Network, snapshots: pd.Index) -> None:
     limited = units.index[
         np.isfinite(units[["e_sum_min", "e_sum_max"]].to_numpy(float)).any(axis=1)
     ]
-    limits = n.global_constraints.index[
-        n.global_constraints.type.isin(["primary_energy", "operational_limit"])
-    ]
+    limits = n.global_constraints.index[n.global_constraints.type.isin(OPERATIONAL_LIMITS)]
     found = {
         "extendable assets ({}), whose investment they cannot repay": _extendable(n),
         "limits on the whole period ({}), which now hold for them alone": [

@@ -28,6 +28,9 @@ CAPACITY = {
     "Process": "p_nom",
 }
 
+LEVEL = {"StorageUnit": "state_of_charge", "Store": "e"}
+CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
+
 _NOTES = "pypsa_ocd notes"  # a key of a network's meta
 
 # Log levels and warning filters belong to the whole process, so threads take turns.

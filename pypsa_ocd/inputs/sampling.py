@@ -12,10 +12,11 @@ _ENOUGH_DAYS = 30  # with fewer, variety matters more than the hour at which an 
 _SWAP_ROUNDS = 20
 
 
-def check_count(name: str, count: int) -> None:
-    """Refuse a number of scenarios that is not a positive whole number."""
-    if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, but is {count!r}.")
+def check_count(name: str, count: int, least: int = 1) -> int:
+    """Return a setting that is a whole number, and not too small."""
+    if isinstance(count, bool) or not isinstance(count, Integral) or count < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, but is {count!r}.")
+    return int(count)
 
 
 def add_past_errors(

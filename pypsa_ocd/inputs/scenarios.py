@@ -13,6 +13,7 @@ from pypsa_ocd.inputs.drawing import draw_around_forecast
 from pypsa_ocd.inputs.networks import match_names
 from pypsa_ocd.inputs.sampling import add_past_errors, check_count, pick_representatives
 from pypsa_ocd.inputs.security import Asset, read_assets
+from pypsa_ocd.inputs.strata import stratify
 
 PROBABILITY = "probability"
 S = TypeVar("S", bound="Scenarios")
@@ -140,6 +141,49 @@ class Scenarios:
         fewer = type(self)(generators, loads, pd.Series(weights, names[kept]), outages)
         return with_unmarked(fewer, self._unmarked)
 
+    def stratify(self, k: int, weights: pd.Series | Mapping[str, float] | None = None) -> Self:
+        """Make `k` scenarios that resolve rare shortfalls, out of many equally likely ones.
+
+        In each snapshot the given ones are ranked by their surplus, and cut into strata that get
+        finer toward the deepest shortfall. Scenario j takes the middle member of stratum j, and has
+        its probability. So all bad hours fall into one scenario.
+
+        Parameters
+        ----------
+        weights
+            The generators' sizes in MW, such as `network.generators.p_nom`; by default 1 each.
+        """
+        check_count("k", k)
+        names = self.probabilities.index
+        if self.outages or np.ptp(self.probabilities) > _SUM_TOLERANCE / len(names):
+            found = "outages" if self.outages else "unequal probabilities"
+            raise InputError(f"stratify() cannot take scenarios with {found}. Use reduce().")
+        if k >= len(names):
+            return self
+        given = {"generators": self.generators, "loads": self.loads}
+        tables = {kind: table for kind, table in given.items() if table is not None}
+        timed = [t.index.unique("snapshot") for t in tables.values() if t.index.nlevels > 1]
+        snapshots = timed[0].append(timed[1:]).unique() if timed else None
+        cubes = {kind: _cube(table, names, snapshots) for kind, table in tables.items()}
+        surplus = np.zeros((len(names), 1))
+        for kind, cube in cubes.items():
+            each = _sizes(weights, tables[kind].columns) if kind == "generators" else -1.0
+            surplus = surplus + (cube * each).sum(axis=2)
+        members, chances = stratify(surplus, k)
+        index = (
+            pd.RangeIndex(k)
+            if snapshots is None
+            else pd.MultiIndex.from_product([range(k), snapshots])
+        )
+        chosen = {
+            kind: pd.DataFrame(
+                np.vstack(cube[members, np.arange(members.shape[1])]), index, tables[kind].columns
+            )
+            for kind, cube in cubes.items()
+        }
+        fewer = type(self)(chosen.get("generators"), chosen.get("loads"), pd.Series(chances))
+        return with_unmarked(fewer, self._unmarked)
+
     def __len__(self) -> int:
         return len(self.probabilities)
 
@@ -188,6 +232,29 @@ def sorted_for(scenarios: Scenarios, n: pypsa.Network) -> Scenarios:
     return Scenarios(
         given[0].drop(columns=moved), loads, scenarios.probabilities, scenarios.outages
     )
+
+
+def _cube(table: pd.DataFrame, names: pd.Index, snapshots: pd.Index | None) -> np.ndarray:
+    """Lay a table out by (scenario, snapshot, column)."""
+    length = 1 if snapshots is None else len(snapshots)
+    if snapshots is None or table.index.nlevels == 1:
+        return table.loc[names].to_numpy()[:, None].repeat(length, axis=1)
+    values = table.reindex(pd.MultiIndex.from_product([names, snapshots])).to_numpy()
+    if np.isnan(values).any():
+        raise InputError("The scenarios have missing values: not all cover the same snapshots.")
+    return values.reshape(len(names), length, table.shape[1])
+
+
+def _sizes(weights: pd.Series | Mapping[str, float] | None, names: pd.Index) -> np.ndarray:
+    if weights is None:
+        return np.ones(len(names))
+    if not isinstance(weights, pd.Series | Mapping):
+        raise InputError("weights must give a size by generator, as network.generators.p_nom does.")
+    sizes = pd.to_numeric(pd.Series(weights), errors="coerce").rename(index=str).astype(float)
+    sizes = sizes.reindex(match_names(names, sizes.index))
+    if not np.isfinite(sizes).all():
+        raise InputError(f"weights has no finite size for {listed(names[~np.isfinite(sizes)])}.")
+    return sizes.to_numpy()
 
 
 def _table(kind: str, table: pd.DataFrame) -> pd.DataFrame:

@@ -11,7 +11,16 @@ import pypsa
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs.case import Case, ExtraFunctionality
 from pypsa_ocd.inputs.native import join_native
-from pypsa_ocd.inputs.networks import ASSETS, active, home_bus, ports, quiet, series, subset
+from pypsa_ocd.inputs.networks import (
+    ASSETS,
+    CONTROLLABLE,
+    active,
+    home_bus,
+    ports,
+    quiet,
+    series,
+    subset,
+)
 from pypsa_ocd.market.conventions import BIG_M_HOOK, check_model, unexpected
 from pypsa_ocd.market.formulation import Market, formulate
 from pypsa_ocd.market.template import Template, read_template
@@ -23,15 +32,22 @@ def build_market(case: Case, big_m: Mapping[str, float] | None = None) -> Market
     """Build a case's market: PyPSA's model, the user's additions, then the market's."""
     with quiet():
         n = _modelled_network(case)
+        if case.window and case.window.past:
+            _add_past(n, case.window.past)
         if case.uncertainty.native:
             join_native(n, case.uncertainty.within(n))
-        return formulate(case, build_template(n, big_m or {}, case.extra_functionality))
+        return formulate(
+            case, build_template(n, case.network.snapshots, big_m or {}, case.extra_functionality)
+        )
 
 
 def build_template(
-    n: pypsa.Network, big_m: Mapping[str, float], extra_functionality: ExtraFunctionality | None
+    n: pypsa.Network,
+    snapshots: pd.Index,
+    big_m: Mapping[str, float],
+    extra_functionality: ExtraFunctionality | None,
 ) -> Template:
-    """Have PyPSA build a network's model, with the given big-M by component."""
+    """Have PyPSA build a network's model for some snapshots, with the given big-M by component."""
     for component, value in big_m.items():
         if not hasattr(n.c[component], BIG_M_HOOK):
             raise unexpected(f"its components have no {BIG_M_HOOK}")
@@ -42,6 +58,7 @@ def build_template(
         n.cycle_matrix = _no_cycles
     try:
         model = n.optimize.create_model(
+            snapshots,
             linearized_unit_commitment=True,
             consistency_check=False,
             include_objective_constant=False,
@@ -50,8 +67,17 @@ def build_template(
         raise InputError(f"PyPSA cannot build a model of this network: {error}") from error
     check_model(model, n)
     if extra_functionality is not None:
-        extra_functionality(n, n.snapshots)
-    return read_template(model, n.snapshots, n.scenario_weightings.weight.to_numpy(float))
+        extra_functionality(n, snapshots)
+    return read_template(model, snapshots, n.scenario_weightings.weight.to_numpy(float))
+
+
+def _add_past(n: pypsa.Network, past: Mapping[tuple[str, str], pd.DataFrame]) -> None:
+    """Put solved snapshots in front, from which PyPSA takes ramps and minimum times on."""
+    n.set_snapshots(next(iter(past.values())).index.append(n.snapshots))
+    for (component, attr), table in past.items():
+        solved = "p0" if (attr, component in CONTROLLABLE) == ("p", True) else attr
+        if not table.empty:
+            n.c[component].dynamic[solved] = table.reindex(n.snapshots, fill_value=0.0)
 
 
 def _no_cycles(**_: Any) -> pd.DataFrame:

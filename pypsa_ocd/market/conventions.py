@@ -14,7 +14,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_ocd.errors import listed
-from pypsa_ocd.inputs.networks import CAPACITY, PASSIVE, STORAGE, active
+from pypsa_ocd.inputs.networks import CAPACITY, LEVEL, PASSIVE, STORAGE, active
 
 BALANCE = "Bus-nodal_balance"
 BALANCE_PARTS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance")  # by how meshed a bus is
@@ -23,7 +23,6 @@ COMMITMENT = re.compile(r"(Generator|Link|Process)-(status|start_up|shut_down)")
 # What limits a generator's output, other than the grid and the global constraints.
 GENERATOR_LIMITS = re.compile(r"Generator-((fix|ext|com)-.*|p-ramp_limit.*|p_set|e_sum_m(in|ax))")
 PIECEWISE = re.compile(r"\w+-.*piecewise.*")
-LEVEL = {"StorageUnit": "state_of_charge", "Store": "e"}
 BIG_M_HOOK = "_infer_committable_big_m_scale"  # what a component derives its big-M with
 
 _ASSET = f"({'|'.join(CAPACITY)})"

@@ -13,7 +13,7 @@ from pypsa_ocd.market.loads import define_demand_and_shedding
 from pypsa_ocd.market.model import MarketModel, Stage
 from pypsa_ocd.market.reserves import define_reserves
 from pypsa_ocd.market.stages import define_day_ahead_stage, define_real_time_stage
-from pypsa_ocd.market.storage import define_storage
+from pypsa_ocd.market.storage import define_floors, define_storage
 from pypsa_ocd.market.template import Template
 from pypsa_ocd.market.trips import define_trips
 from pypsa_ocd.market.wind import define_availability
@@ -43,6 +43,7 @@ def formulate(case: Case, template: Template) -> Market:
             define_reserves(model)
         define_storage(model)
         define_frozen_flows(model)
+    define_floors(model)
     for stage in model.stages:
         define_flow_laws(model, grid, stage)
     border = define_border(model, grid)

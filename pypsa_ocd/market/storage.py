@@ -3,23 +3,26 @@
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.networks import series
-from pypsa_ocd.market.conventions import LEVEL, energy_balance
+from pypsa_ocd.inputs.networks import CYCLIC, LEVEL, series
+from pypsa_ocd.market.conventions import energy_balance
 from pypsa_ocd.market.model import MarketModel, Stage
 from pypsa_ocd.market.reserves import split_units
 
-CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
-
 
 def define_storage(model: MarketModel) -> None:
-    """level_s(last) ≥ level(last), and a cyclic unit starts each scenario from level(last)."""
+    """level_s(last) ≥ level(last), and a cyclic unit starts each scenario from level(last).
+
+    A window hands on every unit's day-ahead level, so the same holds at its last kept snapshot.
+    """
+    window = model.case.window
     for component, attr in LEVEL.items():
         flexible, inflexible = split_units(model, component)
-        names = flexible.append(inflexible)
+        levels = [model.variables[stage, f"{component}-{attr}"] for stage in Stage]
+        names = levels[0].names if window else flexible.append(inflexible)
         if names.empty:
             continue
         cyclic = model.n.c[component].static[CYCLIC[component]][names].to_numpy(bool)
-        scheduled, actual = (model.variables[s, f"{component}-{attr}"][names][-1:] for s in Stage)
+        scheduled, actual = (own[names][-1:] for own in levels)
         if model.case.design.foresight:
             scheduled = _define_own_start(model, component, names, cyclic)
         _define_cyclic_start(
@@ -29,6 +32,20 @@ def define_storage(model: MarketModel) -> None:
         name = f"{component}-final_level"
         model.add_constraints(
             Stage.REAL_TIME, name, names, terms, 0, where=scheduled >= 0, timed=False
+        )
+        if window and window.kept < len(model.snapshots):
+            scheduled, actual = (own[names][[window.kept - 1]] for own in levels)
+            terms, name = [(1.0, actual), (-1.0, scheduled)], f"{component}-kept_level"
+            model.add_constraints(Stage.REAL_TIME, name, names, terms, 0, timed=False)
+
+
+def define_floors(model: MarketModel) -> None:
+    """Have a cyclic unit end each later window no lower than it started the first."""
+    for component, floor in model.case.window.floors.items() if model.case.window else ():
+        level = model.variables[Stage.DAY_AHEAD, f"{component}-{LEVEL[component]}"][floor.index]
+        terms, name = [(1.0, level[-1:])], f"{component}-final_level"
+        model.add_constraints(
+            Stage.DAY_AHEAD, name, floor.index, terms, floor.to_numpy(), timed=False
         )
 
 

@@ -43,9 +43,9 @@ def assemble(case: Case, outcome: Outcome, record: Record, customised: bool = Fa
     by_kind = outcome.costs.groupby("kind").sum()
     paid_ahead = by_kind.reindex([SCHEDULE, "commitment", "reserve_up", "reserve_down"]).sum()
     capacities = _capacities(case, outcome)
-    common = actual.common()
+    common, chances = actual.common(), case.uncertainty.probabilities.to_numpy()
     return Result(
-        **vars(summarise(record, [draw_account(case, outcome)])),
+        **vars(summarise(record, [draw_account(case, outcome)], case.rules.risk, chances)),
         day_ahead=DayAhead(**scheduled.common(), cost=float(paid_ahead)),
         real_time=RealTime(
             **common,

@@ -80,5 +80,5 @@ def to_network(solved: Solved, scenario: Any = None) -> pypsa.Network:
     n.global_constraints["mu"] = basis.limit_prices.reindex(
         n.global_constraints.index, fill_value=0.0
     )
-    n._objective, n._objective_constant = solved.total_cost, 0.0
+    n._objective, n._objective_constant = solved.objective, 0.0
     return n

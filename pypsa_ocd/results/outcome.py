@@ -30,6 +30,9 @@ COST_KINDS = [
     "security",
     "other",
 ]
+# Subjects of records: the risk-adjusted probabilities, the costs under those, the levels from
+# which cyclic units entered the first window, and how many snapshots were left uncleared.
+CHANCES, ADJUSTED_COSTS, STARTS, CURTAILED = "chances", "adjusted_costs", "starts", "curtailed"
 SCHEDULE = "schedule"  # what the day-ahead dispatch would cost; it is no part of the total
 SCENARIO_COST = "Market-cost"  # the table of what real-time variables cost
 _KIND_OF = {
@@ -58,30 +61,38 @@ class Outcome:
     records: Records
 
 
-def stage_index(case: Case, stage: Stage) -> pd.Index:
-    """Return the rows of a stage's tables."""
+def stage_index(case: Case, stage: Stage, snapshots: pd.Index | None = None) -> pd.Index:
+    """Return the rows of a stage's tables, in some snapshots or in all."""
+    snapshots = case.network.snapshots if snapshots is None else snapshots
     if stage == Stage.DAY_AHEAD:
-        return case.network.snapshots
-    levels = [case.uncertainty.probabilities.index, case.network.snapshots]
+        return snapshots
+    levels = [case.uncertainty.probabilities.index, snapshots]
     return pd.MultiIndex.from_product(levels, names=["scenario", "snapshot"])
 
 
 def read_outcome(market: Market, solution: Solution, records: Records) -> Outcome:
-    """Label a solution."""
+    """Label a solution. Of a window, only the kept snapshots count."""
     model = market.model
     values, duals = (_with_absent(array) for array in (solution.values, solution.duals))
     _report_used_reserves(model, values)
+    kept = model.snapshots[: model.case.window.kept if model.case.window else None]
+    values[:-1][model.variables.places(len(solution.values))[:, 0] >= len(kept)] = 0.0
+    records = {k: t[t.snapshot.isin(kept)] if "snapshot" in t else t for k, t in records.items()}
     arrays = {
         (stage, name): (values[family.labels], family.names)
         for (stage, name), family in model.variables.items()
         if family.timed and _kind(name) != "other"
     }
-    spent = _spent(model, values[:-1])
-    arrays |= _prices(model, duals) | _potentials(market, values)
-    penalties = _penalties(model, records)
+    probabilities = model.case.uncertainty.probabilities.to_numpy()
+    spent, chances = _spent(model, values[:-1]), adjusted(records, probabilities)
+    penalties = records[BINDING].query("penalty > 0") if BINDING in records else pd.DataFrame()
+    arrays |= _prices(model, duals, chances) | _potentials(market, values)
     arrays |= _scenario_costs(model, spent, penalties)
-    tables = {key: _table(model, key[0], *array) for key, array in arrays.items()}
-    costs = _costs(market, values, spent, penalties)
+    tables = {key: _table(model, kept, key[0], *array) for key, array in arrays.items()}
+    if CHANCES in records:
+        costs = _costs(market, values, spent, penalties, chances)
+        records[ADJUSTED_COSTS] = costs.reset_index()
+    costs = _costs(market, values, spent, penalties, probabilities)
     return Outcome(tables, _decided_once(model, values, duals), costs, records)
 
 
@@ -97,6 +108,13 @@ def join_outcomes(parts: Sequence[Outcome], axis: int) -> Outcome:
     once = pd.concat([part.once for part in parts]).groupby(level=[0, 1], sort=False).mean()
     costs = pd.concat([part.costs for part in parts]).groupby(level=[0, 1, 2], sort=False).sum()
     return Outcome(tables, once, costs, join_records(part.records for part in parts))
+
+
+def adjusted(records: Records, probabilities: np.ndarray) -> np.ndarray:
+    """Return the risk-adjusted probabilities, which without risk are the given ones."""
+    if CHANCES not in records:
+        return probabilities
+    return records[CHANCES].groupby("scenario").chance.mean().to_numpy()
 
 
 def join_records(parts: Iterable[Records]) -> Records:
@@ -118,8 +136,10 @@ def _kind(family: str) -> str:
     return _KIND_OF.get(attr, "other") if component in ASSETS else "other"
 
 
-def _table(model: MarketModel, stage: Stage, values: np.ndarray, names: pd.Index) -> pd.DataFrame:
-    index = stage_index(model.case, stage)
+def _table(
+    model: MarketModel, kept: pd.Index, stage: Stage, values: np.ndarray, names: pd.Index
+) -> pd.DataFrame:
+    index, values = stage_index(model.case, stage, kept), values[: len(kept)]
     by_row = values[..., 0] if stage == Stage.DAY_AHEAD else np.moveaxis(values, -1, 0)
     return pd.DataFrame(by_row.reshape(len(index), len(names)), index, names)
 
@@ -142,15 +162,17 @@ def _report_used_reserves(model: MarketModel, values: np.ndarray) -> None:
             values[labels] = np.minimum(values[labels], used[free, None])
 
 
-def _prices(model: MarketModel, duals: np.ndarray) -> Arrays:
+def _prices(model: MarketModel, duals: np.ndarray, chances: np.ndarray) -> Arrays:
     """Read the prices; the day-ahead one is a bus's duals summed over all stages, over w_t."""
     buses = model.n.buses.index[model.n.buses.area.isin(model.case.areas)]
     per_hour = 1 / np.where(model.weights == 0, np.nan, model.weights)[..., None]
     scheduled, actual = (duals[model.constraints[s, BALANCE][buses]] * per_hour for s in Stage)
     prices = {(Stage.DAY_AHEAD, "Bus-price"): (scheduled + actual.sum(-1, keepdims=True), buses)}
     if Stage.REAL_TIME in model.stages:
-        probabilities = model.case.uncertainty.probabilities.replace(0, np.nan).to_numpy()
-        prices[Stage.REAL_TIME, "Bus-price"] = actual / probabilities, buses
+        prices[Stage.REAL_TIME, "Bus-price"] = (
+            actual / np.where(chances > 0, chances, np.nan),
+            buses,
+        )
     return prices
 
 
@@ -183,14 +205,6 @@ def _spent(model: MarketModel, x: np.ndarray) -> np.ndarray:
     return (model.programme.cost + model.programme.curvature * x / 2) * x
 
 
-def _penalties(model: MarketModel, records: Records) -> pd.DataFrame:
-    """Return what overloads cost in their stage, with that stage's `chance`."""
-    if BINDING not in records:
-        return pd.DataFrame()
-    paid = records[BINDING].query("penalty > 0")
-    return paid.assign(chance=np.r_[1.0, model.programme.probabilities][paid.stage])
-
-
 def _scenario_costs(model: MarketModel, spent: np.ndarray, penalties: pd.DataFrame) -> Arrays:
     if Stage.REAL_TIME not in model.stages:
         return {}
@@ -206,13 +220,17 @@ def _scenario_costs(model: MarketModel, spent: np.ndarray, penalties: pd.DataFra
 
 
 def _costs(
-    market: Market, values: np.ndarray, spent: np.ndarray, penalties: pd.DataFrame
+    market: Market,
+    values: np.ndarray,
+    spent: np.ndarray,
+    penalties: pd.DataFrame,
+    chances: np.ndarray,
 ) -> pd.Series:
     model, template = market.model, market.template.programme
     programme, x = model.programme, values[:-1]
     expected = np.where(
         programme.columns.real_time,
-        spent[:, : programme.scenarios] @ programme.probabilities,
+        spent[:, : programme.scenarios] @ chances,
         spent[:, 0],
     )
     schedule = x[: len(template.cost), 0]
@@ -232,7 +250,7 @@ def _costs(
                 if cost
             ]
     for (component, name), paid in penalties.groupby(OUTAGE) if len(penalties) else ():
-        rows.append((component, name, "security", paid.penalty @ paid.chance))
+        rows.append((component, name, "security", paid.penalty @ np.r_[1.0, chances][paid.stage]))
     return _series(rows, ["component", "name", "kind"])
 
 

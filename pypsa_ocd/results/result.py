@@ -22,6 +22,8 @@ class Result(Solved):
     ----------
     total_cost, costs
         The expected cost, and the same by area and kind.
+    objective, scenario_costs
+        What was minimised, which differs with `risk`; and each scenario's cost of operation.
     method, status, converged, iterations
         What ran, and how it ended.
     day_ahead, real_time, reserves

@@ -8,6 +8,7 @@ import pandas as pd
 from pypsa_ocd.inputs.grid import BRANCH_INDEX
 from pypsa_ocd.inputs.networks import home_bus
 from pypsa_ocd.market.model import Stage
+from pypsa_ocd.results.outcome import adjusted
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import Solved, basis_of, stages_of
 from pypsa_ocd.security.messages import Kind
@@ -81,10 +82,14 @@ def corrective_earnings(solved: Solved) -> pd.DataFrame:
 
 
 def weights(solved: Solved, records: pd.DataFrame) -> np.ndarray:
-    """Return each record's hours times the probability of its stage."""
-    case = basis_of(solved, whole=False).case
+    """Return each record's hours times the risk-adjusted probability of its stage."""
+    basis = basis_of(solved, whole=False)
+    case, chances = (
+        basis.case,
+        adjusted(basis.records, basis.case.uncertainty.probabilities.to_numpy()),
+    )
     hours = case.network.snapshot_weightings.objective[records.snapshot].to_numpy()
-    return hours * np.r_[1.0, case.uncertainty.probabilities][records.stage]
+    return hours * np.r_[1.0, chances][records.stage]
 
 
 def _named(solved: Solved, records: pd.DataFrame) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from pypsa_ocd.inputs.grid import BRANCH_INDEX, electric_buses
 from pypsa_ocd.inputs.networks import PASSIVE
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.market.reserves import SIGN
-from pypsa_ocd.results.outcome import SCHEDULE
+from pypsa_ocd.results.outcome import ADJUSTED_COSTS, SCHEDULE
 from pypsa_ocd.results.security import corrective_earnings
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import Solved, basis_of, stages_of
@@ -22,6 +22,8 @@ _MONEY = [*_STAGES, "payment", "cost", "profit"]
 @dataclass(frozen=True, eq=False, repr=False)
 class Settlement:
     """Expected money over all snapshots. A payment is positive for whoever receives it.
+
+    With `risk`, money is expected under the risk-adjusted probabilities.
 
     Attributes
     ----------
@@ -66,7 +68,7 @@ def settle(solved: Solved) -> Settlement:
     by_port = scheduled.columns.to_frame(index=False).assign(**dict.fromkeys(_STAGES, 0.0))
     for view, power in zip(views, traded, strict=True):
         prices = view.tables.prices[by_port.bus].to_numpy()
-        by_port[view.stage.value] = view.expected(power * prices).to_numpy()
+        by_port[view.stage.value] = view.expected(power * prices, with_risk=True).to_numpy()
     buses = views[0].n.buses
     by_port["area"], by_port["is_dc"] = (
         by_port.bus.map(buses.area),
@@ -76,9 +78,10 @@ def settle(solved: Solved) -> Settlement:
 
     assets = by_port.groupby(BRANCH_INDEX, sort=False)
     money = assets[_STAGES].sum()
-    costs = (
-        basis.asset_costs.drop(SCHEDULE, level="kind", errors="ignore").groupby(BRANCH_INDEX).sum()
-    )
+    costs = basis.asset_costs
+    if ADJUSTED_COSTS in basis.records:
+        costs = basis.records[ADJUSTED_COSTS].set_index(costs.index.names).value
+    costs = costs.drop(SCHEDULE, level="kind", errors="ignore").groupby(BRANCH_INDEX).sum()
     money["payment"], money["cost"] = money.sum(axis=1), costs.reindex(money.index, fill_value=0.0)
     money["profit"], money["area"] = money.payment - money.cost, assets.area.first()
     is_grid = assets.is_grid.first()

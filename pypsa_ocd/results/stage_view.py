@@ -8,7 +8,7 @@ import pandas as pd
 from pypsa_ocd.inputs.networks import CAPACITY, CONTROLLABLE, PASSIVE, STORAGE, ports, rate_attr
 from pypsa_ocd.inputs.uncertainty import TRIPPED
 from pypsa_ocd.market.model import Stage
-from pypsa_ocd.results.outcome import stage_index
+from pypsa_ocd.results.outcome import adjusted, stage_index
 from pypsa_ocd.results.tables import Solved, basis_of, stages_of
 
 PORT_INDEX = ["component", "name", "port", "bus"]
@@ -62,9 +62,12 @@ class StageView:
             np.tile(day_ahead.to_numpy(), (len(self.probabilities), 1)), day_ahead.columns
         )
 
-    def expected(self, table: pd.DataFrame) -> pd.Series:
+    def expected(self, table: pd.DataFrame, with_risk: bool = False) -> pd.Series:
         """Sum a table over the snapshots' weights and the scenarios' probabilities."""
-        weights = np.outer(self.probabilities, self.n.snapshot_weightings.objective).ravel()
+        chances = self.probabilities
+        if with_risk and self.is_real_time:
+            chances = adjusted(basis_of(self.solved).records, chances)
+        weights = np.outer(chances, self.n.snapshot_weightings.objective).ravel()
         return table.mul(weights, axis=0).sum()
 
     def capacity(self, component: str) -> pd.DataFrame:

@@ -1,6 +1,8 @@
 """A result in one netCDF file. docs/files.md describes the format."""
 
 import json
+import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs import netcdf
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.inputs.rules import Rules
+from pypsa_ocd.results import migration
 from pypsa_ocd.results.tables import Basis, DayAhead, RealTime, Reserves, Solved, basis_of
 
 FORMAT, VERSION = "pypsa-ocd result", 2
@@ -21,6 +24,7 @@ def named_tables(solved: Solved) -> dict[str, pd.DataFrame]:
     """Return every public table by its path, such as "day_ahead/prices"."""
     tables = {name: getattr(solved, name) for name in _SUMMARY}
     tables["capacities"] = solved.capacities.to_frame()
+    tables["scenario_costs"] = solved.scenario_costs.to_frame()
     for group in ("day_ahead", "reserves", "real_time"):
         members = vars(getattr(solved, group))
         tables |= {f"{group}/{k}": v for k, v in members.items() if isinstance(v, pd.DataFrame)}
@@ -39,7 +43,8 @@ def write_result(solved: Solved, path: str | Path) -> None:
         "method": solved.method,
         "status": solved.status,
         "day_ahead_cost": solved.day_ahead.cost,
-        "voll": case.voll,
+        "objective": solved.objective,
+        "voll": case.voll if math.isfinite(case.voll) else "inf",
         "electric_carriers": case.electric_carriers,
         "rules": case.rules.plain(),
         "area": case.area,
@@ -81,9 +86,9 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> Solved:
     apart = () if facts["area"] is None else (facts["area"],)
     rules = Rules.from_plain(facts.get("rules", {}))
     case = Case(
-        n, uncertainty, facts["voll"], tuple(facts["electric_carriers"]), apart, rules=rules
+        n, uncertainty, float(facts["voll"]), tuple(facts["electric_carriers"]), apart, rules=rules
     )
-    return Solved(
+    solved = Solved(
         method=facts["method"],
         status=facts["status"],
         **{name: tables[name] for name in _SUMMARY},
@@ -92,6 +97,8 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> Solved:
         ),
         real_time=RealTime(**within("real_time"), details=within("real_time/details")),
         reserves=Reserves(**within("reserves")),
+        scenario_costs=tables.get("scenario_costs", pd.DataFrame({"cost": []})).cost,
+        objective=facts.get("objective", math.nan),
         capacities=tables["capacities"].capacity,
         _basis=Basis(
             case,
@@ -100,4 +107,9 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> Solved:
             facts["customised"],
             within("records"),
         ),
+    )
+    if "objective" in facts:
+        return solved
+    return replace(
+        solved, objective=solved.total_cost, scenario_costs=migration.scenario_costs(solved)
     )

@@ -12,12 +12,15 @@ from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.inputs.grid import BRANCH_INDEX
 from pypsa_ocd.inputs.networks import ASSETS, home_bus
+from pypsa_ocd.inputs.risk import CVaR, premium
+from pypsa_ocd.inputs.windows import Span
 from pypsa_ocd.market.conventions import power_variable
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.methods.run import Iteration, Run, Status
-from pypsa_ocd.results.outcome import COST_KINDS, Outcome
+from pypsa_ocd.results.outcome import COST_KINDS, SCENARIO_COST, Outcome
 
 MISMATCHES = ["day_ahead_mismatch", "balancing_mismatch", "worst_mismatch"]
+OPERATION = ["energy", "shedding", "security", "other"]  # the costs that make up a scenario's
 _TIE_COLUMNS = ["area0", "area1", "bus0", "bus1", "flow", "price_spread", *MISMATCHES]
 
 
@@ -48,9 +51,10 @@ class Record:
 
 @dataclass(frozen=True, eq=False)
 class Account:
-    """Costs by area and kind, and each tie's mean day-ahead flow and prices at its ends."""
+    """Costs by area and kind, and by scenario; each tie's mean day-ahead flow and end prices."""
 
     costs: pd.DataFrame
+    scenario_costs: pd.Series
     tie_ends: pd.DataFrame
 
 
@@ -64,6 +68,8 @@ class Summary:
     ties: pd.DataFrame
     history: pd.DataFrame
     tie_prices: pd.DataFrame
+    scenario_costs: pd.Series
+    objective: float
 
     @property
     def total_cost(self) -> float:
@@ -86,19 +92,34 @@ class Summary:
             f"{type(self).__name__}: {self.method}, {self.status} after {counts[0]}",
             f"  total cost {self.total_cost:,.2f} in {counts[1]}",
         ]
+        if self.objective > self.total_cost:
+            lines.append(f"  objective {self.objective:,.2f}, with risk")
         if len(self.ties):
             worst = self.ties.worst_mismatch.max()
             lines.append(f"  {_counted(len(self.ties), 'tie')}, worst mismatch {worst:.2g} MW")
         return "\n".join(lines)
 
 
-def summarise(record: Record, accounts: Sequence[Account]) -> Summary:
+def summarise(
+    record: Record, accounts: Sequence[Account], risk: CVaR | None, probabilities: np.ndarray
+) -> Summary:
     """Put the areas' accounts together; each knows the price at its own end of a tie."""
     ends = pd.concat([own.tie_ends for own in accounts]).groupby(BRANCH_INDEX, sort=False).first()
     mismatches = record.mismatches.reindex(ends.index, fill_value=0.0)
     ties = ends.assign(price_spread=ends.price1 - ends.price0).join(mismatches)[_TIE_COLUMNS]
     costs = pd.concat([own.costs for own in accounts])
-    return Summary(record.method, record.status, costs, ties, record.history, record.tie_prices)
+    by_scenario = sum((own.scenario_costs for own in accounts[1:]), accounts[0].scenario_costs)
+    objective = math.fsum(costs.to_numpy().ravel()) + premium(risk, by_scenario, probabilities)
+    return Summary(
+        record.method,
+        record.status,
+        costs,
+        ties,
+        record.history,
+        record.tie_prices,
+        by_scenario,
+        objective,
+    )
 
 
 def draw_account(case: Case, outcome: Outcome) -> Account:
@@ -128,24 +149,39 @@ def draw_account(case: Case, outcome: Outcome) -> Account:
         price0=prices.reindex(ties.bus0).to_numpy(),
         price1=prices.reindex(ties.bus1).to_numpy(),
     ).astype(dict.fromkeys(_TIE_COLUMNS[:4], str))
+    by_area = by_area.reindex(index=areas, columns=kinds, fill_value=0.0).astype(float)
     return Account(
-        by_area.reindex(index=areas, columns=kinds, fill_value=0.0).astype(float),
+        by_area,
+        _scenario_costs(case, outcome, by_area.filter(OPERATION).to_numpy().sum()),
         ends.set_index(BRANCH_INDEX).drop(columns=["port", "impedance"]),
     )
 
 
-def keep_record(runs: Sequence[Run], scenarios: Sequence[object], snapshots: pd.Index) -> Record:
+def _scenario_costs(case: Case, outcome: Outcome, expected: float) -> pd.Series:
+    """Add what costs the same in all scenarios to what differs between them."""
+    chances = case.uncertainty.probabilities
+    if not len(chances):
+        return chances.rename("cost")
+    table = outcome.tables[Stage.REAL_TIME, SCENARIO_COST]
+    own = table.sum(axis=1).groupby("scenario", sort=False).sum().reindex(chances.index)
+    return (own - chances @ own + expected).rename("cost")
+
+
+def keep_record(
+    blocks: Sequence[tuple[Span, Run]], scenarios: Sequence[object], snapshots: pd.Index
+) -> Record:
     """Join the runs on consecutive blocks of snapshots, as if they had iterated side by side."""
+    runs, ends = [run for _, run in blocks], np.cumsum([span.kept for span, _ in blocks])
     failed = [run.status for run in runs if not run.status.converged]
     methods = {run.method for run in runs}
-    blocks = np.array_split(np.arange(len(snapshots)), len(runs))
     stages = pd.Index([Stage.DAY_AHEAD.value, *map(str, scenarios)])
     prices = [
-        _tie_prices(run, stages, snapshots[own]) for run, own in zip(runs, blocks, strict=True)
+        _tie_prices(run, stages, snapshots[end - span.kept : end], len(span.solved))
+        for (span, run), end in zip(blocks, ends, strict=True)
     ]
     return Record(
         "ocd" if len(methods) > 1 else methods.pop(),
-        (failed[0] if failed else runs[0].status).value,
+        max(failed or [runs[0].status], key=lambda status: status.halted).value,
         _history(runs),
         pd.concat(prices[:1] if prices[0].empty else prices),
         pd.concat(map(_mismatches, runs)).groupby(BRANCH_INDEX, sort=False).max(),
@@ -170,15 +206,16 @@ def _branches(pairs: Sequence[tuple[str, str]]) -> pd.MultiIndex:
     return pd.MultiIndex.from_frame(pd.DataFrame(list(pairs), columns=BRANCH_INDEX, dtype=str))
 
 
-def _tie_prices(run: Run, stages: pd.Index, snapshots: pd.Index) -> pd.DataFrame:
+def _tie_prices(run: Run, stages: pd.Index, snapshots: pd.Index, solved: int) -> pd.DataFrame:
     flows = [quantity for quantity in run.border.quantities if quantity.kind == "flow"]
-    ties = _branches([(q.component, q.name) for q in flows[:: len(snapshots)]])
+    ties = _branches([(q.component, q.name) for q in flows[::solved]])
     iterations = range(1, len(run.history) + 1) if flows else range(0)
     index = pd.MultiIndex.from_product(
         [iterations, stages, snapshots], names=["iteration", "stage", "snapshot"]
     )
-    shape = len(iterations), len(stages), len(ties), len(snapshots)
-    values = np.reshape(run.tie_prices, shape).swapaxes(2, 3).reshape(len(index), len(ties))
+    shape = len(iterations), len(stages), len(ties), solved
+    values = np.reshape(run.tie_prices, shape)[..., : len(snapshots)]
+    values = values.swapaxes(2, 3).reshape(len(index), len(ties))
     column = pd.DataFrame({"at": range(len(ties))}, ties)[~ties.duplicated()]
     at = _by_circuit(run, column)["at"]
     return pd.DataFrame(values[:, at.to_numpy(int)], index, at.index)

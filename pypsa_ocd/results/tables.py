@@ -6,8 +6,9 @@ import pandas as pd
 
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.inputs.networks import STORAGE
 from pypsa_ocd.market.model import Stage
-from pypsa_ocd.results.outcome import Records
+from pypsa_ocd.results.outcome import CURTAILED, STARTS, Records
 from pypsa_ocd.results.summary import Summary
 
 DETERMINISTIC = (
@@ -76,7 +77,7 @@ class Basis:
 
     That is its case, the expected costs by (component, name, kind), and the prices of the global
     constraints by name. It is `customised` if a user's own code added to the model. Its `records`
-    are the areas' findings on security.
+    are the areas' findings on security, risk and windows.
     """
 
     case: Case
@@ -84,6 +85,11 @@ class Basis:
     limit_prices: pd.Series
     customised: bool = False
     records: Records = field(default_factory=dict)
+
+    @property
+    def curtailed(self) -> bool:
+        """Whether the run ended before its last window."""
+        return CURTAILED in self.records
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,6 +115,14 @@ def basis_of(solved: Solved, whole: bool = True) -> Basis:
             "flows and prices. Use collect() on what clear_areas() returned."
         )
     return solved._basis
+
+
+def cyclic_starts(basis: Basis) -> dict[str, pd.Series]:
+    """Return, by component, the levels from which cyclic units entered the first window."""
+    if STARTS not in basis.records:
+        return {}
+    table = basis.records[STARTS]
+    return {c: table[table.component == c].set_index("name").level.astype(float) for c in STORAGE}
 
 
 def stages_of(solved: Solved) -> dict[Stage, StageTables]:

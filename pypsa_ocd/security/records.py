@@ -25,17 +25,23 @@ def standing_records(sentry: Sentry) -> dict[str, pd.DataFrame]:
 
 
 def block_records(
-    sentry: Sentry, model: MarketModel, solution: Solution, power: float, price: float
+    sentry: Sentry,
+    model: MarketModel,
+    solution: Solution,
+    chances: np.ndarray,
+    power: float,
+    price: float,
 ) -> dict[str, pd.DataFrame]:
     """Return the limits that bind after the area's outages, and the moves that follow them.
 
-    Prices are per MW and hour within their stage, where stage 0 is day-ahead.
+    Prices are per MW and hour within their stage, where stage 0 is day-ahead and each scenario
+    weighs as in `chances`.
     """
     own, table, areas = sentry.own, sentry.table, np.array(sentry.own.areas)
     security, tolerance = model.case.rules.security, TOLERANCE * power
     assert security is not None
     found = sentry.aftermath(solution, tolerance)
-    chances = np.r_[1.0, model.programme.probabilities]
+    chances = np.r_[1.0, chances]
     weight = (model.weights * chances).ravel()
     prices = -found.duals / np.where(weight == 0, np.inf, weight)
     names = sentry.patch.branches.index[sentry.patch.outages[table.outages]]

@@ -194,7 +194,7 @@ def _define_rows(
     model.add_terms(equations[:, : flow.shape[1]], [(1.0, flow)])
     held = model.add_constraints(stage, LIMITS, limits, [(-1.0, margin), (-1.0, excess)], upper=0)
     rows, terms = np.c_[equations, held], table.matrix.tocoo()
-    # A control's limit holds just the part of a move that goes its way. That keeps both parts small.
+    # A control's limit holds just the part of a move that goes its way, so both stay small.
     is_control = np.r_[np.zeros(table.equations, bool), table.is_control][terms.row]
     for sign, labels in ((1.0, up), (-1.0, down)):
         own = ~is_control | (sign * terms.data > 0)

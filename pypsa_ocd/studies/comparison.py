@@ -2,26 +2,31 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import pandas as pd
 import pypsa
 
 from pypsa_ocd.areas.ties import find_ties
-from pypsa_ocd.clearing import solve_case
+from pypsa_ocd.clearing import clear_case
 from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.inputs.advice import advise
-from pypsa_ocd.inputs.case import Case, prepare
+from pypsa_ocd.inputs.case import DEFAULT_VOLL, Case, prepare
 from pypsa_ocd.inputs.design import Design
-from pypsa_ocd.inputs.networks import subset
+from pypsa_ocd.inputs.networks import series, subset
 from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.inputs.security import controllable_links
+from pypsa_ocd.inputs.uncertainty import AVAILABILITY, Uncertainty, align
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.methods.choice import Method
-from pypsa_ocd.results.assembly import assemble
 from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.studies.evaluation import rebalance
 
 _COLUMNS = ["status", "total_cost", "reserve_up", "reserve_down", "spill", "shed"]
+# A rule's shortfall is a scenario that adds next to nothing to the expected cost of energy, while
+# each MW that it leaves uncovered still costs voll.
+_UNLIKELY = 1e-3
 
 
 def compare(
@@ -31,55 +36,48 @@ def compare(
     areas: str | pd.Series | None = None,
     method: str | Method = "auto",
     snapshots: Sequence[Any] | None = None,
-    voll: float = 1000.0,
+    voll: float = DEFAULT_VOLL,
     electric_carriers: Iterable[str] = (),
+    reserve_share: float | None = None,
+    unseen: Scenarios | pd.DataFrame | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Tabulate status, cost, mean MW of reserve, and expected MWh of spill and shedding.
 
     The designs are "isolated" (ties removed), "frozen_ties" and "frozen_converters" (these keep
     their day-ahead flow in real time), "full_coordination" and "perfect_foresight". One that is
-    infeasible has that status and no figures. The parameters are those of `clear`.
+    infeasible has that status and no figures. The other parameters are those of `clear`.
 
     With `security`, "preventive_security" or "corrective_security" is full coordination with the
     other kind, and the column `corrective_saves` is the difference. Scenarios are then optional.
+
+    Parameters
+    ----------
+    reserve_share
+        Adds the design "reserve_rule": it is decided on the forecast alone, with deliverable
+        reserve for this share of the uncertain generators' forecast, and then meets the scenarios.
+    unseen
+        Scenarios on which each design's day-ahead decisions are judged, in place of its own.
     """
-    case = prepare(
-        network,
-        scenarios,
-        areas=areas,
-        snapshots=snapshots,
-        voll=voll,
-        electric_carriers=electric_carriers,
-        **options,
-    )
-    security = case.rules.security
-    if not len(case.uncertainty) and not security:
+    options |= {"areas": areas, "snapshots": snapshots, "electric_carriers": electric_carriers}
+    case = prepare(network, scenarios, voll=voll, **options)
+    security, judged = case.rules.security, None if unseen is None else align(case.network, unseen)
+    if not len(case.uncertainty) and not (security and unseen is None and reserve_share is None):
         raise InputError("compare() needs scenarios: the designs differ in how they meet them.")
     advise(case)
-    n = case.network
-    ties = {str(c): pd.Index(own["name"].unique()) for c, own in find_ties(n).groupby("component")}
-    apart = subset(n, {c: n.c[c].static.index.difference(names) for c, names in ties.items()})
-    designs = {
-        "isolated": replace(
-            case,
-            network=apart,
-            uncertainty=case.uncertainty.within(apart),
-            rules=case.rules.within(apart),
-        ),
-        "frozen_ties": replace(case, design=Design(frozen=ties)),
-        "frozen_converters": replace(case, design=Design(frozen={"Link": controllable_links(n)})),
-        "full_coordination": case,
-        "perfect_foresight": replace(case, design=Design(foresight=True)),
-    }
-    if not len(case.uncertainty):
-        designs = {name: designs[name] for name in ("isolated", "full_coordination")}
+    designs = {name: (own, judged) for name, own in _designs(case).items()}
+    if len(case.uncertainty):
+        rules = replace(case.rules, horizon=None, overlap=0)
+        foreseen = replace(case, uncertainty=judged or case.uncertainty, rules=rules)
+        designs["perfect_foresight"] = replace(foreseen, design=Design(foresight=True)), None
+    if reserve_share is not None:
+        designs["reserve_rule"] = reserve_rule(case, reserve_share), judged or case.uncertainty
     if security:
         other = "preventive_security" if security.corrective else "corrective_security"
         rules = replace(case.rules, security=replace(security, corrective=not security.corrective))
-        rules.check(n)
-        designs[other] = replace(case, rules=rules)
-    rows = [_figures(design, method) for design in designs.values()]
+        rules.check(case.network, len(case.uncertainty))
+        designs[other] = replace(case, rules=rules), judged
+    rows = [_figures(own, method, meets, case.voll) for own, meets in designs.values()]
     table = pd.DataFrame(rows, pd.Index(designs, name="design"), _COLUMNS)
     if security:
         corrective, preventive = ["full_coordination", other][:: 1 if security.corrective else -1]
@@ -88,19 +86,50 @@ def compare(
     return table
 
 
-def _figures(case: Case, method: str | Method) -> dict[str, Any]:
+def reserve_rule(case: Case, share: float) -> Case:
+    """Return the market that knows only the forecast, and covers a share of it."""
+    if isinstance(share, bool) or not (isinstance(share, Real) and 0 <= float(share) <= 1):
+        raise InputError(f"reserve_share must lie between 0 and 1, but is {share!r}.")
+    if (names := case.uncertainty.names(AVAILABILITY)).empty:
+        raise InputError("reserve_share needs uncertain generators, and the scenarios name none.")
+    forecast = series(case.network, *AVAILABILITY)[names].clip(0, 1)
+    cover = pd.concat({"forecast": forecast, "short": forecast * (1 - share)})
+    uncertainty = align(case.network, Scenarios(cover, probabilities=[1 - _UNLIKELY, _UNLIKELY]))
+    rules = replace(case.rules, risk=None)
+    return replace(case, uncertainty=uncertainty, voll=case.voll / _UNLIKELY, rules=rules)
+
+
+def _designs(case: Case) -> dict[str, Case]:
+    n = case.network
+    ties = {str(c): pd.Index(own["name"].unique()) for c, own in find_ties(n).groupby("component")}
+    apart = subset(n, {c: n.c[c].static.index.difference(names) for c, names in ties.items()})
+    known, rules = case.uncertainty.within(apart), case.rules.within(apart)
+    designs = {"isolated": replace(case, network=apart, uncertainty=known, rules=rules)}
+    if len(case.uncertainty):
+        frozen = {"frozen_ties": ties, "frozen_converters": {"Link": controllable_links(n)}}
+        designs |= {name: replace(case, design=Design(frozen=own)) for name, own in frozen.items()}
+    return designs | {"full_coordination": case}
+
+
+def _figures(
+    case: Case, method: str | Method, meets: Uncertainty | None, voll: float
+) -> dict[str, Any]:
     try:
-        result = assemble(case, *solve_case(case, method))
+        decided = result = clear_case(case, method)
+        if meets is not None:
+            result = rebalance(decided, meets.within(case.network), voll)
     except InfeasibleError:
         return {"status": "infeasible"}
-    if not len(case.uncertainty):
-        return {"status": result.status, "total_cost": result.total_cost}
-    view, hours = StageView(result, Stage.REAL_TIME), case.network.snapshot_weightings.objective
-    return {
-        "status": result.status,
+    found = {
+        "status": decided.status if result.converged else result.status,
         "total_cost": result.total_cost,
-        "reserve_up": hours @ result.reserves.up.sum(axis=1) / hours.sum(),
-        "reserve_down": hours @ result.reserves.down.sum(axis=1) / hours.sum(),
+    }
+    if not len(case.uncertainty):
+        return found
+    view, hours = StageView(result, Stage.REAL_TIME), case.network.snapshot_weightings.objective
+    return found | {
+        "reserve_up": hours @ decided.reserves.up.sum(axis=1) / hours.sum(),
+        "reserve_down": hours @ decided.reserves.down.sum(axis=1) / hours.sum(),
         "spill": view.expected(result.real_time.spill).sum(),
         "shed": view.expected(result.real_time.shed).sum(),
     }

@@ -6,39 +6,47 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pypsa_ocd.clearing import Extras, solve_case
+from pypsa_ocd.clearing import Extras, clear_case
 from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.inputs.bids import DIRECTIONS, reserve_columns
-from pypsa_ocd.inputs.checks import check_voll
-from pypsa_ocd.inputs.design import Design
+from pypsa_ocd.inputs.case import DEFAULT_VOLL
+from pypsa_ocd.inputs.checks import check_positive
 from pypsa_ocd.inputs.networks import BRANCHES, CAPACITY
+from pypsa_ocd.inputs.risk import premium
 from pypsa_ocd.inputs.scenarios import Scenarios
-from pypsa_ocd.inputs.uncertainty import align
+from pypsa_ocd.inputs.uncertainty import Uncertainty, align
 from pypsa_ocd.market.conventions import power_variable
 from pypsa_ocd.market.model import Stage
-from pypsa_ocd.results.assembly import assemble
-from pypsa_ocd.results.outcome import SCENARIO_COST
 from pypsa_ocd.results.result import Result
 from pypsa_ocd.results.stage_view import StageView, part
-from pypsa_ocd.results.tables import RealTime, basis_of
+from pypsa_ocd.results.tables import RealTime, basis_of, cyclic_starts
 
 _ROUNDING, _AFTER_OUTAGES = 1e-5, 1e-3  # MW by which a solver's schedule may miss its constraints
+_LEAST_SHED = 1e-5  # of the largest load; less is a solver's noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
     """The outcome of a fixed day-ahead decision.
 
+    The interval and the bounds hold if the scenarios are independent draws.
+
     Attributes
     ----------
     total_cost, confidence_interval
-        The expected cost, and where it lies if the scenarios are independent draws.
+        The expected cost, and where it lies.
     shed, spill
         Expected MWh.
     costs
         The total cost in each scenario.
     real_time
         The scenarios' tables, as on a result.
+    objective
+        The expected cost, with what the result's `risk` adds to it.
+    shed_probability, shed_probability_bound
+        The probability that any load is shed in any snapshot, and the most that it can be.
+    shedding
+        The same by area, as `probability` and `bound`.
     """
 
     total_cost: float
@@ -47,12 +55,18 @@ class Evaluation:
     spill: float
     costs: pd.Series
     real_time: RealTime
+    objective: float
+    shed_probability: float
+    shed_probability_bound: float
+    shedding: pd.DataFrame
 
     def __repr__(self) -> str:
         low, high = self.confidence_interval
         return (
             f"Evaluation on {len(self.costs)} scenarios: total cost {self.total_cost:,.2f} "
-            f"({low:,.2f} to {high:,.2f}), shed {self.shed:,.2f} MWh, spill {self.spill:,.2f} MWh"
+            f"({low:,.2f} to {high:,.2f}), shed {self.shed:,.2f} MWh, spill {self.spill:,.2f} MWh; "
+            f"probability of shedding {self.shed_probability:.1%} "
+            f"(at most {self.shed_probability_bound:.1%})"
         )
 
 
@@ -71,9 +85,9 @@ def evaluate(
     scenarios
         As in `clear`; None means those that were cleared.
     confidence
-        The level of the interval.
+        The level of the interval and of the bounds.
     voll
-        The cost of shedding; by default the one of the clearing.
+        The cost of shedding; by default the one of the clearing, or 1000 if that forbade it.
     extra_functionality
         What `clear` was given. A result holds no code, so it must be passed again.
 
@@ -82,32 +96,16 @@ def evaluate(
     InfeasibleError
         If a scenario cannot be balanced even by shedding and spill.
     """
-    basis = basis_of(result)
-    case = basis.case
+    case = basis_of(result).case
     if not 0 < confidence < 1:
         raise InputError(f"confidence must lie between 0 and 1, but is {confidence}.")
-    if basis.customised and extra_functionality is None:
-        raise InputError("This result was cleared with extra_functionality. Pass it here too.")
     uncertainty = case.uncertainty if scenarios is None else align(case.network, scenarios)
-    if not len(uncertainty):
-        raise InputError("There are no scenarios to evaluate.")
-    check_voll(voll := case.voll if voll is None else voll)
-    case = replace(case, uncertainty=uncertainty, voll=voll, design=Design(held=_decisions(result)))
-    try:
-        outcome, record = solve_case(case, "central", extra_functionality)
-    except InfeasibleError:
-        # What the method left of a mismatch must not make a feasible decision look infeasible.
-        rounding = _AFTER_OUTAGES if case.rules.security else _ROUNDING
-        leeway = rounding + result.converged * float(result.ties.worst_mismatch.sum())
-        case = replace(case, design=replace(case.design, leeway=leeway))
-        outcome, record = solve_case(case, "central", extra_functionality)
-
-    balanced = assemble(case, outcome, record)
-    view, probabilities = StageView(balanced, Stage.REAL_TIME), uncertainty.probabilities
-    operating = outcome.tables[Stage.REAL_TIME, SCENARIO_COST].sum(axis=1).groupby("scenario").sum()
-    operating = operating.reindex(probabilities.index)
-    costs = balanced.total_cost + operating - probabilities @ operating
-    margin = _margin(costs.to_numpy(), probabilities.to_numpy(), confidence)
+    balanced = rebalance(result, uncertainty, voll, extra_functionality)
+    view, chances = StageView(balanced, Stage.REAL_TIME), uncertainty.probabilities.to_numpy()
+    costs = balanced.total_cost + balanced.scenario_costs - chances @ balanced.scenario_costs
+    margin = _margin(costs.to_numpy(), chances, confidence)
+    sheds = _sheds(view)
+    by_area, overall = chances @ sheds, float(chances @ sheds.any(axis=1))
     return Evaluation(
         balanced.total_cost,
         (balanced.total_cost - margin, balanced.total_cost + margin),
@@ -115,7 +113,45 @@ def evaluate(
         float(view.expected(balanced.real_time.spill).sum()),
         costs.rename("total_cost"),
         balanced.real_time,
+        balanced.total_cost + premium(case.rules.risk, costs, chances),
+        overall,
+        _bound(overall, chances, confidence),
+        pd.DataFrame(
+            {"probability": by_area, "bound": by_area.apply(_bound, args=(chances, confidence))}
+        ),
     )
+
+
+def rebalance(
+    result: Result, uncertainty: Uncertainty, voll: float | None = None, extras: Extras = None
+) -> Result:
+    """Clear the real-time stage of some scenarios, under a result's day-ahead decisions."""
+    basis = basis_of(result)
+    case, rules = basis.case, basis.case.rules
+    if basis.customised and extras is None:
+        raise InputError("This result was cleared with extra_functionality. Pass it here too.")
+    if not len(uncertainty):
+        raise InputError("There are no scenarios to evaluate.")
+    if voll is None or voll == np.inf:
+        voll = case.voll if case.voll < np.inf else DEFAULT_VOLL
+    # With the decisions held, scenarios share no risk, and no window needs to look ahead.
+    step = rules.horizon and rules.horizon - rules.overlap
+    case = replace(
+        case,
+        uncertainty=uncertainty,
+        voll=check_positive("voll", voll),
+        design=replace(case.design, held=_decisions(result), starts=cyclic_starts(basis)),
+        rules=replace(rules, risk=None, horizon=step, overlap=0),
+    )
+    method = "auto" if extras is None else "central"
+    try:
+        return clear_case(case, method, extras, as_one=True)
+    except InfeasibleError:
+        # What the method left of a mismatch must not make a feasible decision look infeasible.
+        rounding = _AFTER_OUTAGES if rules.security else _ROUNDING
+        leeway = rounding + result.converged * float(result.ties.worst_mismatch.sum())
+        case = replace(case, design=replace(case.design, leeway=leeway))
+        return clear_case(case, method, extras, as_one=True)
 
 
 def _decisions(result: Result) -> dict[str, pd.DataFrame]:
@@ -131,10 +167,29 @@ def _decisions(result: Result) -> dict[str, pd.DataFrame]:
     return held | day_ahead.details
 
 
+def _sheds(view: StageView) -> pd.DataFrame:
+    """Tell, by scenario and area, whether any load is shed."""
+    n, shed = view.n, view.solved.real_time.shed
+    least = _LEAST_SHED * np.abs(view.given("Load", "p_set").to_numpy()).max(initial=0)
+    by_load = pd.DataFrame(least < view.cube(shed).max(axis=1).T, shed.columns)
+    by_area = by_load.groupby(n.loads.bus.map(n.buses.area)[shed.columns].to_numpy()).any()
+    return by_area.reindex(pd.Index(view.case.areas, name="area"), fill_value=False).T.astype(bool)
+
+
+def _draws(probabilities: np.ndarray) -> float:
+    """Return how many equally likely scenarios these are worth."""
+    return float(1 / np.sum(probabilities**2))
+
+
+def _bound(share: float, probabilities: np.ndarray, confidence: float) -> float:
+    """Return Clopper and Pearson's upper bound on a probability."""
+    hits, misses = np.array([share, 1 - share]) * _draws(probabilities)
+    return float(stats.beta.ppf(confidence, hits + 1, misses)) if misses > 1e-9 else 1.0
+
+
 def _margin(costs: np.ndarray, probabilities: np.ndarray, confidence: float) -> float:
     """Return half of Student's interval for a weighted mean; one scenario shows no spread."""
-    count = 1 / np.sum(probabilities**2)
-    if count < 1 + 1e-9:
+    if (count := _draws(probabilities)) < 1 + 1e-9:
         return np.inf
     variance = np.sum((probabilities * (costs - probabilities @ costs)) ** 2) * count / (count - 1)
     return float(stats.t.ppf((1 + confidence) / 2, count - 1) * np.sqrt(variance))

@@ -59,15 +59,10 @@ def test_a_concave_cost_curve_is_refused_by_name():
         clear(n, method="central")
 
 
-def test_investment_periods_and_risk_preference_are_refused():
+def test_investment_periods_are_refused():
     n, _ = two_buses()
     n.set_investment_periods([2030, 2040])
     with pytest.raises(InputError, match="Multi-period"):
-        clear(n)
-    n, _ = two_buses()
-    n.set_scenarios(["a", "b"])
-    n.set_risk_preference(alpha=0.9, omega=0.5)
-    with pytest.raises(InputError, match="risk preference"):
         clear(n)
 
 

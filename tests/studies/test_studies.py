@@ -69,3 +69,12 @@ def test_coordination_pays_in_the_papers_case():
 @pytest.mark.slow
 def test_the_designs_keep_their_order_with_storage():
     assert_ordered(compare(*random_market(5, 3, coupled=True), method="central").total_cost)
+
+
+def test_compare_sets_a_reserve_rule_beside_the_market_and_judges_both_on_unseen_scenarios():
+    n, wind = two_buses()
+    table = compare(n, wind, reserve_share=0.8, unseen=pd.DataFrame({"wind": [0.1, 0.5]}))
+    # The market saw 30 MW of shortfall, and sheds 10 of the 40 that the rule covers.
+    assert table.total_cost["full_coordination"] == approx(90 + 1150 + 5000)
+    assert table.loc["reserve_rule", ["total_cost", "reserve_up"]].tolist() == approx([1280, 40])
+    assert table.total_cost["perfect_foresight"] == approx(1200)

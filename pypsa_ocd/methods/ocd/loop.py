@@ -15,6 +15,7 @@ from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.solvers.backends import Ending
 
 _WORTHLESS = Doubt(1e100, 1e100)
+_IN_PLACE_OF_VOLL = 100.0  # typical prices
 _FAILURES = 10  # rounds in a row in which an area's solver fails, after which it is no accident
 
 
@@ -74,6 +75,7 @@ def run_ocd(settings: OCD, run: Run, voll: float) -> Run:
     """Let the areas solve and exchange until the stopping rule holds."""
     team, border = run.team, run.border
     rule = StoppingRule(settings.stop, settings.flow_tolerance, settings.price_tolerance)
+    voll = voll if voll < np.inf else _IN_PLACE_OF_VOLL * border.typical_price
     form: Form = StabilisedForm(border) if settings.stabilise else PaperForm(border, voll)
     sequential = settings.order == "sequential"
     turns = [[area] for area in team.areas] if sequential else [team.areas]

@@ -163,11 +163,19 @@ def assumptions(view: StageView) -> dict[str, str]:
             if offered.notna().any(axis=None)
             else "None."
         )
-    return found | {"Value of lost load (voll)": f"{case.voll:,g} per MWh shed."} | _notes(view)
+    voll = f"{case.voll:,g} per MWh shed." if case.voll < np.inf else "No load may be shed."
+    return found | {"Value of lost load (voll)": voll} | _notes(view)
 
 
 def _notes(view: StageView) -> dict[str, str]:
-    found = {}
+    found, rules = {}, view.case.rules
+    if rules.risk:
+        found["Risk"] = (
+            f"The dearest {1 - rules.risk.alpha:.1%} of outcomes weigh {rules.risk.omega:.0%}, "
+            f"also in prices and payments. That makes the objective {view.solved.objective:,.2f}."
+        )
+    if rules.horizon:
+        found["Windows"] = f"{rules.horizon} snapshots each, overlapping by {rules.overlap}."
     if security := view.case.rules.security:
         acting = "Converters and phase shifters may act" if security.corrective else "Nothing acts"
         beyond = f"at {security.penalty:,g} per MW and hour" if security.penalty else "never"

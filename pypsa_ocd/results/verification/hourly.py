@@ -14,9 +14,10 @@ from pypsa_ocd.inputs.grid import (
     open_branches,
     voltage_limits,
 )
-from pypsa_ocd.inputs.networks import CONTROLLABLE, PASSIVE, STORAGE
+from pypsa_ocd.inputs.networks import CONTROLLABLE, CYCLIC, LEVEL, PASSIVE, STORAGE
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.results.tables import basis_of, cyclic_starts
 from pypsa_ocd.results.verification.violations import (
     Violation,
     Violations,
@@ -123,18 +124,34 @@ def limits(view: StageView) -> Violations:
             electric_buses(view.n, view.case.electric_carriers)
         )
         demand = (view.given("Load", "p_set") * -loads.sign * sheddable).clip(lower=0)
+        demand *= view.case.voll < np.inf
         yield Violation("Shedding of", outside(view.solved.real_time.shed[loads.index], 0, demand))
 
 
 def _ramps(view: StageView, component: str) -> pd.DataFrame:
     power, static = view.power(component), view.n.c[component].static
     cube = view.cube(power)
-    change = view.frame(np.diff(cube, axis=1, prepend=cube[:, :1]), power.columns)
+    scheduled = StageView(view.solved, Stage.DAY_AHEAD).power(component).to_numpy()
+    change = view.frame(cube - _before(view, cube, scheduled, cube[:, 0]), power.columns)
     down, up = (
         (view.given(component, f"ramp_limit_{way}") * view.capacity(component)).fillna(np.inf)
         for way in ("down", "up")
     )
     return outside(change, -down, up).clip(lower=0) * ~static.committable
+
+
+def _edges(view: StageView) -> np.ndarray:
+    """Mark the snapshots with which a later window begins."""
+    rules, position = view.case.rules, np.arange(len(view.n.snapshots))
+    return (position % ((rules.horizon or len(position)) - rules.overlap) == 0) & (position > 0)
+
+
+def _before(
+    view: StageView, cube: np.ndarray, scheduled: np.ndarray, first: np.ndarray
+) -> np.ndarray:
+    """Return the values of the snapshot before; a window starts from the `scheduled` ones."""
+    before = np.where(_edges(view)[1:, None], scheduled[:-1], cube[:, :-1])
+    return np.concatenate([first[:, None], before], axis=1)
 
 
 def voltages(view: StageView) -> Violations:
@@ -180,25 +197,22 @@ def storage(view: StageView) -> Violations:
     """Check energy balances, set points and levels."""
     hours = view.repeat(view.n.snapshot_weightings[["stores"]]).to_numpy()
     electric, details = electric_buses(view.n, view.case.electric_carriers), view.tables.details
-    for component, attr, cyclic in (
-        ("StorageUnit", "state_of_charge", "cyclic_state_of_charge"),
-        ("Store", "e", "e_cyclic"),
-    ):
+    starts, edges = cyclic_starts(basis_of(view.solved)), _edges(view)
+    for component, attr in LEVEL.items():
         if (level := details.get(f"{component}-{attr}")) is None:
             continue
         names, static = level.columns, view.n.c[component].static.loc[level.columns]
         gain, least, most = _storage_terms(view, component)
-        cube, final = (
-            view.cube(level),
-            view.solved.day_ahead.details[f"{component}-{attr}"].to_numpy()[-1],
-        )
-        bound = static.bus.isin(electric).to_numpy()
+        cube, cyclic = view.cube(level), static[CYCLIC[component]].to_numpy(bool)
+        scheduled = view.solved.day_ahead.details[f"{component}-{attr}"][names].to_numpy()
+        bound = static.bus.isin(electric).to_numpy() | bool(starts)
         initial = view.cube(view.given(component, f"{attr}_initial")[names])[:, 0]
-        start = np.where(static[cyclic], np.where(bound, final, cube[:, -1]), initial)
+        first = starts[component].reindex(names).to_numpy() if starts else scheduled[-1]
+        start = np.where(cyclic, np.where(bound, first, cube[:, -1]), initial)
         # PyPSA applies no standing loss to a given initial level.
-        kept = view.cube((1 - view.given(component, "standing_loss")[names]) ** hours).copy()
-        kept[:, 0] = np.where(static[cyclic], kept[:, 0], 1.0)
-        before = view.frame(kept * np.concatenate([start[:, None], cube[:, :-1]], axis=1), names)
+        kept = view.cube((1 - view.given(component, "standing_loss")[names]) ** hours)
+        kept = np.where(np.r_[True, edges[1:]][:, None] & ~cyclic, 1.0, kept)
+        before = view.frame(kept * _before(view, cube, scheduled, start), names)
         yield Violation(
             f"Energy balance of {component}",
             (level - before - gain[names] * hours).abs(),
@@ -209,11 +223,10 @@ def storage(view: StageView) -> Violations:
             missed = values - view.given(component, f"{variable}_set")[names].fillna(values)
             yield Violation(f"Set point {variable}_set of {component}", running(missed.abs()))
         yield Violation(f"Level of {component}", running(outside(level, least[names], most[names])))
-        is_last = np.arange(cube.shape[1])[:, None] == cube.shape[1] - 1
-        yield Violation(
-            f"Final level of {component}",
-            running(view.frame((final - cube) * bound * is_last, names)),
-        )
+        short = (scheduled - cube) * bound * np.r_[edges[1:], True][:, None]
+        if not basis_of(view.solved).curtailed:
+            short[:, -1] = np.fmax(short[:, -1], (first - cube[:, -1]) * (cyclic & bound))
+        yield Violation(f"Final level of {component}", running(view.frame(short, names)))
 
 
 def _set_variables(view: StageView, component: str) -> dict[str, pd.DataFrame]:

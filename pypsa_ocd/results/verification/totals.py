@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.networks import CAPACITY, active, home_bus
+from pypsa_ocd.inputs.networks import CAPACITY, CYCLIC, LEVEL, active, home_bus
 from pypsa_ocd.inputs.uncertainty import TRIPPED
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.verification.violations import (
@@ -109,12 +109,9 @@ def _used(view: StageView, per_mwh: pd.DataFrame, of_fuel: bool) -> Terms:
             rate = rate / view.cube(view.given("Generator", "efficiency")[units.index])
         produced = view.cube(view.power("Generator")[units.index])
         terms.append(((rate * produced).sum(axis=(1, 2)), np.abs(rate).max()))
-    for component, attr, cyclic in (
-        ("StorageUnit", "state_of_charge", "cyclic_state_of_charge"),
-        ("Store", "e", "e_cyclic"),
-    ):
+    for component, attr in LEVEL.items():
         units = active(n, component)
-        if len(units := units[units.carrier.isin(counted) & ~units[cyclic]]):
+        if len(units := units[units.carrier.isin(counted) & ~units[CYCLIC[component]]]):
             first = view.cube(view.given(component, f"{attr}_initial")[units.index])[:, 0]
             last = view.cube(view.tables.details[f"{component}-{attr}"][units.index])[:, -1]
             rate = per_mwh[units.carrier].to_numpy()
