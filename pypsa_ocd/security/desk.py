@@ -39,6 +39,7 @@ class Desk:
         standing = joined(own.limits for own in ready)
         self._standing, self._most = standing.number, _FIRST_CLAIMS
         self._pairs, self._tight = _picked(self._pairs, self._tight), self._tight[:0]
+        self._free = np.count_nonzero(standing.by_control, axis=0) < 2
         self._note(standing)
 
     def hold_all(self) -> None:
@@ -50,7 +51,7 @@ class Desk:
         everyone, owner = joined(amounts.values()), self._pairs.limit % len(self.areas)
         held = {area: np.flatnonzero(owner == i) for i, area in enumerate(self.areas)}
         orders = {
-            a: Screening(everyone, _picked(self._pairs, at), self._most, tolerance)
+            a: Screening(everyone, _picked(self._pairs, at), self._most, self._free, tolerance)
             for a, at in held.items()
         }
         claims = self._sentries.ask(Sentry.screen, orders)

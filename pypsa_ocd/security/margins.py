@@ -15,10 +15,8 @@ from pypsa_ocd.inputs.networks import CAPACITY
 from pypsa_ocd.inputs.uncertainty import TRIPPED
 from pypsa_ocd.market.flows import POTENTIAL, Grid, flow, phase_shift
 from pypsa_ocd.market.model import MarketModel, Stage, Term
-from pypsa_ocd.security.messages import Kind
+from pypsa_ocd.security.messages import NO_LIMIT, Kind
 from pypsa_ocd.security.patch import Patch
-
-_NO_LIMIT = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +63,7 @@ def find_margins(model: MarketModel, grid: Grid, patch: Patch, stage: Stage) -> 
             labels[0, side][:, at], labels[1, side][:, at] = variable, second
     weights[labels < 0] = 0.0
     return Margins(
-        np.concatenate(constant.clip(max=_NO_LIMIT), axis=1),
+        np.concatenate(constant.clip(max=NO_LIMIT), axis=1),
         np.concatenate(labels.swapaxes(0, 1), axis=2),
         np.concatenate(weights.swapaxes(0, 1), axis=2),
     )
@@ -113,7 +111,7 @@ class _Gauges:
             for attr in (size, "status")
         )
         variable = np.where(built >= 0, built, status)
-        given = np.where(built[..., None] >= 0, 1.0, self.data(size).clip(max=_NO_LIMIT))
+        given = np.where(built[..., None] >= 0, 1.0, self.data(size).clip(max=NO_LIMIT))
         upper, lower = (factor * share * given for share in shares)
         is_fixed = variable[..., None] < 0
         own = 1.0, flow(model, self.stage, component, self.names)

@@ -11,6 +11,8 @@ from enum import IntEnum
 import numpy as np
 
 TOLERANCE = 1e-7  # of a typical power; a limit that is exceeded by less holds
+NOTHING = 1e-10  # a smaller sensitivity is rounding
+NO_LIMIT = 1e12  # the margin of a limit that does not exist
 
 
 class Kind(IntEnum):
@@ -122,11 +124,15 @@ class Amounts:
 
 @dataclass(frozen=True, eq=False)
 class Screening:
-    """To an area: all areas' amounts, its `held` pairs, and the `most` to claim for one limit."""
+    """To an area: all areas' amounts, its `held` pairs, and the `most` to claim for one limit.
+
+    `free` marks the controls that lack a limit.
+    """
 
     amounts: Amounts
     held: Pairs
     most: int
+    free: np.ndarray
     tolerance: float
 
 

@@ -20,10 +20,9 @@ from scipy import sparse
 from pypsa_ocd.market.border import Shared
 from pypsa_ocd.market.model import MarketModel, Stage
 from pypsa_ocd.security.margins import Margins
-from pypsa_ocd.security.messages import Duties, Kind
+from pypsa_ocd.security.messages import NOTHING, Duties, Kind
 from pypsa_ocd.security.sensitivities import Sensitivities
 
-_NOTHING = 1e-10  # a smaller sensitivity is rounding
 UP, DOWN, EXCESS, MARGIN = (f"Security-{name}" for name in ("up", "down", "excess", "margin"))
 BALANCES, LIMITS = "Security-balance", "Security-limit"
 
@@ -45,7 +44,8 @@ class Table:
     kind: np.ndarray
     after: np.ndarray
     control: np.ndarray
-    is_free: np.ndarray  # marks the sources that follow from the lost flow
+    follows: np.ndarray  # marks the sources that follow from the lost flow
+    is_boxed: np.ndarray  # marks the controls that have a limit each way
 
     @property
     def is_control(self) -> np.ndarray:
@@ -80,7 +80,7 @@ class Table:
         found = sparse.hstack([sparse.csr_array(by_own[:, None]), sparse.vstack(by_control)], "coo")
         lies_on = np.full(found.shape[1], -1)
         lies_on[1 + own.own_controls] = own.patch.gauges.place[own.patch.controls]
-        acts = (np.abs(found.data) > _NOTHING) & (lies_on[found.col] != branch[outage[found.row]])
+        acts = (np.abs(found.data) > NOTHING) & (lies_on[found.col] != branch[outage[found.row]])
         row, value = found.row[acts], found.data[acts]
         keys, column = np.unique_inverse(outage[row] * found.shape[1] + found.col[acts])
         after, control = np.divmod(keys, found.shape[1])
@@ -110,6 +110,7 @@ class Table:
             after,
             control,
             (control < 0) & ~own.is_bridge[outages][after],
+            np.bincount(bounds.col, minlength=len(keys)) == 2,
         )
 
 
@@ -133,7 +134,11 @@ def define_security(
     wires: np.ndarray,
     friction: float,
 ) -> tuple[dict[Stage, Placed], list[Shared]]:
-    """Add the rows. A move costs a little `friction` per MW, so that none is made for nothing."""
+    """Add the rows. A move costs a little `friction` per MW, so that none is made for nothing.
+
+    That takes a variable for each direction, and without a limit both would grow without end in a
+    barrier method. So other sources, such as a DC grid's level, are free and cost nothing.
+    """
     limits = np.unique(np.r_[table.limit, wires[:, 0]])
     placed, ends = {}, []
     for stage in model.stages:
@@ -181,7 +186,7 @@ def _define_rows(
     margin: np.ndarray,
     friction: float,
 ) -> Placed:
-    security, free = model.case.rules.security, table.is_free
+    security, free = model.case.rules.security, ~table.is_boxed
     assert security is not None
     sources, limits = _unnamed(len(free)), _unnamed(len(table.limit))
     cost = model.weights * friction * ~free
@@ -196,6 +201,7 @@ def _define_rows(
     rows, terms = np.c_[equations, held], table.matrix.tocoo()
     # A control's limit holds just the part of a move that goes its way, so both stay small.
     is_control = np.r_[np.zeros(table.equations, bool), table.is_control][terms.row]
+    is_control &= table.is_boxed[terms.col]
     for sign, labels in ((1.0, up), (-1.0, down)):
         own = ~is_control | (sign * terms.data > 0)
         term = sign * terms.data[own], labels[:, terms.col[own]]

@@ -3,7 +3,16 @@
 import numpy as np
 
 from pypsa_ocd.security.circuit import Circuit
-from pypsa_ocd.security.messages import Claims, Echo, Kind, Limits, Pairs, Screening
+from pypsa_ocd.security.messages import (
+    NO_LIMIT,
+    NOTHING,
+    Claims,
+    Echo,
+    Kind,
+    Limits,
+    Pairs,
+    Screening,
+)
 from pypsa_ocd.security.patch import Patch
 
 _NEAR = 0.05  # of a gauge's range; a limit so near is likely the next to break
@@ -74,8 +83,18 @@ class Sensitivities:
         is_felt = np.abs(self.by_outage[self._sides(limit)[1], outage]) > 0
         is_nearest = np.arange(outage.shape[1]) == 0
         chosen = (excess[limit, outage] > order.tolerance) | (is_nearest & is_felt)
-        claimed = self.claim(limit[chosen], outage[chosen])
-        return Claims(*claimed, float(worst.max(initial=0.0)), tight)
+        wanted = np.zeros(excess.shape, bool)
+        wanted[limit[chosen], outage[chosen]] = True
+        self._enclose(wanted.reshape(2, *self.by_outage.shape), order.free)
+        wanted &= (excess > -np.inf) & (margins.max(axis=1) < NO_LIMIT / 10)[:, None]
+        return Claims(*self.claim(*np.nonzero(wanted)), float(worst.max(initial=0.0)), tight)
+
+    def _enclose(self, wanted: np.ndarray, free: np.ndarray) -> None:
+        """Hold what a free control moves from both sides, and a DC grid's voltages all together."""
+        is_loose = np.abs(self.by_control[:, free]).max(axis=1, initial=0) > NOTHING
+        wanted[:, is_loose] = wanted[:, is_loose].any(axis=0)
+        is_voltage = (self.patch.gauges.kind == Kind.VOLTAGE).to_numpy()
+        wanted[:, is_voltage] = wanted[:, is_voltage].any(axis=(0, 1))
 
     def _excess(self, margins: np.ndarray, order: Screening) -> np.ndarray:
         """Return by how much each limit is exceeded after each outage, in its worst state."""

@@ -13,6 +13,7 @@ from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.security.circuit import Circuit
 from pypsa_ocd.security.margins import Margins, find_margins
 from pypsa_ocd.security.messages import (
+    NO_LIMIT,
     Amounts,
     Claims,
     Duties,
@@ -31,8 +32,6 @@ from pypsa_ocd.security.patch import Patch
 from pypsa_ocd.security.rows import Table, define_security
 from pypsa_ocd.security.sensitivities import Sensitivities
 from pypsa_ocd.solvers.programme import Solution
-
-_NO_RANGE = 1e11  # margins of this size stand for no limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +95,9 @@ class Sentry:
 
     def claim_all(self, _: Ask) -> Claims:
         """Claim each limit for each outage."""
-        limit, outage = np.nonzero(self.own.applies() & (self._constants() < _NO_RANGE)[:, None])
+        limit, outage = np.nonzero(
+            self.own.applies() & (self._constants() < NO_LIMIT / 10)[:, None]
+        )
         is_control = np.isin(limit % max(len(self.patch.gauges), 1), self.patch.controls)
         claimed = self.own.claim(limit[~is_control], outage[~is_control])
         return Claims(*claimed, 0.0, np.zeros(0, bool))
@@ -133,7 +134,7 @@ class Sentry:
             self._states(values[getattr(own, name)] for own in self._placed.values())
             for name in ("up", "down", "flow", "margin", "excess")
         )
-        idle = flow[table.after] * table.is_free[:, None]
+        idle = flow[table.after] * table.follows[:, None]
         missed = table.matrix @ idle
         missed[: len(flow)] += flow
         missed[: table.equations] = np.abs(missed[: table.equations])
