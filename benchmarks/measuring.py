@@ -61,7 +61,7 @@ def measure(size: Size, method: str) -> Measured:
 
 def measure_within(size: Size, method: str, seconds: float | None) -> Measured | None:
     """Return None if the call has not returned after so many seconds."""
-    _warm_up()
+    warm_up()
     context = multiprocessing.get_context("fork")
     ours, theirs = context.Pipe(duplex=False)
     process = context.Process(target=_measure, args=(size, method, theirs))
@@ -76,7 +76,7 @@ def measure_within(size: Size, method: str, seconds: float | None) -> Measured |
 
 
 @cache
-def _warm_up() -> None:
+def warm_up() -> None:
     """Load the imports and the compiled kernels, which happens once per process."""
     for size in (Size(), Size(scenarios=2, snapshots=3, storage=True), Size("case118", 10, 8)):
         pypsa_ocd.clear(*build(size), progress=False)

@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from time import perf_counter
 
 import pandas as pd
 
@@ -10,6 +9,10 @@ import pypsa_ocd
 from benchmarks import cases
 from examples import rts_gmlc
 from pypsa_ocd import OCD, Scenarios, clear, evaluate
+from pypsa_ocd.clearing import clear_case
+from pypsa_ocd.inputs.case import prepare
+from pypsa_ocd.studies import comparison
+from tests.random_grids import committed_market
 
 PAPER = ("HVDC", "HVAC", "three areas")
 
@@ -21,7 +24,7 @@ def row(*cells: object) -> None:
 
 def convergence() -> None:
     """Count the iterations of each method on the paper's cases."""
-    row("case", "method", "to the paper's accuracy", "status", "iterations", "gap", "MW", "s")
+    row("case", "method", "to the paper's accuracy", "status", "iterations", "gap", "MW")
     for name in PAPER:
         market = cases.paper(name, cases.danish_wind())
         central = clear(*market, method="central").total_cost
@@ -44,7 +47,6 @@ def convergence() -> None:
                 result.iterations,
                 f"{gap:.0e}",
                 f"{worst:.0e}",
-                f"{history.seconds.sum():.1f}",
             )
 
 
@@ -68,12 +70,11 @@ def partitions() -> None:
         for way in ("partition", "coordinates" if is_german else "order"):
             areas, cells = cases.cut(n, 4, way), []
             for method in ("newton", OCD(max_iterations=100)):
-                start = perf_counter()
                 result = clear(n, scenarios, areas=areas, method=method)
                 left = (
                     "" if result.converged else f", {result.ties.worst_mismatch.max():.2g} MW left"
                 )
-                cells.append(f"{result.iterations} in {perf_counter() - start:.0f} s{left}")
+                cells.append(f"{result.iterations}{left}")
             row(
                 name,
                 way,
@@ -132,31 +133,50 @@ def coordination() -> None:
     print(pypsa_ocd.compare(*cases.paper("HVDC", cases.danish_wind())).round(2).to_string())
 
 
-def reserve_rule() -> None:
-    """Set stochastic clearing against fixed rules, on RTS-GMLC days that supplied no errors.
+def reserve_rule(day_of_month: str = "15") -> None:
+    """Set 20 strata against fixed rules, on a day of each month of RTS-GMLC.
 
-    Errors come from the odd days of the year. Each test day is an even one, and its decisions
-    meet the errors of 40 other even days. A rule buys up-reserve, deliverable through the grid,
-    for a fixed share of the wind forecast.
+    Decisions see the errors of the year's odd days, and then meet those of the even days. The day
+    itself supplies none. A rule buys deliverable up-reserve for a share of the wind forecast.
     """
-    folder = cases.SHARED / "outside" / "rts-gmlc"
+    folder, shares = cases.SHARED / "outside" / "rts-gmlc", (0.2, 0.5, 1.0)
     forecasts, actuals = rts_gmlc.wind_history(folder)
-    odd, costs = forecasts.index.dayofyear % 2 == 1, {}
-    for day in ("2020-01-16", "2020-04-15"):
+    costs = {}
+    for day in (f"2020-{month:02}-{day_of_month}" for month in range(1, 13)):
         n, forecast = rts_gmlc.network(folder, day), forecasts.loc[day]
         n.generators[["ramp_limit_up", "ramp_limit_down"]] = float("nan")
-        seen = Scenarios.from_errors(forecast, forecasts[odd], actuals[odd], 20)
-        unseen = Scenarios.from_errors(forecast, forecasts[~odd], actuals[~odd], 40)
-        decided = {"stochastic": clear(n, seen, method="central")}
-        for share in (0.2, 0.5, 1.0):
-            cover = pd.concat({"forecast": forecast, "short": forecast * (1 - share)})
-            rule = Scenarios(cover, probabilities=[0.999, 0.001])
-            decided[f"{share:.0%}"] = clear(n, rule, voll=1e6, method="central")
-        costs[day] = {
-            name: evaluate(own, unseen, voll=1000).total_cost for name, own in decided.items()
-        }
-        row(day, *(f"{cost:,.0f}" for cost in costs[day].values()))
-    row("mean", *(f"{cost:,.0f}" for cost in pd.DataFrame(costs).mean(axis=1)))
+        others = forecasts.index.difference(forecast.index)
+        seen, unseen = (
+            Scenarios.from_errors(forecast, forecasts.loc[own], actuals.loc[own], len(own) // 24)
+            for own in (others[others.dayofyear % 2 == parity] for parity in (1, 0))
+        )
+        # Windows of a whole day let one call serve all hours.
+        case = prepare(n, seen.stratify(20, n.generators.p_nom), horizon=24)
+        decided = [case, *(comparison.reserve_rule(case, share) for share in shares)]
+        costs[day] = [
+            evaluate(clear_case(own, "auto"), unseen, voll=1000).total_cost for own in decided
+        ]
+        ours, *rules = costs[day]
+        row(day, *(f"{cost:,.0f}" for cost in costs[day]), f"{100 * (ours / min(rules) - 1):+.2f}")
+    row("total", *(f"{cost:,.0f}" for cost in pd.DataFrame(costs).sum(axis=1)))
+
+
+def commitment(first: str = "0", end: str = "50") -> None:
+    """Set the search for a whole commitment against HiGHS, on seeded small networks."""
+    excess, exact = {}, pypsa_ocd.Central("highs", {"mip_rel_gap": 1e-7})
+    for seed in range(int(first), int(end)):
+        costs = []
+        for method in (exact, "auto"):
+            try:
+                result = clear(*committed_market(seed), method=method, commitment="integer")
+                costs.append(result.total_cost)
+            except RuntimeError:
+                costs.append(float("nan"))
+        row(seed, *costs, result.iterations)
+        if not pd.isna(costs[0]):
+            excess[seed] = (costs[1] - costs[0]) / abs(costs[0])
+    found = pd.Series(excess)
+    row(f"{found.count()} of {len(found)} found", f"{found.mean():.3%}", f"{found.max():.3%}")
 
 
 if __name__ == "__main__":
@@ -169,5 +189,6 @@ if __name__ == "__main__":
         reduction,
         coordination,
         reserve_rule,
+        commitment,
     )
-    {study.__name__: study for study in studies}[sys.argv[1]]()
+    {study.__name__: study for study in studies}[sys.argv[1]](*sys.argv[2:])

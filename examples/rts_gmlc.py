@@ -1,11 +1,12 @@
 """Clear a day of RTS-GMLC: three regions, 24 hours, an HVDC link and real wind forecast errors.
 
-    python examples/rts_gmlc.py FOLDER [--day 2020-07-15] [--methods central auto ocd]
+    python examples/rts_gmlc.py FOLDER [--day 2020-07-15] [--methods central auto ocd] [--commit]
 
 FOLDER holds, at any depth, the data of the GridMod/RTS-GMLC repository: bus.csv, branch.csv,
 dc_branch.csv, gen.csv, DAY_AHEAD_regional_Load.csv, DAY_AHEAD_wind.csv and REAL_TIME_wind*.csv.
 Solar plants are left out and hydro runs at up to half its rating, since their profiles are not
-read. Units have no minimum output, and cost their mean incremental heat rate.
+read. Units cost their mean incremental heat rate. With --commit they are on or off, with their
+minimum outputs and times, and their costs of starting and of idling.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pypsa
 
@@ -24,6 +26,7 @@ import pypsa_ocd
 KV = 230.0  # reactances are per unit on 100 MVA, so one voltage serves all buses
 HYDRO_SHARE = 0.5
 LEFT_OUT = ["PV", "RTPV", "CSP", "SYNC_COND", "STORAGE"]
+THERMAL = ["Coal", "NG", "Nuclear", "Oil"]
 
 
 def read(folder: Path, pattern: str) -> pd.DataFrame:
@@ -51,8 +54,8 @@ def wind_history(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     )
 
 
-def network(folder: Path, day: str) -> pypsa.Network:
-    """Build one day's network, with default reserve bids."""
+def network(folder: Path, day: str, committable: bool = False) -> pypsa.Network:
+    """Build one day's network, with default reserve bids; thermal units may be `committable`."""
     load = hourly(folder, "DAY_AHEAD_regional_Load.csv").loc[day]
     n = pypsa.Network(name=f"RTS-GMLC, {day}")
     n.set_snapshots(load.index)
@@ -71,7 +74,10 @@ def network(folder: Path, day: str) -> pypsa.Network:
     links = read(folder, "dc_branch.csv").astype(text).set_index("UID")
     ends = {"bus0": links["From Bus"], "bus1": links["To Bus"]}
     n.add("Link", links.index, p_nom=links["MW Load"], p_min_pu=-1, **ends)
-    _add_units(n, read(folder, "gen.csv").astype({"Bus ID": str}).set_index("GEN UID"))
+    units = read(folder, "gen.csv").astype({"Bus ID": str}).set_index("GEN UID")
+    _add_units(n, units)
+    if committable:
+        _make_committable(n, units[units.Fuel.isin(THERMAL)])
     n.generators_t["p_max_pu"] = wind_history(folder)[0].loc[n.snapshots]
     return pypsa_ocd.add_reserve_bids(
         n, exclude=n.generators.query("carrier in ['Wind', 'Nuclear']").index
@@ -95,6 +101,26 @@ def _add_units(n: pypsa.Network, table: pd.DataFrame) -> None:
     )
 
 
+def _make_committable(n: pypsa.Network, units: pd.DataFrame) -> None:
+    """Add cold starts. Gas turbines begin off, and other units have run long enough to stop."""
+    least, fuel = units["PMin MW"], units["Fuel Price $/MMBTU"]
+    heat_rate = units.filter(like="HR_incr").mean(axis=1)
+    up_time, down_time = (
+        np.ceil(units[f"Min {way} Time Hr"]).astype(int) for way in ("Up", "Down")
+    )
+    attrs = {
+        "committable": True,
+        "p_min_pu": least / units["PMax MW"],
+        "min_up_time": up_time,
+        "min_down_time": down_time,
+        "up_time_before": up_time * (units["Unit Type"] != "CT"),
+        "start_up_cost": units["Start Heat Cold MBTU"] * fuel + units["Non Fuel Start Cost $"],
+        "stand_by_cost": ((units.HR_avg_0 - heat_rate) / 1000 * least * fuel).clip(lower=0),
+    }
+    for attr, values in attrs.items():
+        n.generators.loc[units.index, attr] = values
+
+
 def scenarios(folder: Path, day: str, count: int = 20) -> pypsa_ocd.Scenarios:
     """Draw scenarios from the errors of the year's other days."""
     forecasts, actuals = wind_history(folder)
@@ -103,16 +129,17 @@ def scenarios(folder: Path, day: str, count: int = 20) -> pypsa_ocd.Scenarios:
     return pypsa_ocd.Scenarios.from_errors(forecasts.loc[day], *past, n=count, seed=0)
 
 
-def measure(folder: Path, day: str, method: str) -> dict[str, object]:
+def measure(folder: Path, day: str, method: str, commit: bool) -> dict[str, object]:
     """Clear the day, in a process of its own so that its peak memory is that method's."""
-    market = network(folder, day), scenarios(folder, day)
+    market = network(folder, day, commit), scenarios(folder, day, 5 if commit else 20)
     start = time.perf_counter()
-    result = pypsa_ocd.clear(*market, method=method)
+    result = pypsa_ocd.clear(*market, method=method, commitment="integer" if commit else "linear")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
     facts = {
-        name: getattr(result, name) for name in ("method", "status", "iterations", "total_cost")
+        name: getattr(result, name)
+        for name in ("method", "status", "iterations", "total_cost", "bound")
     }
     return {**facts, "seconds": round(time.perf_counter() - start, 1), "peak MiB": peak // 2**20}
 
@@ -125,12 +152,13 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--day", default="2020-07-15")
     parser.add_argument("--methods", nargs="+", default=["central", "auto"])
+    parser.add_argument("--commit", action="store_true", help="with 5 scenarios in place of 20")
     arguments = parser.parse_args()
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
         rows = [
-            pool.submit(measure, arguments.folder, arguments.day, m).result()
+            pool.submit(measure, arguments.folder, arguments.day, m, arguments.commit).result()
             for m in arguments.methods
         ]
     table = pd.DataFrame(rows, arguments.methods)

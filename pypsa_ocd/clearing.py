@@ -31,9 +31,11 @@ from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, read_method
 from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.results.assembly import assemble
+from pypsa_ocd.results.burning import burnt, warn_about_burning
 from pypsa_ocd.results.outcome import join_outcomes
 from pypsa_ocd.results.result import Result
 from pypsa_ocd.results.summary import keep_record
+from pypsa_ocd.results.tables import basis_of
 
 Extras = ExtraFunctionality | Mapping[Any, ExtraFunctionality] | None
 
@@ -96,6 +98,11 @@ def clear(
     horizon, overlap
         Clear in windows of `horizon` snapshots, of which the last `overlap` only look ahead. If one
         fails, the error's `result` holds those before it.
+    commitment
+        "linear" lets a status lie between 0 and 1. With "integer" it is whole, and the result has a
+        `bound` and a `gap`.
+    transmission_losses
+        As in `n.optimize()`: True, or a dict with a "mode". Links with a `resistance` lose too.
 
     Raises
     ------
@@ -164,6 +171,7 @@ def clear_case(
     if (cleared := sum(session.cleared for session in sessions)) < len(n.snapshots):
         case = case.during(n.snapshots[:cleared])
     result = assemble(case, join_outcomes(outcomes, axis=0), kept, customised=extras is not None)
+    warn_about_burning(burnt(case, basis_of(result).records), "on branch")
     return sessions[0].deliver(result)
 
 

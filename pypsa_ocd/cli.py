@@ -215,6 +215,17 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
     )
     add("--horizon", type=int, metavar="N", help="clear in windows of so many snapshots")
     add("--overlap", type=int, metavar="N", help="of which the last N only look ahead")
+    add(
+        "--commitment", choices=("linear", "integer"), help="of committable units (default: linear)"
+    )
+    add(
+        "--transmission-losses",
+        type=int,
+        nargs="?",
+        const=True,
+        metavar="TANGENTS",
+        help="count losses: by secants, or by so many tangents",
+    )
     _add_security(parser)
 
 

@@ -23,6 +23,7 @@ from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, read_method
 from pypsa_ocd.results.assembly import join_results
+from pypsa_ocd.results.burning import warn_about_burning
 from pypsa_ocd.results.result import Result, load
 from pypsa_ocd.results.summary import Summary, keep_record, summarise
 from pypsa_ocd.results.tables import basis_of
@@ -122,7 +123,8 @@ def clear_areas(
         kept = keep_record(session.runs, market["scenarios"], pd.Index(market["snapshots"]))
         orders = {area: kept.seen_by(own.ties) for area, own in session.terms.items()}
         accounts = list(session.crew.tell(Operator.file, orders).values())
-        return summarise(kept, accounts, session.rules.risk, np.array(market["probabilities"]))
+        warn_about_burning(pd.Series([own.burnt for own in accounts], list(orders)), "in area")
+        return summarise(kept, accounts, session.rules, np.array(market["probabilities"]))
 
     with follow(progress) as watch, runner(settings, watch, record, cluster) as running:
         ((session, summary),) = running.run([folders], file)

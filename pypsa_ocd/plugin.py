@@ -10,13 +10,14 @@ import pypsa
 import xarray as xr
 from scipy import sparse
 
-from pypsa_ocd.errors import InputError
+from pypsa_ocd.errors import InputError, warn
 from pypsa_ocd.inputs.case import DEFAULT_VOLL, WHOLE_SYSTEM, prepare
 from pypsa_ocd.inputs.networks import quiet
 from pypsa_ocd.inputs.rules import Rules
 from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.market.conventions import BALANCE, check_model
 from pypsa_ocd.market.formulation import Market, formulate
+from pypsa_ocd.market.losses import LOSSY
 from pypsa_ocd.market.model import Family, Stage
 from pypsa_ocd.market.risk import define_risk
 from pypsa_ocd.market.template import read_template
@@ -71,6 +72,11 @@ class StochasticMarket:
             electric_carriers=self.electric_carriers,
             **vars(self._rules),
         )
+        if len(case.uncertainty) and any(f"{c}-loss" in n.model.variables for c in LOSSY):
+            warn(
+                "With scenarios, PyPSA's losses let the day-ahead stage invent losses to save "
+                "reserve, so the cost may be too low. Use clear(transmission_losses=...)."
+            )
         with quiet():
             check_model(n.model, case.network, customised=True)
             template = read_template(n.model, case.network.snapshots, np.zeros(0))

@@ -272,3 +272,30 @@ def _add_wind(n, rng, scale):
     index = pd.MultiIndex.from_product([range(count), n.snapshots], names=["scenario", "snapshot"])
     wind = pd.DataFrame(rng.uniform(-0.1, 1.1, (len(index), len(farms))).clip(0, 1), index, farms)
     return Scenarios(wind, probabilities=rng.dirichlet(np.ones(count)))
+
+
+def committed_market(seed):
+    """Return (network, scenarios) with a few large committable units, and little else to spare."""
+    rng = np.random.default_rng([seed, 16])
+    n, scenarios = random_market(seed, snapshots=int(rng.integers(3, 7)))
+    n.generators["marginal_cost_quadratic"] = 0.0
+    n.generators.loc[n.generators.marginal_cost > 70, "p_nom"] *= rng.choice([0.6, 1.0])
+    count, size = rng.integers(3, 7), n.loads_t.p_set.mean(axis=None)
+    n.add(
+        "Generator",
+        [f"block{i}" for i in range(count)],
+        bus=rng.choice(n.loads.bus, count),
+        committable=True,
+        p_nom=size * rng.uniform(1, 3, count),
+        p_min_pu=rng.uniform(0.2, 0.8, count),
+        marginal_cost=rng.uniform(5, 60, count),
+        start_up_cost=size * rng.uniform(0, 40, count),
+        stand_by_cost=size * rng.uniform(0, 8, count),
+        min_up_time=rng.integers(0, 4, count),
+        min_down_time=rng.integers(0, 4, count),
+        up_time_before=rng.choice([0, 0, 5], count),
+        ramp_limit_up=rng.choice([np.nan, 0.4], count),
+        reserve_up_cost=rng.choice([np.nan, 3.0], count),
+        reserve_down_cost=2.0,
+    )
+    return n, scenarios.reduce(3) if rng.random() < 0.7 else None

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import pypsa_ocd
@@ -176,6 +177,11 @@ def _summary(result: Result) -> dict[str, Any]:
     exact = {"double_precision": 15}
     return {
         **{name: getattr(result, name) for name in facts},
+        **{
+            name: np.asarray(getattr(result, name)).tolist()
+            for name in ("bound", "gap")
+            if result.gap is not None
+        },
         "costs": json.loads(result.costs.to_json(orient="index", **exact)),
         "ties": json.loads(result.ties.reset_index().to_json(orient="records", **exact)),
     }

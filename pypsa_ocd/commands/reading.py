@@ -61,7 +61,7 @@ def _rules(arguments: Namespace, n: pypsa.Network) -> dict[str, Any]:
     return {
         "security": pypsa_ocd.Security(**given) if given or arguments.security else None,
         "risk": arguments.risk and pypsa_ocd.CVaR(*arguments.risk),
-        **_given(arguments, "horizon", "overlap"),
+        **_given(arguments, "horizon", "overlap", "commitment", "transmission_losses"),
     }
 
 

@@ -9,7 +9,7 @@ from pypsa_ocd.errors import InputError
 from pypsa_ocd.execution.crew import Crew
 from pypsa_ocd.execution.diagnosis import Diagnosis
 from pypsa_ocd.execution.operator import Operator, Settle
-from pypsa_ocd.execution.progress import Progress
+from pypsa_ocd.execution.progress import Progress, Unhurried
 from pypsa_ocd.execution.recasting import Form
 from pypsa_ocd.execution.sizing import Extent, MisfitError, admission
 from pypsa_ocd.methods.border import Border
@@ -30,12 +30,15 @@ _WORTH_NEWTON, _SLOWER_THAN_CLARABEL, _SLOWER_THAN_OCD = 5_000, 3e5, 1e7
 class Task:
     """A block's border, and what may `review` a run's iterate, given its error, and end the run.
 
-    A `guarded` block has rows for outages.
+    A `guarded` block has rows for outages. A `tentative` one may well be infeasible, so it gets one
+    method and no diagnosis. An `unhurried` one is cleared even after the time limit.
     """
 
     border: Border
     review: Callable[[float], bool] | None = None
     guarded: bool = False
+    tentative: bool = False
+    unhurried: bool = False
 
 
 class Attempts:
@@ -52,8 +55,9 @@ class Attempts:
     def clear(self, task: Task) -> Run:
         """Try each method until one converges. The areas keep the most accurate result."""
         best: Run | None = None
-        for method in self._methods:
-            is_last = method is self._methods[-1]
+        methods = self._methods[:1] if task.tentative else self._methods
+        for method in methods:
+            is_last = method is methods[-1]
             try:
                 best = self._attempt(method, task, best, is_last)
             except MisfitError as error:
@@ -68,13 +72,18 @@ class Attempts:
                 break
             self._give_way("'newton' stopped short of its tolerance")
         assert best is not None
-        if best.status == Status.FAILED:
+        if best.status == Status.FAILED and not task.tentative:
             raise RuntimeError(
                 f"'{best.method}' found no solution ({best.words or 'singular system'}), though "
                 "the market was found neither infeasible nor unbounded. Try another (method=, "
                 "--method)."
             )
         return best
+
+    @property
+    def is_central(self) -> bool:
+        """Whether a central solver is the first to be tried."""
+        return isinstance(self._methods[0], Central)
 
     def halt(self) -> Status | None:
         """Tell whether the user wants no further run, and why."""
@@ -100,9 +109,11 @@ class Attempts:
         slower = np.inf if is_last else _SLOWER_THAN_CLARABEL if self._alone else _SLOWER_THAN_OCD
         crew, admit = self._crew, admission(slower * self._extent.variables)
 
+        watch = Unhurried(self._progress) if task.unhurried else self._progress
+
         def improve(best: Run | None) -> tuple[Run, Run]:
             name = "central" if self._alone else name_of(method)
-            run = Run(name, crew, task.border, self._progress, task.review)
+            run = Run(name, crew, task.border, watch, task.review)
             run_method(method, run, self._voll, admit)
             if self._alone and run.status.converged:
                 run.end(Status.OPTIMAL)
@@ -113,7 +124,7 @@ class Attempts:
             return run if best is None else run.after(best), run
 
         best, run = improve(best)
-        if run.suspect:
+        if run.suspect and not task.tentative:
             self._progress.phase("looking for what keeps the market from clearing")
             diagnosis = Diagnosis(crew, task.border, type(method), self._voll)
             if not run.was_feasible:

@@ -1,7 +1,7 @@
 """A market cut into blocks: by area, and by snapshot where snapshots can be cleared one by one."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -10,10 +10,11 @@ import numpy as np
 from pypsa_ocd.market.border import Shared
 from pypsa_ocd.market.conventions import BALANCE, global_constraint
 from pypsa_ocd.market.formulation import Market
+from pypsa_ocd.market.losses import CURVE
 from pypsa_ocd.market.model import MarketModel
 from pypsa_ocd.market.owners import asset_owners, owners
 from pypsa_ocd.methods.border import Declaration, Quantity, Subproblem
-from pypsa_ocd.solvers.presolve import presolve
+from pypsa_ocd.solvers.presolve import presolve, propagate
 from pypsa_ocd.solvers.programme import Calendar, Programme
 from pypsa_ocd.solvers.scales import Scales
 
@@ -32,7 +33,9 @@ class Block:
     programme: Programme
     shares: list[Shared]
     balances: np.ndarray
+    priced: np.ndarray
     scales: Scales
+    whole: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     def local(self, labels: np.ndarray) -> np.ndarray:
         """Return the block's numbers of the market's variables, or -1."""
@@ -41,6 +44,14 @@ class Block:
     def draft(self) -> MarketModel:
         """Return the block as a model that can be added to."""
         return MarketModel(self.market.model.case, self.snapshots, self.programme)
+
+    def narrowed(self, programme: Programme, whole: np.ndarray) -> Self:
+        """Return the block with other bounds and costs, and without the rows that this settles."""
+        programme, kept = propagate(programme, self.priced)
+        rows, balances, priced = (own[kept] for own in (self.rows, self.balances, self.priced))
+        return replace(
+            self, programme=programme, rows=rows, balances=balances, priced=priced, whole=whole
+        )
 
     def amended(self, draft: MarketModel, shares: list[Shared]) -> Self:
         """Return the block as a draft left it, with more shared quantities."""
@@ -64,7 +75,9 @@ class Block:
         border_columns, reference_columns = (
             np.array(own, int).reshape(-1, stages) for own in (border, references)
         )
-        return Subproblem(self.programme, border_columns, reference_columns, self.balances)
+        return Subproblem(
+            self.programme, border_columns, reference_columns, self.balances, self.whole
+        )
 
     @cached_property
     def declaration(self) -> Declaration:
@@ -130,7 +143,17 @@ def split_market(market: Market, coupled: bool) -> Iterator[list[Block]]:
             marked = balances[kept[rows]]
             scales = Scales.of(part, marked)
             blocks.append(
-                Block(market, snapshots, kept[rows], columns, part, shares, marked, scales)
+                Block(
+                    market,
+                    snapshots,
+                    kept[rows],
+                    columns,
+                    part,
+                    shares,
+                    marked,
+                    priced[kept[rows]],
+                    scales,
+                )
             )
         yield blocks
 
@@ -140,7 +163,9 @@ def _marked_rows(model: MarketModel) -> tuple[np.ndarray, np.ndarray]:
     balances, priced = np.zeros((2, len(model.programme.rows) + 1), bool)
     own = model.n.buses.index[model.n.buses.area.isin(model.case.areas)]
     for (_, name), family in model.constraints.items():
-        priced[family.labels] = name == BALANCE or name.startswith(global_constraint(""))
+        priced[family.labels] = (
+            name == BALANCE or name.startswith(global_constraint("")) or name.endswith(CURVE)
+        )
         if name == BALANCE:
             balances[family[own]] = True
     return balances[:-1], priced[:-1]

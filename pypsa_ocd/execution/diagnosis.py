@@ -61,7 +61,7 @@ class Diagnosis:
             return
         run, noise = self._clear(Form.DIRECTIONS, _LEAST_STEP)
         least = _LEAST_GAIN * self.border.scales.power * self.border.scales.price
-        if run is not None and run.history[run.best_iteration - 1].total_cost < -least:
+        if run is not None and run.cost < -least:
             found = self.crew.tell_all(Operator.windfalls, Diagnose(run.latest_is_best, noise))
             if any(own.what for own in found.values()):
                 raise unbounded(found.values())

@@ -10,11 +10,13 @@ import pandas as pd
 from pypsa_ocd.areas.files import read_area
 from pypsa_ocd.areas.terms import Terms
 from pypsa_ocd.execution.blocks import Block
+from pypsa_ocd.execution.choices import Choices, Chooser, Fixed, Fixing, Fractions
 from pypsa_ocd.execution.recasting import Form, can_gain_without_end, insecure, recast
 from pypsa_ocd.execution.shortfall import (
     Shortfall,
     Windfalls,
     check_bounds,
+    contradicts,
     find_shortfalls,
     find_windfalls,
 )
@@ -30,6 +32,7 @@ from pypsa_ocd.results.summary import Account, Record, draw_account
 from pypsa_ocd.security.breaches import find_breaches
 from pypsa_ocd.security.messages import Amounts, Breach, Duties, Review
 from pypsa_ocd.security.records import block_records
+from pypsa_ocd.solvers.programme import Solution
 from pypsa_ocd.solvers.scales import Scales
 
 RESULT_FILE = "result.nc"
@@ -122,6 +125,7 @@ class Operator:
         self._base = base = self._workshop.next_block(self._area, plan.coupled, plan.big_m)
         self._order: Amend | None = None
         self._tail: Tail | None = None
+        self._found: Solution | None = None
         check_bounds(base, self._discreet)
         if self.sentry:
             self.sentry.watch(base.market, base.snapshots, base.local)
@@ -131,6 +135,26 @@ class Operator:
         shifted = self._base.subproblem.counted_from(order.origin).programme
         self._base = replace(self._base, programme=shifted)
         self._hold(self._base)
+
+    def choices(self, _: Ask) -> Choices:
+        self._chooser = Chooser(self._base)
+        return self._chooser.choices
+
+    def fix(self, order: Fixing) -> Fixed:
+        """Hold the block with some of its variables fixed."""
+        self._base = self._chooser.fix(order, self._found and self._found.values)
+        self._hold(self._base)
+        return Fixed(not contradicts(self._base))
+
+    def protest(self, _: Ask) -> None:
+        """Raise the error that names a contradiction, if the area has one."""
+        check_bounds(self._base, self._discreet)
+
+    def learn_losses(self, _: Ask) -> None:
+        self._chooser.learn_losses(self._result.values)
+
+    def fractions(self, _: Ask) -> Fractions:
+        return self._chooser.fractions(self._result.values)
 
     def amend(self, order: Amend) -> Declaration:
         """Hold the block with what has been added to the market since it was built."""
@@ -167,24 +191,31 @@ class Operator:
         vars(self).pop("side", None)
 
     def settle(self, settle: Settle) -> None:
-        """Take the side's solution as the block's."""
-        self._found, records = self.side.solution(settle.latest), {}
+        """Take the side's solution."""
+        self._found = self.side.solution(settle.latest)
+        self.close(Ask())
+
+    @property
+    def _result(self) -> Solution:
+        assert self._found is not None
+        return self._found
+
+    def keep(self, _: Ask) -> None:
+        """Make the last solution the block's."""
+        found, records = self._result, {}
         chances = self._base.programme.probabilities
         if self._tail:
-            chances = self._tail.chances(self._found.duals, chances)
+            chances = self._tail.chances(found.duals, chances)
             records[CHANCES] = pd.DataFrame({"scenario": range(len(chances)), "chance": chances})
         if self.sentry and (order := self._order):
             draft = self._base.draft()
-            records |= block_records(
-                self.sentry, draft, self._found, chances, order.power, order.price
-            )
-        self._workshop.accept(self._area, self._base, self._found, records)
-        self.close(Ask())
+            records |= block_records(self.sentry, draft, found, chances, order.power, order.price)
+        self._workshop.accept(self._area, self._base, found, records)
 
     def review(self, order: Review) -> Amounts:
         """Say what its outages interrupt, and what then moves."""
         assert self.sentry is not None
-        found = self.side.solution(latest=True) if order.running else self._found
+        found = self.side.solution(latest=True) if order.running else self._result
         return self.sentry.amounts(found, order.tolerance)
 
     def breaches(self, order: Diagnose) -> list[Breach]:

@@ -65,6 +65,16 @@ class Progress:
         """Show what is still to be shown."""
 
 
+class Unhurried(Progress):
+    """Shows a run through another, but lets it finish."""
+
+    def __init__(self, shown: Progress) -> None:
+        super().__init__(shown.show)
+
+    def halt(self, time_limit: float | None = None) -> Status | None:
+        return None
+
+
 class PlainLines(Progress):
     """Writes lines to stderr, for a pipe or a file."""
 

@@ -1,61 +1,111 @@
 """Clearing a block in rounds: after each, the rows that an outage would break are added."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
 from pypsa_ocd.execution.attempts import Attempts, Task
+from pypsa_ocd.execution.choices import Aim, Fixing
 from pypsa_ocd.execution.crew import Crew
 from pypsa_ocd.execution.operator import Amend, Operator
 from pypsa_ocd.execution.progress import Progress
 from pypsa_ocd.inputs.rules import Rules
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.run import Run, Status
+from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.security.desk import Desk
 from pypsa_ocd.security.messages import TOLERANCE, Review
 
+Entry = tuple[str, int]  # an area, and an entry of its statuses
 _REACH = 1e3  # typical powers; a control's limit beyond that is added only once it is broken
 _SURELY = 10.0  # times an unfinished iterate's error
+_ROUGH = 1e-5  # the error of a clearing that only leads to another
 
 
+@dataclass
 class Rounds:
     """Serves one block, whose `base` border the areas have declared."""
 
-    def __init__(
-        self,
-        crew: Crew,
-        attempts: Attempts,
-        progress: Progress,
-        rules: Rules,
-        desk: Desk | None,
-        base: Border,
-    ) -> None:
-        self._crew, self._attempts, self._progress = crew, attempts, progress
-        self._rules, self._desk, self._base = rules, desk, base
-        if desk:
-            desk.begin(_REACH * base.scales.power)
+    crew: Crew
+    attempts: Attempts
+    progress: Progress
+    rules: Rules
+    desk: Desk | None
+    base: Border
 
-    def clear(self) -> Run:
+    def __post_init__(self) -> None:
+        self._scales = self.base.scales.power, self.base.typical_price
+        if self.desk:
+            self.desk.begin(_REACH * self.base.scales.power)
+
+    def fixing(self, statuses: Mapping[Entry, float], aim: Aim) -> dict[str, Fixing]:
+        """Return each area's order to fix some statuses."""
+        orders = {}
+        for area in self.crew.areas:
+            own = {entry: value for (owner, entry), value in statuses.items() if owner == area}
+            orders[area] = Fixing(
+                *self._scales, aim, np.fromiter(own, int), np.fromiter(own.values(), float)
+            )
+        return orders
+
+    def clear(self, fixing: Mapping[str, Fixing] | None = None, rough: bool = False) -> Run:
+        """Clear a market that must have a solution, and else raise the error that says why."""
+        if fixing and not self._fix(fixing):
+            self.crew.tell_all(Operator.protest, Ask())
+        return self._secure(Task(self.base), rough)
+
+    def attempt(self, fixing: Mapping[str, Fixing], aim: Aim) -> Run | None:
+        """Clear a market that may have none. Return None if an area sees that by itself."""
+        if not self._fix(fixing):
+            return None
+        task = Task(self.base, tentative=True, unhurried=aim == Aim.ROUNDED)
+        return self._secure(task, rough=aim == Aim.NUDGED)
+
+    def halt(self) -> Status | None:
+        """Tell whether the user wants no further run, and why."""
+        return self.attempts.halt()
+
+    def _fix(self, fixing: Mapping[str, Fixing]) -> bool:
+        return all(own.possible for own in self.crew.tell(Operator.fix, fixing).values())
+
+    def _secure(self, task: Task, rough: bool) -> Run:
         """Clear until the market is secure, or a run does not converge."""
-        run = self._attempts.clear(self._task())
-        while run.status == Status.SUPERSEDED or (run.status.converged and self._is_broken()):
-            if halted := self._attempts.halt():
-                return run.end(halted)
-            run = self._attempts.clear(self._task()).after(run)
-        return run
+        earlier, is_enough = None, False
 
-    def _task(self) -> Task:
-        if not (self._desk or self._rules.risk):
-            return Task(self._base)
-        areas, duties = self._crew.areas, self._desk.duties() if self._desk else {}
-        scales = self._base.scales.power, self._base.typical_price
+        def review(error: float) -> bool:
+            nonlocal is_enough
+            is_broken = self._is_broken(error)
+            is_enough = rough and error <= _ROUGH and not is_broken
+            return is_broken or is_enough
+
+        while True:
+            run = self.attempts.clear(replace(self._amended(task), review=review))
+            run = earlier = run.after(earlier) if earlier else run
+            if is_enough:
+                return run.end(Status.CONVERGED)
+            if run.status != Status.SUPERSEDED and not (run.status.converged and self._is_broken()):
+                return run
+            if not task.unhurried and (halted := self.halt()):
+                return run.end(halted)
+
+    def _amended(self, task: Task) -> Task:
+        if not (self.desk or self.rules.risk):
+            return task
+        areas, duties = self.crew.areas, self.desk.duties() if self.desk else {}
         leads = areas[0] if len(areas) > 1 else None
-        orders = {area: Amend(*scales, duties.get(area), leads) for area in areas}
+        orders = {area: Amend(*self._scales, duties.get(area), leads) for area in areas}
         outages = sum(len(own.outages) for own in duties.values())
         if pairs := sum(len(own.pairs.limit) for own in duties.values()):
-            self._progress.phase(f"holding {pairs:,} limits after {outages:,} outages")
-        return Task(Border(self._crew.tell(Operator.amend, orders)), self._is_broken, outages > 0)
+            self.progress.phase(f"holding {pairs:,} limits after {outages:,} outages")
+        return replace(
+            task, border=Border(self.crew.tell(Operator.amend, orders)), guarded=outages > 0
+        )
 
     def _is_broken(self, error: float | None = None) -> bool:
         """Screen the areas' result, or else the iterate of a run that still has an `error`."""
-        if self._desk is None:
+        if self.desk is None:
             return False
-        tolerance = self._base.scales.power * (TOLERANCE if error is None else _SURELY * error)
+        tolerance = self.base.scales.power * (TOLERANCE if error is None else _SURELY * error)
         review = Review(tolerance, running=error is not None)
-        return self._desk.screen(self._crew.tell_all(Operator.review, review), tolerance)
+        return self.desk.screen(self.crew.tell_all(Operator.review, review), tolerance)

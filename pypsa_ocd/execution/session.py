@@ -8,10 +8,12 @@ import numpy as np
 from pypsa_ocd.areas.terms import check_agreement
 from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.execution.attempts import Attempts
+from pypsa_ocd.execution.choices import Aim
 from pypsa_ocd.execution.crew import Crew
 from pypsa_ocd.execution.operator import Curtail, Operator, Origin, Plan
 from pypsa_ocd.execution.progress import Progress
 from pypsa_ocd.execution.rounds import Rounds
+from pypsa_ocd.execution.search import Search
 from pypsa_ocd.execution.sizing import Extent
 from pypsa_ocd.inputs.big_m import agree_on_big_m
 from pypsa_ocd.inputs.windows import Span, spans
@@ -43,6 +45,7 @@ class Session:
         self.terms = terms = crew.tell_all(Operator.introduce, Ask())
         check_agreement(terms)
         common, extent = next(iter(terms.values())), Extent.of(terms)
+        self._extent = extent
         self.rules, self.snapshots = common.rules, common.market["snapshots"]
         self._attempts = Attempts(crew, self.method, progress, extent, common.market["voll"])
         big_m, self._desk = {}, None
@@ -101,7 +104,32 @@ class Session:
         if border.origin.any():
             origins = {a: Origin(own) for a, own in border.share_out(border.origin).items()}
             self.crew.tell(Operator.count_from, origins)
+        rounds = Rounds(self.crew, self._attempts, self.progress, self.rules, self._desk, border)
         with np.errstate(all="ignore"):
-            return Rounds(
-                self.crew, self._attempts, self.progress, self.rules, self._desk, border
-            ).clear()
+            if self.rules.commitment == "integer" or self.rules.transmission_losses:
+                return self._choose(rounds)
+            return self._keep(rounds.clear())
+
+    def _choose(self, rounds: Rounds) -> Run:
+        """Fix the day-ahead losses at what a lossless schedule leads to, and then the statuses."""
+        choices, first = self.crew.tell_all(Operator.choices, Ask()).values(), None
+        relaxed = rounds.fixing({}, Aim.RELAXED)
+        if any(own.losses for own in choices):
+            self.progress.phase("clearing once for the losses")
+            first = rounds.clear(relaxed, rough=True)
+            self.crew.tell_all(Operator.learn_losses, Ask())
+        if any(own.statuses for own in choices):
+            self.progress.phase("looking for a whole commitment")
+            search = Search(rounds, self._extent.variables)
+            is_exact = self._attempts.is_central and all(own.linear for own in choices)
+            run = search.by_solver() if is_exact else search.by_diving()
+        elif first and not first.is_usable:
+            return self._keep(first)
+        else:
+            run = self._keep(rounds.clear(relaxed))
+        return run.after(first) if first else run
+
+    def _keep(self, run: Run) -> Run:
+        self.crew.tell_all(Operator.keep, Ask())
+        run.bound = run.cost if run.status.converged else -np.inf
+        return run

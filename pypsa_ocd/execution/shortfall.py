@@ -13,6 +13,7 @@ from pypsa_ocd.market.model import Stage
 from pypsa_ocd.market.wording import describe, when
 
 _PLACES_SHOWN = 3
+_ROUNDING = 1e-7  # of a typical power
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,14 @@ def find_shortfalls(
         index = 0 if stage == Stage.DAY_AHEAD else scenario + 1
         found.append(Shortfall(index, int(snapshot), when(model, index, int(snapshot)), what))
     return found
+
+
+def contradicts(block: Block) -> bool:
+    """Tell whether a variable's bounds cross, or a row fails whose variables are all fixed."""
+    own, least = block.programme, _ROUNDING * (block.scales.power or 1.0)
+    is_empty = np.bincount(own.entries.row, minlength=len(own.rows)) == 0
+    is_missed = ((own.rows.lower > least) | (own.rows.upper < -least)).any(axis=1)
+    return bool((own.columns.lower > own.columns.upper).any() or (is_empty & is_missed).any())
 
 
 def check_bounds(block: Block, discreet: bool) -> None:

@@ -28,11 +28,12 @@ def advise(case: Case) -> None:
 def _commitment(case: Case) -> str | None:
     units = (active(case.network, component) for component in ("Generator", *CONTROLLABLE))
     names = [name for table in units for name in table.index[table.committable]]
-    if not names:
+    if not names or case.rules.commitment == "integer":
         return None
     return (
         f"The commitment of committable units ({listed(names)}) is linearised: their status may "
-        "lie between 0 and 1, as with linearized_unit_commitment=True."
+        "lie between 0 and 1, as with linearized_unit_commitment=True. For whole units, pass "
+        "commitment='integer' (--commitment integer)."
     )
 
 

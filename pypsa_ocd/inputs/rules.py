@@ -6,6 +6,7 @@ from typing import Any, Self
 import pypsa
 
 from pypsa_ocd.errors import InputError
+from pypsa_ocd.inputs.losses import read_losses
 from pypsa_ocd.inputs.risk import CVaR, check_risk
 from pypsa_ocd.inputs.sampling import check_count
 from pypsa_ocd.inputs.security import Security, check_security, within
@@ -20,12 +21,17 @@ class Rules:
     risk: CVaR | None = None
     horizon: int | None = None
     overlap: int = 0
+    commitment: str = "linear"
+    transmission_losses: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.security, Security | None):
             raise InputError(f"security must be a Security(), or None, not {self.security!r}.")
         if not isinstance(self.risk, CVaR | None):
             raise InputError(f"risk must be a CVaR(alpha, omega), or None, not {self.risk!r}.")
+        if self.commitment not in ("linear", "integer"):
+            raise InputError(f"commitment must be 'linear' or 'integer', not {self.commitment!r}.")
+        object.__setattr__(self, "transmission_losses", read_losses(self.transmission_losses))
         if self.horizon is not None:
             object.__setattr__(self, "horizon", check_count("horizon", self.horizon))
         object.__setattr__(self, "overlap", check_count("overlap", self.overlap or 0, least=0))

@@ -37,7 +37,14 @@ def build_market(case: Case, big_m: Mapping[str, float] | None = None) -> Market
         if case.uncertainty.native:
             join_native(n, case.uncertainty.within(n))
         return formulate(
-            case, build_template(n, case.network.snapshots, big_m or {}, case.extra_functionality)
+            case,
+            build_template(
+                n,
+                case.network.snapshots,
+                big_m or {},
+                case.rules.commitment == "linear",
+                case.extra_functionality,
+            ),
         )
 
 
@@ -45,9 +52,13 @@ def build_template(
     n: pypsa.Network,
     snapshots: pd.Index,
     big_m: Mapping[str, float],
+    linearised: bool,
     extra_functionality: ExtraFunctionality | None,
 ) -> Template:
-    """Have PyPSA build a network's model for some snapshots, with the given big-M by component."""
+    """Have PyPSA build a network's model for some snapshots, with the given big-M by component.
+
+    Unless it is `linearised`, commitment has the rows for integers. Only those relax it truly.
+    """
     for component, value in big_m.items():
         if not hasattr(n.c[component], BIG_M_HOOK):
             raise unexpected(f"its components have no {BIG_M_HOOK}")
@@ -59,7 +70,7 @@ def build_template(
     try:
         model = n.optimize.create_model(
             snapshots,
-            linearized_unit_commitment=True,
+            linearized_unit_commitment=linearised,
             consistency_check=False,
             include_objective_constant=False,
         )

@@ -52,6 +52,11 @@ def energy_balance(component: str) -> str:
     return f"{component}-energy_balance"
 
 
+def start_up_rows(component: str) -> str:
+    """Name the rows start_up − status + the status before ≥ 0; the first has that as its limit."""
+    return f"{component}-com-transition-start-up"
+
+
 def global_constraint(name: str) -> str:
     """Name a global constraint's row, which is absent if it would have no terms."""
     return f"GlobalConstraint-{name}"
@@ -100,6 +105,7 @@ def _expected(
         yield model.variables, f"{component}-{size}", names[units[f"{size}_extendable"]]
         if "committable" in units:
             yield model.variables, f"{component}-status", names[units.committable]
+            yield model.constraints, start_up_rows(component), names[units.committable]
         if component in STORAGE:
             yield model.constraints, energy_balance(component), names
         homes = units["bus" if "bus" in units else "bus0"]

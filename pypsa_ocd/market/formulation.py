@@ -10,6 +10,7 @@ from pypsa_ocd.market.border import Shared, define_border
 from pypsa_ocd.market.designs import define_frozen_flows, hold_day_ahead
 from pypsa_ocd.market.flows import Grid, define_flow_laws, survey_grid
 from pypsa_ocd.market.loads import define_demand_and_shedding
+from pypsa_ocd.market.losses import define_losses
 from pypsa_ocd.market.model import MarketModel, Stage
 from pypsa_ocd.market.reserves import define_reserves
 from pypsa_ocd.market.stages import define_day_ahead_stage, define_real_time_stage
@@ -44,6 +45,7 @@ def formulate(case: Case, template: Template) -> Market:
         define_storage(model)
         define_frozen_flows(model)
     define_floors(model)
+    define_losses(model)
     for stage in model.stages:
         define_flow_laws(model, grid, stage)
     border = define_border(model, grid)

@@ -215,6 +215,12 @@ class MarketModel:
         shifted = replace(old, lower=old.lower + shift, upper=old.upper + shift)
         self.programme = replace(self.programme, rows=shifted)
 
+    def add_costs(self, columns: np.ndarray, amount: ArrayLike) -> None:
+        """Add to the cost of variables."""
+        cost = self.programme.cost.copy()
+        cost[columns[columns >= 0]] += _at(amount, columns >= 0)
+        self.programme = replace(self.programme, cost=cost)
+
     def set_bounds(
         self, columns: np.ndarray, lower: ArrayLike, upper: ArrayLike, where: ArrayLike = True
     ) -> None:

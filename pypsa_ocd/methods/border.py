@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pypsa_ocd.solvers.programme import Programme
+from pypsa_ocd.solvers.programme import Flat, Programme
 from pypsa_ocd.solvers.scales import Scales, magnitude, typical
 
 # A snapshot of weight zero costs nothing, but its flows must still agree.
@@ -38,6 +38,12 @@ class Subproblem:
     border: np.ndarray
     references: np.ndarray
     balances: np.ndarray
+    whole: np.ndarray
+
+    def written_out(self) -> Flat:
+        """Return the flat programme, with the day-ahead variables that are `whole`."""
+        own = self.programme
+        return replace(own.flat(), whole=own.columns.positions(own.scenarios)[self.whole, 0])
 
     def flat(self, columns: np.ndarray, programme: Programme | None = None) -> np.ndarray:
         """Return where border variables lie in the flat programme, by (stage, quantity)."""

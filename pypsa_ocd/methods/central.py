@@ -19,7 +19,7 @@ from pypsa_ocd.solvers.programme import Flat, Solution
 from pypsa_ocd.solvers.scales import Scales
 
 # The check only estimates the error, so it allows half of the 1e-6 that "optimal" promises.
-_PROMISED, _FEASIBLE = 5e-7, 1e-9
+_PROMISED, _FEASIBLE, _WHOLE_VIOLATION = 5e-7, 1e-9, 1e-5
 # Clarabel's unit of cost and its options, in turn, for as long as its answer fails the check.
 _TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-12)
 _ATTEMPTS: list[tuple[float, Mapping[str, Any]]] = [
@@ -37,7 +37,8 @@ class Central:
     Parameters
     ----------
     solver_name
-        "clarabel" (the default), or any solver that linopy knows, such as "highs".
+        "clarabel" (the default), or any solver that linopy knows, such as "highs". Whole
+        commitment goes to that solver, or to HiGHS in place of Clarabel.
     solver_options
         Passed on to that solver.
     """
@@ -72,6 +73,7 @@ class Verdict:
     cost: float
     error: float
     is_feasible: bool
+    bound: float = -np.inf
 
 
 class OpenBook:
@@ -85,13 +87,13 @@ class OpenBook:
         self._subproblem = subproblem
 
     def solve(self, order: Order) -> Verdict:
-        verdict, solution = _solve(order, self._subproblem.programme.flat())
+        verdict, solution = _solve(order, self._subproblem.written_out())
         self.accept(solution)
         return verdict
 
     def disclose(self, _: Ask) -> Disclosure:
         own = self._subproblem
-        return Disclosure(own.programme.flat(), own.flat(own.border))
+        return Disclosure(own.written_out(), own.flat(own.border))
 
     def accept(self, solution: Solution) -> None:
         self._solution = self._subproblem.programme.unflatten(solution)
@@ -113,6 +115,7 @@ def run_central(settings: Central, run: Run) -> Run:
     run.log(verdict.cost, np.zeros(border.shape), np.zeros(border.shape))
     run.rank(0.0)
     run.words, run.accuracy = f"{verdict.ending}: {verdict.words}", verdict.error
+    run.bound = verdict.bound
     run.was_feasible = verdict.is_feasible and verdict.ending == Ending.FAILED
     statuses = {
         Ending.OPTIMAL: Status.OPTIMAL,
@@ -127,6 +130,8 @@ def run_central(settings: Central, run: Run) -> Run:
 def _solve(order: Order, flat: Flat) -> tuple[Verdict, Solution]:
     """Solve; unless the user tuned the solver, only a checked answer counts as optimal."""
     name, given = order.settings.solver_name, order.settings.solver_options
+    if len(flat.whole):
+        return _solve_whole(order, flat)
     deadline, found = perf_counter() + order.seconds, []
     for unit, options in (
         [(1.0, given or {})] if given or name not in (None, "clarabel") else _ATTEMPTS
@@ -151,6 +156,20 @@ def _solve(order: Order, flat: Flat) -> tuple[Verdict, Solution]:
     return min(found, key=lambda pair: pair[0].error)
 
 
+def _solve_whole(order: Order, flat: Flat) -> tuple[Verdict, Solution]:
+    """Clarabel knows no integers, so HiGHS stands in for it. The answer has no prices."""
+    name, options = order.settings.solver_name, order.settings.solver_options or {}
+    if name is None or name.lower() == "clarabel":
+        name, options = "highs", {key: options[key] for key in options.keys() & {"time_limit"}}
+    if order.seconds < np.inf:
+        options = {"time_limit": max(order.seconds, 0.0), **options}
+    with quiet():
+        answer = open_solver(flat, order.scales, name, options).solve()
+    is_found = relative_errors(flat, answer.solution, order.scales)[0] <= _WHOLE_VIOLATION
+    cost = flat.objective(answer.solution.values) if is_found else np.nan
+    return Verdict(answer.ending, answer.words, cost, 0.0, is_found, answer.bound), answer.solution
+
+
 def _solve_joined(order: Order, team: Team, border: Border) -> Verdict:
     books = team.ask_all(OpenBook.disclose, Ask())
     verdict, solution = _solve(order, _join(books, border))
@@ -171,6 +190,7 @@ def _join(books: Mapping[str, Disclosure], border: Border) -> Flat:
         )
         for book, own in zip(books.values(), border.share_out(rows).values(), strict=True)
     ]
+    firsts = np.cumsum([0, *(len(own.cost) for own in flats)])
     blocks = sparse.block_diag([own.matrix for own in flats])
     return Flat(
         np.concatenate([own.cost for own in flats]),
@@ -180,4 +200,5 @@ def _join(books: Mapping[str, Disclosure], border: Border) -> Flat:
         sparse.vstack([blocks, sparse.hstack(selectors)], "csr"),
         np.concatenate([*(own.row_lower for own in flats), np.zeros(rows.size)]),
         np.concatenate([*(own.row_upper for own in flats), np.zeros(rows.size)]),
+        np.concatenate([first + own.whole for first, own in zip(firsts, flats, strict=False)]),
     )

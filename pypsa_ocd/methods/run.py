@@ -11,6 +11,8 @@ import numpy as np
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.team import Team
 
+_USABLE = 1e-3
+
 
 class Status(StrEnum):
     """How a run ended. Only the first two count as converged."""
@@ -72,6 +74,7 @@ class Run:
     `words` holds a solver's own account of a failure.
     `accuracy` is the best iterate's relative error, by which the runs of two methods compare.
     `review` looks at the latest iterate, given its error, and tells whether to start anew.
+    `bound` is the least that any whole commitment can cost.
     """
 
     def __init__(
@@ -86,6 +89,7 @@ class Run:
         self.status = Status.ITERATION_LIMIT
         self.suspect = self.overtaken = self.was_feasible = False
         self.words, self.accuracy = "", np.inf
+        self.bound = -np.inf
         self.history: list[Iteration] = []
         self.tie_prices: list[np.ndarray] = []
         self.best_mismatch = np.zeros(border.shape)
@@ -98,6 +102,17 @@ class Run:
     def latest_is_best(self) -> bool:
         """Whether no earlier iterate was better."""
         return self.best_iteration == len(self.history) and not self.overtaken
+
+    @property
+    def cost(self) -> float:
+        """What the best iterate minimised."""
+        return self.history[self.best_iteration - 1].total_cost
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether the best iterate is near enough to a solution to go on from."""
+        is_near = self.accuracy <= _USABLE and self.status != Status.FAILED
+        return self.status.converged or (is_near and not self.suspect and not self.status.halted)
 
     def log(
         self, cost: float, mismatch: np.ndarray, prices: np.ndarray, spread: float = 0.0

@@ -33,7 +33,7 @@ from pypsa_ocd.results.tables import (
     basis_of,
 )
 
-_DETAILS = ("p_dispatch", "p_store", "state_of_charge", "spill", "e", "phase_shift")
+_DETAILS = ("p_dispatch", "p_store", "state_of_charge", "spill", "e", "phase_shift", "loss")
 _DAY_AHEAD_DETAILS = ("status", "start_up", "shut_down")
 
 
@@ -45,7 +45,7 @@ def assemble(case: Case, outcome: Outcome, record: Record, customised: bool = Fa
     capacities = _capacities(case, outcome)
     common, chances = actual.common(), case.uncertainty.probabilities.to_numpy()
     return Result(
-        **vars(summarise(record, [draw_account(case, outcome)], case.rules.risk, chances)),
+        **vars(summarise(record, [draw_account(case, outcome)], case.rules, chances)),
         day_ahead=DayAhead(**scheduled.common(), cost=float(paid_ahead)),
         real_time=RealTime(
             **common,

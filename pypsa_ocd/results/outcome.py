@@ -13,6 +13,7 @@ from pypsa_ocd.inputs.networks import ASSETS, CAPACITY
 from pypsa_ocd.market.conventions import BALANCE, global_constraint
 from pypsa_ocd.market.flows import POTENTIAL
 from pypsa_ocd.market.formulation import Market
+from pypsa_ocd.market.losses import loss_findings
 from pypsa_ocd.market.model import Family, MarketModel, Stage
 from pypsa_ocd.market.reserves import SIGN, net_power
 from pypsa_ocd.security.records import BINDING, OUTAGE
@@ -33,13 +34,14 @@ COST_KINDS = [
 # Subjects of records: the risk-adjusted probabilities, the costs under those, the levels from
 # which cyclic units entered the first window, and how many snapshots were left uncleared.
 CHANCES, ADJUSTED_COSTS, STARTS, CURTAILED = "chances", "adjusted_costs", "starts", "curtailed"
+LOSSES = "losses"  # likewise: each lossy branch's surplus, and what it burnt
 SCHEDULE = "schedule"  # what the day-ahead dispatch would cost; it is no part of the total
 SCENARIO_COST = "Market-cost"  # the table of what real-time variables cost
 _KIND_OF = {
     **dict.fromkeys([*CAPACITY.values(), "capital_cost_piecewise"], "investment"),
     **dict.fromkeys(["status", "start_up", "shut_down"], "commitment"),
     **dict.fromkeys(["p", "s", "e", "p_dispatch", "p_store", "state_of_charge", "spill"], "energy"),
-    **dict.fromkeys(["marginal_cost_piecewise", "phase_shift"], "energy"),
+    **dict.fromkeys(["marginal_cost_piecewise", "phase_shift", "loss"], "energy"),
     "reserve_up": "reserve_up",
     "reserve_down": "reserve_down",
     "shed": "shedding",
@@ -89,6 +91,8 @@ def read_outcome(market: Market, solution: Solution, records: Records) -> Outcom
     arrays |= _prices(model, duals, chances) | _potentials(market, values)
     arrays |= _scenario_costs(model, spent, penalties)
     tables = {key: _table(model, kept, key[0], *array) for key, array in arrays.items()}
+    if model.case.rules.transmission_losses:
+        records[LOSSES] = loss_findings(model, values, duals, len(kept))
     if CHANCES in records:
         costs = _costs(market, values, spent, penalties, chances)
         records[ADJUSTED_COSTS] = costs.reset_index()
@@ -235,6 +239,7 @@ def _costs(
     )
     schedule = x[: len(template.cost), 0]
     scheduled = (template.cost[:, 0] + template.curvature[:, 0] * schedule / 2) * schedule
+    scheduled = np.pad(scheduled, (0, len(values) - len(scheduled)))
     rows: list[tuple[str, str, str, float]] = []
     for (stage, name), family in model.variables.items():
         component, kind = name.partition("-")[0], _kind(name)
@@ -243,7 +248,7 @@ def _costs(
         amounts = np.where(own & (family.labels >= 0), expected[family.labels], 0.0).sum(axis=0)
         rows += [(c, n, kind, cost) for c, n, cost in _members(family, amounts, component) if cost]
         if stage == Stage.DAY_AHEAD and kind == "energy":
-            amounts = np.r_[scheduled, 0.0][family.labels].sum(axis=0)
+            amounts = scheduled[family.labels].sum(axis=0)
             rows += [
                 (c, n, SCHEDULE, cost)
                 for c, n, cost in _members(family, amounts, component)

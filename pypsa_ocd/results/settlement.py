@@ -10,7 +10,7 @@ from pypsa_ocd.inputs.grid import BRANCH_INDEX, electric_buses
 from pypsa_ocd.inputs.networks import PASSIVE
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.market.reserves import SIGN
-from pypsa_ocd.results.outcome import ADJUSTED_COSTS, SCHEDULE
+from pypsa_ocd.results.outcome import ADJUSTED_COSTS, LOSSES, SCHEDULE
 from pypsa_ocd.results.security import corrective_earnings
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import Solved, basis_of, stages_of
@@ -29,7 +29,9 @@ class Settlement:
     ----------
     participants
         By (component, name): the `area`, the `day_ahead` and `real_time` parts of the `payment`,
-        the `cost` and the `profit`. A load's cost is that of being shed.
+        the `cost` and the `profit`. A load's cost is that of being shed. With whole commitment,
+        the payment also holds `make_whole`, which lifts a unit's loss to zero, and the `uplift`
+        that loads pay for this, by their energy.
     congestion_rent
         By (component, name) of the grid's branches: the `kind` ("tie", "converter", "converter
         tie" or "inner"), `area0`, `area1`, the two parts of the `rent`, and the branch's `cost`.
@@ -42,6 +44,10 @@ class Settlement:
     corrective
         By (component, name): the `area` of each element that moves after outages, and its
         `earnings`. They come out of the congestion rent.
+    losses
+        By (component, name) of the lossy branches: the expected MWh of `energy`, its `cost` at the
+        prices of their ends, and the `surplus`. That is the part of their rent that arises because
+        prices follow the marginal loss, which exceeds the mean.
     """
 
     participants: pd.DataFrame
@@ -49,6 +55,7 @@ class Settlement:
     areas: pd.DataFrame
     reserves: pd.DataFrame
     corrective: pd.DataFrame
+    losses: pd.DataFrame
 
     @property
     def operator_surplus(self) -> float:
@@ -86,6 +93,8 @@ def settle(solved: Solved) -> Settlement:
     money["profit"], money["area"] = money.payment - money.cost, assets.area.first()
     is_grid = assets.is_grid.first()
     participants = money.loc[~is_grid, ["area", *_MONEY]]
+    if basis.case.rules.commitment == "integer":
+        participants = _made_whole(participants, views[-1])
 
     is_tie, converts = assets.area.nunique() > 1, assets.is_dc.nunique() > 1
     kinds = np.array(["inner", "tie", "converter", "converter tie"])[is_tie + 2 * converts]
@@ -98,7 +107,40 @@ def settle(solved: Solved) -> Settlement:
         _by_area(participants, rent, areas),
         _reserves(views[-1], traded[-1] * views[-1].is_real_time, by_port, areas),
         corrective_earnings(solved),
+        _losses(views),
     )
+
+
+def _made_whole(participants: pd.DataFrame, view: StageView) -> pd.DataFrame:
+    is_load = participants.index.get_level_values("component") == "Load"
+    owed = (-participants.profit).clip(lower=0) * ~is_load
+    served = view.expected(view.power("Load") * -view.n.loads.sign).clip(lower=0)
+    share = pd.concat({"Load": served / (served.sum() or 1.0)}).reindex(owed.index, fill_value=0.0)
+    uplift = 0.0 - owed.sum() * share
+    table = participants.assign(make_whole=owed, uplift=uplift)
+    table[["payment", "profit"]] = table[["payment", "profit"]].add(owed + uplift, axis=0)
+    return table[["area", *_STAGES, "make_whole", "uplift", "payment", "cost", "profit"]]
+
+
+def _losses(views: list[StageView]) -> pd.DataFrame:
+    """Have each branch buy its losses: those of the schedule day-ahead, and the rest later."""
+    n, records = views[0].n, basis_of(views[0].solved).records
+    table = (
+        pd.DataFrame(columns=BRANCH_INDEX).assign(surplus=0.0)
+        if LOSSES not in records
+        else records[LOSSES]
+    )
+    table = table.groupby(BRANCH_INDEX)[["surplus"]].sum().assign(energy=0.0, cost=0.0)
+    for component in table.index.unique("component"):
+        ends, before = n.c[component].static.loc[table.loc[component].index], None
+        cost = pd.Series(0.0, ends.index)
+        for view in views:
+            lost = view.losses(component)[ends.index]
+            price = sum(view.tables.prices[ends[end]].to_numpy() for end in ("bus0", "bus1")) / 2
+            bought = lost if before is None else lost - view.repeat(before)
+            cost, before = cost + view.expected(bought * price, with_risk=True), lost
+        table.loc[component, ["energy", "cost"]] = np.c_[view.expected(lost), cost]
+    return table[["energy", "cost", "surplus"]]
 
 
 def _is_grid(view: StageView, by_port: pd.DataFrame) -> pd.Series:
@@ -119,7 +161,7 @@ def _by_area(participants: pd.DataFrame, rent: pd.DataFrame, areas: pd.Index) ->
         .add_prefix("rent_")
         .rename(columns={"rent_rent": "congestion_rent"})
     )
-    sums = participants.groupby("area")[_MONEY].sum()
+    sums = participants.groupby("area").sum()
     return pd.concat([table.reindex(areas, fill_value=0.0) for table in (sums, shares)], axis=1)
 
 

@@ -112,6 +112,15 @@ class StageView:
 
     def fed(self, component: str, port: str) -> pd.DataFrame:
         """Return the MW that a component feeds into the bus at one of its ports."""
+        fed = self._fed_without_losses(component, port)
+        return fed - self.losses(component) / 2 if port in ("bus0", "bus1") else fed
+
+    def losses(self, component: str) -> pd.DataFrame:
+        """Return the MW that each branch loses."""
+        table = self.tables.details.get(f"{component}-loss", pd.DataFrame(index=self.index))
+        return table.reindex(columns=self.n.c[component].static.index, fill_value=0.0).astype(float)
+
+    def _fed_without_losses(self, component: str, port: str) -> pd.DataFrame:
         c, power = self.n.c[component], self.power(component)
         if port == "bus":
             return power * c.static.sign

@@ -25,6 +25,8 @@ def named_tables(solved: Solved) -> dict[str, pd.DataFrame]:
     tables = {name: getattr(solved, name) for name in _SUMMARY}
     tables["capacities"] = solved.capacities.to_frame()
     tables["scenario_costs"] = solved.scenario_costs.to_frame()
+    if isinstance(solved.bound, pd.Series):
+        tables["windows"] = pd.concat([solved.bound, solved.gap], axis=1)
     for group in ("day_ahead", "reserves", "real_time"):
         members = vars(getattr(solved, group))
         tables |= {f"{group}/{k}": v for k, v in members.items() if isinstance(v, pd.DataFrame)}
@@ -44,6 +46,7 @@ def write_result(solved: Solved, path: str | Path) -> None:
         "status": solved.status,
         "day_ahead_cost": solved.day_ahead.cost,
         "objective": solved.objective,
+        **({} if "windows" in tables else {"bound": solved.bound, "gap": solved.gap}),
         "voll": case.voll if math.isfinite(case.voll) else "inf",
         "electric_carriers": case.electric_carriers,
         "rules": case.rules.plain(),
@@ -99,6 +102,7 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> Solved:
         reserves=Reserves(**within("reserves")),
         scenario_costs=tables.get("scenario_costs", pd.DataFrame({"cost": []})).cost,
         objective=facts.get("objective", math.nan),
+        **{name: tables.get("windows", facts).get(name) for name in ("bound", "gap")},
         capacities=tables["capacities"].capacity,
         _basis=Basis(
             case,

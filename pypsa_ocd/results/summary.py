@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,13 @@ from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.inputs.grid import BRANCH_INDEX
 from pypsa_ocd.inputs.networks import ASSETS, home_bus
-from pypsa_ocd.inputs.risk import CVaR, premium
+from pypsa_ocd.inputs.risk import premium
+from pypsa_ocd.inputs.rules import Rules
 from pypsa_ocd.inputs.windows import Span
 from pypsa_ocd.market.conventions import power_variable
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.methods.run import Iteration, Run, Status
+from pypsa_ocd.results.burning import burnt
 from pypsa_ocd.results.outcome import COST_KINDS, SCENARIO_COST, Outcome
 
 MISMATCHES = ["day_ahead_mismatch", "balancing_mismatch", "worst_mismatch"]
@@ -33,11 +35,13 @@ class Record:
     history: pd.DataFrame
     tie_prices: pd.DataFrame
     mismatches: pd.DataFrame
+    bounds: pd.DataFrame  # the `cost` and the `bound` of each block, by its first snapshot
 
     def at(self, snapshots: pd.Index) -> Self:
         """Put a network's own snapshots in place of their spelling, by which areas agree."""
         own = dict(zip(map(str, snapshots), snapshots, strict=True))
-        return replace(self, tie_prices=self.tie_prices.rename(index=own, level="snapshot"))
+        tie_prices = self.tie_prices.rename(index=own, level="snapshot")
+        return replace(self, tie_prices=tie_prices, bounds=self.bounds.rename(index=own))
 
     def seen_by(self, ties: Iterable[tuple[str, str, str]]) -> Self:
         """Keep what concerns an area's ties, given as (component, name, port)."""
@@ -56,6 +60,7 @@ class Account:
     costs: pd.DataFrame
     scenario_costs: pd.Series
     tie_ends: pd.DataFrame
+    burnt: float  # the most MW by which a branch's losses lie above their curve
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +75,8 @@ class Summary:
     tie_prices: pd.DataFrame
     scenario_costs: pd.Series
     objective: float
+    bound: float | pd.Series | None
+    gap: float | pd.Series | None
 
     @property
     def total_cost(self) -> float:
@@ -94,6 +101,8 @@ class Summary:
         ]
         if self.objective > self.total_cost:
             lines.append(f"  objective {self.objective:,.2f}, with risk")
+        if self.gap is not None:
+            lines.append(f"  whole commitment, at most {np.max(self.gap):.2%} above the best")
         if len(self.ties):
             worst = self.ties.worst_mismatch.max()
             lines.append(f"  {_counted(len(self.ties), 'tie')}, worst mismatch {worst:.2g} MW")
@@ -101,7 +110,7 @@ class Summary:
 
 
 def summarise(
-    record: Record, accounts: Sequence[Account], risk: CVaR | None, probabilities: np.ndarray
+    record: Record, accounts: Sequence[Account], rules: Rules, probabilities: np.ndarray
 ) -> Summary:
     """Put the areas' accounts together; each knows the price at its own end of a tie."""
     ends = pd.concat([own.tie_ends for own in accounts]).groupby(BRANCH_INDEX, sort=False).first()
@@ -109,7 +118,9 @@ def summarise(
     ties = ends.assign(price_spread=ends.price1 - ends.price0).join(mismatches)[_TIE_COLUMNS]
     costs = pd.concat([own.costs for own in accounts])
     by_scenario = sum((own.scenario_costs for own in accounts[1:]), accounts[0].scenario_costs)
-    objective = math.fsum(costs.to_numpy().ravel()) + premium(risk, by_scenario, probabilities)
+    objective = math.fsum(costs.to_numpy().ravel()) + premium(
+        rules.risk, by_scenario, probabilities
+    )
     return Summary(
         record.method,
         record.status,
@@ -119,6 +130,19 @@ def summarise(
         record.tie_prices,
         by_scenario,
         objective,
+        *_bound_and_gap(record.bounds, rules, objective),
+    )
+
+
+def _bound_and_gap(blocks: pd.DataFrame, rules: Rules, objective: float) -> tuple[Any, Any]:
+    """Return them by window, for the whole market, or as None if commitment is not whole."""
+    if rules.commitment != "integer":
+        return None, None
+    cost, bound = (blocks.cost, blocks.bound) if rules.horizon else (objective, blocks.bound.sum())
+    bound = np.minimum(bound, cost)
+    gap = (cost - bound) / np.maximum(np.abs(cost), np.finfo(float).eps)
+    return (
+        (bound.rename("bound"), gap.rename("gap")) if rules.horizon else (float(bound), float(gap))
     )
 
 
@@ -154,6 +178,7 @@ def draw_account(case: Case, outcome: Outcome) -> Account:
         by_area,
         _scenario_costs(case, outcome, by_area.filter(OPERATION).to_numpy().sum()),
         ends.set_index(BRANCH_INDEX).drop(columns=["port", "impedance"]),
+        float(burnt(case, outcome.records).to_numpy().max(initial=0)),
     )
 
 
@@ -185,6 +210,11 @@ def keep_record(
         _history(runs),
         pd.concat(prices[:1] if prices[0].empty else prices),
         pd.concat(map(_mismatches, runs)).groupby(BRANCH_INDEX, sort=False).max(),
+        pd.DataFrame(
+            [(run.cost, run.bound) for run in runs],
+            snapshots[np.r_[0, ends[:-1]]].rename("snapshot"),
+            ["cost", "bound"],
+        ),
     )
 
 

@@ -56,6 +56,7 @@ class Answer:
     ending: Ending
     words: str
     solution: Solution
+    bound: float = -np.inf  # on the cost, where some columns are whole
 
 
 class Solver(Protocol):
@@ -181,8 +182,12 @@ class Linopy:
         self._name, self._options = name, options
         model = self._model = linopy.Model()
         columns = [pd.RangeIndex(len(flat.cost), name="column")]
-        limits = (xr.DataArray(limit, columns) for limit in (flat.lower, flat.upper))
-        labels = model.add_variables(*limits, name="x").labels.to_numpy()
+        limits = [xr.DataArray(limit, columns) for limit in (flat.lower, flat.upper)]
+        whole = xr.DataArray(np.isin(columns[0], flat.whole), columns)
+        labels = model.add_variables(*limits, name="x", mask=~whole).labels.to_numpy()
+        if len(flat.whole):
+            added = model.add_variables(*limits, name="whole", mask=whole, integer=True)
+            labels = np.maximum(labels, added.labels.to_numpy())
         rows = {"row": pd.RangeIndex(len(flat.row_lower))}
         sense, limit = row_senses(flat.row_lower, flat.row_upper)
         # linopy drops a row without terms, so it cannot tell that such a row is violated.
@@ -212,4 +217,10 @@ class Linopy:
         x, rows = model.variables["x"], model.constraints["rows"]
         values = x.solution.to_numpy() if "solution" in x.data else np.full(x.size, np.nan)
         duals = rows.dual.fillna(0) if "dual" in rows.data else np.full(rows.shape[0], np.nan)
-        return Answer(ending, words, Solution(values, np.asarray(duals)))
+        if "whole" not in model.variables or "solution" not in x.data:
+            return Answer(ending, words, Solution(values, np.asarray(duals)))
+        values = np.where(x.labels >= 0, values, model.variables["whole"].solution)
+        bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
+        if bound is None:
+            bound = model.objective.value if ending == Ending.OPTIMAL else -np.inf
+        return Answer(ending, words, Solution(values, np.asarray(duals)), bound)

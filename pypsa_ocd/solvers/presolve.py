@@ -28,6 +28,21 @@ def presolve(programme: Programme, priced: np.ndarray) -> tuple[Programme, np.nd
     return programme.with_rows(kept), np.flatnonzero(kept)
 
 
+def propagate(programme: Programme, priced: np.ndarray) -> tuple[Programme, np.ndarray]:
+    """Presolve after variables have been fixed, for as long as that fixes more.
+
+    A unit that is off would else leave rows without any interior, which slows a barrier method.
+    """
+    kept, count = np.arange(len(programme.rows)), -1
+    while count != (count := int((fixed := ~programme.movable()).sum())):
+        origin = np.where(fixed[:, None], programme.columns.lower, 0.0)
+        origin = origin[:, :1] if (origin == origin[:, :1]).all() else origin
+        rest = programme.entries[~fixed[programme.entries.column]]
+        programme, rows = presolve(replace(programme.shifted(origin), entries=rest), priced[kept])
+        kept = kept[rows]
+    return programme, kept
+
+
 def _can_bind(programme: Programme) -> np.ndarray:
     """Mark all rows but the inequalities that the variables' bounds already keep."""
     rows, columns = programme.rows, programme.columns

@@ -8,7 +8,7 @@ axis of length 1 if the scenarios agree, and else one entry per scenario.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -79,7 +79,7 @@ class Entries:
 
 @dataclass(frozen=True, eq=False)
 class Flat:
-    """A plain quadratic programme, with every scenario written out."""
+    """A plain quadratic programme, with every scenario written out; some columns may be `whole`."""
 
     cost: np.ndarray
     curvature: np.ndarray
@@ -88,6 +88,7 @@ class Flat:
     matrix: sparse.csr_array
     row_lower: np.ndarray
     row_upper: np.ndarray
+    whole: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     def objective(self, x: np.ndarray) -> float:
         """Return the cost of a point."""

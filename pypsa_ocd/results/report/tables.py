@@ -174,6 +174,13 @@ def _notes(view: StageView) -> dict[str, str]:
             f"The dearest {1 - rules.risk.alpha:.1%} of outcomes weigh {rules.risk.omega:.0%}, "
             f"also in prices and payments. That makes the objective {view.solved.objective:,.2f}."
         )
+    if (gap := view.solved.gap) is not None:
+        found["Commitment"] = (
+            f"Units are on or off. No commitment is more than {np.max(gap):.2%} cheaper. Prices "
+            "are those with all statuses fixed, and loads make up each unit's loss."
+        )
+    if rules.transmission_losses:
+        found["Losses"] = f"Approximated by {rules.transmission_losses['mode']}."
     if rules.horizon:
         found["Windows"] = f"{rules.horizon} snapshots each, overlapping by {rules.overlap}."
     if security := view.case.rules.security:

@@ -8,9 +8,11 @@ import pandas as pd
 
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import Solved, stages_of
+from pypsa_ocd.results.verification.commitment import commitment
 from pypsa_ocd.results.verification.hourly import (
     balances,
     limits,
+    losses,
     physics,
     reserves,
     storage,
@@ -45,7 +47,12 @@ def verify(solved: Solved, tolerance: float | None = None) -> pd.DataFrame:
         "energy_limit": (energy_limits, "MWh"),
         "global_constraint": (global_constraints, "its own"),
     }
-    if views[0].case.rules.security:
+    rules = views[0].case.rules
+    if rules.commitment == "integer":
+        checks["commitment"] = commitment, "p.u."
+    if rules.transmission_losses:
+        checks["loss"] = losses, "MW"
+    if rules.security:
         checks["security"] = outages, "MW"
     rows = {}
     for kind, (check, unit) in checks.items():

@@ -14,6 +14,7 @@ from pypsa_ocd.inputs.grid import (
     open_branches,
     voltage_limits,
 )
+from pypsa_ocd.inputs.losses import largest_size, resistances
 from pypsa_ocd.inputs.networks import CONTROLLABLE, CYCLIC, LEVEL, PASSIVE, STORAGE
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.results.stage_view import StageView
@@ -45,6 +46,23 @@ def balances(view: StageView) -> Violations:
     # A tie's flow is its owner's, so the mismatch shows at its far end.
     left = _mismatches(view).groupby("bus1").left.sum().reindex(missing.columns, fill_value=0.0)
     yield Violation("Bus", missing, left.to_numpy())
+
+
+def losses(view: StageView) -> Violations:
+    """Check that no loss is further below r T² than tangents allow; a schedule's is a guess."""
+    settings = view.case.rules.transmission_losses
+    if not view.is_real_time and len(view.case.uncertainty):
+        return
+    for component, r in resistances(view.n).items():
+        loss, flow = view.losses(component)[r.index], view.power(component)[r.index]
+        ends = ["s_max_pu"] if component in PASSIVE else ["p_min_pu", "p_max_pu"]
+        share = np.max([view.given(component, end)[r.index].abs() for end in ends], axis=0)
+        step = (
+            share
+            * largest_size(view.n, component)[r.index].to_numpy()
+            / settings.get("segments", np.inf)
+        )
+        yield Violation(component, np.maximum((flow**2 - (step / 2) ** 2) * r, 0) - loss)
 
 
 def _angles(view: StageView, component: str, laws: pd.DataFrame) -> pd.DataFrame:
@@ -97,7 +115,10 @@ def limits(view: StageView) -> Violations:
     """Check ratings, output, spill, set points, ramps and shedding."""
     for component in PASSIVE:
         yield Violation(
-            component, view.power(component).abs() - _scaled(view, component, "s_max_pu")
+            component,
+            view.power(component).abs()
+            + view.losses(component)
+            - _scaled(view, component, "s_max_pu"),
         )
     for component in ("Generator", *STORAGE, *CONTROLLABLE):
         power, (least, most) = view.power(component), power_range(view, component)

@@ -1,0 +1,143 @@
+"""What each option of the market costs in time: `python -m benchmarks.options NAME ...`."""
+
+import multiprocessing
+import resource
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from time import perf_counter
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+import pypsa_ocd
+from benchmarks import cases
+from benchmarks.measuring import warm_up
+from benchmarks.studies import row
+from examples import rts_gmlc
+from pypsa_ocd import Security
+from pypsa_ocd.inputs.investment import fix_capacities
+
+PENALTY = 1000.0
+
+
+def timed(*market: Any, **options: Any) -> tuple[float, pypsa_ocd.Result]:
+    """Return the seconds of a whole `clear()` call, and its result, which must pass its checks."""
+    start = perf_counter()
+    result = pypsa_ocd.clear(*market, progress=False, **options)
+    seconds = perf_counter() - start
+    if not result.verify().passed.all():
+        raise RuntimeError(f"The result fails its checks:\n{result.verify()}")
+    return seconds, result
+
+
+def against_itself(name: str, market: cases.Market, **options: Any) -> None:
+    """Print the time with and without some options."""
+    (plain, _), (seconds, result) = timed(*market), timed(*market, **options)
+    row(
+        name,
+        f"{seconds:.1f} / {plain:.1f}",
+        f"{seconds / plain:.2f}",
+        result.status,
+        result.iterations,
+    )
+
+
+def preventive() -> None:
+    """Secure an hour of scigrid-de, here and by PyPSA."""
+    n, _ = cases.scigrid(1, 1)
+    n.add(
+        "Generator",
+        "shed " + n.loads.index,
+        bus=n.loads.bus.tolist(),
+        p_nom=1e5,
+        marginal_cost=1000,
+    )
+    ours, result = timed(n, security=Security(corrective=False))
+    outages = n.passive_branches().index.difference(result.security.left_out.index)
+    start = perf_counter()
+    n.optimize.optimize_security_constrained(branch_outages=outages, log_to_console=False)
+    theirs, gap = perf_counter() - start, abs(result.total_cost / n.objective - 1)
+    row(
+        f"{len(outages)} outages",
+        f"{ours:.1f} / {theirs:.1f}",
+        f"{ours / theirs:.3f}",
+        f"gap {gap:.0e}",
+    )
+
+
+def secure_day() -> None:
+    """Secure a day of RTS-GMLC."""
+    against_itself(
+        "RTS-GMLC, 10 scenarios", cases.rts_gmlc_day(10), security=Security(penalty=PENALTY)
+    )
+
+
+def secure_europe() -> None:
+    """Secure Europe's peak hour, with and without corrective control."""
+    n, scenarios = cases.europe("europe", 3)
+    peak = [n.get_switchable_as_dense("Load", "p_set").sum(axis=1).idxmax()]
+    for security in (None, Security(None, False, penalty=PENALTY), Security(penalty=PENALTY)):
+        seconds, result = timed(n, scenarios, snapshots=peak, security=security)
+        paid = result.costs.sum().get("security", 0.0)
+        row(
+            security,
+            result.status,
+            result.iterations,
+            f"{seconds:.0f}",
+            f"{result.total_cost:,.0f}",
+            f"{paid:,.0f}",
+        )
+
+
+def rolling() -> None:
+    """Roll a week of a solved PyPSA-Eur network by day, each length in a process of its own."""
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        day, week = (pool.submit(_roll, days).result() for days in (1, 7))
+    for name, one, seven in zip(("s", "MiB"), day, week, strict=True):
+        row(f"A week / a day, {name}", f"{seven:,.1f} / {one:,.1f}", f"{seven / one:.2f}")
+
+
+def _roll(days: int) -> tuple[float, float]:
+    warnings.simplefilter("ignore")
+    warm_up()
+    n = pypsa.Network(cases.SHARED / "outside" / "pypsa-workflows" / "eur-6-expansion.nc")
+    fix_capacities(n)
+    daily = int((n.snapshots < n.snapshots[0] + pd.Timedelta(days=1)).sum())
+    n.set_snapshots(n.snapshots[: daily * days])
+    market = pypsa_ocd.add_reserve_bids(n), pypsa_ocd.Scenarios.from_forecast(n, 5)
+    seconds, _ = timed(*market, areas=pypsa_ocd.partition(n, 3), horizon=daily)
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+
+
+def commitment() -> None:
+    """Commit the units of RTS-GMLC by default, and by HiGHS in ten minutes."""
+    folder, day = cases.SHARED / "outside" / "rts-gmlc", "2020-07-15"
+    market = rts_gmlc.network(folder, day, committable=True), rts_gmlc.scenarios(folder, day, 5)
+    for method in ("auto", pypsa_ocd.Central(solver_options={"time_limit": 600})):
+        seconds, result = timed(*market, method=method, commitment="integer")
+        row(
+            result.method,
+            result.status,
+            f"{seconds:.0f}",
+            f"{result.total_cost:,.0f}",
+            f"{result.bound:,.0f}",
+        )
+
+
+def losses() -> None:
+    """Count the losses on a day of scigrid-de."""
+    n, scenarios = cases.scigrid(24, 5)
+    n.buses["area"] = cases.cut(n, 4)
+    against_itself("scigrid-de, 5 scenarios", (n, scenarios), transmission_losses=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", FutureWarning)
+    warm_up()
+    known = (preventive, secure_day, secure_europe, rolling, commitment, losses)
+    for name in sys.argv[1:]:
+        {own.__name__: own for own in known}[name]()
