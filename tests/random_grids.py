@@ -280,6 +280,7 @@ def committed_market(seed):
     n, scenarios = random_market(seed, snapshots=int(rng.integers(3, 7)))
     n.generators["marginal_cost_quadratic"] = 0.0
     n.generators.loc[n.generators.marginal_cost > 70, "p_nom"] *= rng.choice([0.6, 1.0])
+    n.generators.loc[n.generators.marginal_cost < 70, "p_nom"] *= 0.15
     count, size = rng.integers(3, 7), n.loads_t.p_set.mean(axis=None)
     n.add(
         "Generator",

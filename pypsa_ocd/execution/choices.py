@@ -13,7 +13,7 @@ from pypsa_ocd.market.model import Stage
 # Of a typical price: what a loss costs beyond its energy, so that it stays on its curve where
 # energy is free; and what a unit of typical size earns for being on, while statuses are sought.
 _ON_LOSSES, _NUDGE = 1e-5, 2e-4
-_WHOLE = 1e-5  # a status this near to 0 or 1 is not worth reporting
+_OFF = 1e-5  # a smaller status is not worth reporting
 
 
 class Aim(StrEnum):
@@ -54,7 +54,7 @@ class Fixed:
 
 @dataclass(frozen=True, eq=False)
 class Fractions:
-    """From an area: the `entries` of its statuses that are not whole, with `units`, `values`."""
+    """From an area: the `entries` of its statuses that are not 0, their `units` and `values`."""
 
     entries: np.ndarray
     units: np.ndarray
@@ -103,8 +103,8 @@ class Chooser:
         return self._built.narrowed(draft.programme, whole)
 
     def fractions(self, found: np.ndarray) -> Fractions:
-        """List the statuses of a solution that are not whole."""
+        """List the statuses of a solution that are not 0."""
         status = self._statuses.status if self._statuses else np.zeros((0, 1), int)
         values = found[status.ravel(), 0].clip(0, 1)
-        entries = np.flatnonzero(np.abs(values - values.round()) > _WHOLE)
+        entries = np.flatnonzero(values > _OFF)
         return Fractions(entries, entries % max(status.shape[1], 1), values[entries])

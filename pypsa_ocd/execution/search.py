@@ -4,7 +4,8 @@ Each step of such a dive leaves two alternatives open, which together hold every
 the step gave up. So the search, given time, finds one wherever one exists.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from itertools import chain
 from math import ceil
 
@@ -20,14 +21,25 @@ from pypsa_ocd.solvers.backends import Ending
 
 Fixings = Mapping[Entry, float]
 _WHOLE = 0.01  # a status this near to 0 or 1 is rounded
-_CLOSE, _GAIN = 1e-3, 1e-4  # a gap that ends the search, and the least gain worth looking for
-# Clearings: the most for a first commitment, and for a better one; the latter are also held to so
-# many variables in all.
-_FOR_ANY, _FOR_BETTER, _VARIABLES = 300, 40, 500_000
+_FOR_ANY, _FOR_BETTER = 300, 40  # the most clearings for a first commitment, and for a better one
+# The gap that ends the search, and the one that does once so many variables have been solved for.
+_CLOSE, _FAIR, _VARIABLES = 1e-3, 5e-3, 500_000
+_GAIN = 1e-4  # the least that is worth looking for
 # At the first step and from one to the next: the share of the units that is rounded, and the
 # status from which a unit is switched on. Rounding down only passes a fraction to the next unit.
 _SHARE, _THRESHOLD = (1 / 3, 0.1), (0.5, -0.05)
 _BAND = 0.2  # a unit's statuses within this of its highest are switched on together
+_PINNING = 2  # from this step on, what is on stays on, or else each rounding unsettles another unit
+_DEAR = 1e-3  # a step that raises the cost by more than this share gets a second opinion
+
+
+@dataclass(frozen=True, eq=False)
+class _Node:
+    """The market with some statuses `fixed`."""
+
+    fixed: Fixings
+    cost: float
+    fractions: Mapping[str, Fractions]
 
 
 class Search:
@@ -35,7 +47,7 @@ class Search:
 
     def __init__(self, rounds: Rounds, variables: int) -> None:
         self._rounds, self._crew = rounds, rounds.crew
-        self._budget = min(_FOR_BETTER, _VARIABLES // max(variables, 1))
+        self._budget = _VARIABLES // max(variables, 1)
         self._runs: list[Run] = []
         self._best: Run | None = None
         self._open: list[tuple[float, Fixings]] = []
@@ -53,11 +65,11 @@ class Search:
 
     def by_diving(self) -> Run:
         """Search with the method itself."""
-        bound = self._relax().cost
-        if not _moves(self._fractions(), 0):
+        self._bound = bound = self._relax().cost
+        if not _moves(self._fractions(), _THRESHOLD[0]):
             self._complete()
         self._open, halted = [(bound, {})], None
-        while self._open and not self._is_done(bound) and not (halted := self._rounds.halt()):
+        while self._open and not self._is_done() and not (halted := self._rounds.halt()):
             # Without a commitment the last step is undone, and else the most promising.
             at = int(np.argmin([cost for cost, _ in self._open])) if self._best else -1
             cost, fixed = self._open.pop(at)
@@ -76,33 +88,47 @@ class Search:
         return run
 
     def _dive(self, fixed: Fixings) -> None:
-        run, depth = self._try(fixed), 0
-        while run and not self._rounds.halt():
-            fractions, cost = self._fractions(), run.cost
-            if not (moves := _moves(fractions, depth)):
-                if not self._complete() and (worst := _least_whole(fractions, fixed)):
-                    self._open += [(cost, {**fixed, worst: value}) for value in (0.0, 1.0)]
+        node, depth = self._try(fixed), 0
+        while node and not self._rounds.halt():
+            if not (moves := _moves(node.fractions, _THRESHOLD[0] + _THRESHOLD[1] * depth)):
                 return
             (entry, value), *_ = moves[0].items()
-            self._open.append((cost, {**fixed, entry: 1 - value}))
-            count, trials = ceil(len(moves) * min(_SHARE[0] + _SHARE[1] * depth, 1)), []
-            while count:
-                trials.append(dict(chain.from_iterable(own.items() for own in moves[:count])))
-                count //= 2
-            for step in [own for own in trials if len(own) > 1] + [{entry: value}]:
-                if run := self._try({**fixed, **step}):
-                    break
-            if len(step) > 1:
-                self._open.append((cost, {**fixed, entry: value}))
-            fixed, depth = {**fixed, **step}, depth + 1
+            self._open.append((node.cost, {**node.fixed, entry: 1 - value}))
+            parent, node = node, self._step(node, moves, depth)
+            if node is None:
+                node = self._try({**parent.fixed, entry: value})
+            else:
+                self._open.append((parent.cost, {**parent.fixed, entry: value}))
+            depth += 1
 
-    def _try(self, fixed: Fixings) -> Run | None:
-        """Return the run, unless it failed or cannot lead to a better commitment."""
-        if len(self._runs) >= _FOR_ANY or (self._best and len(self._runs) >= self._budget):
+    def _step(self, node: _Node, moves: list[Fixings], depth: int) -> _Node | None:
+        """Round as many units as can be; if that is dear, see whether leaving them off is not."""
+        pinned = {**_switched_on(node.fractions), **node.fixed} if depth >= _PINNING else node.fixed
+        count, found = ceil(len(moves) * min(_SHARE[0] + _SHARE[1] * depth, 1)), None
+        while count and not found:
+            step = _joined(moves[:count])
+            found, count = self._try({**pinned, **step}), count // 2
+        if found and found.cost - node.cost > _DEAR * abs(node.cost):
+            units = {_unit(node.fractions, entry) for entry in step}
+            plain = _moves(node.fractions, _THRESHOLD[0])
+            other = _joined(own for own in plain if _unit(node.fractions, next(iter(own))) in units)
+            if other != step and (rival := self._try({**pinned, **other})):
+                return min(found, rival, key=lambda own: own.cost)
+        return found
+
+    def _try(self, fixed: Fixings) -> _Node | None:
+        """Clear, and return None if that fails or cannot lead to a better commitment."""
+        if self._is_done():
             self._open.append((np.inf, fixed))
             return None
         run = self._clear(fixed, Aim.NUDGED)
-        return run if run and run.is_usable and self._promises(run.cost) else None
+        if run is None or not run.is_usable or not self._promises(run.cost):
+            return None
+        node = _Node(fixed, run.cost, self._fractions())
+        is_whole = not _moves(node.fractions, _THRESHOLD[0])
+        if is_whole and not self._complete() and (worst := _least_whole(node)):
+            self._open += [(node.cost, {**fixed, worst: value}) for value in (0.0, 1.0)]
+        return node
 
     def _complete(self) -> bool:
         """Clear with all statuses rounded, and have the areas keep that if it is the best."""
@@ -125,11 +151,14 @@ class Search:
     def _promises(self, cost: float) -> bool:
         return self._best is None or cost < self._best.cost - _GAIN * abs(self._best.cost)
 
-    def _is_done(self, bound: float) -> bool:
+    def _is_done(self) -> bool:
+        count = len(self._runs)
         if self._best is None:
-            return len(self._runs) >= _FOR_ANY
-        is_close = self._best.cost - bound <= _CLOSE * abs(self._best.cost)
-        return is_close or len(self._runs) >= self._budget
+            return count >= _FOR_ANY
+        enough = _CLOSE if count < self._budget else _FAIR
+        return count >= _FOR_BETTER or self._best.cost - self._bound <= enough * abs(
+            self._best.cost
+        )
 
     def _result(self, bound: float) -> Run:
         if (best := self._best) is None:
@@ -153,9 +182,9 @@ class Search:
         )
 
 
-def _moves(fractions: Mapping[str, Fractions], depth: int) -> list[dict[Entry, float]]:
+def _moves(fractions: Mapping[str, Fractions], threshold: float) -> list[Fixings]:
     """Return a way to round each unit that is not whole, the surest first."""
-    threshold, found = _THRESHOLD[0] + _THRESHOLD[1] * depth, []
+    found = []
     for area, own in fractions.items():
         is_open = np.abs(own.values - own.values.round()) > _WHOLE
         for unit in np.unique(own.units[is_open]):
@@ -169,11 +198,29 @@ def _moves(fractions: Mapping[str, Fractions], depth: int) -> list[dict[Entry, f
     return [move for _, move in sorted(found, key=lambda pair: -pair[0])]
 
 
-def _least_whole(fractions: Mapping[str, Fractions], fixed: Fixings) -> Entry | None:
-    distances = {
-        (area, entry): min(value, 1 - value)
+def _joined(moves: Iterable[Fixings]) -> Fixings:
+    return dict(chain.from_iterable(own.items() for own in moves))
+
+
+def _unit(fractions: Mapping[str, Fractions], entry: Entry) -> tuple[str, int]:
+    own = fractions[entry[0]]
+    return entry[0], int(own.units[own.entries == entry[1]][0])
+
+
+def _statuses(fractions: Mapping[str, Fractions]) -> Fixings:
+    return {
+        (area, entry): value
         for area, own in fractions.items()
         for entry, value in zip(own.entries.tolist(), own.values.tolist(), strict=True)
-        if (area, entry) not in fixed
     }
-    return max(distances, key=distances.__getitem__, default=None)
+
+
+def _switched_on(fractions: Mapping[str, Fractions]) -> Fixings:
+    return {entry: 1.0 for entry, value in _statuses(fractions).items() if value > 1 - _WHOLE}
+
+
+def _least_whole(node: _Node) -> Entry | None:
+    free = {
+        entry: own for entry, own in _statuses(node.fractions).items() if entry not in node.fixed
+    }
+    return min(free, key=lambda entry: abs(free[entry] - 0.5), default=None)

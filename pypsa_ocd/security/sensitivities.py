@@ -81,7 +81,7 @@ class Sensitivities:
         limit = np.broadcast_to(limits[:, None], outage.shape)
         # Of the pairs that hold, only each limit's nearest is claimed.
         is_felt = np.abs(self.by_outage[self._sides(limit)[1], outage]) > 0
-        is_nearest = np.arange(outage.shape[1]) == 0
+        is_nearest = (np.arange(outage.shape[1]) == 0) & ~np.isin(limit, held[0][tight])
         chosen = (excess[limit, outage] > order.tolerance) | (is_nearest & is_felt)
         wanted = np.zeros(excess.shape, bool)
         wanted[limit[chosen], outage[chosen]] = True
