@@ -95,7 +95,7 @@ def test_bad_settings_are_named(options, message):
 def test_uncoupled_snapshots_are_cleared_apart_and_add_up(monkeypatch):
     n, scenarios = random_market(1, snapshots=5)
     together = clear(n, scenarios, method="central", extra_functionality=lambda n, snapshots: None)
-    monkeypatch.setattr("pypsa_ocd.execution.workshop._WINDOW_VARIABLES", 4000)
+    monkeypatch.setattr("pypsa_ocd.execution.workshop._VARIABLES_AT_ONCE", 4000)
     firsts = []
     apart = clear(
         n, scenarios, areas=n.buses.area == "0", progress=lambda i: firsts.append(i.iteration == 1)

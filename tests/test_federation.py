@@ -85,10 +85,11 @@ def test_files_of_a_newer_release_or_another_area_are_refused(tmp_path):
         clear_areas(paths)
 
 
-def test_area_files_of_format_1_still_clear(tmp_path):
-    shutil.copytree(ROOT / "tests" / "data" / "areas_v1", tmp_path / "areas")
+@pytest.mark.parametrize(("version", "objective"), [(1, 1090), (2, 1240)])
+def test_area_files_of_every_format_still_clear(version, objective, tmp_path):
+    shutil.copytree(ROOT / "tests" / "data" / f"areas_v{version}", tmp_path / "areas")
     paths = {area: tmp_path / "areas" / area for area in "WE"}
-    assert clear_areas(paths).total_cost == approx(1090)
+    assert clear_areas(paths).objective == approx(objective)
 
 
 def test_infeasibility_names_no_bus_of_an_area_that_keeps_its_files(tmp_path):

@@ -108,4 +108,4 @@ class Rounds:
             return False
         tolerance = self.base.scales.power * (TOLERANCE if error is None else _SURELY * error)
         review = Review(tolerance, running=error is not None)
-        return self.desk.screen(self.crew.tell_all(Operator.review, review), tolerance)
+        return self.desk.screen(self.crew.tell_all(Operator.review, review), review)

@@ -10,11 +10,12 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from pypsa_ocd.methods.team import Ask, Post
 from pypsa_ocd.security.equivalent import Equivalent
-from pypsa_ocd.security.messages import Amounts, Duties, Limits, Pairs, Reach, Screening
+from pypsa_ocd.security.messages import Amounts, Duties, Limits, Pairs, Reach, Review, Screening
 from pypsa_ocd.security.sentry import Sentry
 
 Columns = TypeVar("Columns", Pairs, Limits, Amounts)
 _FIRST_CLAIMS, _GROWTH = 3, 4  # outages per limit in the first round, and its factor in each next
+_FEW = 0.05  # of the pairs that are held
 
 
 class Desk:
@@ -46,17 +47,24 @@ class Desk:
         """Enforce every pair."""
         self._accept(self._sentries.ask_all(Sentry.claim_all, Ask()))
 
-    def screen(self, amounts: Mapping[str, Amounts], tolerance: float) -> bool:
-        """Have every area check its limits. If any is broken, take up the claims and say so."""
+    def screen(self, amounts: Mapping[str, Amounts], review: Review) -> bool:
+        """Have every area check its limits. If any is broken, take up the claims and say so.
+
+        A run that is under way is not worth giving up for a few: its moves have yet to settle.
+        """
         everyone, owner = joined(amounts.values()), self._pairs.limit % len(self.areas)
         held = {area: np.flatnonzero(owner == i) for i, area in enumerate(self.areas)}
         orders = {
-            a: Screening(everyone, _picked(self._pairs, at), self._most, self._free, tolerance)
+            a: Screening(
+                everyone, _picked(self._pairs, at), self._most, self._free, review.tolerance
+            )
             for a, at in held.items()
         }
         claims = self._sentries.ask(Sentry.screen, orders)
         self._tight = np.concatenate([held[area][own.tight] for area, own in claims.items()])
-        if not max(own.worst for own in claims.values()) > tolerance:
+        count = sum(len(own.pairs.limit) for own in claims.values())
+        is_broken = max(own.worst for own in claims.values()) > review.tolerance
+        if not is_broken or count <= _FEW * len(owner) * review.running:
             return False
         self._accept(claims)
         self._most *= _GROWTH

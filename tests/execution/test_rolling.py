@@ -51,7 +51,7 @@ def six_hours(cyclic=False):
     return n, pd.DataFrame({"wind": [0.1, 0.9]})
 
 
-@pytest.mark.parametrize("overlap", [0, 1])
+@pytest.mark.parametrize("overlap", [pytest.param(0, marks=pytest.mark.slow), 1])
 def test_rolling_is_pypsas(overlap):
     n, _ = six_hours()
     result = clear(n, horizon=3, overlap=overlap)

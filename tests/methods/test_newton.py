@@ -161,7 +161,7 @@ def test_the_time_limit_returns_the_best_iterate_so_far():
 
 
 def test_auto_says_at_once_that_it_goes_on_with_ocd(monkeypatch, recwarn):
-    monkeypatch.setattr("pypsa_ocd.execution.session.Newton", lambda: Newton(max_iterations=2))
+    monkeypatch.setattr("pypsa_ocd.execution.attempts.Newton", lambda: Newton(max_iterations=2))
     seen = []
     result = clear(*two_buses(), progress=lambda i: seen.append((i.method, len(recwarn))))
     assert "goes on with 'ocd'" in str(recwarn[-1].message)
@@ -173,7 +173,7 @@ def test_auto_says_at_once_that_it_goes_on_with_ocd(monkeypatch, recwarn):
 def test_auto_keeps_a_nearly_exact_iterate_rather_than_a_worse_one_of_ocd(
     rts, rts_result, monkeypatch
 ):
-    monkeypatch.setattr("pypsa_ocd.execution.session.Newton", lambda: Newton(tolerance=1e-30))
+    monkeypatch.setattr("pypsa_ocd.execution.attempts.Newton", lambda: Newton(tolerance=1e-30))
     with pytest.warns(ConvergenceWarning, match="'newton' did not converge"):
         result = clear(*rts)
     assert result.total_cost == approx(rts_result.total_cost, rel=1e-8)
@@ -181,8 +181,8 @@ def test_auto_keeps_a_nearly_exact_iterate_rather_than_a_worse_one_of_ocd(
 
 @pytest.mark.filterwarnings("ignore:'newton' stopped")
 def test_auto_returns_the_better_of_two_runs_that_fell_short(rts, monkeypatch):
-    monkeypatch.setattr("pypsa_ocd.execution.session.Newton", lambda: Newton(max_iterations=9))
-    monkeypatch.setattr("pypsa_ocd.execution.session.OCD", lambda: OCD(max_iterations=1))
+    monkeypatch.setattr("pypsa_ocd.execution.attempts.Newton", lambda: Newton(max_iterations=9))
+    monkeypatch.setattr("pypsa_ocd.execution.attempts.OCD", lambda: OCD(max_iterations=1))
     seen = set()
     with pytest.warns(ConvergenceWarning):
         result = clear(*rts, progress=lambda iteration: seen.add(iteration.method))

@@ -56,12 +56,19 @@ def test_a_file_of_format_1_still_opens():
     assert result.verify().passed.all()
 
 
+def test_a_file_of_format_2_still_opens():
+    result = load(Path(__file__).parents[1] / "data" / "result_v2.nc")
+    assert (result.total_cost, result.bound) == approx((3600, 3600))
+    assert set(result.security.actions.element) == {"bc"}
+    assert result.verify().passed.all()
+
+
 def test_newer_and_truncated_files_are_refused(tie_result, tmp_path):
     path = tmp_path / "result.nc"
     tie_result.save(path)
     with netCDF4.Dataset(path, "a") as file:
-        file.format_version = 2
-    with pytest.raises(InputError, match=r"format version 2.*upgrade"):
+        file.format_version = 99
+    with pytest.raises(InputError, match=r"format version 99.*upgrade"):
         load(path)
     path.write_bytes(path.read_bytes()[:-1000])
     with pytest.raises(InputError, match="truncated"):

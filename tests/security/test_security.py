@@ -89,7 +89,7 @@ def random_security(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 100))]
+    "seed", [1, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 2, *range(4, 100)))]
 )
 def test_random_grids_equal_a_copy_of_the_grid_per_outage(seed):
     n, scenarios, security = random_security(seed)

@@ -54,7 +54,7 @@ class StoppingRule:
         Residuals reach their floor long before the gap closes, and then jitter. So below the
         promised accuracy they count as equal, and only the gap is judged.
         """
-        self.was_feasible |= errors.primal <= self.tolerance
+        self.was_feasible |= errors.primal <= max(self.tolerance, DEFAULT_TOLERANCE)
         merits, best = self._merits, self._best
         merits.append(max(errors.primal, _PROMISED) * max(errors.dual, _PROMISED) * errors.products)
         best.append(run.best_error)
