@@ -146,11 +146,12 @@ def reserve_rule(day_of_month: str = "15") -> None:
         n, forecast = rts_gmlc.network(folder, day), forecasts.loc[day]
         n.generators[["ramp_limit_up", "ramp_limit_down"]] = float("nan")
         others = forecasts.index.difference(forecast.index)
-        seen, unseen = (
-            Scenarios.from_errors(forecast, forecasts.loc[own], actuals.loc[own], len(own) // 24)
-            for own in (others[others.dayofyear % 2 == parity] for parity in (1, 0))
+        odd, even = (others[others.dayofyear % 2 == parity] for parity in (1, 0))
+        seen = Scenarios.from_errors(forecast, forecasts.loc[odd], actuals.loc[odd], len(odd) // 24)
+        unseen = Scenarios.from_errors(
+            forecast, forecasts.loc[even], actuals.loc[even], len(even) // 24
         )
-        # Windows of a whole day let one call serve all hours.
+        # Nothing couples the hours, but one window for all of them is quicker.
         case = prepare(n, seen.stratify(20, n.generators.p_nom), horizon=24)
         decided = [case, *(comparison.reserve_rule(case, share) for share in shares)]
         costs[day] = [

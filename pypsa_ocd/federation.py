@@ -103,7 +103,8 @@ def clear_areas(
         By area, the folder as its worker sees it.
     workers
         By area, the name or address of the worker that may hold it, or several. By default that
-        is the worker named like the area; if no worker is named like any area, any worker.
+        is the worker named like the area; if no worker is named like any area, any worker. Numbers
+        count as such names only if every area has its worker.
     client, method, progress, record, timeout
         As in `clear`, except that `central` is refused.
     """
@@ -115,7 +116,7 @@ def clear_areas(
         raise InputError("'central' needs all data in one place. Use clear() on the whole network.")
     allowed = _read_workers(workers, list(folders), client)
     cluster = connect(client, allowed, timeout)
-    if cluster and workers is None and set(folders) & set(cluster.workers().values()):
+    if cluster and workers is None and cluster.are_named_like(folders):
         allowed |= {area: [area] for area in folders}
 
     def file(session: Session) -> Summary:

@@ -120,7 +120,7 @@ def split_market(market: Market, coupled: bool) -> Iterator[list[Block]]:
     model = market.model
     whole, count = model.programme, len(model.weights)
     balances, priced = _marked_rows(model)
-    smaller, kept = presolve(whole, priced)
+    smaller, kept = (propagate if model.case.design.held else presolve)(whole, priced)
     row_place = model.constraints.places(len(whole.rows))[kept]
     column_place = model.variables.places(len(whole.columns))
     row_area, column_area = _areas(market, smaller)

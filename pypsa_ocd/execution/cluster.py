@@ -31,6 +31,10 @@ class WorkerLostError(Exception):
         self.area = area
 
 
+class _ForgottenError(Exception):
+    """Dask has made an operator anew, on a worker that came back under its old address."""
+
+
 class Cluster:
     """A client, and which of its workers may hold which area.
 
@@ -46,12 +50,18 @@ class Cluster:
         self._load: Counter[str] = Counter()
         self._placing = Lock()
 
-    def workers(self) -> dict[str, str]:
-        """Return the name of each live worker, by address."""
-        identity = self.client.sync(self.client.scheduler.identity, n_workers=-1)
-        live = {address: str(own["name"]) for address, own in identity["workers"].items()}
-        self.names |= live
-        return live
+    def workers(self, paused: bool = True) -> dict[str, str]:
+        """Return the name of each live worker by address, with or without those that are paused."""
+        identity = self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"]
+        self.names |= {address: str(own["name"]) for address, own in identity.items()}
+        return {
+            a: self.names[a] for a, own in identity.items() if paused or own["status"] != "paused"
+        }
+
+    def are_named_like(self, areas: Iterable[str]) -> bool:
+        """Tell whether workers are meant to bear the areas' names. Dask itself numbers them."""
+        matches = set(areas) & set(self.workers().values())
+        return matches == set(areas) or not all(name.isdecimal() for name in matches)
 
     def place(self, area: str) -> str:
         """Return the least busy worker that may hold an area, waiting for one if need be."""
@@ -60,7 +70,8 @@ class Cluster:
             time.monotonic() + self.timeout,
         )
         while not self.stopped.is_set():
-            fit = [a for a, name in self.workers().items() if not names or {a, name} & {*names}]
+            ready = self.workers(paused=False)
+            fit = [a for a, name in ready.items() if not names or {a, name} & {*names}]
             if fit:
                 with self._placing:
                     address = min(fit, key=self._load.__getitem__)
@@ -70,7 +81,8 @@ class Cluster:
                 raise AreaLostError(
                     f"No worker for area '{area}' came within {self.timeout:g} s. Start "
                     f"{f'the worker {listed(names)}' if names else 'a worker'}, or wait "
-                    "longer (timeout=, --timeout)."
+                    "longer (timeout=, --timeout). A worker that has paused for lack of memory "
+                    "does not count."
                 )
             time.sleep(_HEARTBEAT)
         raise CancelledError
@@ -89,15 +101,20 @@ class Cluster:
             )
 
     def wait(self, area: str, address: str, future: Future) -> Any:
-        """Return a task's result. Dask itself would wait for ever for a lost worker to return."""
+        """Return a task's result. Dask itself would wait for ever for a lost or paused worker."""
+        last_awake = time.monotonic()
         while not self.stopped.is_set():
             try:
                 return future.result(timeout=_HEARTBEAT)
-            except (KilledWorker, CancelledError) as error:
+            except (KilledWorker, CancelledError, _ForgottenError) as error:
                 raise WorkerLostError(area) from error
             except TimeoutError:
-                if address not in self.workers():
-                    raise WorkerLostError(area) from None
+                if future.status == "error" and isinstance(own := future.exception(), TimeoutError):
+                    raise own from None
+            if address in self.workers(paused=False):
+                last_awake = time.monotonic()
+            elif address not in self.workers() or time.monotonic() - last_awake > self.timeout:
+                raise WorkerLostError(area)
         raise CancelledError
 
     def run(self, area: str, function: Callable[..., Any], *args: Any) -> Any:
@@ -123,6 +140,7 @@ class ClusterCrew(Crew):
         self.homes: dict[str, str] = {}
         self._operators: dict[str, Future] = {}
         self._pending: dict[str, Future] = {}
+        self._served: Counter[str] = Counter()
 
     def hosts(self) -> dict[str, str]:
         return {area: self._cluster.names[address] for area, address in self.homes.items()}
@@ -150,10 +168,15 @@ class ClusterCrew(Crew):
         # Sent as bytes, because Dask would search a message for tasks.
         self._pending = {
             area: cluster.submit(
-                self.homes[area], _serve, self._operators[area], pickle.dumps(call)
+                self.homes[area],
+                _serve,
+                self._operators[area],
+                pickle.dumps(call),
+                self._served[area],
             )
             for area, call in calls.items()
         }
+        self._served.update(list(calls))
         return {a: cluster.wait(a, self.homes[a], reply) for a, reply in self._pending.items()}
 
 
@@ -162,10 +185,14 @@ class _Resident:
 
     def __init__(self, area: str, source: bytes) -> None:
         self.operator = operators({area: pickle.loads(source)})[area]
+        self.served = 0
 
     def __reduce__(self) -> Any:
         raise TypeError("An area's state stays on its worker.")
 
 
-def _serve(resident: _Resident, call: bytes) -> Any:
+def _serve(resident: _Resident, call: bytes, served: int) -> Any:
+    if resident.served != served:
+        raise _ForgottenError
+    resident.served += 1
     return pickle.loads(call)(resident.operator)

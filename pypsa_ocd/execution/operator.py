@@ -142,7 +142,7 @@ class Operator:
 
     def fix(self, order: Fixing) -> Fixed:
         """Hold the block with some of its variables fixed."""
-        self._base = self._chooser.fix(order, self._found and self._found.values)
+        self._base = self._chooser.fix(order, self._found.values if self._found else None)
         self._hold(self._base)
         return Fixed(not contradicts(self._base))
 

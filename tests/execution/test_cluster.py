@@ -102,3 +102,57 @@ def test_an_area_whose_worker_never_returns_is_named(client, tmp_path):
     paths, (progress, _) = split(*two_buses(), tmp_path), kill_once(client)
     with pytest.raises(AreaLostError, match=r"No worker for area '[WE]' came within 1 s"):
         clear_areas(paths, client=client, workers=addresses, progress=progress, timeout=1)
+
+
+def test_a_number_that_an_area_shares_with_a_worker_is_no_name(client, tmp_path):
+    n, scenarios = two_buses()
+    paths = split(n, scenarios, tmp_path, areas={"west": 1, "east": 2})
+    assert clear_areas(paths, client=client, timeout=2).total_cost == approx(1090)
+
+
+def test_a_tasks_own_timeout_is_raised(client):
+    def slow_database(n, snapshots):
+        raise TimeoutError("no answer")
+
+    with pytest.raises(TimeoutError, match="no answer"):
+        clear(*two_buses(), method="central", extra_functionality=slow_database, client=client)
+
+
+def at_the_third_iteration(act):
+    pending = [act]
+    return lambda iteration: pending.pop()() if iteration.iteration == 3 and pending else None
+
+
+def test_an_area_moves_away_from_a_worker_that_stays_paused(client):
+    def set_pause(share, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = share
+
+    victim = [next(iter(client.nthreads()))]
+    seen, pause = (
+        [],
+        at_the_third_iteration(
+            lambda: (client.run(set_pause, 1e-6, workers=victim), time.sleep(0.5))
+        ),
+    )
+
+    def progress(iteration):
+        seen.append(iteration.iteration)
+        pause(iteration)
+
+    try:
+        result = clear(*two_buses(), client=client, progress=progress, timeout=1)
+    finally:
+        client.run(set_pause, 0.8, workers=victim)
+    assert result.total_cost == approx(1090)
+    assert seen.count(3) == 2
+
+
+def test_an_operator_that_dask_has_made_anew_counts_as_lost(client):
+    def forget(dask_worker):
+        for resident in dask_worker.data.values():
+            if hasattr(resident, "served"):
+                resident.served = 0
+                del resident.operator.side
+
+    progress = at_the_third_iteration(lambda: client.run(forget))
+    assert clear(*two_buses(), client=client, progress=progress).total_cost == approx(1090)
