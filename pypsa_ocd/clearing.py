@@ -6,20 +6,18 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.areas.cloning import clone
 from pypsa_ocd.areas.ties import check_ties
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.execution.operator import Operator
+from pypsa_ocd.execution.placement import place_case
 from pypsa_ocd.execution.progress import Observer, Progress, follow
 from pypsa_ocd.execution.running import connect, runner, warn_about
 from pypsa_ocd.inputs.advice import advise
 from pypsa_ocd.inputs.case import (
     DEFAULT_VOLL,
-    WHOLE_SYSTEM,
     Case,
     ExtraFunctionality,
     area_name,
@@ -29,7 +27,6 @@ from pypsa_ocd.inputs.horizon import couples_snapshots
 from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, read_method
-from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.results.assembly import assemble
 from pypsa_ocd.results.burning import burnt, warn_about_burning
 from pypsa_ocd.results.outcome import join_outcomes
@@ -78,7 +75,7 @@ def clear(
         A function `f(n, snapshots)` that adds to PyPSA's model before the market does, so that
         its constraints hold in every stage. Decentralised methods need `{area: f}`.
     client
-        A `dask.distributed.Client`, on whose workers the areas then live.
+        A `dask.distributed.Client`, over whose workers the work is then spread.
     progress
         Whether to show progress; by default on a terminal or in a notebook. A function is
         called with each iteration's figures instead.
@@ -151,18 +148,16 @@ def clear_case(
     whole, by_area = _read_extras(extras, case.areas, isinstance(settings, Central))
     coupled = extras is not None or couples_snapshots(n) or case.rules.risk or case.rules.horizon
     as_one = (as_one or len(case.areas) == 1 or isinstance(settings, Central)) and not by_area
-    cluster = connect(client, {}, timeout)
-    spare = len(cluster.workers()) // (1 if as_one else len(case.areas)) if cluster else 1
-    count = 1 if coupled else int(np.clip(spare, 1, len(n.snapshots)))
-    parts = np.array_split(np.arange(len(n.snapshots)), count)
-    lanes = [
-        {WHOLE_SYSTEM: replace(lane, extra_functionality=whole)}
-        if as_one
-        else _sources(lane, by_area, alone=case.areas if cluster else list(by_area))
-        for lane in ([case] if count == 1 else (case.during(n.snapshots[part]) for part in parts))
-    ]
+    cluster = connect(client, timeout)
+    lanes = place_case(
+        replace(case, extra_functionality=whole) if as_one else case,
+        None if as_one else by_area,
+        settings,
+        bool(coupled),
+        cluster.memories() if cluster else [],
+    )
     with runner(settings, progress or Progress(), record, cluster) as running:
-        done = running.run(lanes, lambda session: session.crew.fetch(Operator.hand_over, Ask()))
+        done = running.run(lanes, lambda session: session.crew.fetch(Operator.hand_over))
     sessions = [session for session, _ in done]
     warn_about(sessions)
     outcomes = [join_outcomes(list(chain(*by_workshop)), axis=1) for _, by_workshop in done]
@@ -173,16 +168,6 @@ def clear_case(
     result = assemble(case, join_outcomes(outcomes, axis=0), kept, customised=extras is not None)
     warn_about_burning(burnt(case, basis_of(result).records), "on branch")
     return sessions[0].deliver(result)
-
-
-def _sources(
-    case: Case, extras: Mapping[str, ExtraFunctionality], alone: list[str]
-) -> dict[str, Case]:
-    """Return each area's case: one of its own for those built `alone`, and one for the rest."""
-    cases = {a: replace(clone(case, [a]), extra_functionality=extras.get(a)) for a in alone}
-    if rest := [area for area in case.areas if area not in cases]:
-        cases |= dict.fromkeys(rest, clone(case, rest))
-    return dict(sorted(cases.items()))
 
 
 def _read_extras(

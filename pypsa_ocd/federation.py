@@ -14,6 +14,7 @@ from pypsa_ocd.areas.files import write_area
 from pypsa_ocd.areas.ties import check_ties
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.execution.operator import RESULT_FILE, Operator
+from pypsa_ocd.execution.placement import place_folders
 from pypsa_ocd.execution.progress import Observer, follow
 from pypsa_ocd.execution.running import connect, runner, warn_about
 from pypsa_ocd.execution.session import Session
@@ -115,9 +116,10 @@ def clear_areas(
     if isinstance(settings, Central) and len(folders) > 1:
         raise InputError("'central' needs all data in one place. Use clear() on the whole network.")
     allowed = _read_workers(workers, list(folders), client)
-    cluster = connect(client, allowed, timeout)
+    cluster = connect(client, timeout)
     if cluster and workers is None and cluster.are_named_like(folders):
-        allowed |= {area: [area] for area in folders}
+        allowed = {area: (area,) for area in folders}
+    placement = place_folders(folders, allowed, cluster.count if cluster else lambda _: 1)
 
     def file(session: Session) -> Summary:
         market = session.terms[session.crew.areas[0]].market
@@ -128,27 +130,28 @@ def clear_areas(
         return summarise(kept, accounts, session.rules, np.array(market["probabilities"]))
 
     with follow(progress) as watch, runner(settings, watch, record, cluster) as running:
-        ((session, summary),) = running.run([folders], file)
+        ((session, summary),) = running.run([placement], file)
     warn_about([session])
     files = {area: folder / RESULT_FILE for area, folder in folders.items()}
-    # Results lie on the machine that wrote them.
-    allowed |= {area: [name] for area, name in session.crew.hosts().items()}
+    homes = session.crew.homes()  # results lie on the machine that wrote them
 
     def fetch(area: str) -> Result:
-        return load(files[area]) if cluster is None else cluster.run(area, load, files[area])
+        if cluster is None:
+            return load(files[area])
+        return cluster.run(area, (homes[area],), load, files[area])
 
     return session.deliver(BorderResult(**vars(summary), paths=files, _fetch=fetch))
 
 
 def _read_workers(
     workers: Mapping[Any, str | Sequence[str]] | None, areas: list[str], client: Any
-) -> dict[str, list[Any]]:
+) -> dict[str, tuple[str, ...]]:
     if workers is None:
         return {}
     if client is None:
         raise InputError("workers names Dask workers, so it needs a client.")
     allowed = {
-        area_name(area): list(own) if pd.api.types.is_list_like(own) else [own]
+        area_name(area): tuple(map(str, own if pd.api.types.is_list_like(own) else [own]))
         for area, own in workers.items()
     }
     if odd := {area for area, own in allowed.items() if own} ^ set(areas):

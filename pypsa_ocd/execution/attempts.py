@@ -8,7 +8,7 @@ import numpy as np
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.execution.crew import Crew
 from pypsa_ocd.execution.diagnosis import Diagnosis
-from pypsa_ocd.execution.operator import Operator, Settle
+from pypsa_ocd.execution.operator import Operator
 from pypsa_ocd.execution.progress import Progress, Unhurried
 from pypsa_ocd.execution.recasting import Form
 from pypsa_ocd.execution.sizing import Extent, MisfitError, admission
@@ -97,7 +97,9 @@ class Attempts:
 
     def _fitting(self, methods: list[Method]) -> list[Method]:
         """Keep those for which there is memory."""
-        misfits = [self._crew.misfit(self._extent, method) for method in methods]
+        crew, extent = self._crew, self._extent
+        hosts = list(zip(crew.hosted, crew.free_bytes(), strict=True))
+        misfits = [extent.misfit_on(hosts, method, crew.stagger is not None) for method in methods]
         if all(misfits):
             raise InputError(f"The market is too large for memory: {misfits[0]}.")
         if misfits[0]:
@@ -107,8 +109,8 @@ class Attempts:
     def _attempt(self, method: Method, task: Task, best: Run | None, is_last: bool) -> Run:
         """Run a method, and raise if it finds the market infeasible or unbounded."""
         slower = np.inf if is_last else _SLOWER_THAN_CLARABEL if self._alone else _SLOWER_THAN_OCD
-        crew, admit = self._crew, admission(slower * self._extent.variables)
-
+        crew = self._crew
+        admit = admission(slower * self._extent.variables, crew.free_bytes)
         watch = Unhurried(self._progress) if task.unhurried else self._progress
 
         def improve(best: Run | None) -> tuple[Run, Run]:
@@ -118,9 +120,11 @@ class Attempts:
             if self._alone and run.status.converged:
                 run.end(Status.OPTIMAL)
             if best is not None and not _is_better(run, best):
-                crew.tell_all(Operator.close, Ask())
+                crew.drop()
                 return best.end(run.status) if run.status.halted else best, run
-            crew.tell_all(Operator.settle, Settle(run.latest_is_best))
+            crew.look(run.latest_is_best)
+            crew.drop()
+            crew.tell_all(Operator.settle, Ask())
             return run if best is None else run.after(best), run
 
         best, run = improve(best)

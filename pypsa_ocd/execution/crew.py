@@ -1,65 +1,40 @@
-"""The operators of one clearing, reached only through messages; here, all in this process."""
+"""The hosts of one clearing, reached only through messages; here, one in this process."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from time import perf_counter
 from typing import Any
 
-import numpy as np
-
-from pypsa_ocd.execution.operator import Operator, Sources, operators
-from pypsa_ocd.execution.sizing import Extent
-from pypsa_ocd.execution.transcript import EXCHANGE, Transcript, size_of
-from pypsa_ocd.methods.choice import Method
-from pypsa_ocd.methods.team import Message, Reply, Side
-from pypsa_ocd.solvers import threads
-
-_WORTH_A_THREAD = 3e-4  # seconds per area; shorter steps are mostly Python, which threads slow
-
-
-@dataclass(frozen=True)
-class Call:
-    """A step for an operator, or for a `part` of it, with its message."""
-
-    step: Callable[[Any, Any], Any]
-    message: Any
-    part: str | None = None
-
-    def __call__(self, operator: Operator) -> Any:
-        # An infeasible market drives iterates to overflow, which the stopping rules then see.
-        with np.errstate(all="ignore"):
-            return self.step(getattr(operator, self.part) if self.part else operator, self.message)
+from pypsa_ocd.execution.host import Call, Host, Look
+from pypsa_ocd.execution.operator import Operator
+from pypsa_ocd.execution.placement import Placement, Seat
+from pypsa_ocd.execution.transcript import Ledger, Transcript
+from pypsa_ocd.methods.team import Ask, Message, Reply, Side, Site, Work
+from pypsa_ocd.solvers.mail import Mail
 
 
 class Crew(ABC):
-    """Counts and records what passes to and from the areas. It is a method's `Team`."""
+    """Counts and records what passes to and from the hosts. It is a method's `Team`."""
 
-    def __init__(self, sources: Sources, transcript: Transcript | None) -> None:
-        self.areas = list(sources)
-        self.bytes = self.exchanges = 0
-        self._transcript = transcript
+    def __init__(self, placement: Placement, transcript: Transcript | None) -> None:
+        self.hosted = [list(seat.sources) for seat in placement.seats]
+        self.areas = sorted(area for own in self.hosted for area in own)
+        self.stagger, self.exchanges = placement.stagger, 0
+        self.labels = [" + ".join(own) or f"host {i}" for i, own in enumerate(self.hosted)]
+        self._ledger = Ledger(transcript)
+        self._deferred: list[Call] = []
+        self._is_alone = len(self.areas) == len(self.hosted) == 1
 
-    def open(self, side: type[Side]) -> None:
-        self._deliver(dict.fromkeys(self.areas, Call(Operator.open, side)))
-
-    def ask(
-        self, step: Callable[[Any, Message], Reply], messages: Mapping[str, Message]
-    ) -> dict[str, Reply]:
-        return self.part("side").ask(step, messages)
-
-    def ask_all(self, step: Callable[[Any, Message], Reply], message: Message) -> dict[str, Reply]:
-        return self.ask(step, dict.fromkeys(self.areas, message))
-
-    def part(self, name: str) -> "Part":
-        """Return a way to reach one part of every operator."""
-        return Part(self, name)
+    @property
+    def bytes(self) -> int:
+        """The size of all messages so far. A single area has nobody to tell anything."""
+        return 0 if self._is_alone else self._ledger.bytes
 
     def tell(
         self, step: Callable[[Operator, Message], Reply], messages: Mapping[str, Message]
     ) -> dict[str, Reply]:
         """Have operators themselves take a step, rather than their sides of a method."""
-        return self.exchange({area: Call(step, m) for area, m in messages.items()})
+        return self.exchange(Host.tell_operators, step, messages)
 
     def tell_all(
         self, step: Callable[[Operator, Message], Reply], message: Message
@@ -67,83 +42,141 @@ class Crew(ABC):
         """Send every operator the same message."""
         return self.tell(step, dict.fromkeys(self.areas, message))
 
-    def fetch(self, step: Callable[[Operator, Message], Reply], message: Message) -> list[Reply]:
+    def fetch(self, step: Callable[[Operator, Ask], Reply]) -> list[Reply]:
         """Get results for a caller who owns all the data; that is no exchange among areas."""
-        calls = dict.fromkeys(self.areas, Call(step, message))
-        return list(self._deliver(calls).values())
+        return list(
+            self._to_areas(Host.tell_operators, step, dict.fromkeys(self.areas, Ask())).values()
+        )
 
-    def hosts(self) -> dict[str, str]:
-        """Return the name of each area's worker, if it has one."""
-        return {}
+    @property
+    def sentries(self) -> "Sentries":
+        """A way to reach every area's side of security."""
+        return Sentries(self)
 
-    @abstractmethod
-    def misfit(self, extent: Extent, method: Method) -> str | None:
-        """Say why a market does not fit in memory where the areas live, if it does not."""
-
-    @abstractmethod
-    def close(self) -> None:
-        """Let the operators go."""
-
-    @abstractmethod
-    def _deliver(self, calls: Mapping[str, Call]) -> dict[str, Any]: ...
-
-    def exchange(self, calls: Mapping[str, Call]) -> dict[str, Any]:
-        """Deliver calls, and note the traffic."""
-        replies = self._deliver(calls)
-        if len(self.areas) > 1:
-            self.exchanges += 1
-            self.bytes += sum(size_of(calls[a].message) + size_of(replies[a]) for a in calls)
-        for area, call in calls.items() if self._transcript else ():
-            assert self._transcript is not None
-            self._transcript.write(EXCHANGE, area, call.step.__name__, call.message)
-            self._transcript.write(area, EXCHANGE, call.step.__name__, replies[area])
-        return replies
-
-
-@dataclass(frozen=True)
-class Part:
-    """The `Post` to the part of each operator that has this `name`."""
-
-    crew: Crew
-    name: str
+    def open(self, side: type[Side]) -> None:
+        self.drop()
+        self._to_all(Call(Host.open, side))
 
     def ask(
         self, step: Callable[[Any, Message], Reply], messages: Mapping[str, Message]
     ) -> dict[str, Reply]:
-        return self.crew.exchange({area: Call(step, m, self.name) for area, m in messages.items()})
+        return self.exchange(Host.ask_sides, step, messages)
+
+    def ask_all(self, step: Callable[[Any, Message], Reply], message: Message) -> dict[str, Reply]:
+        return self.ask(step, dict.fromkeys(self.areas, message))
+
+    def convene(self, work: Callable[[Site, Message], Work], messages: Sequence[Message]) -> None:
+        self.drop()
+        self._deliver([[Call(Host.convene, Call(work, own))] for own in messages])
+        self._note("convene", messages, [None] * len(messages))
+
+    def steer(self, step: Callable[[Any, Message], Reply], message: Message) -> list[Reply]:
+        replies = self._to_all(Call(Host.steer, Call(step, message)))
+        self._note(step.__name__, [message] * len(replies), replies)
+        return replies
+
+    def defer(self, step: Callable[[Any, Message], None], message: Message) -> None:
+        self._deferred.append(Call(Host.steer, Call(step, message)))
+        for label in self.labels if len(self.hosted) > 1 else ():
+            self._ledger.witness(label, step.__name__, message, None)
+
+    @abstractmethod
+    def mark(self) -> None: ...
+
+    def look(self, latest: bool) -> None:
+        """Show each operator its latest iterate, or else the one that was kept."""
+        self._deferred = []
+        self._look(Look(latest))
+        self._note("look", [Look(latest)] * len(self.hosted), [None] * len(self.hosted))
+
+    def drop(self) -> None:
+        """Free the memory of a method's work."""
+        self._deferred = []
+        self._to_all(Call(Host.drop, Ask()))
+
+    def free_bytes(self) -> list[int]:
+        """Return the memory that each host may still take."""
+        return self._to_all(Call(Host.free_bytes, Ask()))
+
+    def homes(self) -> dict[str, str]:
+        """Return the name of each area's worker, if it has one."""
+        return {}
+
+    def exchange(
+        self,
+        way: Callable[[Host, Call], Any],
+        step: Callable[..., Any],
+        messages: Mapping[str, Any],
+    ) -> dict[str, Any]:
+        """Deliver messages to areas in some `way`, and note the traffic."""
+        replies = self._to_areas(way, step, messages)
+        self.exchanges += not self._is_alone
+        for area, message in messages.items():
+            self._ledger.witness(area, step.__name__, message, replies[area])
+        return replies
+
+    @abstractmethod
+    def close(self) -> None:
+        """Let the hosts go."""
+
+    @abstractmethod
+    def _deliver(self, calls: Sequence[Sequence[Call]]) -> list[Any]:
+        """Have each host serve its calls, in one round trip."""
+
+    def _look(self, order: Look) -> None:
+        self._to_all(Call(Host.look, order))
+
+    def _to_all(self, call: Call) -> list[Any]:
+        calls, self._deferred = [*self._deferred, call], []
+        return self._deliver([calls] * len(self.hosted))
+
+    def _to_areas(
+        self,
+        way: Callable[[Host, Call], Any],
+        step: Callable[..., Any],
+        messages: Mapping[str, Any],
+    ) -> dict[str, Any]:
+        shares = ({a: messages[a] for a in own if a in messages} for own in self.hosted)
+        replies = self._deliver([[Call(way, Call(step, own))] for own in shares])
+        joined = {area: reply for own in replies for area, reply in own.items()}
+        return {area: joined[area] for area in messages}
+
+    def _note(self, step: str, messages: Sequence[Any], replies: Sequence[Any]) -> None:
+        """Count a round trip to the hosts. A single host has noted its areas' messages itself."""
+        self.exchanges += not self._is_alone
+        if len(self.hosted) > 1:
+            for label, message, reply in zip(self.labels, messages, replies, strict=True):
+                self._ledger.witness(label, step, message, reply)
+
+
+@dataclass(frozen=True)
+class Sentries:
+    """The `Post` to every area's side of security."""
+
+    crew: Crew
+
+    def ask(
+        self, step: Callable[[Any, Message], Reply], messages: Mapping[str, Message]
+    ) -> dict[str, Reply]:
+        return self.crew.exchange(Host.ask_sentries, step, messages)
 
     def ask_all(self, step: Callable[[Any, Message], Reply], message: Message) -> dict[str, Reply]:
         return self.ask(step, dict.fromkeys(self.crew.areas, message))
 
 
 class LocalCrew(Crew):
-    """Areas in this process. Steps that have proved long run side by side on threads."""
+    """All areas in this process."""
 
-    def __init__(self, sources: Sources, transcript: Transcript | None = None) -> None:
-        super().__init__(sources, transcript)
-        self._operators = operators(sources)
-        self._long_steps: set[Callable[[Any, Any], Any]] = {Operator.open}
-        self._seconds = dict.fromkeys(sources, 0.0)  # the slowest areas start first
+    def __init__(self, placement: Placement, transcript: Transcript | None = None) -> None:
+        sources = {area: own for seat in placement.seats for area, own in seat.sources.items()}
+        super().__init__(Placement([Seat(sources)]), transcript)
+        self._hosts = [Host(sources, Mail(), self._ledger)]
 
-    def misfit(self, extent: Extent, method: Method) -> str | None:
-        return extent.misfit(method)
+    def mark(self) -> None:
+        """Do nothing: this process cannot be lost."""
 
     def close(self) -> None:
-        self._operators.clear()
+        self._hosts.clear()
 
-    def _deliver(self, calls: Mapping[str, Call]) -> dict[str, Any]:
-        def serve(area: str) -> Any:
-            start = perf_counter()
-            reply = calls[area](self._operators[area])
-            self._seconds[area] += perf_counter() - start
-            return reply
-
-        first, start = next(iter(calls.values())), perf_counter()
-        if first.step in self._long_steps:
-            order = sorted(calls, key=self._seconds.__getitem__, reverse=True)
-            replies = dict(zip(order, threads.each(serve, order), strict=True))
-            return {area: replies[area] for area in calls}
-        replies = {area: call(self._operators[area]) for area, call in calls.items()}
-        if first.part and perf_counter() - start > _WORTH_A_THREAD * len(calls):
-            self._long_steps.add(first.step)
-        return replies
+    def _deliver(self, calls: Sequence[Sequence[Call]]) -> list[Any]:
+        return [host.serve(own) for host, own in zip(self._hosts, calls, strict=True)]

@@ -43,15 +43,15 @@ class Diagnosis:
         """Raise an InfeasibleError if the market clears, but only if outages may break limits."""
         run, noise = self._clear(Form.INSECURE, _LEAST_SHORTFALL)
         if run is not None:
-            found = self.crew.tell_all(Operator.breaches, Diagnose(run.latest_is_best, noise))
+            found = self.crew.tell_all(Operator.breaches, Diagnose(noise))
             if breaches := [breach for own in found.values() for breach in own]:
-                raise explain_breaches(breaches, self.crew.part("sentry"), self.crew.areas)
+                raise explain_breaches(breaches, self.crew.sentries, self.crew.areas)
 
     def check_feasible(self) -> None:
         """Raise an InfeasibleError if the relaxed market breaks a row."""
         run, noise = self._clear(Form.RELAXED, _LEAST_SHORTFALL)
         if run is not None:
-            found = self.crew.tell_all(Operator.shortfalls, Diagnose(run.latest_is_best, noise))
+            found = self.crew.tell_all(Operator.shortfalls, Diagnose(noise))
             if shortfalls := [shortfall for own in found.values() for shortfall in own]:
                 raise explain(shortfalls)
 
@@ -62,7 +62,7 @@ class Diagnosis:
         run, noise = self._clear(Form.DIRECTIONS, _LEAST_STEP)
         least = _LEAST_GAIN * self.border.scales.power * self.border.scales.price
         if run is not None and run.cost < -least:
-            found = self.crew.tell_all(Operator.windfalls, Diagnose(run.latest_is_best, noise))
+            found = self.crew.tell_all(Operator.windfalls, Diagnose(noise))
             if any(own.what for own in found.values()):
                 raise unbounded(found.values())
 
@@ -73,5 +73,7 @@ class Diagnosis:
         run = Run("", self.crew, self.recast(form), Progress())
         run_method(method, run, self.voll, lambda _: None)
         is_trusted = run.status != Status.FAILED and run.accuracy <= _TRUSTED_ERROR[self.kind]
+        self.crew.look(run.latest_is_best)
+        self.crew.drop()
         noise = max(least * power, 3 * float(np.abs(run.best_mismatch).max(initial=0)))
         return run if is_trusted else None, noise

@@ -25,7 +25,7 @@ from pypsa_ocd.inputs.big_m import Magnitudes, magnitudes
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.market.risk import Tail, define_risk
 from pypsa_ocd.methods.border import Declaration
-from pypsa_ocd.methods.team import Ask, Side
+from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.results.assembly import assemble
 from pypsa_ocd.results.outcome import CHANCES, Outcome
 from pypsa_ocd.results.summary import Account, Record, draw_account
@@ -81,13 +81,6 @@ class Prospects:
 
 
 @dataclass(frozen=True)
-class Settle:
-    """To an area: whether its latest iterate is the result, or else the one that it kept."""
-
-    latest: bool
-
-
-@dataclass(frozen=True)
 class Curtail:
     """To an area: the run ends early, with a result for so many snapshots."""
 
@@ -96,9 +89,8 @@ class Curtail:
 
 @dataclass(frozen=True)
 class Diagnose:
-    """To an area: which iterate of the recast market to read, and the least MW that count."""
+    """To an area: the least MW that count in the solution of its recast market."""
 
-    latest: bool
     threshold: float
 
 
@@ -106,7 +98,10 @@ class Operator:
     """Stands for an area, or for the whole grid.
 
     Given a folder, it opens it itself, and tells nobody the names of what lies inside the area.
+    A method gets its `subproblem`, and the iterate that it last showed is `seen`.
     """
+
+    seen: Solution
 
     def __init__(self, area: str, source: Workshop | Path) -> None:
         self._area, self._source = area, source
@@ -173,27 +168,18 @@ class Operator:
         own = recast(block.subproblem, order.form, order.power)
         if self.sentry and order.form == Form.INSECURE:
             own = insecure(own, len(block.columns), *self.sentry.rows())
-        self._subproblem, scales = own, Scales.of(own.programme, own.balances)
+        self.subproblem, scales = own, Scales.of(own.programme, own.balances)
         if order.form == Form.INSECURE:
             scales = replace(scales, price=1.0, dear=1.0)
         return replace(block.declaration, scales=replace(scales, demand=order.power))
 
     def _hold(self, block: Block) -> Declaration:
-        self._block, self._subproblem = block, block.subproblem
+        self._block, self.subproblem = block, block.subproblem
         return block.declaration
 
-    def open(self, side: type[Side]) -> None:
-        self.close(Ask())
-        self.side = side(self._subproblem)
-
-    def close(self, _: Ask) -> None:
-        """Free the side's memory."""
-        vars(self).pop("side", None)
-
-    def settle(self, settle: Settle) -> None:
-        """Take the side's solution."""
-        self._found = self.side.solution(settle.latest)
-        self.close(Ask())
+    def settle(self, _: Ask) -> None:
+        """Make the iterate that it has seen the run's solution."""
+        self._found = self.seen
 
     @property
     def _result(self) -> Solution:
@@ -215,20 +201,20 @@ class Operator:
     def review(self, order: Review) -> Amounts:
         """Say what its outages interrupt, and what then moves."""
         assert self.sentry is not None
-        found = self.side.solution(latest=True) if order.running else self._result
+        found = self.seen if order.running else self._result
         return self.sentry.amounts(found, order.tolerance)
 
     def breaches(self, order: Diagnose) -> list[Breach]:
         """Report what its outages break at the least."""
         assert self.sentry is not None
-        own, values = self._block.programme, self.side.solution(order.latest).values
+        own, values = self._block.programme, self.seen.values
         missed = np.zeros((len(own.rows), values.shape[1]))
         missed[self.sentry.rows()[0]] = np.subtract(*np.split(values[len(own.columns) :], 2))
         return find_breaches(self.sentry, self._base.draft(), missed, order.threshold)
 
     def shortfalls(self, order: Diagnose) -> list[Shortfall]:
         """Report what the relaxed market broke."""
-        values = self.side.solution(order.latest).values
+        values = self.seen.values
         return find_shortfalls(self._base, values, order.threshold, self._discreet)
 
     def prospects(self, _: Ask) -> Prospects:
@@ -236,7 +222,7 @@ class Operator:
 
     def windfalls(self, order: Diagnose) -> Windfalls:
         """Report what earns money along the direction that was found."""
-        values = self.side.solution(order.latest).values
+        values = self.seen.values
         return find_windfalls(self._base, values, order.threshold, self._discreet)
 
     def curtail(self, order: Curtail) -> None:

@@ -107,5 +107,7 @@ class Rounds:
         if self.desk is None:
             return False
         tolerance = self.base.scales.power * (TOLERANCE if error is None else _SURELY * error)
+        if error is not None:
+            self.crew.look(latest=True)
         review = Review(tolerance, running=error is not None)
         return self.desk.screen(self.crew.tell_all(Operator.review, review), review)

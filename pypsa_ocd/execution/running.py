@@ -1,16 +1,15 @@
-"""Running sessions here or on a cluster, and starting them again when a worker is lost."""
+"""Running sessions here or on a cluster, and warning about those that fell short."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pypsa_ocd.errors import AreaLostError, ConvergenceWarning, InputError, warn
 from pypsa_ocd.execution.crew import LocalCrew
-from pypsa_ocd.execution.operator import Sources
+from pypsa_ocd.execution.placement import Placement
 from pypsa_ocd.execution.progress import Progress
 from pypsa_ocd.execution.session import Session
 from pypsa_ocd.execution.transcript import Transcript
@@ -18,10 +17,10 @@ from pypsa_ocd.methods.choice import Method
 from pypsa_ocd.solvers import threads
 
 if TYPE_CHECKING:
-    from pypsa_ocd.execution.cluster import Cluster
+    from pypsa_ocd.execution.remote.cluster import Cluster
 
 Harvest = TypeVar("Harvest")
-_LOSSES = 4  # of one area's worker; by then the area itself is likely what kills it
+_STARTS = 3
 
 
 @dataclass(frozen=True)
@@ -34,47 +33,42 @@ class Runner:
     cluster: "Cluster | None"
 
     def run(
-        self, lanes: Sequence[Sources], harvest: Callable[[Session], Harvest]
+        self, lanes: Sequence[Placement], harvest: Callable[[Session], Harvest]
     ) -> list[tuple[Session, Harvest]]:
         """Clear each lane's snapshots, and harvest its results while its areas still exist."""
         if self.cluster is None:
-            return [self._here(sources, harvest) for sources in lanes]
+            return [self._here(lane, harvest) for lane in lanes]
         if len(lanes) == 1:
             return [self._there(lanes[0], harvest)]
         with ThreadPoolExecutor(len(lanes)) as pool:
             try:
-                work = [pool.submit(self._there, sources, harvest) for sources in lanes]
+                work = [pool.submit(self._there, lane, harvest) for lane in lanes]
                 done, _ = wait(work, return_when=FIRST_EXCEPTION)
                 return [future.result() for future in sorted(work, key=lambda f: f not in done)]
             finally:
                 self.cluster.stopped.set()
 
     def _here(
-        self, sources: Sources, harvest: Callable[[Session], Harvest]
+        self, lane: Placement, harvest: Callable[[Session], Harvest]
     ) -> tuple[Session, Harvest]:
-        with closing(LocalCrew(sources, self.transcript)) as crew:
+        with closing(LocalCrew(lane, self.transcript)) as crew:
             session = Session(crew, self.method, self.progress).clear()
             return session, harvest(session)
 
     def _there(
-        self, sources: Sources, harvest: Callable[[Session], Harvest]
+        self, lane: Placement, harvest: Callable[[Session], Harvest]
     ) -> tuple[Session, Harvest]:
-        """Methods are deterministic, so a session that starts again ends with the same result."""
-        from pypsa_ocd.execution.cluster import ClusterCrew, WorkerLostError
+        """If a lost worker took the only saved state along, start again, to the same result."""
+        from pypsa_ocd.execution.remote.crew import ClusterCrew
+        from pypsa_ocd.execution.remote.shelf import StateLostError
 
         assert self.cluster is not None
-        losses: Counter[str] = Counter()
-        while True:
-            try:
-                with closing(ClusterCrew(sources, self.transcript, self.cluster)) as crew:
-                    session = Session(crew, self.method, self.progress).clear()
-                    return session, harvest(session)
-            except WorkerLostError as lost:
-                losses[lost.area] += 1
-                if losses[lost.area] == _LOSSES:
-                    raise AreaLostError(
-                        f"Area '{lost.area}' lost its worker {_LOSSES} times. Out of memory?"
-                    ) from lost
+        for _ in range(_STARTS):
+            crew = ClusterCrew(lane, self.transcript, self.cluster)
+            with closing(crew), suppress(StateLostError):
+                session = Session(crew, self.method, self.progress).clear()
+                return session, harvest(session)
+        raise AreaLostError(f"A worker was lost with its saved state, {_STARTS} times.")
 
 
 @contextmanager
@@ -98,15 +92,15 @@ def runner(
         yield Runner(method, progress, transcript, cluster)
 
 
-def connect(client: Any, allowed: dict[str, list[Any]], timeout: float) -> "Cluster | None":
+def connect(client: Any, timeout: float) -> "Cluster | None":
     """Return the cluster behind a client, if there is one."""
     if client is None:
         return None
     if not all(hasattr(client, name) for name in ("submit", "scheduler")):
         raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
-    from pypsa_ocd.execution.cluster import Cluster
+    from pypsa_ocd.execution.remote.cluster import Cluster
 
-    return Cluster(client, allowed, timeout)
+    return Cluster(client, timeout)
 
 
 def warn_about(sessions: Sequence[Session]) -> None:

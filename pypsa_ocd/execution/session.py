@@ -53,7 +53,7 @@ class Session:
             big_m = agree_on_big_m(crew.tell_all(Operator.disclose, Ask()).values())
         if self.rules.security:
             progress.phase("finding what each outage does")
-            self._desk = Desk(crew.part("sentry"))
+            self._desk = Desk(crew.sentries)
         progress.phase("building the market")
         plan = Plan(extent.coupled, big_m)
         if self.rules.horizon:

@@ -1,20 +1,22 @@
 """The memory that a market will need, from the areas' terms and before anything is built."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from pypsa_ocd.areas.terms import Terms
-from pypsa_ocd.inputs.memory import available_bytes, gibibytes
+from pypsa_ocd.errors import listed
+from pypsa_ocd.inputs.memory import gibibytes
 from pypsa_ocd.inputs.size import Size
 from pypsa_ocd.methods.choice import Method
-from pypsa_ocd.methods.newton import Newton
-from pypsa_ocd.solvers.linear.border_system import Shape
+from pypsa_ocd.methods.newton import Admit, Newton
+from pypsa_ocd.methods.newton.messages import Planned
 from pypsa_ocd.solvers.linear.layout import Layout
-from pypsa_ocd.solvers.linear.tree import Plan
+from pypsa_ocd.solvers.linear.shape import Footprint, Party, Shape
+from pypsa_ocd.solvers.threads import cores
 
 # Bytes per variable: the model with Clarabel's factors or with newton's sparse ones, and the
 # tables of the result. docs/limits.md has the measurements.
@@ -90,21 +92,38 @@ class Extent:
             length * own.rank * (own.rank + own.positions().shape[1]) for own in layouts.values()
         )
         count = max(own.max(initial=-1) for own in self.quantities.values()) + 1
-        places = {
-            area: (own + count * np.arange(length)[:, None]).ravel()
-            for area, own in self.quantities.items()
-        }
-        plan = Shape(layouts, places, count * length).plan(tries=1)
-        dense = (numbers + plan.stored) * self.together / length + plan.passing
+        footprints = {}
+        for area, own in layouts.items():
+            keys = (self.quantities[area] + count * np.arange(length)[:, None]).ravel()
+            footprints[Party(0, area)] = Footprint(own, (keys, keys[: own.quantities[1]]))
+        plan = Shape(footprints).plan(tries=1)
+        dense = (numbers + plan.stored) * self.together / length + plan.passing(cores())
         return results + self.variables * _NEWTON + 8 * dense
 
-    def of_area(self, area: str) -> Self:
-        """Return the part of it that is one area's."""
-        return replace(self, sizes={area: self.sizes[area]}, quantities={area: np.zeros(0, int)})
+    def misfit_on(
+        self, hosts: Sequence[tuple[Sequence[str], int]], method: Method, can_cut: bool
+    ) -> str | None:
+        """Do as `misfit`, for hosts with their areas and free bytes.
 
-    def misfit(self, method: Method) -> str | None:
+        Where the snapshots are cut, each host takes an equal part. Elsewhere the border system is
+        left out, until it has been planned.
+        """
+        if len(hosts) == 1:
+            return self.misfit(method, hosts[0][1])
+        if can_cut and self.together > 1 and isinstance(method, Newton):
+            found = self.misfit(method, len(hosts) * min(free for _, free in hosts))
+            return found and f"on {len(hosts)} workers, {found}"
+        for areas, free in (own for own in hosts if own[0]):
+            sizes, quantities = (
+                {a: self.sizes[a] for a in areas},
+                {a: np.zeros(0, int) for a in areas},
+            )
+            if found := replace(self, sizes=sizes, quantities=quantities).misfit(method, free):
+                return f"on the worker of area {listed(areas)}, {found}"
+        return None
+
+    def misfit(self, method: Method, free: int) -> str | None:
         """Say how much a method would need, and what would fit, if the market does not."""
-        free = available_bytes()
         if (needed := self.need(method)) <= free:
             return None
         fits = []
@@ -133,8 +152,8 @@ class Extent:
             )
             slots.append(np.c_[time * count + np.arange(count), ahead, np.roll(ahead, 1, axis=0)])
         return Layout(
-            count * length,
-            (size.links[0] * (length - 1), size.links[1] * (length - 1)),
+            (count * length, count * length * (self.scenarios > 0)),
+            (size.links[0] * (length - 1), size.links[1] * (length - 1) * (self.scenarios > 0)),
             slots[0],
             slots[1] if self.scenarios else slots[1][:, :0],
             size.linking if self.scenarios else 0,
@@ -146,15 +165,16 @@ class MisfitError(Exception):
     """The border system of `newton` turned out too large, once the market was built."""
 
 
-def admission(operations: float) -> Callable[[Plan], None]:
-    """Return what refuses a border system beyond the free memory, or beyond so many operations."""
+def admission(operations: float, free_bytes: Callable[[], list[int]]) -> Admit:
+    """Return what refuses a border system beyond a host's memory, or beyond so many operations."""
 
-    def admit(plan: Plan) -> None:
-        needed, free = 8 * (plan.stored + plan.passing), available_bytes()
-        subject = "The border system of 'newton' would"
-        if needed > free:
-            raise MisfitError(f"{subject} need {gibibytes(needed)}, and {gibibytes(free)} are free")
-        if plan.work > max(operations, _QUICK):
-            raise MisfitError(f"{subject} take {plan.work:.0e} operations a step")
+    def admit(plans: Sequence[Planned]) -> None:
+        subject, where = "The border system of 'newton' would", " on a worker" * (len(plans) > 1)
+        for plan, free in zip(plans, free_bytes(), strict=True):
+            if plan.memory > free:
+                needed = gibibytes(plan.memory)
+                raise MisfitError(f"{subject} need {needed}{where}, and {gibibytes(free)} are free")
+        if plans[0].work > max(operations, _QUICK):
+            raise MisfitError(f"{subject} take {plans[0].work:.0e} operations a step")
 
     return admit

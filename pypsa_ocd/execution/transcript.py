@@ -35,14 +35,39 @@ class Transcript:
     def __init__(self, file: TextIO) -> None:
         self._file, self._lock = file, Lock()
 
+    def copy(self, lines: str) -> None:
+        """Take over the lines of another transcript."""
+        with self._lock:
+            self._file.write(lines)
+
     def write(self, sender: str, receiver: str, step: str, message: Any) -> None:
-        """Write a message down; a list stands for one message per item."""
-        for item in message if isinstance(message, list) else [message]:
+        """Write a message down; a list or a dict stands for one message per item."""
+        items = list(message.values()) if isinstance(message, dict) else message
+        for item in items if isinstance(items, list) else [items]:
             if is_dataclass(item) and not isinstance(item, type):
                 head = {"from": sender, "to": receiver, "step": step, "type": type(item).__name__}
                 line = json.dumps({**head, "fields": _plain(item)}, allow_nan=False)
                 with self._lock:
                     self._file.write(line + "\n")
+
+
+class Ledger:
+    """Counts the bytes of messages, and writes them down if there is a `transcript`."""
+
+    def __init__(self, transcript: Transcript | None) -> None:
+        self.transcript, self.bytes, self._lock = transcript, 0, Lock()
+
+    def note(self, sender: str, receiver: str, step: str, message: Any) -> None:
+        """Note one message."""
+        with self._lock:
+            self.bytes += size_of(message)
+        if self.transcript:
+            self.transcript.write(sender, receiver, step, message)
+
+    def witness(self, area: str, step: str, message: Any, reply: Any) -> None:
+        """Note what an area was sent, and its reply."""
+        self.note(EXCHANGE, area, step, message)
+        self.note(area, EXCHANGE, step, reply)
 
 
 def _plain(value: Any) -> Any:

@@ -1,13 +1,10 @@
 """Naming and running a method."""
 
-from collections.abc import Callable
-
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.methods.central import Central, run_central
-from pypsa_ocd.methods.newton import Newton, run_newton
+from pypsa_ocd.methods.newton import Admit, Newton, run_newton
 from pypsa_ocd.methods.ocd import OCD, run_ocd
 from pypsa_ocd.methods.run import Run
-from pypsa_ocd.solvers.linear.tree import Plan
 
 Method = Central | OCD | Newton
 _BY_NAME: dict[str, type[Method]] = {"central": Central, "ocd": OCD, "newton": Newton}
@@ -30,7 +27,7 @@ def name_of(method: Method) -> str:
     return next(name for name, kind in _BY_NAME.items() if isinstance(method, kind))
 
 
-def run_method(method: Method, run: Run, voll: float, admit: Callable[[Plan], None]) -> Run:
+def run_method(method: Method, run: Run, voll: float, admit: Admit) -> Run:
     """Run a method on the block that the areas have declared."""
     if isinstance(method, Central):
         return run_central(method, run)

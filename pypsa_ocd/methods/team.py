@@ -1,24 +1,19 @@
-"""How a method talks to the areas, wherever they run."""
+"""How a method talks to the areas, wherever they run.
 
-from collections.abc import Callable, Mapping
+Areas live on hosts: all on one in a single process, or some on each worker of a cluster.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from pypsa_ocd.methods.border import Subproblem
+from pypsa_ocd.solvers.mail import Mail
 from pypsa_ocd.solvers.programme import Solution
 
 Message = TypeVar("Message")
 Reply = TypeVar("Reply")
-
-
-class Side(Protocol):
-    """An area's side of a method. It alone sees the area's market."""
-
-    def __init__(self, subproblem: Subproblem) -> None: ...
-
-    def solution(self, latest: bool) -> Solution:
-        """Return the latest iterate, or else the one that the exchange last asked to keep."""
-        ...
+Witness = Callable[[str, str, Any, Any], None]  # of an area, a step, its message and the reply
 
 
 @dataclass(frozen=True)
@@ -26,8 +21,43 @@ class Ask:
     """A request that carries no data."""
 
 
+class Side(Protocol):
+    """An area's side of a method. It alone sees the area's market.
+
+    If the method marks its iterations, a side also has `state()` and `resume(state)`.
+    """
+
+    def __init__(self, subproblem: Subproblem) -> None: ...
+
+    def solution(self, latest: bool) -> Solution:
+        """Return the latest iterate, or else the one that it was last asked to keep."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """What a host gives a method: its areas' markets, and a way to the other hosts."""
+
+    subproblems: Mapping[str, Subproblem]
+    mail: Mail
+    witness: Witness
+
+
+class Work(Protocol):
+    """All that a method keeps on one host. Every host calls these at the same time."""
+
+    def solutions(self, latest: bool) -> Mapping[str, Solution]:
+        """Return each of the host's areas' latest iterate, or else the one that was kept."""
+
+    def state(self) -> Any:
+        """Return what has changed since the first iteration began."""
+
+    def resume(self, state: Any) -> None:
+        """Go on from a state, in place of the first iteration."""
+
+
 class Post(Protocol):
-    """One side of every area, as the exchange sees it: only through messages."""
+    """One side of every area, reached only through messages."""
 
     def ask(
         self, step: Callable[[Any, Message], Reply], messages: Mapping[str, Message]
@@ -39,11 +69,31 @@ class Post(Protocol):
 
 
 class Team(Post, Protocol):
-    """The areas' sides of a method, and the traffic so far."""
+    """The areas, by host, and the traffic so far.
+
+    Where one party owns all the data, any host may work on any area's snapshots. `stagger` then
+    gives each area a number from 0 to 1, and the areas' sizes are the distances between those.
+    """
 
     areas: list[str]
-    bytes: int
+    hosted: list[list[str]]
+    stagger: Mapping[str, float] | None
     exchanges: int
+
+    @property
+    def bytes(self) -> int: ...
 
     def open(self, side: type[Side]) -> None:
         """Have each area set up its side of a method."""
+
+    def convene(self, work: Callable[[Site, Message], Work], messages: Sequence[Message]) -> None:
+        """In place of sides, have each host set up its work, which may write to the others'."""
+
+    def steer(self, step: Callable[[Any, Message], Reply], message: Message) -> list[Reply]:
+        """Have every host's work take a step."""
+
+    def defer(self, step: Callable[[Any, Message], None], message: Message) -> None:
+        """Send such a step along with the next, which saves a round trip."""
+
+    def mark(self) -> None:
+        """Note that an iteration begins: a state that is saved now can be resumed."""

@@ -61,16 +61,17 @@ _mine, _blas = _Mine(), _Blas()
 
 
 @contextmanager
-def all_cores() -> Iterator[None]:
+def all_cores(most: int | None = None) -> Iterator[None]:
     """Let `each` and `blas_threads`, called on this thread, use every core that it may run on."""
     number = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    number = min(number or 1, most or number or 1)
     before = _mine.pool, _mine.cores
 
     def join() -> None:
-        _mine.pool, _mine.cores, _mine.inside = pool, number or 1, True
+        _mine.pool, _mine.cores, _mine.inside = pool, number, True
 
     with _blas.held(), ThreadPoolExecutor(number, initializer=join) as pool:
-        _mine.pool, _mine.cores = pool, number or 1
+        _mine.pool, _mine.cores = pool, number
         try:
             yield
         finally:

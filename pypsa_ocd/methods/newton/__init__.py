@@ -1,5 +1,5 @@
 """`newton`: together, the areas take the steps of a central interior-point method."""
 
-from pypsa_ocd.methods.newton.loop import Newton, run_newton
+from pypsa_ocd.methods.newton.loop import Admit, Newton, run_newton
 
-__all__ = ["Newton", "run_newton"]
+__all__ = ["Admit", "Newton", "run_newton"]

@@ -1,15 +1,15 @@
 """An area's side of `newton`: its share of each interior-point step.
 
-To its own cost it adds λ B x, its border values at their prices.
+To its own cost it adds λ B x, its terms of the shared rows at their prices.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pypsa_ocd.methods.border import Subproblem
 from pypsa_ocd.methods.newton import kernels
 from pypsa_ocd.methods.newton.kernels import Point, Problem, Way
 from pypsa_ocd.methods.newton.messages import (
@@ -24,14 +24,13 @@ from pypsa_ocd.methods.newton.messages import (
     Start,
     Target,
 )
+from pypsa_ocd.methods.newton.shards import Shard
 from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.solvers import threads
 from pypsa_ocd.solvers.linear.kkt import AreaKkt
-from pypsa_ocd.solvers.linear.layout import Layout
 from pypsa_ocd.solvers.linear.pattern import INDEX
-from pypsa_ocd.solvers.linear.pieces import cut
+from pypsa_ocd.solvers.linear.shape import Footprint
 from pypsa_ocd.solvers.programme import Flat, Solution
-from pypsa_ocd.solvers.standard_form import StandardForm, units
 
 # Below this share of an equal split, a scenario's barrier would let the iterate hug its bounds.
 _LEAST_BARRIER_SHARE = 0.01
@@ -45,37 +44,51 @@ def barrier_shares(probabilities: np.ndarray) -> np.ndarray:
     return probabilities.clip(_LEAST_BARRIER_SHARE / max(len(probabilities), 1))
 
 
-class NewtonArea:
-    """Holds one area's iterate and factorisation between exchanges."""
+@dataclass(frozen=True, eq=False)
+class _SharedRows:
+    """B over the `columns` that it uses, and this area's part of the rows' `limit`.
 
-    def __init__(self, subproblem: Subproblem) -> None:
-        self._form = StandardForm(subproblem.programme)
-        pieces = cut(self._form.programme)
-        self._programme = programme = pieces.programme
-        self._kkt = AreaKkt(pieces, subproblem.border)
-        self._border = subproblem.flat(subproblem.border, programme)
-        self._flat = programme.flat()
+    The `outer` ones are links of its own programme, whose duals stand at these `nodes`.
+    """
+
+    matrix: sparse.csr_array
+    transposed: sparse.csr_array
+    columns: np.ndarray
+    limit: np.ndarray
+    outer: np.ndarray
+    nodes: np.ndarray
+
+    def terms(self, vector: np.ndarray) -> np.ndarray:
+        return self.matrix @ vector[self.columns]
+
+
+class NewtonArea:
+    """Holds the iterate and the factorisation of an area, or of some of its snapshots."""
+
+    def __init__(self, shard: Shard) -> None:
+        self._programme = programme = shard.pieces.programme
+        self._kkt = AreaKkt(shard.pieces, shard.border)
+        self._keys, self._shared = shard.keys, self._kkt.layout.shared()
+        self._flat, self._rows = _take_out_shared(shard)
         count, share = programme.scenarios, barrier_shares(programme.probabilities)
         unit, weight = [], []
-        for ranges, own in zip(
-            (programme.columns, programme.rows), units(programme)[::-1], strict=True
-        ):
+        for ranges, own in zip((programme.columns, programme.rows), shard.units[::-1], strict=True):
             by_stage = np.where(ranges.real_time[:, None], share if count else 1.0, 1.0)
             unit.append(ranges.spread(own[:, None], count))
             weight.append(ranges.spread(by_stage, count))
         self._unit, self._weight = np.concatenate(unit), np.concatenate(weight)
         self._shares = threads.shares(len(self._unit), _WORTH_A_THREAD)
 
-    def layout(self, _: Ask) -> Layout:
+    def footprint(self, _: Ask) -> Footprint:
         """Report which slots of the border system each piece touches."""
-        return self._kkt.layout
+        return Footprint(self._kkt.layout, self._keys)
 
     def start(self, scales: Start) -> Standing:
         """Start well inside the bounds, from this area's own data and the agreed scales."""
         flat, unit, columns = self._flat, self._unit * scales.power, len(self._flat.cost)
         self._problem = problem = _problem(flat, unit, self._weight, scales.power * scales.price)
         del self._flat, self._unit, self._weight
-        self._own_cost = flat.cost[self._border]
+        self._own_cost = flat.cost[self._rows.columns]
         margin = np.minimum(_ROOM * unit[:columns], (flat.upper - flat.lower) / 2)
         x = np.clip(0.0, flat.lower + margin, flat.upper - margin)
         bounded = np.repeat(np.arange(columns), np.diff(problem.first))
@@ -91,7 +104,7 @@ class NewtonArea:
         self._way, self._last = (Way(vector(), np.zeros(len(s))) for _ in range(2))
         self._diagonal, self._floor, self._rhs, self._missing = (vector() for _ in range(4))
         self._floor[-1] = 1.0
-        self._prices, self._price_step, self._last_price_step = np.zeros((3, *self._border.shape))
+        self._prices, self._price_step, self._last_price_step = np.zeros((3, len(self._shared)))
         self._bounds = float(problem.weight[bounded].sum())
         return self._standing()
 
@@ -103,7 +116,16 @@ class NewtonArea:
         if move.keep:
             self._at, self._kept = self._at._replace(v=after), before
         self._prices += move.dual * self._price_step
-        self._problem.linear[self._border] = self._own_cost + self._prices
+        return self._standing()
+
+    def state(self) -> tuple[np.ndarray, ...]:
+        """Return all that changes from one iteration to the next."""
+        return self._at.v, self._at.s, self._at.z, self._kept, self._prices
+
+    def resume(self, state: tuple[np.ndarray, ...]) -> Standing:
+        """Go on from a state, once started."""
+        for own, saved in zip(self.state(), state, strict=True):
+            own[:] = saved
         return self._standing()
 
     def respond(self, order: Factorise) -> Response:
@@ -137,9 +159,9 @@ class NewtonArea:
     def solve(self, prices: PriceStep) -> Direction:
         """Complete the direction, K d = r − Bᵀ dλ."""
         self._kkt.expand(prices.step, self._way.dv)
-        step = prices.step[self._kkt.border]
+        step = prices.step[self._shared]
         self._price_step += step
-        self._rhs[self._border] -= step
+        self._rhs[self._rows.columns] -= self._rows.transposed @ step
         found = self._check()
         error, held, yielded, rounded, *falls = found[:, :6].max(axis=0).tolist()
         if self._kind == kernels.RECENTRE:
@@ -147,25 +169,28 @@ class NewtonArea:
         lengths = [float(1 / rate) if rate else np.inf for rate in falls]
         by_primal, by_dual, by_both = found[:, 6:].sum(axis=0).tolist()
         return Direction(
-            self._way.dv[self._border],
             tuple(lengths[::2]),
             tuple(lengths[1::2]),
             (by_primal, by_dual, by_both),
             error,
             (held, yielded, rounded),
+            self._rows.terms(self._way.dv),
         )
 
     def solution(self, latest: bool) -> Solution:
+        """Return the latest iterate, or else the one that was last kept."""
         x, y = np.split((self._at.v if latest else self._kept)[:-1], [len(self._problem.free)])
-        return self._form.restore(self._programme.unflatten(Solution(x, -y)))
+        return self._programme.unflatten(Solution(x, -y))
 
     def _standing(self) -> Standing:
-        found, values = self._run(kernels.measure), self._at.v[self._border]
-        cost, products, primal_leak, dual_leak, gross = found[:, 2:].sum(axis=0).tolist()
-        leak = primal_leak, dual_leak, gross
-        cost -= float(np.vdot(self._prices, values))
+        rows, v = self._rows, self._at.v
+        self._problem.linear[rows.columns] = self._own_cost + rows.transposed @ self._prices
+        v[rows.nodes] = self._prices[rows.outer]
+        found, terms = self._run(kernels.measure), rows.terms(v)
+        cost, products, *leak = found[:, 2:].sum(axis=0).tolist()
+        cost -= float(self._prices @ terms)
         primal, dual = found[:, :2].max(axis=0).tolist()
-        return Standing(values, cost, primal, dual, products, leak, self._bounds)
+        return Standing(cost, primal, dual, products, tuple(leak), self._bounds, terms - rows.limit)
 
     def _aim(self, kind: int, barrier: float = 0.0, primal: float = 0.0, dual: float = 0.0) -> None:
         if kind == kernels.BLEND:
@@ -177,7 +202,7 @@ class NewtonArea:
                 self._price_step.copy() if kind == kernels.RECENTRE else 0 * self._prices
             )
         self._run(kernels.aim, self._last, (kind, barrier, primal, dual), self._way, self._rhs)
-        self._rhs[self._border] -= self._price_step
+        self._rhs[self._rows.columns] -= self._rows.transposed @ self._price_step
         self._kind, self._is_checked = kind, False
 
     def _check(self) -> np.ndarray:
@@ -190,6 +215,31 @@ class NewtonArea:
         return np.array(
             threads.each(lambda own: kernel(own, problem, at, *arguments), self._shares)
         )
+
+
+def _take_out_shared(shard: Shard) -> tuple[Flat, _SharedRows]:
+    """Return the flat programme with its outer rows emptied, and all shared rows."""
+    programme, is_outer = shard.pieces.programme, shard.pieces.outer
+    flat, count = programme.flat(), programme.scenarios
+    columns, rows = (own.positions(count) for own in (programme.columns, programme.rows))
+    blocks, taken = [], []
+    for stage, copies in enumerate((1, count)):
+        picked = columns[shard.border[stage], :copies].ravel()
+        outer = rows[is_outer & (programme.rows.real_time == stage), :copies].ravel()
+        selector = np.ones(len(picked)), picked, np.arange(len(picked) + 1)
+        blocks += [sparse.csr_array(selector, (len(picked), len(flat.cost))), flat.matrix[outer]]
+        taken += [np.full(len(picked), -1), outer]
+    matrix, row = sparse.vstack(blocks, "csr"), np.concatenate(taken)
+    used, outer = np.unique(matrix.indices), np.flatnonzero(row >= 0)
+    matrix, limit = matrix[:, used], np.append(flat.row_lower, 0.0)[row]
+    if len(outer):
+        kept = np.ones(len(flat.row_lower))
+        kept[row[outer]] = 0.0
+        emptied = sparse.diags_array(kept) @ flat.matrix
+        flat = replace(flat, matrix=emptied, row_lower=kept * flat.row_lower)
+    return flat, _SharedRows(
+        matrix, matrix.T.tocsr(), used, limit, outer, len(flat.cost) + row[outer]
+    )
 
 
 def _problem(flat: Flat, unit: np.ndarray, weight: np.ndarray, money: float) -> Problem:

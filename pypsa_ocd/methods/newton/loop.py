@@ -3,19 +3,19 @@
 Together the areas take the steps of a central Mehrotra predictor-corrector method.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.methods.border import Border
-from pypsa_ocd.methods.newton.area import NewtonArea
-from pypsa_ocd.methods.newton.exchange import Exchange
+from pypsa_ocd.methods.newton.messages import Planned, Setting
+from pypsa_ocd.methods.newton.station import Station
+from pypsa_ocd.methods.newton.steering import Steering
 from pypsa_ocd.methods.newton.stopping import DEFAULT_TOLERANCE, StoppingRule
 from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.methods.team import Ask, Team
-from pypsa_ocd.solvers.linear.border_system import BorderSystem, Shape
-from pypsa_ocd.solvers.linear.tree import Plan
 
+Admit = Callable[[Sequence[Planned]], None]
 _REVIEWS = 1e-3, 1e-5  # errors at which an iterate shows whether finishing the run is worthwhile
 
 
@@ -47,28 +47,29 @@ class Newton:
             raise InputError(f"time_limit must be positive, but is {self.time_limit}.")
 
 
-def run_newton(settings: Newton, run: Run, admit: Callable[[Plan], None]) -> Run:
+def run_newton(settings: Newton, run: Run, admit: Admit) -> Run:
     """Iterate until the tolerance is met, progress stalls, or time or iterations run out.
 
-    `admit` sees the plan of the border system before that is built, and may refuse it.
+    `admit` sees each station's plan of the border system before that is built, and may refuse it.
     """
     run.watch.phase("planning the border system")
-    system = _plan(run.team, run.border, admit)
-    exchange = Exchange(run.team, run.border, system, settings.tolerance)
+    admit(_plan(run.team, run.border))
+    steering = Steering(run.team, run.border, settings.tolerance)
     rule, reviews = StoppingRule(settings.tolerance), list(_REVIEWS)
     for _ in range(settings.max_iterations):
-        step = exchange.find_step()
+        run.team.mark()
+        step = steering.find_step()
         if step is None:
             break
-        exchange.take(step, keep=run.latest_is_best)
-        run.log(exchange.cost, exchange.mismatch, run.border.per_mwh(exchange.multipliers))
-        run.rank(exchange.errors.worst, settings.tolerance)
+        steering.take(step, keep=run.latest_is_best)
+        run.log(steering.cost, steering.mismatch, run.border.per_mwh(steering.multipliers))
+        run.rank(steering.errors.worst, settings.tolerance)
         run.accuracy = run.best_error
         if run.best_error <= settings.tolerance:
             return run.end(Status.CONVERGED)
-        if run.review and reviews and exchange.error <= reviews[0] and run.review(reviews.pop(0)):
+        if run.review and reviews and steering.error <= reviews[0] and run.review(reviews.pop(0)):
             return run.end(Status.SUPERSEDED)
-        if rule.has_stalled(exchange.errors, run):
+        if rule.has_stalled(steering.errors, run):
             break
         if halted := run.watch.halt(settings.time_limit):
             return run.end(halted)
@@ -80,8 +81,11 @@ def run_newton(settings: Newton, run: Run, admit: Callable[[Plan], None]) -> Run
     return run.end(Status.STALLED if run.history else Status.FAILED, suspect=True)
 
 
-def _plan(team: Team, border: Border, admit: Callable[[Plan], None]) -> BorderSystem:
-    team.open(NewtonArea)
-    shape = Shape(team.ask_all(NewtonArea.layout, Ask()), border.positions, len(border.quantities))
-    admit(plan := shape.plan())
-    return BorderSystem(shape, plan)
+def _plan(team: Team, border: Border) -> list[Planned]:
+    settings = []
+    for areas in team.hosted:
+        positions = {area: border.positions[area] for area in areas}
+        units = {area: border.unit[at] for area, at in positions.items()}
+        settings.append(Setting(len(border.quantities), positions, units, team.stagger))
+    team.convene(Station, settings)
+    return team.steer(Station.plan, Ask())

@@ -1,10 +1,36 @@
-"""Everything that `newton` sends. Arrays are over an area's own border quantities or slots."""
+"""Everything that `newton` sends: to and from an area, and between the caller and a station.
 
+An area's arrays are over the unknowns of its own slots.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pypsa_ocd.solvers.linear.layout import Responses
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """To a station: where its areas' border quantities stand among all `count`, and their `units`.
+
+    If areas are cut by snapshot, `stagger` gives each a number from 0 to 1, by which its pieces
+    line up among the others' of the same snapshot.
+    """
+
+    count: int
+    positions: Mapping[str, np.ndarray]
+    units: Mapping[str, np.ndarray]
+    stagger: Mapping[str, float] | None
+
+
+@dataclass(frozen=True)
+class Planned:
+    """From a station: the operations of an iteration in all fronts, and the bytes of its own."""
+
+    work: float
+    memory: float
 
 
 @dataclass(frozen=True)
@@ -26,21 +52,48 @@ class Move:
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
-    """From an area: its border values, and scalars for the stopping rule and the barrier.
+class Gauges:
+    """Scalars for the stopping rule and the barrier.
 
-    `products` is the sum of its slacks times their duals, and `bounds` their weighted number.
-    `leak` is what its primal and its dual residuals add to the duality gap, and what all would
+    `products` is the sum of the slacks times their duals, and `bounds` their weighted number.
+    `leak` is what the primal and the dual residuals add to the duality gap, and what all would
     add if none cancelled.
     """
 
-    values: np.ndarray
     cost: float
     primal_error: float
     dual_error: float
     products: float
-    leak: tuple[float, float, float]
+    leak: tuple[float, ...]
     bounds: float
+
+    @staticmethod
+    def joined(parts: Sequence["Gauges"]) -> "Gauges":
+        """Return the gauges of a whole."""
+        return Gauges(
+            sum(own.cost for own in parts),
+            float(np.max([own.primal_error for own in parts], initial=0)),
+            float(np.max([own.dual_error for own in parts], initial=0)),
+            sum(own.products for own in parts),
+            tuple(np.sum([own.leak for own in parts], axis=0).tolist()),
+            sum(own.bounds for own in parts),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Standing(Gauges):
+    """From an area: its gauges, and its terms of the rows that it shares."""
+
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Position(Gauges):
+    """From a station: its gauges, and for the history the figures of some border `entries`."""
+
+    entries: np.ndarray
+    mismatch: np.ndarray
+    multipliers: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -92,19 +145,39 @@ class PriceStep:
 
 
 @dataclass(frozen=True, eq=False)
-class Direction:
-    """From an area: how its border values will move, and scalars about its whole direction.
+class Course:
+    """Scalars about a direction.
 
-    `primal` and `dual` are the longest steps within its bounds; after a centrality correction,
-    for growing shares of it. `products` are the coefficients
-    of its sum of slacks times duals, in the primal step, the dual step and both. `error` is what
-    the direction misses of its right-hand side, and `causes` splits that into primal
-    regularisation, dual regularisation and rounding.
+    `primal` and `dual` are the longest steps within the bounds; after a centrality correction, for
+    growing shares of it. `products` are the coefficients of the sum of slacks times duals, in the
+    primal step, the dual step and both. `error` is what the direction misses of its right-hand
+    side, and `causes` splits that into primal regularisation, dual regularisation and rounding.
     """
 
-    change: np.ndarray
     primal: tuple[float, ...]
     dual: tuple[float, ...]
-    products: tuple[float, float, float]
+    products: tuple[float, ...]
     error: float
-    causes: tuple[float, float, float]
+    causes: tuple[float, ...]
+
+    @staticmethod
+    def joined(parts: Sequence["Course"]) -> "Course":
+        """Return the course of a whole. A part without bounds may give a single length."""
+
+        def shortest(lengths: Iterable[tuple[float, ...]]) -> tuple[float, ...]:
+            return tuple(np.min(np.broadcast_arrays(*lengths), axis=0).tolist())
+
+        return Course(
+            shortest(own.primal for own in parts),
+            shortest(own.dual for own in parts),
+            tuple(np.sum([own.products for own in parts], axis=0).tolist()),
+            float(np.max([own.error for own in parts])),
+            tuple(np.max([own.causes for own in parts], axis=0).tolist()),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Direction(Course):
+    """From an area: its course, and how its terms of the shared rows will move."""
+
+    change: np.ndarray

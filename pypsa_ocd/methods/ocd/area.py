@@ -63,6 +63,7 @@ class OcdArea:
         self._border = subproblem.flat(subproblem.border)
         self._references = subproblem.flat(subproblem.references)
         self._solver: Clarabel | None = None
+        self._first_pull: Pull | None = None
         self._latest = self._kept = Solution(
             np.full(len(self._flat.cost), np.nan), np.full(len(self._flat.row_lower), np.nan)
         )
@@ -73,15 +74,13 @@ class OcdArea:
 
     def solve_pulled(self, pull: Pull) -> Offer:
         """Solve the stabilised form. Only costs change, so the solver is updated in place."""
-        cost, curvature = self._flat.cost.copy(), self._flat.curvature.copy()
-        cost[self._border] -= pull.stiffness * pull.target
-        curvature[self._border] += pull.stiffness
+        pulled = self._pulled(pull)
         if self._solver is not None:
-            self._solver.update(cost, curvature)
+            self._solver.update(pulled.cost, pulled.curvature)
             if (answer := self._solver.solve()).ending == Ending.OPTIMAL:
                 return self._offer(answer, pull.keep)
         # An updated solver keeps the scaling of its first costs, which may no longer suit.
-        self._solver = Clarabel(replace(self._flat, cost=cost, curvature=curvature), self._scales)
+        self._solver, self._first_pull = Clarabel(pulled, self._scales), pull
         return self._offer(self._solver.solve(), pull.keep)
 
     def solve_held(self, terms: TieRows) -> Offer:
@@ -95,6 +94,20 @@ class OcdArea:
 
     def solution(self, latest: bool) -> Solution:
         return self._programme.unflatten(self._latest if latest else self._kept)
+
+    def state(self) -> tuple[Solution, Solution, Pull | None]:
+        return self._latest, self._kept, self._first_pull
+
+    def resume(self, state: tuple[Solution, Solution, Pull | None]) -> None:
+        self._latest, self._kept, self._first_pull = state
+        if self._first_pull is not None:
+            self._solver = Clarabel(self._pulled(self._first_pull), self._scales)
+
+    def _pulled(self, pull: Pull) -> Flat:
+        cost, curvature = self._flat.cost.copy(), self._flat.curvature.copy()
+        cost[self._border] -= pull.stiffness * pull.target
+        curvature[self._border] += pull.stiffness
+        return replace(self._flat, cost=cost, curvature=curvature)
 
     def _offer(self, answer: Answer, keep: bool) -> Offer:
         if keep:

@@ -83,6 +83,7 @@ def run_ocd(settings: OCD, run: Run, voll: float) -> Run:
     team.ask_all(OcdArea.calibrate, border.scales)
     failures = 0
     for _ in range(settings.max_iterations):
+        team.mark()
         keep = run.latest_is_best
         offers: dict[str, Offer] = {}
         for turn in turns:

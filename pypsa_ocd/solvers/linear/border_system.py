@@ -1,7 +1,7 @@
 """The border system (Σ S) dλ = r, summed over all pieces of all areas.
 
 A piece meets only its neighbours in space and in time, so the system is sparse. It is factorised
-front by front along a planned tree.
+front by front along a planned tree, and each place holds only its own fronts.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,56 +10,24 @@ import numpy as np
 
 from pypsa_ocd.solvers import threads
 from pypsa_ocd.solvers.linear.fronts import DenseFront, LowRankFront, Structured, Unknowns, Update
-from pypsa_ocd.solvers.linear.layout import Layout, Responses
+from pypsa_ocd.solvers.linear.layout import Responses
 from pypsa_ocd.solvers.linear.room import Room
+from pypsa_ocd.solvers.linear.routes import Routes
 from pypsa_ocd.solvers.linear.schedule import Schedule
-from pypsa_ocd.solvers.linear.tree import Node, Plan, plan_fronts
-
-
-class Shape:
-    """The slots of all areas in one numbering: each stage's border quantities, then the links.
-
-    `quantities` gives, by area, the numbers of its border quantities among `count`.
-    """
-
-    def __init__(
-        self, layouts: Mapping[str, Layout], quantities: Mapping[str, np.ndarray], count: int
-    ) -> None:
-        self.layouts, self.count = layouts, count
-        self.scenarios = next(iter(layouts.values())).scenarios
-        stages = [False, True][: 1 + (self.scenarios > 0)]
-        real_time = [stage for stage in stages for _ in range(count)]
-        self.slots: dict[str, list[np.ndarray]] = {}
-        for area, layout in layouts.items():
-            self.slots[area] = [np.full(1, -1), np.full(1, -1)]
-            for stage in stages:
-                links = len(real_time) + np.arange(layout.links[stage])
-                # The last entry is what a layout's -1 picks.
-                self.slots[area][stage] = np.r_[quantities[area] + stage * count, links, -1]
-                real_time += [stage] * len(links)
-        self.real_time = np.array(real_time, bool)
-        self.pieces = [
-            (area, piece) for area, own in layouts.items() for piece in range(len(own.day_ahead))
-        ]
-
-    def slots_of(self, area: str, piece: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return a piece's day-ahead and real-time slots, or -1, by node."""
-        layout, (ahead, later) = self.layouts[area], self.slots[area]
-        return ahead[layout.day_ahead[piece]], later[layout.real_time[piece]]
-
-    def plan(self, tries: int | None = None) -> Plan:
-        """Plan the factorisation."""
-        slots = (np.concatenate(self.slots_of(*piece)) for piece in self.pieces)
-        ranks = [self.layouts[area].rank for area, _ in self.pieces]
-        held = [own[own >= 0] for own in slots]
-        return plan_fronts(held, ranks, self.real_time, self.scenarios, tries)
+from pypsa_ocd.solvers.linear.shape import Shape
+from pypsa_ocd.solvers.linear.tree import PIECES, Node, Plan
+from pypsa_ocd.solvers.mail import Mail
 
 
 class BorderSystem:
-    """Factorises the sum of the areas' responses, and solves with it."""
+    """One place's part in factorising the sum of the responses, and in solving with it.
 
-    def __init__(self, shape: Shape, plan: Plan) -> None:
-        self._shape = shape
+    `shared` gives, for every party, the unknowns of the slots that it shares. Vectors are over all
+    unknowns, and the places' right-hand sides add up.
+    """
+
+    def __init__(self, shape: Shape, plan: Plan, mail: Mail) -> None:
+        self._shape, self._place, here = shape, mail.place, plan.at(mail.place)
         eliminated = {
             front: np.concatenate([np.zeros(0, int), *(plan.slots[g] for g in front.groups)])
             for front in plan.fronts
@@ -69,86 +37,124 @@ class BorderSystem:
         self.size = int(width.sum())
         self._first = np.full(len(order) + 1, -1)
         self._first[order] = np.cumsum(width) - width
-        self._at = {
-            area: self._unknowns(a[:-1], b[:-1]).flat for area, (a, b) in shape.slots.items()
-        }
-        slots = np.arange(shape.count)
-        own = self._unknowns(slots, slots + shape.count * (shape.scenarios > 0))
-        self._border = np.hstack(own.stages).T[: shape.scenarios + 1]
+        at = {party: self._unknowns(a[:-1], b[:-1]).flat for party, (a, b) in shape.slots.items()}
+        self.shared = {party: own[shape.layouts[party].shared()] for party, own in at.items()}
+        self._at = {party.area: own for party, own in at.items() if party.place == mail.place}
         self._links = {
-            a: np.delete(at, shape.layouts[a].border().ravel()) for a, at in self._at.items()
+            party.area: np.delete(at[party], own.shared())
+            for party, own in shape.layouts.items()
+            if party.place == mail.place
         }
 
         self._fronts: dict[Node, DenseFront | LowRankFront] = {}
         left: dict[Node, tuple[np.ndarray, np.ndarray]] = {}
         for front in plan.fronts:
-            below = [
-                left.pop(child) if child.children else shape.slots_of(*shape.pieces[child.piece])
-                for child in front.children
-            ]
-            touched = np.concatenate([slots for stages in below for slots in stages])
+            for child in (own for own in front.children if not own.children):
+                left[child] = shape.slots_of(*shape.pieces[child.piece])
+            touched = np.concatenate([slots for child in front.children for slots in left[child]])
             left[front] = self._by_stage(np.setdiff1d(touched, np.r_[eliminated[front], -1]))
-            self._fronts[front] = (DenseFront if front.dense else LowRankFront)(
-                self._unknowns(*self._by_stage(eliminated[front])),
-                self._unknowns(*left[front]),
-                [self._unknowns(*own) for own in below],
-            )
-        self._room = Room(int(plan.passing))
-        self._schedule = Schedule(plan)
-        self._branch = np.full(self.size, -1)
-        for branch, fronts in enumerate(self._schedule.branches):
-            for front in fronts:
-                self._branch[self._unknowns(*self._by_stage(eliminated[front])).flat] = branch
+            if front.place == mail.place:
+                self._fronts[front] = (DenseFront if front.dense else LowRankFront)(
+                    self._unknowns(*self._by_stage(eliminated[front])),
+                    self._unknowns(*left[front]),
+                    [self._unknowns(*left[child]) for child in front.children],
+                )
+        kept = {child: self._unknowns(*left[child]).ascending for child, _ in plan.crossings()}
+        self._routes = Routes(plan, kept, mail)
+        self._leaving = [own for own in kept if not own.children and self._routes.leaves(own)]
+        self._room = Room(int(here.passing(threads.cores())))
+        self._levels = {
+            level: Schedule([front for front in here.fronts if front.level == level])
+            for level in sorted({front.level for front in here.fronts})
+        }
+        self._branch = {level: np.zeros(0, int) for level in self._levels}
+        for level, schedule in self._levels.items():
+            if len(schedule.branches) > 1:
+                self._branch[level] = branch = np.full(self.size, -1)
+                for number, fronts in enumerate(schedule.branches):
+                    slots = np.concatenate([eliminated[front] for front in fronts])
+                    branch[self._unknowns(*self._by_stage(slots)).flat] = number
 
     def factorise(self, responses: Mapping[str, Responses], softness: np.ndarray) -> None:
-        """Factorise, with `softness` added to the diagonal of the border quantities."""
-        added = np.zeros(self.size)
-        added[self._border] = softness
-        floor = added.copy()
-        for area, own in responses.items():
-            floor[self._links[area]] = own.floor
+        """Factorise, with `softness` added to the diagonal."""
+        routes, room = self._routes, self._room
         waiting: dict[Node, Update] = {}
 
         def update(child: Node) -> Update:
+            if child.place != self._place:
+                return routes.take_over(child, room)
             if child.children:
                 return waiting.pop(child)
-            area, piece = self._shape.pieces[child.piece]
-            own = responses[area]
+            party, piece = self._shape.pieces[child.piece]
+            own = responses[party.area]
             return Structured(own.day_ahead[piece], own.real_time[piece], own.low_rank[piece])
 
         def work(front: Node) -> None:
             updates = [update(child) for child in front.children]
-            waiting[front] = self._fronts[front].factorise(updates, added, floor, self._room)
+            waiting[front] = self._fronts[front].factorise(updates, added, floor, room)
+            if routes.leaves(front):
+                routes.hand_on(front, waiting.pop(front), room)
 
-        self._schedule.upward(work)
+        added, floor = self._diagonals(responses, softness)
+        for piece in self._leaving:
+            routes.hand_on(piece, update(piece), room)
+        for schedule in self._levels.values():
+            schedule.upward(work)
 
-    def solve(
-        self, mismatch: np.ndarray, drifts: Mapping[str, np.ndarray]
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Return dλ by (stage, quantity), and over each area's slots."""
-        rhs = np.zeros(self.size)
-        rhs[self._border] = mismatch
+    def solve(self, x: np.ndarray, drifts: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Overwrite a right-hand side with dλ, as far as it concerns this place.
+
+        The areas' drifts are added to it first. Returns dλ over each area's slots.
+        """
+        routes = self._routes
         for area, drift in drifts.items():
-            rhs[self._at[area]] += drift
+            x[self._at[area]] += drift
+        routes.send_up("up", PIECES, x)
+        for level, schedule in self._levels.items():
+            routes.add_from_below("up", level, x)
+            self._forward_on_branches(schedule.branches, self._branch[level], x)
+            self._forward(schedule.trunk, x)
+            routes.send_up("up", level, x)
+        for level, schedule in reversed(self._levels.items()):
+            routes.set_from_above(level, x)
+            self._backward(schedule.trunk, x)
+            threads.each(lambda fronts: self._backward(fronts, x), schedule.branches)
+            routes.send_down(level, x)
+        routes.set_from_above(PIECES, x)
+        return {area: x[at] for area, at in self._at.items()}
 
-        def forward(fronts: Sequence[Node], x: np.ndarray) -> np.ndarray:
-            for front in fronts:
-                self._fronts[front].forward(x)
-            return x
+    def _diagonals(self, responses: Mapping[str, Responses], softness: np.ndarray) -> np.ndarray:
+        """Return what is added to the diagonal, and all regularisation, where it is eliminated."""
+        both = np.c_[softness, softness]
+        for area, own in responses.items():
+            both[self._links[area], 1] = own.floor
+        self._routes.send_up("floor", PIECES, both)
+        for level in self._levels:
+            self._routes.add_from_below("floor", level, both)
+            self._routes.send_up("floor", level, both)
+        return both.T.copy()
 
-        def backward(fronts: Sequence[Node]) -> None:
-            for front in reversed(fronts):
-                self._fronts[front].backward(x)
-
-        # Branches meet only in the trunk, to whose right-hand side each adds its own part.
-        branches, trunk = self._schedule.branches, self._schedule.trunk
+    def _forward_on_branches(
+        self, branches: Sequence[Sequence[Node]], branch: np.ndarray, x: np.ndarray
+    ) -> None:
+        """Branches meet only in the trunk, to whose right-hand side each adds its own part."""
+        if len(branches) < 2:
+            self._forward(branches[0] if branches else (), x)
+            return
         parts = threads.each(
-            lambda i: forward(branches[i], rhs * (self._branch == i)), range(len(branches))
+            lambda i: self._forward(branches[i], np.where(branch == i, x, 0.0)),
+            range(len(branches)),
         )
-        x = forward(trunk, sum(parts, rhs * (self._branch < 0)))
-        backward(trunk)
-        threads.each(backward, branches)
-        return x[self._border], {area: x[at] for area, at in self._at.items()}
+        x[:] = sum(parts, np.where(branch < 0, x, 0.0))
+
+    def _forward(self, fronts: Sequence[Node], x: np.ndarray) -> np.ndarray:
+        for front in fronts:
+            self._fronts[front].forward(x)
+        return x
+
+    def _backward(self, fronts: Sequence[Node], x: np.ndarray) -> None:
+        for front in reversed(fronts):
+            self._fronts[front].backward(x)
 
     def _by_stage(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slots = slots[np.argsort(self._first[slots])]

@@ -6,6 +6,7 @@ same order.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -167,6 +168,32 @@ class LowRankFront:
     def _each(self, x: np.ndarray, forward: bool) -> None:
         for factors, at in zip(self._panels, self._at, strict=True):
             _substitute_each(factors, at, x, np.empty(at.shape[1]), forward)
+
+
+def pack(matrix: np.ndarray) -> np.ndarray:
+    """Return an upper triangle, row after row."""
+    packed = np.empty(len(matrix) * (len(matrix) + 1) // 2)
+    _copy_triangle(matrix, packed, True)
+    return packed
+
+
+def unpack(packed: np.ndarray, room: Room) -> np.ndarray:
+    """Undo `pack`."""
+    size = isqrt(2 * len(packed))
+    matrix = room.take(size, size)
+    _copy_triangle(matrix, packed, False)
+    return matrix
+
+
+@compiled
+def _copy_triangle(matrix: np.ndarray, packed: np.ndarray, packs: bool) -> None:
+    first = 0
+    for i in range(len(matrix)):
+        row, line = matrix[i, i:], packed[first : first + len(matrix) - i]
+        source, target = (row, line) if packs else (line, row)
+        for j in range(len(row)):
+            target[j] = source[j]
+        first += len(row)
 
 
 @compiled

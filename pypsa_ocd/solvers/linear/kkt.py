@@ -10,7 +10,8 @@ response S = B K⁻¹ Bᵀ is one block per stage plus a low-rank term Uᵀ U.
 All pieces share one pattern, which has a node for whatever any of them holds.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,30 +34,31 @@ class _Stage:
     pattern: Pattern
     batch: ldl.Batch
     slots: np.ndarray
-    links: np.ndarray  # their rows' places in the long vectors
+    shared: int  # how many slots are
+    links: np.ndarray  # the other slots' rows, by their places in the long vectors
     blocks: np.ndarray
 
 
 class AreaKkt:
     """Solves the system of a programme whose rows are equations, in two passes.
 
-    `border` holds the variables that the border rows select, by (quantity, stage). Long vectors
-    hold the flat programme's columns, then its rows, and last an entry for absent nodes.
+    `border` holds, for each stage, the variables that the border rows select. Outer rows count as
+    border rows too. Long vectors hold the flat programme's columns, then its rows, and last an
+    entry for absent nodes.
     """
 
-    def __init__(self, pieces: Pieces, border: np.ndarray) -> None:
+    def __init__(self, pieces: Pieces, border: Sequence[np.ndarray]) -> None:
         builder = _Builder(pieces)
         self._rank = rank = len(builder.linking)
-        ahead = builder.stage(False, border[:, 0], rank)
-        self._stages = [ahead]
-        later, links, count = np.zeros((pieces.count, 0), int), 0, pieces.programme.scenarios
+        ahead = builder.stage(False, border[0], rank)
+        self._stages, count = [ahead], pieces.programme.scenarios
+        later = replace(ahead, slots=ahead.slots[:, :0], shared=0, links=ahead.links[:0])
         if count:
-            self._stages.append(builder.stage(True, border[:, 1], rank + ahead.slots.shape[1]))
-            later, links = self._stages[1].slots, len(self._stages[1].links)
-        self.layout = Layout(
-            len(border), (len(ahead.links), links), ahead.slots, later, rank, count
-        )
-        self._at, self.border = self.layout.positions(), self.layout.border()
+            later = builder.stage(True, border[1], rank + ahead.slots.shape[1])
+            self._stages.append(later)
+        counts = (ahead.shared, later.shared), (len(ahead.links), len(later.links))
+        self.layout = Layout(*counts, ahead.slots, later.slots, rank, count)
+        self._at = self.layout.positions()
         self._links = np.concatenate([stage.links.ravel() for stage in self._stages])
         self._linking = builder.linking_places()
         self._outer = np.zeros((pieces.count, rank + self._at.shape[1]))
@@ -140,11 +142,11 @@ class _Builder:
     def key(
         self, kind: np.ndarray | int, member: np.ndarray, lag: np.ndarray | int = 0
     ) -> np.ndarray:
-        return (kind * self.members + member) * self.pieces.count + lag
+        return (kind * self.members + member) * self.pieces.calendar.length + lag
 
     def row_key(self, row: np.ndarray, piece: np.ndarray) -> np.ndarray:
         snapshot, member = self.pieces.calendar.rows[row].T
-        lag = np.where(snapshot >= 0, (snapshot - piece) % self.pieces.count, 0)
+        lag = np.where(snapshot >= 0, (snapshot - piece) % self.pieces.calendar.length, 0)
         return self.key(np.where(self.pieces.links[row], _LINK, _ROW), member, lag)
 
     def linking_places(self) -> np.ndarray:
@@ -158,15 +160,16 @@ class _Builder:
         pieces, programme = self.pieces, self.pieces.programme
         copies = programme.scenarios if real_time else 1
         columns = np.flatnonzero((self.real_time == real_time) & self.movable)
-        rows = np.flatnonzero(programme.rows.real_time == real_time)
-        entries = self.entries[programme.rows.real_time[self.entries.row] == real_time]
+        in_stage = programme.rows.real_time == real_time
+        rows, outer = (np.flatnonzero(in_stage & own) for own in (~pieces.outer, pieces.outer))
+        entries = self.entries[in_stage[self.entries.row]]
         at = self.piece[entries.column]
         row_keys, entry_keys = self.row_key(rows, pieces.last[rows]), self.row_key(entries.row, at)
         border_keys = self.key(_BORDER, pieces.calendar.columns[border, 1])
         keys = np.unique(
             np.r_[self.column_key[columns], self.linking, row_keys, entry_keys, border_keys]
         )
-        kind = keys // (self.members * pieces.count)
+        kind = keys // (self.members * pieces.calendar.length)
         inner, first_slot = np.searchsorted(kind, [_LINKING, _BORDER]).tolist()
         column_node, row_node, entry_node, border_node = (
             np.searchsorted(keys, own)
@@ -181,9 +184,9 @@ class _Builder:
         joins = pieces.links[entries.row]
         slots = np.full((pieces.count, len(keys) - first_slot), -1)
         slots[self.piece[border], border_node - first_slot] = np.arange(len(border))
-        slots[at[joins], entry_node[joins] - first_slot] = len(border) + np.searchsorted(
-            links, entries.row[joins]
-        )
+        number = np.zeros(len(programme.rows), int)
+        number[np.r_[outer, links]] = len(border) + np.arange(len(outer) + len(links))
+        slots[at[joins], entry_node[joins] - first_slot] = number[entries.row[joins]]
 
         selected = self.movable[border]
         one = np.r_[entry_node, border_node[selected]]
@@ -199,4 +202,6 @@ class _Builder:
             ends, values, sign, place, self.absent, inner, first_slot - inner, offset
         )
         blocks = np.zeros((pieces.count, copies, slots.shape[1], slots.shape[1]))
-        return _Stage(pattern, batch, slots, self.rows[links, :copies], blocks)
+        return _Stage(
+            pattern, batch, slots, len(border) + len(outer), self.rows[links, :copies], blocks
+        )

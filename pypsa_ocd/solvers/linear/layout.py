@@ -1,7 +1,8 @@
 """An area's part of the border system: its shape, and its numbers in one iteration.
 
 The system's unknowns come in slots. A day-ahead slot has one unknown, and a real-time slot one
-per scenario. In each stage, an area has a slot per border quantity, and then one per link.
+per scenario. In each stage, an area has first the slots that it shares: one per border quantity,
+and one per link to its snapshots at another place. Then comes one for each of its other links.
 """
 
 from dataclasses import dataclass
@@ -13,11 +14,12 @@ import numpy as np
 class Layout:
     """Which slots each piece of an area touches.
 
-    `links` counts the day-ahead and the real-time links. `day_ahead` and `real_time` hold slots
-    by (piece, node), or -1. `rank` is that of a piece's low-rank term.
+    `quantities` counts the shared slots and `links` the others, day-ahead and in real time.
+    `day_ahead` and `real_time` hold slots by (piece, node), or -1. `rank` is that of a piece's
+    low-rank term.
     """
 
-    quantities: int
+    quantities: tuple[int, int]
     links: tuple[int, int]
     day_ahead: np.ndarray
     real_time: np.ndarray
@@ -27,7 +29,7 @@ class Layout:
     @property
     def size(self) -> int:
         """The length of the area's vectors: day-ahead slots, then real-time ones by scenario."""
-        once, repeated = (self.quantities + links for links in self.links)
+        once, repeated = map(sum, zip(self.quantities, self.links, strict=True))
         return once + repeated * self.scenarios
 
     def positions(self) -> np.ndarray:
@@ -36,13 +38,13 @@ class Layout:
         present = np.c_[self.day_ahead, self.real_time.repeat(self.scenarios, axis=1)] >= 0
         return np.where(present, np.c_[self.day_ahead, real_time], self.size)
 
-    def border(self) -> np.ndarray:
-        """Return where the border quantities stand in them, by (stage, quantity)."""
-        slots = np.arange(self.quantities)
-        return np.c_[slots, self._real_time(slots)].T
+    def shared(self) -> np.ndarray:
+        """Return where the shared slots' unknowns stand in them."""
+        ahead, later = map(np.arange, self.quantities)
+        return np.r_[ahead, self._real_time(later).ravel()]
 
     def _real_time(self, slots: np.ndarray) -> np.ndarray:
-        first = self.quantities + self.links[0] + slots * self.scenarios
+        first = self.quantities[0] + self.links[0] + slots * self.scenarios
         return first[..., None] + np.arange(self.scenarios)
 
 

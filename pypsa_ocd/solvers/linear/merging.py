@@ -5,7 +5,7 @@ holds. Merge k makes the element with the number of pieces plus k.
 """
 
 import heapq
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -31,15 +31,23 @@ class Groups:
         return done, both
 
 
-def candidates(groups: Groups) -> Iterator[Merges]:
-    """Yield orders. No one of them is the best on every grid."""
-    yield _greedy(groups, lambda one, other, eliminated, kept: kept**2 / (eliminated + 1))
-    yield _greedy(groups, lambda one, other, eliminated, kept: kept)
-    yield _greedy(groups, lambda one, other, eliminated, kept: kept**2 - one**2 - other**2)
+_RULES: tuple[Rule, ...] = (
+    lambda one, other, eliminated, kept: kept**2 / (eliminated + 1),
+    lambda one, other, eliminated, kept: kept,
+    lambda one, other, eliminated, kept: kept**2 - one**2 - other**2,
+)
 
 
-def _greedy(groups: Groups, rule: Rule) -> Merges:
-    """Merge, each time, the neighbours that the rule scores lowest."""
+def candidates(groups: Groups, places: Sequence[int]) -> Iterator[Merges]:
+    """Yield orders, given where each piece lives. No one of them is the best on every grid."""
+    for rule in _RULES:
+        yield _greedy(groups, rule, list(places))
+        if any(places):
+            yield _greedy(groups, rule, [0] * len(places))
+
+
+def _greedy(groups: Groups, rule: Rule, places: list[int]) -> Merges:
+    """Merge, each time, the neighbours that the rule scores lowest; first those at one place."""
     held = dict(enumerate(groups.held))
     size = [sum(groups.size[group] for group in own) for own in groups.held]
     near: dict[int, set[int]] = {element: set() for element in held}
@@ -47,22 +55,24 @@ def _greedy(groups: Groups, rule: Rule) -> Merges:
         near[one].add(other)
         near[other].add(one)
 
-    def scored(one: int, other: int) -> tuple[float, int, int]:
+    def scored(one: int, other: int) -> tuple[bool, float, int, int]:
         shared = eliminated = 0
         for group in held[one].keys() & held[other].keys():
             shared += groups.size[group]
             if held[one][group] + held[other][group] == len(groups.holders[group]):
                 eliminated += groups.size[group]
         kept = size[one] + size[other] - shared - eliminated
-        return rule(size[one], size[other], eliminated, kept), one, other
+        is_far = places[one] != places[other] or places[one] < 0
+        return is_far, rule(size[one], size[other], eliminated, kept), one, other
 
     queue = sorted(scored(one, other) for one in near for other in near[one] if one < other)
     merges: Merges = []
     while queue:
-        _, one, other = heapq.heappop(queue)
+        is_far, _, one, other = heapq.heappop(queue)
         if one not in held or other not in held:
             continue
         new = len(size)
+        places.append(-1 if is_far else places[one])
         held[new] = groups.join(held.pop(one), held.pop(other))[1]
         size.append(sum(groups.size[group] for group in held[new]))
         near[new] = (near.pop(one) | near.pop(other)) - {one, other}

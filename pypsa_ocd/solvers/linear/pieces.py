@@ -5,6 +5,7 @@ storage balance, a ramp or a sum over the day, is a link: the border system hold
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -13,22 +14,68 @@ from pypsa_ocd.solvers.programme import Calendar, Entries, Programme, Ranges, st
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """A programme in which every variable has a snapshot, and each row's first and last piece."""
+    """A programme in which every variable has a snapshot, and each row's first and last piece.
+
+    These may be some of the calendar's snapshots, `count` in number and counted from the first.
+    An `outer` row is then a link to the others, of which these hold only their own terms.
+    """
 
     programme: Programme
     calendar: Calendar
     first: np.ndarray
     last: np.ndarray
-
-    @property
-    def count(self) -> int:
-        """The number of pieces."""
-        return self.calendar.length
+    count: int
+    outer: np.ndarray
 
     @property
     def links(self) -> np.ndarray:
         """Marks the rows that join pieces."""
         return self.first != self.last
+
+    def during(self, span: range) -> tuple[Self, np.ndarray, np.ndarray]:
+        """Return some of all pieces, with the rows and columns that they took.
+
+        An outer row's constant goes with its last piece.
+        """
+        whole, calendar = self.programme, self.calendar
+        if len(span) == self.count:
+            return self, np.arange(len(whole.rows)), np.arange(len(whole.columns))
+
+        def within(piece: np.ndarray) -> np.ndarray:
+            return (piece >= span.start) & (piece < span.stop)
+
+        movable = whole.movable()[whole.entries.column]
+        fixed, entries = whole.entries[~movable], whole.entries[movable]
+        terms = fixed.value * whole.columns.lower[fixed.column]
+        limit = stack([whole.rows.lower, terms[:0]])
+        np.subtract.at(limit, fixed.row, terms)
+        columns = np.flatnonzero(within(calendar.columns[:, 0]))
+        entries = entries[within(calendar.columns[entries.column, 0])]
+        rows = np.union1d(entries.row, np.flatnonzero(within(self.last)))
+        first, last = self.first[rows], self.last[rows]
+        limit = limit[rows] * within(last)[:, None]
+        programme = Programme(
+            whole.probabilities,
+            whole.columns[columns],
+            whole.cost[columns],
+            whole.curvature[columns],
+            Ranges(limit, limit, whole.rows.real_time[rows]),
+            Entries(
+                rows.searchsorted(entries.row), columns.searchsorted(entries.column), entries.value
+            ),
+        )
+        places = calendar.columns[columns], calendar.rows[rows]
+        for snapshot in (own[:, 0] for own in places):
+            snapshot[snapshot >= 0] = (snapshot[snapshot >= 0] - span.start) % calendar.length
+        part = type(self)(
+            programme,
+            Calendar(*places, calendar.length),
+            first - span.start,
+            last - span.start,
+            len(span),
+            ~(within(first) & within(last)),
+        )
+        return part, rows, columns
 
 
 def cut(programme: Programme) -> Pieces:
@@ -77,8 +124,9 @@ def cut(programme: Programme) -> Pieces:
     )
     entries = programme.entries
     movable = programme.movable()[entries.column]
-    span = _span(entries.row, columns[entries.column, 0], movable, rows[:, 0])
-    return Pieces(programme, Calendar(columns, rows, length), *span)
+    first, last = _span(entries.row, columns[entries.column, 0], movable, rows[:, 0])
+    outer = np.zeros(len(rows), bool)
+    return Pieces(programme, Calendar(columns, rows, length), first, last, length, outer)
 
 
 def _span(

@@ -1,43 +1,49 @@
 """Which thread works on which front."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from threading import Lock
 
 import numpy as np
 
 from pypsa_ocd.solvers import threads
-from pypsa_ocd.solvers.linear.tree import Node, Plan
+from pypsa_ocd.solvers.linear.tree import Node
 
-_WORTH_THREADS = 3e8  # operations, of a whole plan or of one front
+_WORTH_THREADS = 3e8  # operations, of all fronts or of one
 _BALANCED = 1.1  # the busiest branch's work over the mean
 
 
 class Schedule:
     """Subtrees run side by side, and large fronts that have no company on BLAS's threads.
 
-    For the solves, each thread has one of the `branches`, which all end in the `trunk`.
+    The `fronts` come after their children, and what else they need is at hand or on its way. For
+    the solves, each thread has one of the `branches`, which all end in the `trunk`.
     """
 
-    def __init__(self, plan: Plan) -> None:
-        self._fronts = plan.fronts
-        self._parent = {child: front for front in plan.fronts for child in front.children}
-        self._threads = threads.cores() if plan.work > _WORTH_THREADS else 1
+    def __init__(self, fronts: Sequence[Node]) -> None:
+        self._fronts = fronts
+        self._work: dict[Node, float] = {}  # of each subtree
+        self._below: dict[Node, list[Node]] = {}
+        for front in fronts:
+            self._below[front] = below = [own for own in front.children if own in self._work]
+            self._work[front] = front.own_work + sum(self._work[child] for child in below)
+        self._parent = {child: front for front in fronts for child in self._below[front]}
+        total = sum(front.own_work for front in fronts)
+        self._threads = threads.cores() if total > _WORTH_THREADS else 1
         self._last: set[Node] = set()
-        for front in reversed(plan.fronts):
-            own = front.work - sum(child.work for child in front.children)
+        for front in reversed(fronts):
             at_top = front not in self._parent or self._parent[front] in self._last
-            if at_top and own > _WORTH_THREADS and front.work > plan.work * 1.5 / self._threads:
+            is_most = self._work[front] > total * 1.5 / self._threads
+            if at_top and is_most and front.own_work > _WORTH_THREADS:
                 self._last.add(front)
-        branch_of = self._share_out(plan)
-        branches = ([f for f in plan.fronts if branch_of.get(f) == i] for i in range(self._threads))
+        branch_of = self._share_out()
+        branches = ([f for f in fronts if branch_of.get(f) == i] for i in range(self._threads))
         self.branches = [own for own in branches if own]
-        self.trunk = [front for front in plan.fronts if front not in branch_of]
+        self.trunk = [front for front in fronts if front not in branch_of]
 
     def upward(self, work: Callable[[Node], None]) -> None:
         """Work on each front after its children: the thread that ends the last of them goes on."""
-        lock = Lock()
-        missing = Counter(self._parent[own] for own in self._fronts if own in self._parent)
+        lock, missing = Lock(), Counter(self._parent.values())
 
         def climb(front: Node) -> None:
             while front not in self._last:
@@ -61,20 +67,20 @@ class Schedule:
                 for front in (own for own in self._fronts if own in self._last):
                     work(front)
 
-    def _share_out(self, plan: Plan) -> dict[Node, int]:
+    def _share_out(self) -> dict[Node, int]:
         """Split the largest subtree until the subtrees fill the threads about equally."""
-        subtrees, branch_of = list(plan.roots), {}
+        subtrees, branch_of = [own for own in self._fronts if own not in self._parent], {}
         while subtrees:
-            subtrees.sort(key=lambda root: -root.work)
+            subtrees.sort(key=lambda root: -self._work[root])
             loads = np.zeros(self._threads)
             for root in subtrees:
                 branch_of[root] = int(loads.argmin())
-                loads[branch_of[root]] += root.work
+                loads[branch_of[root]] += self._work[root]
             if loads.max() <= _BALANCED * loads.mean():
                 break
             del branch_of[subtrees[0]]
-            subtrees[:1] = [child for child in subtrees[0].children if child.children]
-        for front in reversed(plan.fronts):
+            subtrees[:1] = self._below[subtrees[0]]
+        for front in reversed(self._fronts):
             if front in branch_of:
-                branch_of |= dict.fromkeys(front.children, branch_of[front])
+                branch_of |= dict.fromkeys(self._below[front], branch_of[front])
         return branch_of

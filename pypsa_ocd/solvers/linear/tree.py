@@ -4,13 +4,15 @@ A front adds up its children, and eliminates the slots that nothing outside it t
 in the form of blocks plus a low-rank term for as long as that is cheaper than a dense matrix.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import islice
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from pypsa_ocd.solvers.linear.merging import Groups, Holding, Merges, candidates
+from pypsa_ocd.solvers.linear.placing import place_fronts
 
 # Work is counted in the floating-point operations that BLAS does in the same time.
 _MOVE = 50.0  # to add one number into a front
@@ -18,13 +20,24 @@ _READ = 250.0  # to read one number of the factors, in all the solves of an iter
 _DENSE_CALLS, _LOW_RANK_CALLS = 3e6, 3e7  # Python's share of a front
 _SMALL_BLOCKS = 8.0  # how much slower than a large product NumPy works on a stack of blocks
 _PLANNING = 3e5  # one more order to try, per piece, spread over the iterations
+_SEND, _LETTERS = 400.0, 1e8  # to send one number to another place, and the letters of an edge
+PIECES = -1  # their level
+
+
+class Leaf(NamedTuple):
+    """A piece: its slots, the rank of its response, and where it lives."""
+
+    slots: np.ndarray
+    rank: int
+    place: int
 
 
 @dataclass(eq=False)
 class Node:
     """A front, or with no children a `piece`. Counts of slots are (day-ahead, real-time).
 
-    `rank` is that of its low-rank term, and `groups` are those that it eliminates.
+    `rank` is that of its low-rank term, and `groups` are those that it eliminates. Fronts of one
+    `level` need nothing from another place's fronts of that level.
     """
 
     children: list["Node"]
@@ -33,8 +46,15 @@ class Node:
     kept: tuple[int, int]
     rank: int
     piece: int = -1
+    place: int = 0
+    level: int = PIECES
     dense: bool = False
     work: float = field(default=0.0, repr=False)  # of all its subtree
+
+    @property
+    def own_work(self) -> float:
+        """The work without that of its children."""
+        return self.work - sum(child.work for child in self.children)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,37 +62,41 @@ class Plan:
     """The fronts, each after its children, and the slots of each group."""
 
     fronts: list[Node]
-    roots: list[Node]
     slots: list[np.ndarray]
     scenarios: int
 
     @property
     def work(self) -> float:
         """The operations of one iteration."""
-        return sum(root.work for root in self.roots)
+        return sum(front.own_work for front in self.fronts)
 
     @property
     def stored(self) -> float:
         """How many numbers the factors hold."""
         return sum(map(_Counter(self.scenarios).stored, self.fronts))
 
-    @property
-    def passing(self) -> float:
-        """How many more are held at once while factorising, on two threads."""
-        return 2 * max(map(_Counter(self.scenarios).passing, self.fronts), default=0.0)
+    def passing(self, threads: int) -> float:
+        """Return how many more are held at once while factorising."""
+        most = max(map(_Counter(self.scenarios).passing, self.fronts), default=0.0)
+        return most * (2.0 if threads > 1 else 1.5)
+
+    def at(self, place: int) -> Self:
+        """Keep the fronts of one place."""
+        return replace(self, fronts=[front for front in self.fronts if front.place == place])
+
+    def crossings(self) -> Iterator[tuple[Node, Node]]:
+        """Yield each child that lives at another place than its parent, with that parent."""
+        for front in self.fronts:
+            yield from ((child, front) for child in front.children if child.place != front.place)
 
 
 def plan_fronts(
-    pieces: Sequence[np.ndarray],
-    ranks: Sequence[int],
-    real_time: np.ndarray,
-    scenarios: int,
-    tries: int | None = None,
+    pieces: Sequence[Leaf], real_time: np.ndarray, scenarios: int, tries: int | None = None
 ) -> Plan:
-    """Plan for pieces with the given slots and ranks; `real_time` marks slots."""
+    """Return the plan with which the last place is done soonest; `real_time` marks slots."""
     holders: list[list[int]] = [[] for _ in real_time]
-    for piece, own in enumerate(pieces):
-        for slot in own.tolist():
+    for piece, leaf in enumerate(pieces):
+        for slot in leaf.slots.tolist():
             holders[slot].append(piece)
     members: dict[tuple[bool, tuple[int, ...]], list[int]] = {}
     for slot, key in enumerate(zip(real_time.tolist(), map(tuple, holders), strict=True)):
@@ -86,19 +110,19 @@ def plan_fronts(
         for piece in own_holders:
             groups.held[piece][group] = 1
 
-    slots, best = [np.array(own) for own in members.values()], None
-    for merges in islice(candidates(groups), tries):
-        roots = count.choose_forms(_grow(groups, counts, ranks, merges))
-        plan = Plan(_children_first(roots), roots, slots, scenarios)
-        best = plan if best is None or plan.work < best.work else best
-        if best.work < 100 * _PLANNING * len(pieces):
+    best: list[Node] = []
+    least = np.inf
+    for merges in islice(candidates(groups, [leaf.place for leaf in pieces]), tries):
+        fronts = _children_first(count.choose_forms(_grow(groups, counts, pieces, merges)))
+        if (work := place_fronts(fronts, count.sending)) < least:
+            best, least = fronts, work
+        if least < 100 * _PLANNING * len(pieces):
             break
-    assert best is not None
-    return best
+    return Plan(best, [np.array(own) for own in members.values()], scenarios)
 
 
 def _grow(
-    groups: Groups, counts: list[tuple[int, int]], ranks: Sequence[int], merges: Merges
+    groups: Groups, counts: list[tuple[int, int]], pieces: Sequence[Leaf], merges: Merges
 ) -> list[Node]:
     """Return the roots of the trees that the merges make."""
 
@@ -107,10 +131,10 @@ def _grow(
         return sum(pair[0] for pair in pairs), sum(pair[1] for pair in pairs)
 
     elements: dict[int, tuple[Node, Holding]] = {
-        piece: (Node([], [], (0, 0), total(held), rank, piece), held)
-        for piece, (held, rank) in enumerate(zip(groups.held, ranks, strict=True))
+        piece: (Node([], [], (0, 0), total(held), leaf.rank, piece, leaf.place), held)
+        for piece, (held, leaf) in enumerate(zip(groups.held, pieces, strict=True))
     }
-    for new, pair in enumerate(merges, len(ranks)):
+    for new, pair in enumerate(merges, len(pieces)):
         (one, first), (other, second) = map(elements.pop, pair)
         done, kept = groups.join(first, second)
         front = Node([one, other], done, total(done), total(kept), one.rank + other.rank)
@@ -167,6 +191,12 @@ class _Counter:
         """Count what it takes to add a child, `dense` or not, into a dense front."""
         k = self.size(child.kept)
         return k * k * (_MOVE if dense else 1.5 * _MOVE + child.rank)
+
+    def sending(self, child: Node) -> float:
+        """Count what it takes to get a child to another place."""
+        k, (ahead, later) = self.size(child.kept), child.kept
+        structured = k * child.rank + ahead**2 + self.scenarios * later**2
+        return _LETTERS + _SEND * (k * k / 2 if child.dense else structured)
 
     def choose_forms(self, roots: list[Node]) -> list[Node]:
         """Give each front its cheaper form; one in low-rank form needs children in that form."""

@@ -1,0 +1,1 @@
+"""Hosts on Dask workers. Only this package imports Dask."""

@@ -1,0 +1,88 @@
+"""A host's saved states: files on its worker's disk, with a copy on another machine's."""
+
+import pickle
+import shutil
+import weakref
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from distributed import Worker, get_worker
+from distributed.core import Status
+
+from pypsa_ocd.execution.remote.wire import Ref
+
+
+class StateLostError(Exception):
+    """No worker that may hold a host has its saved state."""
+
+
+def folder_of(worker: Worker, token: str) -> Path:
+    """Return a folder beside the worker's own, which Dask clears when the worker ends."""
+    folder = Path(worker.local_directory).parent / f"pypsa-ocd-{token}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    return folder
+
+
+class Depot:
+    """An actor that keeps a host's files on one worker, until the caller lets go or dies."""
+
+    def __init__(self, token: str) -> None:
+        worker = get_worker()
+        self._folder = folder_of(worker, token)
+        weakref.finalize(self, _clear, worker, self._folder).atexit = False
+
+    def put(self, name: str, content: bytes) -> None:
+        _write(self._folder / name, content)
+
+    def get(self, name: str) -> bytes:
+        return (self._folder / name).read_bytes()
+
+
+class Shelf:
+    """Reads and writes states. `call` reaches the depots that keep `copies`."""
+
+    def __init__(self, folder: Path, copies: Sequence[Ref], call: Callable[..., Any]) -> None:
+        self._folder, self._copies, self._call = folder, list(copies), call
+
+    def save(self, name: str, state: Any) -> None:
+        """Write a state, and its copies."""
+        path = self._folder / name
+        with suppress(OSError):  # a full disk must not end a run that may never need the file
+            path.unlink(missing_ok=True)
+            with path.with_suffix(".part").open("wb") as file:
+                pickle.dump(state, file, protocol=5)
+            path.with_suffix(".part").replace(path)
+            self._copy(path)
+
+    def load(self, name: str) -> Any:
+        """Read a state from here or from a copy, and see that all have it again."""
+        path = self._folder / name
+        for depot in () if path.exists() else self._copies:
+            with suppress(OSError):
+                _write(path, self._call(depot, "get", name))
+                break
+        if not path.exists():
+            raise StateLostError
+        self._copy(path)
+        with path.open("rb") as file:
+            return pickle.load(file)
+
+    def _copy(self, path: Path) -> None:
+        for depot in list(self._copies):
+            try:
+                self._call(depot, "put", path.name, path.read_bytes())
+            except (OSError, KeyError):  # its worker has gone, which need not stop this one
+                self._copies.remove(depot)
+
+
+def _write(path: Path, content: bytes) -> None:
+    path.with_suffix(".part").write_bytes(content)
+    path.with_suffix(".part").replace(path)
+
+
+def _clear(worker: Worker, folder: Path) -> None:
+    """Leave the files if the worker is ending, since it may come back for them."""
+    if worker.status in (Status.running, Status.paused):
+        shutil.rmtree(folder, ignore_errors=True)

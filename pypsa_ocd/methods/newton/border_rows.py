@@ -1,0 +1,58 @@
+"""The rows that a station's areas share, with each other or with those of other stations."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pypsa_ocd.methods.newton.area import barrier_shares
+from pypsa_ocd.methods.newton.shards import Shard
+from pypsa_ocd.solvers.linear.routes import Portion
+from pypsa_ocd.solvers.linear.shape import Party
+from pypsa_ocd.solvers.mail import Mail
+
+
+def describe_rows(shard: Shard, count: int) -> np.ndarray:
+    """Return each shared unknown's unit, its barrier's share, and its entry in the border or -1."""
+    shares = np.ones(1), barrier_shares(shard.pieces.programme.probabilities)
+    stages = []
+    for first, (keys, unit, share) in enumerate(zip(shard.keys, shard.unit, shares, strict=True)):
+        entry = keys[:, None] + count * (first + np.arange(len(share)))
+        facts = np.broadcast_arrays(
+            unit[:, None], share, np.where(keys[:, None] < count, entry, -1)
+        )
+        stages.append(np.reshape(facts, (3, -1)))
+    return np.hstack(stages)
+
+
+class BorderRows:
+    """Vectors over them are the same at every station that has a row. The first of those `owns` it.
+
+    `unknowns` are their places in the border system.
+    """
+
+    def __init__(
+        self, shared: Mapping[Party, np.ndarray], facts: Mapping[str, np.ndarray], mail: Mail
+    ) -> None:
+        self._mail = mail
+        by_place = [np.zeros(0, int)] * mail.places
+        for party, own in shared.items():
+            by_place[party.place] = np.union1d(by_place[party.place], own)
+        self.unknowns = by_place[mail.place]
+        self._at = {a: self.unknowns.searchsorted(shared[Party(mail.place, a)]) for a in facts}
+        common = (np.flatnonzero(np.isin(self.unknowns, own)) for own in by_place)
+        self._common = {place: own for place, own in enumerate(common) if len(own)}
+        self.owns = ~np.isin(self.unknowns, np.concatenate([[], *by_place[: mail.place]]))
+        every = np.zeros((3, len(self.unknowns)))
+        for area, own in facts.items():
+            every[:, self._at[area]] = own
+        self.unit, self.share, self.entry = every[0], every[1], every[2].astype(int)
+
+    def add_up(self, terms: Mapping[str, np.ndarray], columns: int) -> np.ndarray:
+        """Add up all areas' terms of each row, in MW and by column, with the other stations'."""
+        own, total = np.zeros((2, len(self.unknowns), columns))
+        for area, values in terms.items():
+            own[self._at[area]] += values.reshape(-1, columns)
+        letters = {place: Portion(own[at]) for place, at in self._common.items()}
+        for place, letter in self._mail.swap("sum", letters).items():
+            total[self._common[place]] += letter.entries
+        return (total / self.unit[:, None]).T

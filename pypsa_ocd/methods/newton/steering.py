@@ -1,0 +1,168 @@
+"""The caller's side of `newton`: it chooses each next step from the stations' scalars."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from pypsa_ocd.methods.border import Border
+from pypsa_ocd.methods.newton.kernels import BLENDS
+from pypsa_ocd.methods.newton.messages import (
+    Blend,
+    Course,
+    Factorise,
+    Gauges,
+    Move,
+    Position,
+    Start,
+    Target,
+)
+from pypsa_ocd.methods.newton.station import Station
+from pypsa_ocd.methods.newton.stopping import Errors
+from pypsa_ocd.methods.team import Ask, Team
+
+_TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step goes
+_REFINEMENTS = 8  # the most solves for one direction
+_RECENTRINGS = 4  # the most centrality corrections in one iteration
+_SHORT_STEP = 0.75  # below this, such a correction is worth its cost
+# Relative to the iterate's own error: of a direction that only leads to another, and of the last.
+_ROUGH, _FINE = 0.1, 1e-2
+_LUCK = 1e-2  # residuals, each at its price, may cancel only down to this share
+_ROUNDING, _MOST_LEVERAGE = 1e-15, 1e6
+# Primal and dual. Rounding grows as their product falls below the machine's precision.
+_FIRST_REGULARISATION = 1e-9, 3e-7
+_REGULARISATION_RANGE, _REGULARISATION_STEP, _RETRIES = (1e-13, 1e-3), 5.0, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A direction for all areas: how far they can go, and the products s z there.
+
+    `lengths` are the longest primal and dual step: for any shares of a centrality correction, and
+    last for the direction itself.
+    """
+
+    lengths: np.ndarray
+    products: float
+    error: float
+    causes: np.ndarray
+
+    @property
+    def reach(self) -> list[float]:
+        """The primal and the dual length of the step, at most a full one."""
+        return self.lengths[-1].clip(max=1.0).tolist()
+
+    def towards(self, other: Self, share: float, lengths: np.ndarray) -> Self:
+        """Return the direction that lies a share of the way to another, and has these lengths."""
+        error = self.error + share * (other.error - self.error)
+        return replace(other, error=error, lengths=lengths[None])
+
+
+class Steering:
+    """Knows the iterate's errors, and for the history its `mismatch` and `multipliers`."""
+
+    def __init__(self, team: Team, border: Border, tolerance: float) -> None:
+        self.team, self.border, self.tolerance = team, border, tolerance
+        power, dear = border.scales.power, border.scales.dear
+        scales = Start(power, float(np.sqrt(border.scales.price * dear)), dear)
+        self.regularisation = np.array(_FIRST_REGULARISATION)
+        self._read(team.steer(Station.start, scales))
+
+    def find_step(self) -> Step | None:
+        """Return the next step, or None if no regularisation gives one."""
+        for _ in range(_RETRIES):
+            step = self._predict_and_correct()
+            if step.error < max(self.error, 1e-4):
+                return step
+            self._regularise(np.full(2, _REGULARISATION_STEP**2))
+        return None
+
+    def take(self, step: Step, keep: bool) -> None:
+        """Have every area go almost as far as the most hindered one can."""
+        primal, dual = (_TO_BOUNDARY * step.lengths[-1]).clip(max=1.0).tolist()
+        self._read(self.team.steer(Station.move, Move(primal, dual, keep)))
+
+    def _predict_and_correct(self) -> Step:
+        floor, rough = 0.1 * self.tolerance, _ROUGH * self.error
+        predictor = self._solve(Station.predict, Factorise(*self.regularisation.tolist()), rough)
+        centring = min(predictor.products / self.products, 1.0) ** 3 if self.products else 0.0
+        # Going far below the tolerance gains nothing, and makes the matrices singular.
+        barrier = max(centring * self.products, floor * self.size) / max(self.bounds, 1.0)
+        step = self._solve(Station.correct, Target(barrier, *predictor.reach), rough)
+        step = self._recentre(step, barrier, rough)
+        fine = max(_FINE * min(self.error, 1.0), floor) / self.leverage
+        if step.error > fine:
+            step = self._solve(Station.refine, Ask(), fine, step)
+        if step.error > fine:
+            self._rebalance(step.causes)
+        return step
+
+    def _recentre(self, step: Step, barrier: float, accuracy: float) -> Step:
+        """Lengthen a short step by Gondzio's corrections, each in the share that helps most."""
+        for _ in range(_RECENTRINGS):
+            if min(step.reach) >= _SHORT_STEP:
+                break
+            full = self._solve(Station.recentre, Target(barrier, *step.reach), accuracy, step)
+            lengths = np.r_[step.lengths[-1:], full.lengths]
+            best = int(np.argmax(lengths.clip(max=1.0).prod(axis=1))) if full.error < np.inf else 0
+            share = (0.0, *BLENDS, 1.0)[best]
+            if share < 1:
+                self.team.defer(Station.blend, Blend(share))
+            if not share:
+                break
+            step = step.towards(full, share, lengths[best])
+        return step
+
+    def _solve(
+        self,
+        aim: Callable[[Station, Any], Course],
+        message: Any,
+        accuracy: float,
+        step: Step | None = None,
+    ) -> Step:
+        """Find a direction, or go on with `step`, and refine it while that pays."""
+        for count in range(_REFINEMENTS):
+            before, step = step, self._step(Course.joined(self.team.steer(aim, message)), step)
+            has_stalled = count > 0 and before is not None and not step.error < before.error / 2
+            if step.error <= accuracy or has_stalled:
+                break
+            aim, message = Station.refine, Ask()
+        assert step is not None
+        return step
+
+    def _step(self, course: Course, before: Step | None) -> Step:
+        lengths = np.c_[course.primal, course.dual]
+        p, d = lengths[-1].clip(max=1.0)
+        products = self.products + float(np.dot(course.products, [p, d, p * d]))
+        causes = np.array(course.causes) if before is None else before.causes
+        return Step(lengths, max(products, 0.0), course.error, causes)
+
+    def _rebalance(self, causes: np.ndarray) -> None:
+        """Lower a regularisation that spoils the direction; if rounding does, raise one."""
+        factors, worst = np.ones(2), np.argmax(causes)
+        if worst < len(factors):
+            factors[worst] /= _REGULARISATION_STEP
+        else:
+            factors[np.argmin(causes[:-1])] *= _REGULARISATION_STEP
+        self._regularise(factors)
+
+    def _regularise(self, factors: np.ndarray) -> None:
+        self.regularisation = (self.regularisation * factors).clip(*_REGULARISATION_RANGE)
+
+    def _read(self, positions: Sequence[Position]) -> None:
+        self.mismatch, self.multipliers = np.zeros((2, *self.border.shape))
+        for own in positions:
+            self.mismatch.flat[own.entries] = own.mismatch
+            self.multipliers.flat[own.entries] = own.multipliers
+        whole = Gauges.joined(positions)
+        self.cost, self.products, self.bounds = whole.cost, whole.products, whole.bounds
+        self.size, negligible = map(self.border.scales.size_of, (self.cost, 0.0))
+        primal, dual, (*net, gross) = whole.primal_error, whole.dual_error, np.abs(whole.leak)
+        leak = max(sum(net), _LUCK * gross) / self.size
+        self.errors = Errors(
+            primal, dual, self.products / self.size, leak, self.products / negligible
+        )
+        self.error = self.errors.worst
+        # Where small residuals move the cost a lot, directions must be that much more accurate.
+        self.leverage = float(np.clip(leak / max(primal, dual, _ROUNDING), 1.0, _MOST_LEVERAGE))

@@ -1,0 +1,40 @@
+"""Which place works on which front: one that holds a child of it, and can end it soonest.
+
+So a merge only ever runs where one of the pieces below it lives.
+"""
+
+import heapq
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pypsa_ocd.solvers.linear.tree import Node
+
+
+def place_fronts(fronts: Sequence["Node"], sending: Callable[["Node"], float]) -> float:
+    """Set each front's place and level, given what it takes to send a child.
+
+    Returns the work until the last place is done.
+    """
+    parent = {child: (i, front) for i, front in enumerate(fronts) for child in front.children}
+    missing = Counter(parent[front][1] for front in fronts if front in parent)
+    ready = [(0.0, i, front) for i, front in enumerate(fronts) if not missing[front]]
+    busy: dict[int, float] = defaultdict(float)
+    done: dict[Node, float] = defaultdict(float)
+    while ready:
+        *_, front = heapq.heappop(ready)
+        start = {
+            place: max(busy[place], *(done[child] for child in front.children))
+            + sum(sending(child) for child in front.children if child.place != place)
+            for place in sorted({child.place for child in front.children})
+        }
+        front.place = min(start, key=start.__getitem__)
+        front.level = max(0, *(c.level + (c.place != front.place) for c in front.children))
+        busy[front.place] = done[front] = start[front.place] + front.own_work
+        if front in parent:
+            i, above = parent[front]
+            missing[above] -= 1
+            if not missing[above]:
+                heapq.heappush(ready, (max(done[child] for child in above.children), i, above))
+    return max(busy.values(), default=0.0)

@@ -1,0 +1,104 @@
+"""What passes between places, along those edges of the tree that lead from one to another.
+
+Each place has a vector over all unknowns. On the way up, an edge carries off whatever that vector
+holds for the unknowns that the child keeps. All of those are eliminated further up this very path,
+so every contribution arrives in time, whichever edge takes it. On the way down, the same edges
+bring the solution. Edges between the same places and levels share one letter.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_ocd.solvers.linear.fronts import Structured, Update, pack, unpack
+from pypsa_ocd.solvers.linear.room import Room
+from pypsa_ocd.solvers.linear.tree import Node, Plan
+from pypsa_ocd.solvers.mail import Mail
+
+
+@dataclass(frozen=True, eq=False)
+class Complement:
+    """What a piece or a merge leaves: the `parts` of its structured form, or one upper triangle."""
+
+    parts: tuple[np.ndarray, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Portion:
+    """Some `entries` of a vector over the border system."""
+
+    entries: np.ndarray
+
+
+class _Route(NamedTuple):
+    peer: int
+    lower: int  # the child's level
+    upper: int
+
+
+class Routes:
+    """One place's edges to and from others. `kept` gives the unknowns that each node leaves."""
+
+    def __init__(self, plan: Plan, kept: Mapping[Node, np.ndarray], mail: Mail) -> None:
+        self._mail = mail
+        self._edges: dict[
+            Node, tuple[int, int]
+        ] = {}  # by child: its number, and its parent's place
+        outward: dict[_Route, list[np.ndarray]] = defaultdict(list)
+        inward: dict[_Route, list[np.ndarray]] = defaultdict(list)
+        for child, front in plan.crossings():
+            self._edges[child] = len(self._edges), front.place
+            if child.place == mail.place:
+                outward[_Route(front.place, child.level, front.level)].append(kept[child])
+            elif front.place == mail.place:
+                inward[_Route(child.place, child.level, front.level)].append(kept[child])
+        self._outward, self._inward = (
+            {route: np.unique(np.concatenate(parts)) for route, parts in own.items()}
+            for own in (outward, inward)
+        )
+
+    def leaves(self, child: Node) -> bool:
+        """Tell whether a child's complement goes from here to another place."""
+        return child in self._edges and child.place == self._mail.place
+
+    def hand_on(self, child: Node, update: Update, room: Room) -> None:
+        """Send a complement to its parent's place."""
+        number, to = self._edges[child]
+        if isinstance(update, Structured):
+            self._mail.send(to, number, Complement(tuple(update)))
+        else:
+            self._mail.send(to, number, Complement((pack(update),)))
+            room.give(update)
+
+    def take_over(self, child: Node, room: Room) -> Update:
+        """Wait for a complement from another place."""
+        parts = self._mail.receive(child.place, self._edges[child][0]).parts
+        return Structured(*parts) if len(parts) > 1 else unpack(parts[0], room)
+
+    def send_up(self, tag: str, level: int, x: np.ndarray) -> None:
+        """Move out of `x` what the nodes of a level pass on."""
+        for route, at in self._outward.items():
+            if route.lower == level:
+                self._mail.send(route.peer, (tag, *route[1:]), Portion(x[at]))
+                x[at] = 0.0
+
+    def add_from_below(self, tag: str, level: int, x: np.ndarray) -> None:
+        """Add to `x` what the fronts of a level are passed."""
+        for route, at in self._inward.items():
+            if route.upper == level:
+                x[at] += self._mail.receive(route.peer, (tag, *route[1:])).entries
+
+    def send_down(self, level: int, x: np.ndarray) -> None:
+        """Give the children of a level's fronts their part of the solution."""
+        for route, at in self._inward.items():
+            if route.upper == level:
+                self._mail.send(route.peer, route[1:], Portion(x[at]))
+
+    def set_from_above(self, level: int, x: np.ndarray) -> None:
+        """Put into `x` the solution for what the nodes of a level passed on."""
+        for route, at in self._outward.items():
+            if route.lower == level:
+                x[at] = self._mail.receive(route.peer, route[1:]).entries
