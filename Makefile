@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint bench bench-smallest
+.PHONY: demo test test-all test-lowest lint bench bench-smallest
 
 demo: .venv/product
 	$(BIN)/pypsa-ocd demo
@@ -11,6 +11,11 @@ test: .venv/tools
 
 test-all: .venv/tools
 	$(BIN)/pytest -n 2 -m ""
+
+test-lowest: .venv/tools
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --editable ".[test]"
+	.venv/lowest/bin/pytest -n 2 --dist worksteal
 
 lint: .venv/tools
 	$(BIN)/ruff check .

@@ -1,54 +1,129 @@
-"""Two single-threaded Dask workers against one core: `python -m benchmarks.cluster`."""
+"""Single-threaded Dask workers on loopback: `python -m benchmarks.cluster NAME ...`."""
 
+import multiprocessing
 import os
+import sys
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, suppress
+from tempfile import TemporaryDirectory
 from time import perf_counter
 from typing import Any
+from unittest.mock import patch
 
+import numpy as np
 from distributed import Client, LocalCluster
 
 import pypsa_ocd
-from benchmarks import cases
+from benchmarks.measuring import build, peak_mebibytes, warm_up
+from benchmarks.records import DAYS, Size
+from benchmarks.studies import row
+from pypsa_ocd.methods.newton.station import Station
+from pypsa_ocd.results.summary import Summary
+from pypsa_ocd.solvers.linear.tree import Leaf, plan_fronts
 
-LATENCY = 0.02  # seconds per exchange
+RUNS = {**DAYS, "hour": Size(scenarios=3000)}
 
 
-def timed(market: cases.Market, **options: Any) -> tuple[float, pypsa_ocd.Result]:
-    """Return the seconds of a whole `clear()` call, and its result."""
+@contextmanager
+def workers(count: int) -> Iterator[Client]:
+    """Start workers, and have them load the package."""
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 40}
+    with (
+        LocalCluster(n_workers=count, threads_per_worker=1, **loopback) as cluster,
+        Client(cluster) as client,
+    ):
+        client.gather(
+            [client.submit(warm_up, workers=own, pure=False) for own in client.nthreads()]
+        )
+        yield client
+
+
+def timed(clear: Any, *market: Any, **options: Any) -> tuple[float, Summary]:
+    """Return the seconds of a whole call, and its result."""
     start = perf_counter()
-    result = pypsa_ocd.clear(*market, progress=False, **options)
+    result = clear(*market, progress=False, **options)
+    if not result.converged:
+        raise RuntimeError(f"The run ended as {result.status}.")
     return perf_counter() - start, result
 
 
-def main() -> None:
-    """Clear each case on one core, and then on two workers."""
-    runs = {
-        "`ocd`, parallel, 100 scenarios": (cases.paper("HVDC"), pypsa_ocd.OCD(order="parallel")),
-        "`newton`, 3,000 scenarios": (cases.paper("HVDC", 3000), "newton"),
-    }
-    tiny, cores = cases.paper("HVDC", 2), os.sched_getaffinity(0)
+def compare(name: str, baseline: tuple[float, Summary], found: tuple[float, Summary]) -> None:
+    """Print both times, the speed-up, the cost gap, and round trips and MiB per iteration."""
+    (before, reference), (seconds, result) = baseline, found
+    exchanges, size = result.history[["exchanges", "bytes"]].mean()
+    gap = abs(result.total_cost / reference.total_cost - 1)
+    times = f"{before:.1f} / {seconds:.1f}", f"{before / seconds:.2f}"
+    row(name, *times, f"{gap:.0e}", f"{exchanges:.1f}", f"{size / 2**20:.1f}")
+
+
+def two_against_one(name: str) -> None:
+    """Clear on one worker, and on two."""
+    market, found = build(RUNS[name]), []
+    for count in (1, 2):
+        with workers(count) as client:
+            found.append(timed(pypsa_ocd.clear, *market, client=client))
+    compare(name, *found)
+
+
+def areas() -> None:
+    """Clear the German day on one core, and from files on a worker per area."""
+    market, cores = build(DAYS["scigrid-de"]), os.sched_getaffinity(0)
+    warm_up()
     os.sched_setaffinity(0, {min(cores)})
-    timed(tiny)
-    alone = {name: timed(market, method=method) for name, (market, method) in runs.items()}
+    alone = timed(pypsa_ocd.clear, *market)
     os.sched_setaffinity(0, cores)
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
-        Client(cluster) as client,
-    ):
-        timed(tiny, client=client)
-        for name, (market, method) in runs.items():
-            (one_core, reference), (seconds, result) = (
-                alone[name],
-                timed(market, method=method, client=client),
-            )
-            exchanges, size = result.history[["exchanges", "bytes"]].sum()
-            gap = abs(result.total_cost / reference.total_cost - 1)
-            print(
-                f"| {name} | {one_core:.1f} | {seconds:.1f} | {one_core / seconds:.2f} | {gap:.0e} "
-                f"| {exchanges} | {size / 2**20:.1f} | {seconds + exchanges * LATENCY:.1f} |",
-                flush=True,
-            )
+    with TemporaryDirectory() as folder, workers(4) as client:
+        paths = pypsa_ocd.split(*market, folder)
+        compare("areas", alone, timed(pypsa_ocd.clear_areas, paths, client=client))
+
+
+def memory() -> None:
+    """Clear the European day in one process and on four workers, each from a new process."""
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+        (alone, (whole,)), (shared, peaks) = (pool.submit(_peaks, n).result() for n in (0, 4))
+    compare("europe", alone, shared)
+    row("MiB", f"{whole:,.0f}", *(f"{own:,.0f}" for own in peaks), f"{max(peaks) / whole:.0%}")
+
+
+def _peaks(count: int) -> tuple[tuple[float, Summary], list[float]]:
+    """Return a run, and the peak of the caller with its scheduler, and of each worker."""
+    warnings.simplefilter("ignore")
+    market, others = build(DAYS["europe"]), []
+    if count:
+        with workers(count) as client:
+            seconds, result = timed(pypsa_ocd.clear, *market, client=client)
+            others = list(client.run(peak_mebibytes).values())
+    else:
+        seconds, result = timed(pypsa_ocd.clear, *market)
+    summary = Summary(**{name: getattr(result, name) for name in Summary.__dataclass_fields__})
+    return (seconds, summary), [peak_mebibytes(), *others]
+
+
+def estimate() -> None:
+    """Plan the European day's fronts for more scenarios and workers, and count what they take."""
+    with patch.object(Station, "start", side_effect=StopIteration, autospec=True) as start:
+        with suppress(StopIteration):
+            pypsa_ocd.clear(*build(DAYS["europe"]), progress=False)
+        shape = start.call_args.args[0]._shape
+    row("scenarios", "workers", "operations", "the busiest's", "its GiB", "GiB sent")
+    for scenarios, count in ((10, 1), (10, 4), (50, 4), (50, 12), (50, 24)):
+        leaves = []
+        for party, hour in shape.pieces:
+            slots = np.concatenate(shape.slots_of(party, hour))
+            leaves.append(Leaf(slots[slots >= 0], shape.layouts[party].rank, hour * count // 24))
+        plan = plan_fronts(leaves, shape.real_time, scenarios)
+        parts = [plan.at(place) for place in range(count)]
+        held = max(8 * (own.stored + own.passing(1)) for own in parts)
+        sent = sum(4 * (c.kept[0] + scenarios * c.kept[1]) ** 2 for c, _ in plan.crossings())
+        work = (f"{own:.1e}" for own in (plan.work, max(own.work for own in parts)))
+        row(scenarios, count, *work, f"{held / 2**30:.1f}", f"{sent / 2**30:.2f}")
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore")
+    others = {own.__name__: own for own in (areas, memory, estimate)}
+    for name in sys.argv[1:] or ("scigrid-de", "europe-256", "hour", *others):
+        others[name]() if name in others else two_against_one(name)

@@ -1,11 +1,12 @@
 """Measuring one clearing: each in a process of its own, so that its peak memory is its own."""
 
 import multiprocessing
-import resource
+import re
 import warnings
 from functools import cache
 from importlib.util import find_spec
 from multiprocessing.connection import Connection
+from pathlib import Path
 from time import perf_counter
 
 import pypsa_ocd
@@ -82,6 +83,11 @@ def warm_up() -> None:
         pypsa_ocd.clear(*build(size), progress=False)
 
 
+def peak_mebibytes() -> float:
+    """Return this process's own peak. `getrusage` would count that of the one that started it."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**10
+
+
 def _measure(size: Size, method: str, pipe: Connection) -> None:
     warnings.simplefilter("ignore", FutureWarning)
     n, scenarios = build(size)
@@ -89,7 +95,7 @@ def _measure(size: Size, method: str, pipe: Connection) -> None:
     start = perf_counter()
     result = pypsa_ocd.clear(n, scenarios, method=PEERS.get(method, method), progress=False)
     seconds = perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    peak = peak_mebibytes()
     if method not in PEERS and not (result.converged and result.verify().passed.all()):
         raise RuntimeError(f"{method} gave no converged and verified result on {size}.")
     facts = result.iterations, int(result.history["bytes"].sum()), result.total_cost, len(n.buses)

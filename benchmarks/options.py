@@ -1,7 +1,6 @@
 """What each option of the market costs in time: `python -m benchmarks.options NAME ...`."""
 
 import multiprocessing
-import resource
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -13,7 +12,7 @@ import pypsa
 
 import pypsa_ocd
 from benchmarks import cases
-from benchmarks.measuring import warm_up
+from benchmarks.measuring import peak_mebibytes, warm_up
 from benchmarks.studies import row
 from examples import rts_gmlc
 from pypsa_ocd import Security
@@ -110,7 +109,7 @@ def _roll(days: int) -> tuple[float, float]:
     n.set_snapshots(n.snapshots[: daily * days])
     market = pypsa_ocd.add_reserve_bids(n), pypsa_ocd.Scenarios.from_forecast(n, 5)
     seconds, _ = timed(*market, areas=pypsa_ocd.partition(n, 3), horizon=daily)
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    return seconds, peak_mebibytes()
 
 
 def commitment() -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.execution.crew import Crew
 from pypsa_ocd.execution.diagnosis import Diagnosis
-from pypsa_ocd.execution.operator import Operator
+from pypsa_ocd.execution.operator import Operator, Prime
 from pypsa_ocd.execution.progress import Progress, Unhurried
 from pypsa_ocd.execution.recasting import Form
 from pypsa_ocd.execution.sizing import Extent, MisfitError, admission
@@ -31,7 +31,8 @@ class Task:
     """A block's border, and what may `review` a run's iterate, given its error, and end the run.
 
     A `guarded` block has rows for outages. A `tentative` one may well be infeasible, so it gets one
-    method and no diagnosis. An `unhurried` one is cleared even after the time limit.
+    method and no diagnosis. An `unhurried` one is cleared even after the time limit. One with a
+    `barrier` differs little from the last, so `newton` first tries to start from that solution.
     """
 
     border: Border
@@ -39,6 +40,7 @@ class Task:
     guarded: bool = False
     tentative: bool = False
     unhurried: bool = False
+    barrier: float | None = None
 
 
 class Attempts:
@@ -113,10 +115,19 @@ class Attempts:
         admit = admission(slower * self._extent.variables, crew.free_bytes)
         watch = Unhurried(self._progress) if task.unhurried else self._progress
 
-        def improve(best: Run | None) -> tuple[Run, Run]:
+        def start() -> Run:
             name = "central" if self._alone else name_of(method)
             run = Run(name, crew, task.border, watch, task.review)
-            run_method(method, run, self._voll, admit)
+            return run_method(method, run, self._voll, admit)
+
+        def start_warm() -> Run:
+            crew.tell_all(Operator.prime, Prime(task.barrier))
+            run = start()
+            crew.tell_all(Operator.prime, Prime(None))
+            return run if _is_settled(run) or run.status.halted else start().after(run)
+
+        def improve(best: Run | None, warm: bool = False) -> tuple[Run, Run]:
+            run = start_warm() if warm else start()
             if self._alone and run.status.converged:
                 run.end(Status.OPTIMAL)
             if best is not None and not _is_better(run, best):
@@ -127,7 +138,7 @@ class Attempts:
             crew.tell_all(Operator.settle, Ask())
             return run if best is None else run.after(best), run
 
-        best, run = improve(best)
+        best, run = improve(best, warm=bool(task.barrier) and isinstance(method, Newton))
         if run.suspect and not task.tentative:
             self._progress.phase("looking for what keeps the market from clearing")
             diagnosis = Diagnosis(crew, task.border, type(method), self._voll)

@@ -15,7 +15,7 @@ from pypsa_ocd.market.model import MarketModel
 from pypsa_ocd.market.owners import asset_owners, owners
 from pypsa_ocd.methods.border import Declaration, Quantity, Subproblem
 from pypsa_ocd.solvers.presolve import presolve, propagate
-from pypsa_ocd.solvers.programme import Calendar, Programme
+from pypsa_ocd.solvers.programme import Calendar, Programme, Solution
 from pypsa_ocd.solvers.scales import Scales
 
 
@@ -23,7 +23,8 @@ from pypsa_ocd.solvers.scales import Scales
 class Block:
     """An area's part of a market in some snapshots: the `rows` and `columns` that it holds.
 
-    An amended block has more of both after those. `shares` and `balances` use its own numbers.
+    An amended block has more of both after those, whose identities are `added`, the columns' first.
+    `shares` and `balances` use its own numbers.
     """
 
     market: Market
@@ -36,6 +37,7 @@ class Block:
     priced: np.ndarray
     scales: Scales
     whole: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    added: tuple[np.ndarray, np.ndarray] = (np.zeros(0, np.uint64),) * 2
 
     def local(self, labels: np.ndarray) -> np.ndarray:
         """Return the block's numbers of the market's variables, or -1."""
@@ -61,7 +63,29 @@ class Block:
             rows = _appended(old.rows, draft.constraints.places(len(programme.rows)))
             programme = replace(programme, calendar=Calendar(columns, rows, old.length))
         balances = np.pad(self.balances, (0, len(programme.rows) - len(self.balances)))
-        return replace(self, programme=programme, shares=self.shares + shares, balances=balances)
+        added = (
+            draft.variables.identities(len(programme.columns))[len(self.columns) :],
+            draft.constraints.identities(len(programme.rows))[len(self.rows) :],
+        )
+        shares = self.shares + shares
+        return replace(self, programme=programme, shares=shares, balances=balances, added=added)
+
+    @property
+    def identities(self) -> tuple[np.ndarray, np.ndarray]:
+        """Numbers by which its columns and rows are known in any variant of the block."""
+        columns, rows = (own.astype(np.uint64) for own in (self.columns, self.rows))
+        return np.r_[columns, self.added[0]], np.r_[rows, self.added[1]]
+
+    def carried_over(self, found: Solution, identities: tuple[np.ndarray, np.ndarray]) -> Solution:
+        """Carry a variant's solution over. New columns are NaN, and new rows have no price."""
+        parts = []
+        for old, new, known, unknown in zip(
+            identities, self.identities, (found.values, found.duals), (np.nan, 0.0), strict=True
+        ):
+            order = np.argsort(old)
+            at = np.append(order, -1)[_among(old[order], new)]
+            parts.append(np.where(at[:, None] >= 0, known[at], unknown))
+        return Solution(*parts)
 
     @cached_property
     def subproblem(self) -> Subproblem:
@@ -191,7 +215,8 @@ def _within(shared: Shared, snapshots: range, columns: np.ndarray) -> Shared:
 
 def _among(held: np.ndarray, labels: np.ndarray) -> np.ndarray:
     position = held.searchsorted(labels)
-    return np.where((labels >= 0) & (np.append(held, -1)[position] == labels), position, -1)
+    position = position.clip(max=len(held) - 1)
+    return np.where(held[position] == labels, position, -1) if len(held) else position
 
 
 def _appended(old: np.ndarray, places: np.ndarray) -> np.ndarray:

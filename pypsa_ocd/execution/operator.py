@@ -24,7 +24,7 @@ from pypsa_ocd.execution.workshop import Workshop
 from pypsa_ocd.inputs.big_m import Magnitudes, magnitudes
 from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.market.risk import Tail, define_risk
-from pypsa_ocd.methods.border import Declaration
+from pypsa_ocd.methods.border import Declaration, Guess
 from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.results.assembly import assemble
 from pypsa_ocd.results.outcome import CHANCES, Outcome
@@ -78,6 +78,13 @@ class Prospects:
     """From an area: whether any variable earns money and has no bound."""
 
     exist: bool
+
+
+@dataclass(frozen=True)
+class Prime:
+    """To an area: the `barrier` with which to start from its last solution, or None for afresh."""
+
+    barrier: float | None
 
 
 @dataclass(frozen=True)
@@ -179,7 +186,14 @@ class Operator:
 
     def settle(self, _: Ask) -> None:
         """Make the iterate that it has seen the run's solution."""
-        self._found = self.seen
+        self._found, self._identities = self.seen, self._block.identities
+
+    def prime(self, order: Prime) -> None:
+        """Let the next run start from the last solution, or from nothing."""
+        guess = None
+        if order.barrier:
+            guess = Guess(self._block.carried_over(self._result, self._identities), order.barrier)
+        self.subproblem = replace(self.subproblem, guess=guess)
 
     @property
     def _result(self) -> Solution:

@@ -20,6 +20,7 @@ from pypsa_ocd.security.messages import TOLERANCE, Review
 Entry = tuple[str, int]  # an area, and an entry of its statuses
 _REACH = 1e3  # typical powers; a control's limit beyond that is added only once it is broken
 _SURELY = 10.0  # times an unfinished iterate's error
+_FOR_FEW_ROWS = 1e-3  # the barrier from which a round starts that has added few
 _ROUGH = 1e-5  # the error of a clearing that only leads to another
 
 
@@ -49,11 +50,16 @@ class Rounds:
             )
         return orders
 
-    def clear(self, fixing: Mapping[str, Fixing] | None = None, rough: bool = False) -> Run:
+    def clear(
+        self,
+        fixing: Mapping[str, Fixing] | None = None,
+        rough: bool = False,
+        barrier: float | None = None,
+    ) -> Run:
         """Clear a market that must have a solution, and else raise the error that says why."""
         if fixing and not self._fix(fixing):
             self.crew.tell_all(Operator.protest, Ask())
-        return self._secure(Task(self.base), rough)
+        return self._secure(Task(self.base, barrier=barrier), rough)
 
     def attempt(self, fixing: Mapping[str, Fixing], aim: Aim) -> Run | None:
         """Clear a market that may have none. Return None if an area sees that by itself."""
@@ -88,6 +94,8 @@ class Rounds:
                 return run
             if not task.unhurried and (halted := self.halt()):
                 return run.end(halted)
+            is_alike = run.status.converged and self.desk and self.desk.has_added_few
+            task = replace(task, barrier=_FOR_FEW_ROWS if is_alike else None)
 
     def _amended(self, task: Task) -> Task:
         if not (self.desk or self.rules.risk):

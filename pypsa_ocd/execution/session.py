@@ -24,6 +24,7 @@ from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.security.desk import Desk
 
 Found = TypeVar("Found")
+_FOR_LOSSES = 1e-5  # the barrier from which the second clearing starts at the first one's solution
 
 
 @dataclass
@@ -126,7 +127,7 @@ class Session:
         elif first and not first.is_usable:
             return self._keep(first)
         else:
-            run = self._keep(rounds.clear(relaxed))
+            run = self._keep(rounds.clear(relaxed, barrier=_FOR_LOSSES if first else None))
         return run.after(first) if first else run
 
     def _keep(self, run: Run) -> Run:

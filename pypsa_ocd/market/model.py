@@ -69,6 +69,16 @@ class Families(dict[tuple[Stage, str], Family]):
             members += family.labels.shape[1]
         return places
 
+    def identities(self, count: int) -> np.ndarray:
+        """Return a number for each label, which is the same in any model with the same member."""
+        found = np.zeros(count, np.uint64)
+        for (stage, name), family in self.items():
+            time = np.arange(len(family.labels), dtype=np.uint64)[:, None]
+            kind = pd.util.hash_array(np.array([f"{stage} {name}"], object))
+            own = (pd.util.hash_array(family.names.to_numpy()) ^ kind) + time
+            found[family.labels[family.labels >= 0]] = own[family.labels >= 0]
+        return found
+
     def find(self, label: int) -> tuple[Stage, str, str, int | None]:
         """Return the stage, family, name and snapshot position of a label."""
         for (stage, name), family in self.items():

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pypsa_ocd.solvers.programme import Flat, Programme
+from pypsa_ocd.solvers.programme import Flat, Programme, Solution
 from pypsa_ocd.solvers.scales import Scales, magnitude, typical
 
 # A snapshot of weight zero costs nothing, but its flows must still agree.
@@ -27,11 +27,23 @@ class Quantity(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class Guess:
+    """The `solution` of a similar market, with NaN for unknown values.
+
+    The less similar that is, the larger the `barrier` to start with, as a share of a typical cost.
+    """
+
+    solution: Solution
+    barrier: float
+
+
+@dataclass(frozen=True, eq=False)
 class Subproblem:
     """An area's market, which never leaves the area.
 
     `border` holds the variables of its quantities, and `references` those of the reference bus
-    of each potential, by (quantity, day-ahead or real-time). `balances` marks rows.
+    of each potential, by (quantity, day-ahead or real-time). `balances` marks rows. A method may
+    start from the `guess`.
     """
 
     programme: Programme
@@ -39,6 +51,7 @@ class Subproblem:
     references: np.ndarray
     balances: np.ndarray
     whole: np.ndarray
+    guess: Guess | None = None
 
     def written_out(self) -> Flat:
         """Return the flat programme, with the day-ahead variables that are `whole`."""

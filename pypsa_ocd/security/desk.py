@@ -64,7 +64,8 @@ class Desk:
         self._tight = np.concatenate([held[area][own.tight] for area, own in claims.items()])
         count = sum(len(own.pairs.limit) for own in claims.values())
         is_broken = max(own.worst for own in claims.values()) > review.tolerance
-        if not is_broken or count <= _FEW * len(owner) * review.running:
+        self.has_added_few = count <= _FEW * len(owner)
+        if not is_broken or (review.running and self.has_added_few):
             return False
         self._accept(claims)
         self._most *= _GROWTH

@@ -46,6 +46,8 @@ class Table:
     control: np.ndarray
     follows: np.ndarray  # marks the sources that follow from the lost flow
     is_boxed: np.ndarray  # marks the controls that have a limit each way
+    row_names: pd.Index  # which, like the sources', stay the same from one round to the next
+    source_names: pd.Index
 
     @property
     def is_control(self) -> np.ndarray:
@@ -100,17 +102,22 @@ class Table:
             (bounds.data, (np.arange(count), bounds.col)), (count, len(keys))
         )
         known = np.r_[known, standing[bounds.row]]
+        outage = np.r_[outage[kept], after[bounds.col]]
+        grids = np.r_[np.full(len(each), -1), np.tile(np.arange(len(moved)), len(each))]
+        within = np.r_[-2 - grids[kept[: len(kept) - len(paired)]], limits.number[known]]
         return cls(
             outages,
             sparse.vstack([matrix[kept], of_controls], "csr"),
             len(kept) - len(paired),
-            np.r_[outage[kept], after[bounds.col]],
+            outage,
             limits.number[known],
             limits.kind[known],
             after,
             control,
             (control < 0) & ~own.is_bridge[outages][after],
             np.bincount(bounds.col, minlength=len(keys)) == 2,
+            _names(duties.outages[outage], within),
+            _names(duties.outages[after], control),
         )
 
 
@@ -142,12 +149,12 @@ def define_security(
     limits = np.unique(np.r_[table.limit, wires[:, 0]])
     placed, ends = {}, []
     for stage in model.stages:
-        margin = _define_margins(model, stage, margins[stage], own.local(limits))
+        margin = _define_margins(model, stage, margins[stage], limits, own.local(limits))
         flow = margins[stage].labels[0][:, own.patch.outages[table.outages]]
         held = margin[:, np.searchsorted(limits, table.limit)]
         placed[stage] = _define_rows(model, stage, table, flow, held, friction)
         passed = margin[:, np.searchsorted(limits, wires[:, 0])]
-        ends.append(_define_wires(model, stage, passed, np.where(wires[:, 1] == own.place, 1, -1)))
+        ends.append(_define_wires(model, stage, passed, wires, own.place))
     columns, area = np.stack(ends, axis=-1), own.areas[own.place]
     return placed, [
         Shared(area, "margin", "Security", str(limit), f"{one}-{other}", columns[:, i])
@@ -155,24 +162,24 @@ def define_security(
     ]
 
 
-def _unnamed(count: int) -> pd.Index:
-    return pd.Index(np.full(count, "", object), dtype=object)
+def _names(*numbers: np.ndarray) -> pd.Index:
+    return pd.Index(pd.util.hash_pandas_object(pd.DataFrame(np.transpose(numbers)), index=False))
 
 
 def _define_margins(
-    model: MarketModel, stage: Stage, margins: Margins, local: np.ndarray
+    model: MarketModel, stage: Stage, margins: Margins, limits: np.ndarray, local: np.ndarray
 ) -> np.ndarray:
-    margin = model.add_variables(stage, MARGIN, _unnamed(len(local)))
+    margin = model.add_variables(stage, MARGIN, pd.Index(limits))
     own, constant = local >= 0, margins.constant[:, local[local >= 0]]
     terms = [(-1.0, margin[:, own]), *margins.terms(local[own])]
-    model.add_constraints(stage, MARGIN, _unnamed(own.sum()), terms, -constant, -constant)
+    model.add_constraints(stage, MARGIN, pd.Index(limits[own]), terms, -constant, -constant)
     return margin
 
 
 def _define_wires(
-    model: MarketModel, stage: Stage, margin: np.ndarray, sign: np.ndarray
+    model: MarketModel, stage: Stage, margin: np.ndarray, wires: np.ndarray, place: int
 ) -> np.ndarray:
-    name, names = "Security-border", _unnamed(len(sign))
+    name, names, sign = "Security-border", _names(*wires.T), np.where(wires[:, 1] == place, 1, -1)
     end = model.add_variables(stage, name, names)
     model.add_constraints(stage, name, names, [(1.0, end), (-sign, margin)], 0, 0)
     return end
@@ -188,14 +195,14 @@ def _define_rows(
 ) -> Placed:
     security, free = model.case.rules.security, ~table.is_boxed
     assert security is not None
-    sources, limits = _unnamed(len(free)), _unnamed(len(table.limit))
+    sources, limits = table.source_names, table.row_names[table.equations :]
     cost = model.weights * friction * ~free
     up = model.add_variables(stage, UP, sources, np.where(free, -np.inf, 0.0), cost=cost)
     down = model.add_variables(stage, DOWN, sources, 0, cost=cost, where=~free)
     is_soft = (table.kind == Kind.RATING) & (security.penalty is not None)
     cost = model.weights * (security.penalty or 0.0)
     excess = model.add_variables(stage, EXCESS, limits, 0, cost=cost, where=is_soft)
-    equations = model.add_constraints(stage, BALANCES, _unnamed(table.equations), [], 0, 0)
+    equations = model.add_constraints(stage, BALANCES, table.row_names[: table.equations], [], 0, 0)
     model.add_terms(equations[:, : flow.shape[1]], [(1.0, flow)])
     held = model.add_constraints(stage, LIMITS, limits, [(-1.0, margin), (-1.0, excess)], upper=0)
     rows, terms = np.c_[equations, held], table.matrix.tocoo()

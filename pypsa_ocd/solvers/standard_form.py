@@ -30,6 +30,16 @@ class StandardForm:
         with_slacks = merged.with_slacks(np.flatnonzero(ranged), -1.0, rows[ranged])
         self.programme = replace(with_slacks, rows=Ranges(limit, limit, rows.real_time))
 
+    def extend(self, given: Solution) -> Solution:
+        """Undo `restore`: add the slacks' values."""
+        entries, count = self.programme.entries, self._columns
+        own, slack = entries[entries.column < count], entries[entries.column >= count]
+        activity = np.zeros((len(self.programme.rows), given.values.shape[1]))
+        np.add.at(activity, own.row, own.value * given.values[own.column])
+        duals = given.duals.copy()
+        duals[self._above] += duals[self._below]
+        return Solution(np.r_[given.values, activity[slack.row]], duals[self._kept])
+
     def restore(self, found: Solution) -> Solution:
         """Return the given programme's solution; columns and rows added since are left out."""
         duals = np.zeros((len(self._kept), found.duals.shape[1]))
@@ -61,15 +71,32 @@ def _opposites(programme: Programme) -> tuple[np.ndarray, np.ndarray]:
     return above[paired], below[paired]
 
 
-def units(programme: Programme) -> tuple[np.ndarray, np.ndarray]:
-    """Return the relative sizes of rows and of variables that bring coefficients near 1."""
-    entries = programme.entries
+def units(programme: Programme, power: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sizes of rows and of variables, in typical powers, that bring coefficients near 1.
+
+    A variable with a narrow range, such as a short line's loss, is as small as that. Its duals can
+    be that much larger, and a start that does not know this crawls for dozens of iterations. The
+    slack of a row that holds one takes the row's size, rather than keep it from shrinking.
+    """
+    columns, entries = programme.columns, programme.entries
+    width = (columns.upper - columns.lower).max(axis=1) / power
+    most = np.where(width > 0, width.clip(1 / _UNIT_RANGE), np.inf)
+    is_narrow = np.bincount(entries.row, most[entries.column] < 1, len(programme.rows)) > 0
+    is_slack = (np.bincount(entries.column, minlength=len(columns)) == 1) & (
+        programme.cost[:, 0] == 0
+    )
+    follows = is_slack[entries.column] & is_narrow[entries.row] & entries.value.all(axis=1)
+    follows &= np.bincount(entries.row)[entries.row] > 1
+    slacks, entries = entries[follows], entries[~follows]
     magnitude = np.abs(entries.value).max(axis=1)
-    row_unit, column_unit = np.ones(len(programme.rows)), np.ones(len(programme.columns))
+    row_unit, column_unit = np.ones(len(programme.rows)), most.clip(max=1.0)
     for _ in range(_EQUILIBRATION_ROUNDS):
         scaled = magnitude * column_unit[entries.column] / row_unit[entries.row]
         row_unit *= np.sqrt(_largest(entries.row, scaled, len(row_unit)))
-        column_unit /= np.sqrt(_largest(entries.column, scaled, len(column_unit)))
+        column_unit = np.minimum(
+            column_unit / np.sqrt(_largest(entries.column, scaled, len(columns))), most
+        )
+    column_unit[slacks.column] = row_unit[slacks.row] / np.abs(slacks.value).max(axis=1)
     return row_unit.clip(1 / _UNIT_RANGE), column_unit.clip(1 / _UNIT_RANGE, _UNIT_RANGE)
 
 

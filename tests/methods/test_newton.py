@@ -5,7 +5,8 @@ from pytest import approx
 
 from benchmarks import cases
 from pypsa_ocd import OCD, ConvergenceWarning, InfeasibleError, InputError, Newton, clear
-from pypsa_ocd.execution.operator import Operator
+from pypsa_ocd.methods.newton.area import NewtonArea
+from pypsa_ocd.methods.ocd.area import OcdArea
 from pypsa_ocd.solvers import backends
 from tests.random_grids import COUPLINGS, coupled_market, random_market
 from tests.small_cases import two_buses
@@ -112,12 +113,14 @@ def test_prices_may_be_negative_or_beyond_voll():
 
 @pytest.mark.parametrize("method", ["newton", "ocd"])
 def test_no_solver_ever_sees_more_than_its_area(method, monkeypatch):
-    seen, open_side = [], Operator.open
+    seen, side = [], NewtonArea if method == "newton" else OcdArea
+    set_up = side.__init__
 
-    def note(operator, side):
-        return open_side(operator, lambda own: seen.append(own.programme) or side(own))
+    def note(self, given):
+        seen.append(getattr(given, "pieces", given).programme)
+        set_up(self, given)
 
-    monkeypatch.setattr(Operator, "open", note)
+    monkeypatch.setattr(side, "__init__", note)
     if method == "newton":
         monkeypatch.setattr(backends.Clarabel, "__init__", None)
     assert clear(*two_buses(), method=method).total_cost == approx(1090, rel=1e-4)
@@ -192,7 +195,7 @@ def test_auto_returns_the_better_of_two_runs_that_fell_short(rts, monkeypatch):
 
 def test_a_border_system_that_does_not_fit_is_never_built(monkeypatch):
     monkeypatch.setattr("pypsa_ocd.solvers.linear.tree.Plan.stored", 1e15)
-    monkeypatch.setattr("pypsa_ocd.methods.newton.loop.BorderSystem", None)
+    monkeypatch.setattr("pypsa_ocd.methods.newton.station.BorderSystem", None)
     with pytest.warns(UserWarning, match="'newton' does not fit .* goes on with 'ocd'"):
         assert clear(*two_buses()).method == "ocd"
     # A user's own rows are known only once the market is built.

@@ -1,5 +1,10 @@
 """The structured solvers against NumPy's dense ones."""
 
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
+from threading import Lock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,10 +13,12 @@ from pytest import approx
 
 from pypsa_ocd.solvers import threads
 from pypsa_ocd.solvers.linear import panels, schedule, tree
-from pypsa_ocd.solvers.linear.border_system import BorderSystem, Shape
+from pypsa_ocd.solvers.linear.border_system import BorderSystem
 from pypsa_ocd.solvers.linear.kkt import AreaKkt
 from pypsa_ocd.solvers.linear.layout import Layout
 from pypsa_ocd.solvers.linear.pieces import cut
+from pypsa_ocd.solvers.linear.shape import Footprint, Party, Shape
+from pypsa_ocd.solvers.mail import Mail
 from pypsa_ocd.solvers.programme import Calendar, Entries, Programme, Ranges
 
 seeds = st.integers(0, 999)
@@ -57,11 +64,30 @@ def random_area(rng, length, scenarios, pair):
     return cut(programme), 6 * np.arange(length)[:, None] + np.arange(1 + (scenarios > 0))
 
 
+class ThreadMail(Mail):
+    lock = Lock()
+
+    def __init__(self, place, places, boxes):
+        self.place, self.places, self.boxes = place, places, boxes
+
+    def box(self, *key):
+        with self.lock:
+            return self.boxes[key]
+
+    def send(self, to, tag, letter):
+        self.box(self.place, to, tag).put(letter)
+
+    def receive(self, sender, tag):
+        return self.box(sender, self.place, tag).get(timeout=60)
+
+
 @pytest.mark.parametrize(
     "calls", [(0, np.inf), (np.inf, 0), (3e3, 0)], ids=["dense", "low rank", "mixed"]
 )
-@given(seed=seeds, length=st.integers(1, 10), scenarios=st.integers(0, 5))
-def test_pieces_and_fronts_solve_the_newton_system_of_all_areas(calls, seed, length, scenarios):
+@given(seed=seeds, length=st.integers(1, 10), scenarios=st.integers(0, 5), places=st.integers(1, 3))
+def test_pieces_and_fronts_solve_the_newton_system_of_all_areas(
+    calls, seed, length, scenarios, places
+):
     rng, size = np.random.default_rng(seed), length * (scenarios + 1)
     kkts, responses, drifts, wanted = {}, {}, {}, {}
     total, pull = np.eye(size), np.ones(size)
@@ -78,20 +104,33 @@ def test_pieces_and_fronts_solve_the_newton_system_of_all_areas(calls, seed, len
         total += b @ np.linalg.solve(k, b.T)
         pull += b @ np.linalg.solve(k, rhs)
         wanted[area] = k, rhs, b
-        kkts[area] = AreaKkt(pieces, border)
+        kkts[area] = AreaKkt(pieces, border.T)
         responses[area] = kkts[area].factorise(np.r_[diagonal, 0], np.r_[1e-9 * diagonal, 1])
         drifts[area] = kkts[area].reduce(np.r_[rhs, 0])
 
-    layouts = {area: kkt.layout for area, kkt in kkts.items()}
-    shape = Shape(layouts, dict.fromkeys(kkts, np.arange(length)), length)
-    with pytest.MonkeyPatch.context() as patch, threads.all_cores():
+    keys = np.arange(length), np.arange(length * (scenarios > 0))
+    parties = {Party(i % places, a): Footprint(kkts[a].layout, keys) for i, a in enumerate(kkts)}
+    shape, boxes, steps = Shape(parties), defaultdict(SimpleQueue), {}
+
+    def work(place):
+        own = [party.area for party in parties if party.place == place]
+        with threads.all_cores():
+            system = BorderSystem(shape, plan, ThreadMail(place, places, boxes))
+            shared, x = system.shared[Party(0, "a")], np.zeros(system.size)
+            x[shared] = 1 / places
+            system.factorise({area: responses[area] for area in own}, x)
+            steps.update(system.solve(x, {area: drifts[area] for area in own}))
+        return np.r_[x[shared[:length]], x[shared[length:]].reshape(length, -1).T.ravel()]
+
+    with pytest.MonkeyPatch.context() as patch, ThreadPoolExecutor(places) as pool:
         patch.setattr(tree, "_DENSE_CALLS", min(calls[0], 1e12))
         patch.setattr(tree, "_LOW_RANK_CALLS", min(calls[1], 1e12))
+        patch.setattr(tree, "_LETTERS", 0)
         patch.setattr(schedule, "_WORTH_THREADS", 0)
-        system = BorderSystem(shape, shape.plan())
-        system.factorise(responses, np.ones((scenarios + 1, length)))
-        prices, steps = system.solve(np.ones((scenarios + 1, length)), drifts)
-    assert prices.ravel() == approx(np.linalg.solve(total, pull))
+        plan = shape.plan()
+        for prices in pool.map(work, range(places)):
+            assert prices == approx(np.linalg.solve(total, pull))
+    assert all(front.place in {own.place for own in front.children} for front in plan.fronts)
     for area, (k, rhs, b) in wanted.items():
         found = np.zeros(len(k) + 1)
         kkts[area].expand(steps[area], found)
@@ -103,9 +142,9 @@ def chain(length, scenarios):
     time = np.arange(length)[:, None]
     links = 10 * length + (time + np.arange(2)) % length
     slots = np.c_[10 * time + np.arange(10), links]
-    layout = Layout(10 * length, (length, length), slots, slots, 20, scenarios)
-    places = dict.fromkeys("ab", np.arange(10 * length))
-    return Shape(dict.fromkeys("ab", layout), places, 10 * length).plan()
+    layout = Layout((10 * length,) * 2, (length, length), slots, slots, 20, scenarios)
+    footprint = Footprint(layout, (np.arange(10 * length),) * 2)
+    return Shape({Party(0, area): footprint for area in "ab"}).plan()
 
 
 def test_the_work_grows_linearly_with_the_snapshots_and_with_many_scenarios():

@@ -67,12 +67,13 @@ class Cluster:
         return live
 
     def ready(self, allowed: Names = ()) -> list[str]:
-        """Return the addresses of the allowed workers that take tasks."""
-        return [
-            address
+        """Return the addresses of the allowed workers that take tasks, in the order given."""
+        ranks = {
+            address: [i for i, name in enumerate(allowed) if name in (address, own.name)]
             for address, own in self.workers().items()
-            if not own.is_paused and (not allowed or {address, own.name} & {*allowed})
-        ]
+            if not own.is_paused
+        }
+        return sorted((own for own in ranks if ranks[own] or not allowed), key=ranks.__getitem__)
 
     def count(self, allowed: Names) -> int:
         """Return their number."""
@@ -130,12 +131,11 @@ class Cluster:
                 last_awake = time.monotonic()
             elif not facts or time.monotonic() - last_awake > self.timeout:
                 raise WorkerLostError(address)
-        if task.cancelled() or isinstance(
-            task.status == "error" and task.exception(), KilledWorker
-        ):
+        error = task.exception() if task.status == "error" else None
+        if task.cancelled() or isinstance(error, KilledWorker) or "Actor was lost" in str(error):
             raise WorkerLostError(address)
-        if task.status == "error":
-            task.result()
+        if error:
+            raise error
 
     def run(self, area: str, allowed: Names, function: Callable[..., Any], *args: Any) -> Any:
         """Run one task on a worker that may hold an area."""

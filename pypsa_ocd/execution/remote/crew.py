@@ -55,7 +55,7 @@ class ClusterCrew(Crew):
         if self._marks and self._marks % _SAVE_EVERY == 0:
             # Two files take turns, since a host may be lost before all have written the newer.
             name = f"state-{self._marks // _SAVE_EVERY % 2}"
-            self._attempt(self._for_all(Call(SavingHost.save, name)))
+            self._attempt(self._for_all(Call(SavingHost.save, name)), saves=True)
             self._note("save", *[[None] * len(self.hosted)] * 2)
             self._journal.forget(Term.SAVE)
             self._journal.add(Term.SAVE, self._for_all(Call(SavingHost.resume, name)))
@@ -82,7 +82,7 @@ class ClusterCrew(Crew):
 
     def _look(self, order: Look) -> None:
         name = f"solution-{next(self._names)}"
-        self._attempt(self._for_all(Call(SavingHost.look_and_save, (order, name))))
+        self._attempt(self._for_all(Call(SavingHost.look_and_save, (order, name))), saves=True)
         self._journal.add(Term.SESSION, self._for_all(Call(SavingHost.recall, name)))
         self._losses = 0
 
@@ -98,7 +98,9 @@ class ClusterCrew(Crew):
     def _for_all(self, call: Call) -> list[bytes]:
         return [pickle.dumps([call])] * len(self.hosted)
 
-    def _attempt(self, orders: Sequence[bytes], may_fail: bool = False) -> list[Report]:
+    def _attempt(
+        self, orders: Sequence[bytes], may_fail: bool = False, saves: bool = False
+    ) -> list[Report]:
         """Have the hosts serve a round, however often they must be made anew for that."""
         while True:
             try:
@@ -106,6 +108,8 @@ class ClusterCrew(Crew):
                     self._hire()
                     for earlier, failed in self._journal:
                         self._serve(earlier, failed)
+                if saves:
+                    self._replace_lost_depots()
                 reports = self._serve(orders, may_fail)
                 break
             except WorkerLostError as lost:
@@ -155,7 +159,7 @@ class ClusterCrew(Crew):
             cluster.submit(home, Resident, place, self.labels, actor=True)
             for place, home in enumerate(homes)
         ]
-        copies = [self._find_depots(place) for place in range(len(seats))]
+        self._copies = [self._find_depots(place) for place in range(len(seats))]
         for home, resident in zip(homes, self._residents, strict=True):
             cluster.finish(home, resident)
         self._refs = [Ref(home, own.key) for home, own in zip(homes, self._residents, strict=True)]
@@ -164,7 +168,7 @@ class ClusterCrew(Crew):
             Brief(
                 self._refs, f"{self._token}-{place}", own, records, cloudpickle.dumps(seat.sources)
             )
-            for place, (seat, own) in enumerate(zip(seats, copies, strict=True))
+            for place, (seat, own) in enumerate(zip(seats, self._copies, strict=True))
         )
         self._serve([pickle.dumps(own) for own in briefs], may_fail=False)
 
@@ -177,12 +181,19 @@ class ClusterCrew(Crew):
         if elsewhere and not kept:
             kept = [elsewhere[place % len(elsewhere)]]
         for address in (home, *kept):
-            if address not in depots:
+            if address not in depots or depots[address].status != "finished":
                 depots[address] = cluster.submit(
                     address, Depot, f"{self._token}-{place}", actor=True
                 )
             cluster.finish(address, depots[address])
         return [Ref(address, depots[address].key) for address in kept]
+
+    def _replace_lost_depots(self) -> None:
+        keepers = {depot.address for own in self._copies for depot in own}
+        if keepers and keepers - self._cluster.workers().keys():
+            self._copies = [self._find_depots(place) for place in range(len(self._seats))]
+            orders = [pickle.dumps([Call(SavingHost.copy_to, own)]) for own in self._copies]
+            self._serve(orders, may_fail=False)
 
     def _name(self, place: int) -> str:
         return (self.hosted[place] or self.areas)[0]

@@ -69,6 +69,9 @@ class SavingHost(Host):
         self.look(order[0])
         self._shelf.save(order[1], {area: own.seen for area, own in self.operators.items()})
 
+    def copy_to(self, copies: Sequence[Ref]) -> None:
+        self._shelf.copy_to(copies)
+
     def recall(self, name: str) -> None:
         self.show(self._shelf.load(name))
 

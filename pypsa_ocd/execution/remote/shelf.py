@@ -69,6 +69,12 @@ class Shelf:
         with path.open("rb") as file:
             return pickle.load(file)
 
+    def copy_to(self, copies: Sequence[Ref]) -> None:
+        """Keep copies elsewhere from now on, of what there is already too."""
+        self._copies = list(copies)
+        for path in self._folder.iterdir():
+            self._copy(path)
+
     def _copy(self, path: Path) -> None:
         for depot in list(self._copies):
             try:

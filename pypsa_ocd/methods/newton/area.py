@@ -29,12 +29,14 @@ from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.solvers import threads
 from pypsa_ocd.solvers.linear.kkt import AreaKkt
 from pypsa_ocd.solvers.linear.pattern import INDEX
+from pypsa_ocd.solvers.linear.routes import Portion
 from pypsa_ocd.solvers.linear.shape import Footprint
 from pypsa_ocd.solvers.programme import Flat, Solution
 
 # Below this share of an equal split, a scenario's barrier would let the iterate hug its bounds.
 _LEAST_BARRIER_SHARE = 0.01
 _ROOM = 10.0  # units between the start and its bounds, where they leave that much
+_WARM_ROOM = 0.05  # the same from a guess, for bounds that have no price
 _AMBITION = 0.3  # how much longer a step a centrality correction aims for
 _WORTH_A_THREAD = 100_000  # nodes
 
@@ -69,6 +71,7 @@ class NewtonArea:
         self._programme = programme = shard.pieces.programme
         self._kkt = AreaKkt(shard.pieces, shard.border)
         self._keys, self._shared = shard.keys, self._kkt.layout.shared()
+        self._guess = shard.guess
         self._flat, self._rows = _take_out_shared(shard)
         count, share = programme.scenarios, barrier_shares(programme.probabilities)
         unit, weight = [], []
@@ -106,6 +109,39 @@ class NewtonArea:
         self._floor[-1] = 1.0
         self._prices, self._price_step, self._last_price_step = np.zeros((3, len(self._shared)))
         self._bounds = float(problem.weight[bounded].sum())
+        return self._standing()
+
+    @property
+    def has_guess(self) -> bool:
+        """Whether it can start warm."""
+        return self._guess is not None
+
+    def propose(self, _: Ask) -> Portion:
+        """Go to the guess, once started. Return the prices that it implies for the shared rows."""
+        assert self._guess is not None
+        programme, problem, rows, v = self._programme, self._problem, self._rows, self._at.v
+        x = programme.columns.spread(self._guess.solution.values, programme.scenarios)
+        self._is_known = problem.free & np.isfinite(x)
+        v[: len(x)] = np.where(self._is_known, x, v[: len(x)])
+        v[len(x) : -1] = -programme.rows.spread(self._guess.solution.duals, programme.scenarios)
+        self._barrier, self._guess, self._at.z[:] = self._guess.barrier, None, 0.0
+        self._run(kernels.measure)
+        prices = -rows.terms(self._at.residual)
+        prices[rows.outer] = v[rows.nodes]
+        return Portion(prices)
+
+    def warm_up(self, prices: PriceStep) -> Standing:
+        """Take the agreed prices, and back away from the bounds just enough to move freely."""
+        problem, at, self._prices[:] = self._problem, self._at, prices.step
+        self._standing()
+        column = np.repeat(np.arange(len(problem.free)), np.diff(problem.first))
+        unit = (problem.least / problem.softness)[column]
+        product = self._barrier * problem.least[column] * unit
+        gap, price = problem.h - problem.side * at.v[column], -problem.side * at.residual[column]
+        least = np.minimum(_WARM_ROOM * unit, product / np.maximum(price, 0.0))
+        is_new = ~self._is_known[column]
+        at.s[:] = np.where(is_new, at.s, np.maximum(gap, least))
+        at.z[:] = np.maximum(price, product / at.s)
         return self._standing()
 
     def move(self, move: Move) -> Standing:

@@ -47,12 +47,16 @@ class BorderRows:
             every[:, self._at[area]] = own
         self.unit, self.share, self.entry = every[0], every[1], every[2].astype(int)
 
-    def add_up(self, terms: Mapping[str, np.ndarray], columns: int) -> np.ndarray:
+    def add_up(self, terms: Mapping[str, np.ndarray], columns: int, tag: str = "sum") -> np.ndarray:
         """Add up all areas' terms of each row, in MW and by column, with the other stations'."""
         own, total = np.zeros((2, len(self.unknowns), columns))
         for area, values in terms.items():
             own[self._at[area]] += values.reshape(-1, columns)
         letters = {place: Portion(own[at]) for place, at in self._common.items()}
-        for place, letter in self._mail.swap("sum", letters).items():
+        for place, letter in self._mail.swap(tag, letters).items():
             total[self._common[place]] += letter.entries
         return (total / self.unit[:, None]).T
+
+    def share_out(self, vector: np.ndarray) -> dict[str, np.ndarray]:
+        """Give each area its own rows of a vector."""
+        return {area: vector[at] for area, at in self._at.items()}

@@ -86,6 +86,8 @@ def _plan(team: Team, border: Border) -> list[Planned]:
     for areas in team.hosted:
         positions = {area: border.positions[area] for area in areas}
         units = {area: border.unit[at] for area, at in positions.items()}
-        settings.append(Setting(len(border.quantities), positions, units, team.stagger))
+        settings.append(
+            Setting(border.scales.power, len(border.quantities), positions, units, team.stagger)
+        )
     team.convene(Station, settings)
     return team.steer(Station.plan, Ask())

@@ -13,12 +13,13 @@ from pypsa_ocd.solvers.linear.layout import Responses
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """To a station: where its areas' border quantities stand among all `count`, and their `units`.
+    """To a station: a typical power, and its areas' border quantities among all `count`.
 
     If areas are cut by snapshot, `stagger` gives each a number from 0 to 1, by which its pieces
     line up among the others' of the same snapshot.
     """
 
+    power: float
     count: int
     positions: Mapping[str, np.ndarray]
     units: Mapping[str, np.ndarray]

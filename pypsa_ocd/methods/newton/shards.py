@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_ocd.methods.border import Subproblem
+from pypsa_ocd.methods.border import Guess, Subproblem
 from pypsa_ocd.methods.newton.messages import Setting
 from pypsa_ocd.solvers.linear.pieces import Pieces, cut
 from pypsa_ocd.solvers.programme import Solution
@@ -31,6 +31,7 @@ class Shard:
     border: Stages
     keys: Stages
     unit: Stages
+    guess: Guess | None
 
 
 class Division:
@@ -38,6 +39,7 @@ class Division:
 
     def __init__(self, subproblem: Subproblem) -> None:
         self._form, self._border = StandardForm(subproblem.programme), subproblem.border
+        self._guess = subproblem.guess
         self._taken: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def shards(self, area: str, setting: Setting, home: int, places: int) -> dict[int, Shard]:
@@ -45,7 +47,9 @@ class Division:
         pieces, found = cut(self._form.programme), {}
         programme, areas = pieces.programme, list(setting.stagger or [area])
         self._sizes = len(programme.columns), len(programme.rows)
-        row_unit, column_unit = units(programme)
+        row_unit, column_unit = units(programme, setting.power)
+        guess = self._guess
+        known = pieces.extend(self._form.extend(guess.solution)) if guess else None
         stagger = setting.stagger[area] if setting.stagger and pieces.count > 1 else None
         for place, span in _spans(pieces.count, stagger, home, places):
             part, rows, columns = pieces.during(span)
@@ -64,7 +68,11 @@ class Division:
                     )
                 )
             border, keys, unit = zip(*stages, strict=True)
-            found[place] = Shard(part, (row_unit[rows], column_unit[columns]), border, keys, unit)
+            start = None
+            if guess and known:
+                start = Guess(Solution(known.values[columns], known.duals[rows]), guess.barrier)
+            own_units = row_unit[rows], column_unit[columns]
+            found[place] = Shard(part, own_units, border, keys, unit, start)
         return found
 
     def join(self, parts: Mapping[int, Solution]) -> Solution:

@@ -73,7 +73,16 @@ class Station:
         self._power = scales.power
         self._compliance = scales.power / scales.price * rows.unit / rows.share
         self._multipliers = np.zeros(len(rows.unit))
-        return self._position(self._areas.ask_all(NewtonArea.start, scales))
+        standings = self._areas.ask_all(NewtonArea.start, scales)
+        if any(own.has_guess for own in self._areas.sides.values()):
+            proposed = self._areas.ask_all(NewtonArea.propose, Ask())
+            terms = {
+                a: np.c_[own.entries, np.ones(len(own.entries))] for a, own in proposed.items()
+            }
+            self._multipliers = np.divide(*rows.add_up(terms, 2, "prices"))
+            agreed = {a: PriceStep(own) for a, own in rows.share_out(self._multipliers).items()}
+            standings = self._areas.ask(NewtonArea.warm_up, agreed)
+        return self._position(standings)
 
     def predict(self, order: Factorise) -> Course:
         """Factorise, and find the predictor."""

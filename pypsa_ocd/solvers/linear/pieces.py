@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from pypsa_ocd.solvers.programme import Calendar, Entries, Programme, Ranges, stack
+from pypsa_ocd.solvers.programme import Calendar, Entries, Programme, Ranges, Solution, stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +18,7 @@ class Pieces:
 
     These may be some of the calendar's snapshots, `count` in number and counted from the first.
     An `outer` row is then a link to the others, of which these hold only their own terms.
+    The last columns of all pieces are copies of those that are `copied`.
     """
 
     programme: Programme
@@ -26,11 +27,17 @@ class Pieces:
     last: np.ndarray
     count: int
     outer: np.ndarray
+    copied: np.ndarray
 
     @property
     def links(self) -> np.ndarray:
         """Marks the rows that join pieces."""
         return self.first != self.last
+
+    def extend(self, given: Solution) -> Solution:
+        """Add the copies to a solution of the programme that was cut."""
+        duals = np.pad(given.duals, ((0, len(self.copied)), (0, 0)))
+        return Solution(np.r_[given.values, given.values[self.copied]], duals)
 
     def during(self, span: range) -> tuple[Self, np.ndarray, np.ndarray]:
         """Return some of all pieces, with the rows and columns that they took.
@@ -74,6 +81,7 @@ class Pieces:
             last - span.start,
             len(span),
             ~(within(first) & within(last)),
+            self.copied[:0],
         )
         return part, rows, columns
 
@@ -126,7 +134,9 @@ def cut(programme: Programme) -> Pieces:
     movable = programme.movable()[entries.column]
     first, last = _span(entries.row, columns[entries.column, 0], movable, rows[:, 0])
     outer = np.zeros(len(rows), bool)
-    return Pieces(programme, Calendar(columns, rows, length), first, last, length, outer)
+    return Pieces(
+        programme, Calendar(columns, rows, length), first, last, length, outer, column[~original]
+    )
 
 
 def _span(
