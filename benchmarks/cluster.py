@@ -59,11 +59,12 @@ def compare(name: str, baseline: tuple[float, Summary], found: tuple[float, Summ
 
 
 def two_against_one(name: str) -> None:
-    """Clear on one worker, and on two."""
-    market, found = build(RUNS[name]), []
+    """Clear on one worker, and on two. The short run is repeated, and the fastest counts."""
+    market, found, repeats = build(RUNS[name]), [], 1 if name in DAYS else 3
     for count in (1, 2):
         with workers(count) as client:
-            found.append(timed(pypsa_ocd.clear, *market, client=client))
+            runs = (timed(pypsa_ocd.clear, *market, client=client) for _ in range(repeats))
+            found.append(min(runs, key=lambda run: run[0]))
     compare(name, *found)
 
 

@@ -121,6 +121,6 @@ def test_what_cannot_be_rolled_is_refused_by_name():
 
 
 def test_a_market_that_is_too_large_says_that_it_could_be_rolled(monkeypatch):
-    monkeypatch.setattr("pypsa_ocd.execution.sizing.available_bytes", lambda: 300_000)
+    monkeypatch.setattr("pypsa_ocd.execution.host.available_bytes", lambda: 300_000)
     with pytest.raises(InputError, match=r"rolling in windows of \d \(horizon="):
         clear(*six_hours(), method="central")
