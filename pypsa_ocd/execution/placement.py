@@ -43,8 +43,8 @@ def place_case(
 ) -> list[Placement]:
     """Spread a caller's own case over workers with so much memory, or keep it in this process.
 
-    Without `extras` by area, it is cleared as one area. Snapshots that nothing couples get sessions
-    of their own, on as few workers each as memory allows, since those need not talk at all.
+    Without `extras` by area, it is cleared as one area. Snapshots that nothing couples go into
+    lanes of their own, on as few workers each as memory allows, since those need not talk at all.
     """
     if len(memories) < 2:
         return [Placement([Seat(_sources(case, extras, case.areas))])]

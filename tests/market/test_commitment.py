@@ -98,6 +98,7 @@ def test_quadratic_costs_leave_central_without_a_proof():
     assert (result.status, result.total_cost) == ("converged", approx(1636))
 
 
+@pytest.mark.slow
 def test_every_option_at_once_from_files(tmp_path):
     n, wind = six_hours(cyclic=True)
     n.add("Line", "second", bus0="a", bus1="b", x=0.1, r=1e-4, s_nom=100)

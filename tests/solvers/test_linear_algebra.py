@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from pypsa_ocd.solvers import threads
-from pypsa_ocd.solvers.linear import panels, schedule, tree
+from pypsa_ocd.solvers.linear import panels, placing, schedule, tree
 from pypsa_ocd.solvers.linear.border_system import BorderSystem
 from pypsa_ocd.solvers.linear.kkt import AreaKkt
 from pypsa_ocd.solvers.linear.layout import Layout
@@ -125,7 +125,7 @@ def test_pieces_and_fronts_solve_the_newton_system_of_all_areas(
     with pytest.MonkeyPatch.context() as patch, ThreadPoolExecutor(places) as pool:
         patch.setattr(tree, "_DENSE_CALLS", min(calls[0], 1e12))
         patch.setattr(tree, "_LOW_RANK_CALLS", min(calls[1], 1e12))
-        patch.setattr(tree, "_LETTERS", 0)
+        patch.setattr(placing, "_ROUTE", 0)
         patch.setattr(schedule, "_WORTH_THREADS", 0)
         plan = shape.plan()
         for prices in pool.map(work, range(places)):

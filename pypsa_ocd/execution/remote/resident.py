@@ -107,6 +107,9 @@ class Resident:
     async def deliver(self, key: bytes, *frames: Any) -> None:
         self._mail.deliver(pickle.loads(key), list(frames))
 
+    async def count_sent(self, to: int) -> int:
+        return self._mail.sent[to]
+
 
 class _Server:
     """The first round brings a `Brief`, and each later one a list of calls."""

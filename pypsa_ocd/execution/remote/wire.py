@@ -1,13 +1,14 @@
 """Calling a Dask actor from the caller or from another worker, without a task in between."""
 
 import pickle
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from distributed.protocol import to_serialize
 
-_LARGE = 2**16  # bytes from which an array travels as it lies in memory
+_LARGE = 2**19  # bytes from which an array travels as it lies in memory
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,25 @@ async def invoke(connection: Any, ref: Ref, method: str, *args: Any) -> Any:
 
     Dask's own proxy would start a client on each worker, and wait for ever for a lost one.
     """
-    reply = await connection.actor_execute(
-        function=method, actor=ref.key, args=[to_serialize(own) for own in args]
-    )
+    reply = await connection.actor_execute(function=method, actor=ref.key, args=_packed(args))
     if reply["status"] != "OK":
         raise reply["exception"]
     return reply["result"]
+
+
+async def notify(connection: Any, ref: Ref, method: str, *args: Any) -> None:
+    """Do the same, but only until the call has left. Going without a reply halves its cost."""
+    await connection.actor_execute(function=method, actor=ref.key, args=_packed(args), reply=False)
+
+
+def _packed(args: Sequence[Any]) -> list[Any]:
+    """Leave numbers and a few bytes to the message's own encoding, which is much faster."""
+    return [
+        own
+        if isinstance(own, int | str) or (isinstance(own, bytes) and len(own) < _LARGE)
+        else to_serialize(own)
+        for own in args
+    ]
 
 
 def to_frames(value: Any) -> list[Any]:

@@ -11,6 +11,10 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from pypsa_ocd.solvers.linear.tree import Node
 
+# Edges from one level to the same place share their letters, a dozen in each iteration. This is the
+# work that could be done in the time that those take.
+_ROUTE = 5e8
+
 
 def place_fronts(fronts: Sequence["Node"], sending: Callable[["Node"], float]) -> float:
     """Set each front's place and level, given what it takes to send a child.
@@ -22,14 +26,21 @@ def place_fronts(fronts: Sequence["Node"], sending: Callable[["Node"], float]) -
     ready = [(0.0, i, front) for i, front in enumerate(fronts) if not missing[front]]
     busy: dict[int, float] = defaultdict(float)
     done: dict[Node, float] = defaultdict(float)
+    routes: set[tuple[int, int, int]] = set()
+
+    def new_routes(front: "Node", place: int) -> set[tuple[int, int, int]]:
+        return {(c.place, c.level, place) for c in front.children if c.place != place} - routes
+
     while ready:
         *_, front = heapq.heappop(ready)
         start = {
             place: max(busy[place], *(done[child] for child in front.children))
             + sum(sending(child) for child in front.children if child.place != place)
+            + _ROUTE * len(new_routes(front, place))
             for place in sorted({child.place for child in front.children})
         }
         front.place = min(start, key=start.__getitem__)
+        routes |= new_routes(front, front.place)
         front.level = max(0, *(c.level + (c.place != front.place) for c in front.children))
         busy[front.place] = done[front] = start[front.place] + front.own_work
         if front in parent:

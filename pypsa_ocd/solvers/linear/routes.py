@@ -3,7 +3,7 @@
 Each place has a vector over all unknowns. On the way up, an edge carries off whatever that vector
 holds for the unknowns that the child keeps. All of those are eliminated further up this very path,
 so every contribution arrives in time, whichever edge takes it. On the way down, the same edges
-bring the solution. Edges between the same places and levels share one letter.
+bring the solution. Edges from one level to the same place share one letter.
 """
 
 from collections import defaultdict
@@ -36,7 +36,7 @@ class Portion:
 class _Route(NamedTuple):
     peer: int
     lower: int  # the child's level
-    upper: int
+    upper: int  # the lowest of the parents' levels
 
 
 class Routes:
@@ -49,12 +49,14 @@ class Routes:
         ] = {}  # by child: its number, and its parent's place
         outward: dict[_Route, list[np.ndarray]] = defaultdict(list)
         inward: dict[_Route, list[np.ndarray]] = defaultdict(list)
-        for child, front in plan.crossings():
+        upper: dict[tuple[int, int, int], int] = {}
+        for child, front in sorted(plan.crossings(), key=lambda edge: edge[1].level):
+            level = upper.setdefault((child.place, child.level, front.place), front.level)
             self._edges[child] = len(self._edges), front.place
             if child.place == mail.place:
-                outward[_Route(front.place, child.level, front.level)].append(kept[child])
+                outward[_Route(front.place, child.level, level)].append(kept[child])
             elif front.place == mail.place:
-                inward[_Route(child.place, child.level, front.level)].append(kept[child])
+                inward[_Route(child.place, child.level, level)].append(kept[child])
         self._outward, self._inward = (
             {route: np.unique(np.concatenate(parts)) for route, parts in own.items()}
             for own in (outward, inward)
@@ -68,7 +70,7 @@ class Routes:
         """Send a complement to its parent's place."""
         number, to = self._edges[child]
         if isinstance(update, Structured):
-            self._mail.send(to, number, Complement(tuple(update)))
+            self._mail.send(to, number, Complement(tuple(map(np.ascontiguousarray, update))))
         else:
             self._mail.send(to, number, Complement((pack(update),)))
             room.give(update)

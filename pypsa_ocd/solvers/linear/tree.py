@@ -20,7 +20,7 @@ _READ = 250.0  # to read one number of the factors, in all the solves of an iter
 _DENSE_CALLS, _LOW_RANK_CALLS = 3e6, 3e7  # Python's share of a front
 _SMALL_BLOCKS = 8.0  # how much slower than a large product NumPy works on a stack of blocks
 _PLANNING = 3e5  # one more order to try, per piece, spread over the iterations
-_SEND, _LETTERS = 400.0, 1e8  # to send one number to another place, and the letters of an edge
+_SEND = 400.0  # to send one number to another place
 PIECES = -1  # their level
 
 
@@ -196,7 +196,7 @@ class _Counter:
         """Count what it takes to get a child to another place."""
         k, (ahead, later) = self.size(child.kept), child.kept
         structured = k * child.rank + ahead**2 + self.scenarios * later**2
-        return _LETTERS + _SEND * (k * k / 2 if child.dense else structured)
+        return _SEND * (k * k / 2 if child.dense else structured)
 
     def choose_forms(self, roots: list[Node]) -> list[Node]:
         """Give each front its cheaper form; one in low-rank form needs children in that form."""

@@ -1,5 +1,6 @@
 """On workers that are threads of this process, so that tests can watch them. They use loopback."""
 
+import itertools
 import json
 import re
 import time
@@ -23,7 +24,7 @@ from pypsa_ocd import (
     clear_areas,
     split,
 )
-from pypsa_ocd.execution.remote import crew
+from pypsa_ocd.execution.remote import crew, mailbox
 from pypsa_ocd.methods.newton.area import NewtonArea
 from pypsa_ocd.methods.ocd.area import OcdArea
 from tests.methods.test_newton import assert_same_prices
@@ -240,6 +241,7 @@ def test_saved_state_stays_with_the_workers_that_may_hold_its_area(machines, tmp
     assert border.collect().verify().passed.all()
 
 
+@pytest.mark.slow
 def test_a_lost_keeper_of_copies_is_replaced_at_no_cost(machines, tmp_path, monkeypatch):
     client, paths = machines.start("A", "B", "spare"), split(*day(), tmp_path)
     workers = {"A": ["A", "spare", "late"], "B": "B"}
@@ -256,6 +258,18 @@ def test_a_run_starts_again_if_the_only_saved_state_is_lost_too(machines):
     progress = at((6, lambda: (machines.stop(0), machines.start(1))))
     result = clear(*day(), client=machines.start(0), progress=progress)
     assert result.total_cost == approx(clear(*day()).total_cost, rel=1e-9)
+
+
+def test_a_letter_that_goes_astray_is_noticed(machines, monkeypatch):
+    async def lose_one(*call):
+        if next(letters) != 20:
+            await notify(*call)
+
+    letters, notify = itertools.count(), mailbox.notify
+    monkeypatch.setattr(mailbox, "notify", lose_one)
+    monkeypatch.setattr(mailbox, "_AUDIT", 0.3)
+    assert clear(*two_buses(), client=machines.start(0, 1)).total_cost == approx(1090)
+    assert next(letters) > 20
 
 
 def test_an_area_whose_worker_never_returns_is_named(machines, tmp_path):
