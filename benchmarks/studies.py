@@ -9,8 +9,8 @@ import pypsa_ocd
 from benchmarks import cases
 from examples import rts_gmlc
 from pypsa_ocd import OCD, Scenarios, clear, evaluate
+from pypsa_ocd.cases.case import prepare
 from pypsa_ocd.clearing import clear_case
-from pypsa_ocd.inputs.case import prepare
 from pypsa_ocd.studies import comparison
 from tests.random_grids import committed_market
 

@@ -9,18 +9,18 @@ if TYPE_CHECKING:
     from pypsa_ocd.clearing import clear
     from pypsa_ocd.errors import AreaLostError, ConvergenceWarning, InfeasibleError, InputError
     from pypsa_ocd.federation import clear_areas, split
-    from pypsa_ocd.inputs.bids import add_reserve_bids
-    from pypsa_ocd.inputs.readers.network import read_network
-    from pypsa_ocd.inputs.readers.scenario_table import read_scenarios
-    from pypsa_ocd.inputs.risk import CVaR
-    from pypsa_ocd.inputs.scenarios import Scenarios
-    from pypsa_ocd.inputs.security import Security
-    from pypsa_ocd.inputs.uncertainty import schedule_at_expectation
+    from pypsa_ocd.files.network import read_network
+    from pypsa_ocd.files.scenario_table import read_scenarios
     from pypsa_ocd.methods.central import Central
     from pypsa_ocd.methods.newton import Newton
     from pypsa_ocd.methods.ocd import OCD
+    from pypsa_ocd.networks.bids import add_reserve_bids
+    from pypsa_ocd.options.risk import CVaR
+    from pypsa_ocd.options.security import Security
     from pypsa_ocd.plugin import StochasticMarket
     from pypsa_ocd.results.result import Result, load
+    from pypsa_ocd.scenarios.given import Scenarios
+    from pypsa_ocd.scenarios.uncertainty import schedule_at_expectation
     from pypsa_ocd.studies.comparison import compare
     from pypsa_ocd.studies.evaluation import evaluate
 
@@ -58,13 +58,13 @@ _MODULES = {
     "clearing": ("clear",),
     "errors": ("AreaLostError", "ConvergenceWarning", "InfeasibleError", "InputError"),
     "federation": ("clear_areas", "split"),
-    "inputs.bids": ("add_reserve_bids",),
-    "inputs.readers.network": ("read_network",),
-    "inputs.readers.scenario_table": ("read_scenarios",),
-    "inputs.risk": ("CVaR",),
-    "inputs.scenarios": ("Scenarios",),
-    "inputs.uncertainty": ("schedule_at_expectation",),
-    "inputs.security": ("Security",),
+    "networks.bids": ("add_reserve_bids",),
+    "files.network": ("read_network",),
+    "files.scenario_table": ("read_scenarios",),
+    "options.risk": ("CVaR",),
+    "scenarios.given": ("Scenarios",),
+    "scenarios.uncertainty": ("schedule_at_expectation",),
+    "options.security": ("Security",),
     "plugin": ("StochasticMarket",),
     "methods.central": ("Central",),
     "methods.newton": ("Newton",),

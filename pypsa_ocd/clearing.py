@@ -10,29 +10,29 @@ import pandas as pd
 import pypsa
 
 from pypsa_ocd.areas.ties import check_ties
-from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.execution.operator import Operator
-from pypsa_ocd.execution.placement import place_case
-from pypsa_ocd.execution.progress import Observer, Progress, follow
-from pypsa_ocd.execution.running import connect, runner, warn_about
-from pypsa_ocd.inputs.advice import advise
-from pypsa_ocd.inputs.case import (
+from pypsa_ocd.cases.advice import advise
+from pypsa_ocd.cases.case import (
     DEFAULT_VOLL,
     Case,
     ExtraFunctionality,
     area_name,
     prepare,
 )
-from pypsa_ocd.inputs.horizon import couples_snapshots
-from pypsa_ocd.inputs.scenarios import Scenarios
+from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.execution.operator import Operator
+from pypsa_ocd.execution.placement import place_case
+from pypsa_ocd.execution.progress import Observer, Progress, follow
+from pypsa_ocd.execution.running import connect, runner, warn_about
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, read_method
+from pypsa_ocd.networks.snapshots import couples_snapshots
 from pypsa_ocd.results.assembly import assemble
 from pypsa_ocd.results.burning import burnt, warn_about_burning
 from pypsa_ocd.results.outcome import join_outcomes
 from pypsa_ocd.results.result import Result
 from pypsa_ocd.results.summary import keep_record
 from pypsa_ocd.results.tables import basis_of
+from pypsa_ocd.scenarios.given import Scenarios
 
 Extras = ExtraFunctionality | Mapping[Any, ExtraFunctionality] | None
 

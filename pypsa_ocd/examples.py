@@ -7,9 +7,9 @@ import pandas as pd
 import pypsa
 
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.inputs.networks import quiet
-from pypsa_ocd.inputs.scenarios import Scenarios
-from pypsa_ocd.inputs.uncertainty import schedule_at_expectation
+from pypsa_ocd.networks.components import quiet
+from pypsa_ocd.scenarios.given import Scenarios
+from pypsa_ocd.scenarios.uncertainty import schedule_at_expectation
 
 __all__ = ["rts_day", "rts_three_area", "rts_two_area"]
 

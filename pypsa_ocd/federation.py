@@ -12,15 +12,14 @@ import pypsa
 from pypsa_ocd.areas.cloning import clone, join_areas
 from pypsa_ocd.areas.files import write_area
 from pypsa_ocd.areas.ties import check_ties
+from pypsa_ocd.cases.advice import advise
+from pypsa_ocd.cases.case import DEFAULT_VOLL, area_name, prepare
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.execution.operator import RESULT_FILE, Operator
 from pypsa_ocd.execution.placement import place_folders
 from pypsa_ocd.execution.progress import Observer, follow
 from pypsa_ocd.execution.running import connect, runner, warn_about
 from pypsa_ocd.execution.session import Session
-from pypsa_ocd.inputs.advice import advise
-from pypsa_ocd.inputs.case import DEFAULT_VOLL, area_name, prepare
-from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, read_method
 from pypsa_ocd.results.assembly import join_results
@@ -28,6 +27,7 @@ from pypsa_ocd.results.burning import warn_about_burning
 from pypsa_ocd.results.result import Result, load
 from pypsa_ocd.results.summary import Summary, keep_record, summarise
 from pypsa_ocd.results.tables import basis_of
+from pypsa_ocd.scenarios.given import Scenarios
 
 
 @dataclass(frozen=True, eq=False, repr=False)

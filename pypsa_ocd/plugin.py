@@ -10,11 +10,8 @@ import pypsa
 import xarray as xr
 from scipy import sparse
 
+from pypsa_ocd.cases.case import DEFAULT_VOLL, WHOLE_SYSTEM, prepare
 from pypsa_ocd.errors import InputError, warn
-from pypsa_ocd.inputs.case import DEFAULT_VOLL, WHOLE_SYSTEM, prepare
-from pypsa_ocd.inputs.networks import quiet
-from pypsa_ocd.inputs.rules import Rules
-from pypsa_ocd.inputs.scenarios import Scenarios
 from pypsa_ocd.market.conventions import BALANCE, check_model
 from pypsa_ocd.market.formulation import Market, formulate
 from pypsa_ocd.market.losses import LOSSY
@@ -22,6 +19,9 @@ from pypsa_ocd.market.model import Family, Stage
 from pypsa_ocd.market.risk import define_risk
 from pypsa_ocd.market.template import read_template
 from pypsa_ocd.methods.team import Reply
+from pypsa_ocd.networks.components import quiet
+from pypsa_ocd.options.rules import Rules
+from pypsa_ocd.scenarios.given import Scenarios
 from pypsa_ocd.security.desk import Desk
 from pypsa_ocd.security.sentry import Sentry
 from pypsa_ocd.solvers.expressions import objective_expression, row_expression, row_senses

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from benchmarks.cases import SHARED
-from pypsa_ocd.inputs.case import prepare
+from pypsa_ocd.cases.case import prepare
 from pypsa_ocd.market.building import build_market
 
 

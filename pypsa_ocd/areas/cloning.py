@@ -10,10 +10,10 @@ import pypsa
 import xarray as xr
 
 from pypsa_ocd.areas.ties import find_ties
-from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.networks import ASSETS, BRANCHES, home_bus, ports, subset
-from pypsa_ocd.inputs.security import named_outages
-from pypsa_ocd.inputs.uncertainty import Uncertainty
+from pypsa_ocd.cases.case import Case
+from pypsa_ocd.networks.components import ASSETS, BRANCHES, home_bus, ports, subset
+from pypsa_ocd.options.security import named_outages
+from pypsa_ocd.scenarios.uncertainty import Uncertainty
 
 # What an area knows of a neighbour's tie and border bus: physics, but no costs or bids.
 _PUBLIC = {

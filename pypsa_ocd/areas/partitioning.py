@@ -9,11 +9,11 @@ import pypsa
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from pypsa_ocd.cases.case import bus_areas
+from pypsa_ocd.checks.network import check_buses, check_kind
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.inputs import checks
-from pypsa_ocd.inputs.case import bus_areas
-from pypsa_ocd.inputs.grid import flow_laws, islands
-from pypsa_ocd.inputs.networks import BRANCHES, active, ports, quiet, subset
+from pypsa_ocd.networks.components import BRANCHES, active, ports, quiet, subset
+from pypsa_ocd.networks.physics import flow_laws, islands
 
 _TRIES = 12  # METIS is a heuristic, and some of its seeds cut far better than others
 _SLACKS = (200, 100, 30)  # the imbalance that METIS may use, per mille
@@ -70,11 +70,11 @@ def separate_dc_grid(network: pypsa.Network, areas: str | pd.Series | None = Non
 
 
 def _plain(network: pypsa.Network) -> pypsa.Network:
-    checks.check_kind(network)
+    check_kind(network)
     with quiet():
         scenario = network.scenarios[0] if network.has_scenarios else None
         n = subset(network, snapshots=network.snapshots[:1], scenario=scenario)
-        checks.check_buses(n)
+        check_buses(n)
         n.calculate_dependent_values()
     return n
 

@@ -11,14 +11,14 @@ import pandas as pd
 
 from pypsa_ocd.areas.cloning import is_local
 from pypsa_ocd.areas.ties import own_ties, tie_parameters
+from pypsa_ocd.cases.big_m import needs_big_m
+from pypsa_ocd.cases.case import Case
+from pypsa_ocd.cases.size import Size, measure
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.inputs.big_m import needs_big_m
-from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.horizon import couples_snapshots
-from pypsa_ocd.inputs.rules import Rules
-from pypsa_ocd.inputs.security import named_outages
-from pypsa_ocd.inputs.size import Size, measure
-from pypsa_ocd.inputs.windows import obstacle
+from pypsa_ocd.networks.snapshots import couples_snapshots
+from pypsa_ocd.options.rules import Rules
+from pypsa_ocd.options.security import named_outages
+from pypsa_ocd.options.windows import obstacle
 
 Facts = Mapping[str, Any]
 

@@ -8,11 +8,11 @@ import pandas as pd
 import pypsa
 
 import pypsa_ocd
+from pypsa_ocd.checks.settings import check_count
 from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.inputs.investment import fix_capacities
-from pypsa_ocd.inputs.networks import ASSETS, add_note, quiet, subset
-from pypsa_ocd.inputs.sampling import check_count
-from pypsa_ocd.inputs.scenarios import Scenarios
+from pypsa_ocd.networks.components import ASSETS, add_note, quiet, subset
+from pypsa_ocd.networks.investment import fix_capacities
+from pypsa_ocd.scenarios.given import Scenarios
 
 _MANY, _LEAST, _MOST = 10, 100, 2000  # draws: per scenario that is kept, and in all
 _LARGEST = 1e9  # MW; an unlimited size still needs a weight

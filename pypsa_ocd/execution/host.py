@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pypsa_ocd.execution.memory import available_bytes
 from pypsa_ocd.execution.operator import Sources, operators
 from pypsa_ocd.execution.transcript import Ledger
-from pypsa_ocd.inputs.memory import available_bytes
 from pypsa_ocd.methods.local_post import LocalPost
 from pypsa_ocd.methods.team import Ask, Side, Site, Work
 from pypsa_ocd.solvers import threads

@@ -9,6 +9,8 @@ import pandas as pd
 
 from pypsa_ocd.areas.files import read_area
 from pypsa_ocd.areas.terms import Terms
+from pypsa_ocd.cases.big_m import Magnitudes, magnitudes
+from pypsa_ocd.cases.case import Case
 from pypsa_ocd.execution.blocks import Block
 from pypsa_ocd.execution.choices import Choices, Chooser, Fixed, Fixing, Fractions
 from pypsa_ocd.execution.recasting import Form, can_gain_without_end, insecure, recast
@@ -21,8 +23,6 @@ from pypsa_ocd.execution.shortfall import (
     find_windfalls,
 )
 from pypsa_ocd.execution.workshop import Workshop
-from pypsa_ocd.inputs.big_m import Magnitudes, magnitudes
-from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.market.risk import Tail, define_risk
 from pypsa_ocd.methods.border import Declaration, Guess
 from pypsa_ocd.methods.team import Ask

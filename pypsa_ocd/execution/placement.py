@@ -9,9 +9,9 @@ import numpy as np
 
 from pypsa_ocd.areas.cloning import clone
 from pypsa_ocd.areas.terms import state_terms
+from pypsa_ocd.cases.case import WHOLE_SYSTEM, Case, ExtraFunctionality
 from pypsa_ocd.execution.operator import Sources
 from pypsa_ocd.execution.sizing import Extent
-from pypsa_ocd.inputs.case import WHOLE_SYSTEM, Case, ExtraFunctionality
 from pypsa_ocd.methods.choice import Method
 from pypsa_ocd.methods.newton import Newton
 

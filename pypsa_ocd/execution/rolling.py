@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.big_m import COMMITTABLE
-from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.networks import CYCLIC, LEVEL, active, series
-from pypsa_ocd.inputs.windows import Span, Window
+from pypsa_ocd.cases.big_m import COMMITTABLE
+from pypsa_ocd.cases.case import Case
 from pypsa_ocd.market.model import MarketModel, Stage
+from pypsa_ocd.networks.components import CYCLIC, LEVEL, active, series
+from pypsa_ocd.options.windows import Span, Window
 from pypsa_ocd.results.outcome import STARTS, Records
 
 

@@ -10,10 +10,10 @@ from pypsa_ocd.execution.choices import Aim, Fixing
 from pypsa_ocd.execution.crew import Crew
 from pypsa_ocd.execution.operator import Amend, Operator
 from pypsa_ocd.execution.progress import Progress
-from pypsa_ocd.inputs.rules import Rules
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.methods.team import Ask
+from pypsa_ocd.options.rules import Rules
 from pypsa_ocd.security.desk import Desk
 from pypsa_ocd.security.messages import TOLERANCE, Review
 

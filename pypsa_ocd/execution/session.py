@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from pypsa_ocd.areas.terms import check_agreement
+from pypsa_ocd.cases.big_m import agree_on_big_m
 from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.execution.attempts import Attempts
 from pypsa_ocd.execution.choices import Aim
@@ -15,12 +16,11 @@ from pypsa_ocd.execution.progress import Progress
 from pypsa_ocd.execution.rounds import Rounds
 from pypsa_ocd.execution.search import Search
 from pypsa_ocd.execution.sizing import Extent
-from pypsa_ocd.inputs.big_m import agree_on_big_m
-from pypsa_ocd.inputs.windows import Span, spans
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.choice import Method
 from pypsa_ocd.methods.run import Run
 from pypsa_ocd.methods.team import Ask
+from pypsa_ocd.options.windows import Span, spans
 from pypsa_ocd.security.desk import Desk
 
 Found = TypeVar("Found")

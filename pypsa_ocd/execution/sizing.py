@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from pypsa_ocd.areas.terms import Terms
+from pypsa_ocd.cases.size import Size
 from pypsa_ocd.errors import listed
-from pypsa_ocd.inputs.memory import gibibytes
-from pypsa_ocd.inputs.size import Size
+from pypsa_ocd.execution.memory import gibibytes
 from pypsa_ocd.methods.choice import Method
 from pypsa_ocd.methods.newton import Admit, Newton
 from pypsa_ocd.methods.newton.messages import Planned

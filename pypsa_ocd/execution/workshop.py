@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.areas.terms import state_terms
+from pypsa_ocd.cases.case import Case
 from pypsa_ocd.execution.blocks import Block, split_market
 from pypsa_ocd.execution.rolling import Relay
-from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.windows import Span, spans
 from pypsa_ocd.market.building import build_market
 from pypsa_ocd.market.formulation import Market
+from pypsa_ocd.options.windows import Span, spans
 from pypsa_ocd.results.outcome import (
     CURTAILED,
     Outcome,

@@ -16,14 +16,13 @@ import pandas as pd
 
 from pypsa_ocd.areas.cloning import is_local
 from pypsa_ocd.areas.ties import own_ties
-from pypsa_ocd.inputs.networks import CAPACITY, PASSIVE, series
-from pypsa_ocd.inputs.uncertainty import TRIPPED
-from pypsa_ocd.inputs.windows import OPERATIONAL_LIMITS
 from pypsa_ocd.market.conventions import BALANCE, global_constraint
 from pypsa_ocd.market.flows import POTENTIAL, Grid, flow, phase_shift, potential
 from pypsa_ocd.market.model import Family, MarketModel, Stage
 from pypsa_ocd.market.owners import asset_owners
 from pypsa_ocd.market.wording import NAME_SEPARATOR
+from pypsa_ocd.networks.components import CAPACITY, OPERATIONAL_LIMITS, PASSIVE, series
+from pypsa_ocd.scenarios.uncertainty import TRIPPED
 from pypsa_ocd.solvers.scales import magnitude
 
 

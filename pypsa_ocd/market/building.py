@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_ocd.cases.case import Case, ExtraFunctionality
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.inputs.case import Case, ExtraFunctionality
-from pypsa_ocd.inputs.native import join_native
-from pypsa_ocd.inputs.networks import (
+from pypsa_ocd.market.conventions import BIG_M_HOOK, check_model, unexpected
+from pypsa_ocd.market.formulation import Market, formulate
+from pypsa_ocd.market.template import Template, read_template
+from pypsa_ocd.networks.components import (
     ASSETS,
     CONTROLLABLE,
     active,
@@ -21,9 +23,7 @@ from pypsa_ocd.inputs.networks import (
     series,
     subset,
 )
-from pypsa_ocd.market.conventions import BIG_M_HOOK, check_model, unexpected
-from pypsa_ocd.market.formulation import Market, formulate
-from pypsa_ocd.market.template import Template, read_template
+from pypsa_ocd.scenarios.native import join_native
 
 PLACEHOLDER = "placeholder at "
 

@@ -5,7 +5,7 @@ from zlib import crc32
 
 import numpy as np
 
-from pypsa_ocd.inputs.big_m import COMMITTABLE
+from pypsa_ocd.cases.big_m import COMMITTABLE
 from pypsa_ocd.market.conventions import start_up_rows
 from pypsa_ocd.market.model import MarketModel, Stage
 

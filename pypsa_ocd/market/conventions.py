@@ -14,7 +14,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_ocd.errors import listed
-from pypsa_ocd.inputs.networks import CAPACITY, LEVEL, PASSIVE, STORAGE, active
+from pypsa_ocd.networks.components import CAPACITY, LEVEL, PASSIVE, STORAGE, active
 
 BALANCE = "Bus-nodal_balance"
 BALANCE_PARTS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance")  # by how meshed a bus is

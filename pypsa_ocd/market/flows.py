@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.grid import (
+from pypsa_ocd.market.conventions import CYCLES, power_variable
+from pypsa_ocd.market.model import MarketModel, Stage, Term
+from pypsa_ocd.networks.physics import (
     flow_laws,
     islands,
     nominal_potential,
     open_branches,
     voltage_limits,
 )
-from pypsa_ocd.market.conventions import CYCLES, power_variable
-from pypsa_ocd.market.model import MarketModel, Stage, Term
 
 POTENTIAL = "Grid-potential"
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_ocd.cases.case import Case
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.inputs.case import Case
 from pypsa_ocd.market.border import Shared, define_border
 from pypsa_ocd.market.designs import define_frozen_flows, hold_day_ahead
 from pypsa_ocd.market.flows import Grid, define_flow_laws, survey_grid

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pypsa_ocd.inputs.grid import electric_buses
-from pypsa_ocd.inputs.networks import active
-from pypsa_ocd.inputs.uncertainty import DEMAND
 from pypsa_ocd.market.conventions import BALANCE
 from pypsa_ocd.market.model import MarketModel, Stage
+from pypsa_ocd.networks.components import active
+from pypsa_ocd.networks.physics import electric_buses
+from pypsa_ocd.scenarios.uncertainty import DEMAND
 
 
 def define_demand_and_shedding(model: MarketModel) -> None:

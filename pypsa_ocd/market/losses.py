@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.inputs.losses import largest_size, resistances
-from pypsa_ocd.inputs.networks import CAPACITY
 from pypsa_ocd.market.conventions import BALANCE, power_limits, power_variable
 from pypsa_ocd.market.flows import flow
 from pypsa_ocd.market.model import MarketModel, Stage
+from pypsa_ocd.networks.components import CAPACITY
+from pypsa_ocd.options.losses import largest_size, resistances
 
 CURVE = "loss_curve"
 LOSSY = ("Line", "Transformer", "Link")

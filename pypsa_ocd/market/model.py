@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.cases.case import Case
 from pypsa_ocd.solvers.programme import Entries, Programme, Ranges, stack
 
 _CANCELLED = 1e-13  # what is left of two terms that were meant to cancel

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pypsa_ocd.inputs.networks import ASSETS, home_bus
 from pypsa_ocd.market.conventions import unexpected
 from pypsa_ocd.market.model import MarketModel
+from pypsa_ocd.networks.components import ASSETS, home_bus
 from pypsa_ocd.solvers.programme import Programme
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
-from pypsa_ocd.inputs.grid import electric_buses
-from pypsa_ocd.inputs.uncertainty import AVAILABILITY, TRIPPED
 from pypsa_ocd.market.conventions import power_limits
 from pypsa_ocd.market.model import MarketModel, Stage, Term
+from pypsa_ocd.networks.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
+from pypsa_ocd.networks.physics import electric_buses
+from pypsa_ocd.scenarios.uncertainty import AVAILABILITY, TRIPPED
 
 SIGN = {"up": 1.0, "down": -1.0}
 

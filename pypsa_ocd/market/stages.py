@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_ocd.inputs.windows import OPERATIONAL_LIMITS
 from pypsa_ocd.market.conventions import BALANCE, COMMITMENT, global_constraint
 from pypsa_ocd.market.model import MarketModel, Stage
 from pypsa_ocd.market.reserves import inflexible_units
 from pypsa_ocd.market.template import Template
+from pypsa_ocd.networks.components import OPERATIONAL_LIMITS
 from pypsa_ocd.solvers.programme import Entries, Ranges
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.networks import CYCLIC, LEVEL, series
 from pypsa_ocd.market.conventions import energy_balance
 from pypsa_ocd.market.model import MarketModel, Stage
 from pypsa_ocd.market.reserves import split_units
+from pypsa_ocd.networks.components import CYCLIC, LEVEL, series
 
 
 def define_storage(model: MarketModel) -> None:

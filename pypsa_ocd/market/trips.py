@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from pypsa_ocd.inputs.uncertainty import CAN_TRIP, TRIPPED
 from pypsa_ocd.market.conventions import PIECEWISE
 from pypsa_ocd.market.model import MarketModel, Stage
+from pypsa_ocd.scenarios.uncertainty import CAN_TRIP, TRIPPED
 
 # A reservoir still fills and drains, and a cost still follows from the power.
 _STILL_HOLDS = re.compile(

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pypsa_ocd.inputs.uncertainty import AVAILABILITY
 from pypsa_ocd.market.conventions import GENERATOR_LIMITS
 from pypsa_ocd.market.model import MarketModel, Stage, Term
+from pypsa_ocd.scenarios.uncertainty import AVAILABILITY
 
 
 def define_availability(model: MarketModel) -> None:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pypsa_ocd.inputs.networks import quiet
 from pypsa_ocd.methods.border import Border, Subproblem
 from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.methods.team import Ask, Team
+from pypsa_ocd.networks.components import quiet
 from pypsa_ocd.solvers.backends import Ending, open_solver
 from pypsa_ocd.solvers.optimality import relative_errors
 from pypsa_ocd.solvers.programme import Flat, Solution

@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.bids import DIRECTIONS, reserve_columns
-from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.grid import (
+from pypsa_ocd.cases.case import Case
+from pypsa_ocd.market.conventions import power_variable
+from pypsa_ocd.market.model import Stage
+from pypsa_ocd.networks.bids import DIRECTIONS, reserve_columns
+from pypsa_ocd.networks.components import BRANCHES, CAPACITY, STORAGE, home_bus
+from pypsa_ocd.networks.physics import (
     BRANCH_INDEX,
     flow_laws,
     islands,
     nominal_potential,
     voltage_limits,
 )
-from pypsa_ocd.inputs.networks import BRANCHES, CAPACITY, STORAGE, home_bus
-from pypsa_ocd.inputs.uncertainty import AVAILABILITY, TRIPPED
-from pypsa_ocd.market.conventions import power_variable
-from pypsa_ocd.market.model import Stage
 from pypsa_ocd.results.outcome import SCHEDULE, Outcome, join_records, stage_index
 from pypsa_ocd.results.result import Result
 from pypsa_ocd.results.summary import Record, Summary, draw_account, summarise
@@ -32,6 +31,7 @@ from pypsa_ocd.results.tables import (
     StageTables,
     basis_of,
 )
+from pypsa_ocd.scenarios.uncertainty import AVAILABILITY, TRIPPED
 
 _DETAILS = ("p_dispatch", "p_store", "state_of_charge", "spill", "e", "phase_shift", "loss")
 _DAY_AHEAD_DETAILS = ("status", "start_up", "shut_down")

@@ -2,9 +2,9 @@
 
 import pandas as pd
 
+from pypsa_ocd.cases.case import Case
 from pypsa_ocd.errors import listed, warn
-from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.networks import series
+from pypsa_ocd.networks.components import series
 from pypsa_ocd.results.outcome import LOSSES, Records
 from pypsa_ocd.solvers.scales import typical
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.areas.ties import find_ties
+from pypsa_ocd.cases.case import area_name
 from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.inputs.bids import DIRECTIONS, reserve_columns
-from pypsa_ocd.inputs.case import area_name
-from pypsa_ocd.inputs.grid import electric_buses
-from pypsa_ocd.inputs.networks import PASSIVE, STORAGE, home_bus
+from pypsa_ocd.networks.bids import DIRECTIONS, reserve_columns
+from pypsa_ocd.networks.components import PASSIVE, STORAGE, home_bus
+from pypsa_ocd.networks.physics import electric_buses
 from pypsa_ocd.results.colours import carrier_colours
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import Solved, stages_of

@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.inputs.grid import BRANCH_INDEX
-from pypsa_ocd.inputs.networks import BRANCHES, PASSIVE, active
+from pypsa_ocd.networks.components import BRANCHES, PASSIVE, active
+from pypsa_ocd.networks.physics import BRANCH_INDEX
 from pypsa_ocd.results.stage_view import StageView
 
 FULL = 0.999  # of the rating

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.networks import CONTROLLABLE
+from pypsa_ocd.networks.components import CONTROLLABLE
 from pypsa_ocd.results.summary import OPERATION
 from pypsa_ocd.results.tables import Solved, basis_of
 

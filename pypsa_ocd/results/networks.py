@@ -7,8 +7,9 @@ import pandas as pd
 import pypsa
 
 from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.inputs.bids import DIRECTIONS, reserve_columns
-from pypsa_ocd.inputs.networks import (
+from pypsa_ocd.market.model import Stage
+from pypsa_ocd.networks.bids import DIRECTIONS, reserve_columns
+from pypsa_ocd.networks.components import (
     ASSETS,
     BRANCHES,
     CAPACITY,
@@ -18,7 +19,6 @@ from pypsa_ocd.inputs.networks import (
     quiet,
     subset,
 )
-from pypsa_ocd.market.model import Stage
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import Solved, basis_of
 

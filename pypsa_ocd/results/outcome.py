@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.bids import BIDDERS, DIRECTIONS, read_bids
-from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.grid import nominal_potential
-from pypsa_ocd.inputs.networks import ASSETS, CAPACITY
+from pypsa_ocd.cases.case import Case
 from pypsa_ocd.market.conventions import BALANCE, global_constraint
 from pypsa_ocd.market.flows import POTENTIAL
 from pypsa_ocd.market.formulation import Market
 from pypsa_ocd.market.losses import loss_findings
 from pypsa_ocd.market.model import Family, MarketModel, Stage
 from pypsa_ocd.market.reserves import SIGN, net_power
+from pypsa_ocd.networks.bids import BIDDERS, DIRECTIONS, read_bids
+from pypsa_ocd.networks.components import ASSETS, CAPACITY
+from pypsa_ocd.networks.physics import nominal_potential
 from pypsa_ocd.security.records import BINDING, OUTAGE
 from pypsa_ocd.solvers.programme import Solution
 

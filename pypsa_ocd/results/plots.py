@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.inputs.bids import DIRECTIONS, reserve_columns
-from pypsa_ocd.inputs.horizon import select_snapshots
-from pypsa_ocd.inputs.networks import home_bus
 from pypsa_ocd.market.model import Stage
+from pypsa_ocd.networks.bids import DIRECTIONS, reserve_columns
+from pypsa_ocd.networks.components import home_bus
+from pypsa_ocd.networks.snapshots import select_snapshots
 from pypsa_ocd.results.charts import Charts
 from pypsa_ocd.results.colours import PALETTE, carrier_colours
 from pypsa_ocd.results.grid_map import draw_grid

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.grid import BRANCH_INDEX
-from pypsa_ocd.inputs.networks import home_bus
 from pypsa_ocd.market.model import Stage
+from pypsa_ocd.networks.components import home_bus
+from pypsa_ocd.networks.physics import BRANCH_INDEX
 from pypsa_ocd.results.outcome import adjusted
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import Solved, basis_of, stages_of

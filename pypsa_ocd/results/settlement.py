@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.bids import BIDDERS, DIRECTIONS, bidders, reserve_columns
-from pypsa_ocd.inputs.grid import BRANCH_INDEX, electric_buses
-from pypsa_ocd.inputs.networks import PASSIVE
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.market.reserves import SIGN
+from pypsa_ocd.networks.bids import BIDDERS, DIRECTIONS, bidders, reserve_columns
+from pypsa_ocd.networks.components import PASSIVE
+from pypsa_ocd.networks.physics import BRANCH_INDEX, electric_buses
 from pypsa_ocd.results.outcome import ADJUSTED_COSTS, LOSSES, SCHEDULE
 from pypsa_ocd.results.security import corrective_earnings
 from pypsa_ocd.results.stage_view import StageView

@@ -12,7 +12,7 @@ from openpyxl.styles import Font
 from openpyxl.utils import get_column_letter
 
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.inputs.netcdf import atomically
+from pypsa_ocd.files.netcdf import atomically
 from pypsa_ocd.results.security import security_tables
 from pypsa_ocd.results.settlement import settle
 from pypsa_ocd.results.storage import named_tables

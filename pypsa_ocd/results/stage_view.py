@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.networks import CAPACITY, CONTROLLABLE, PASSIVE, STORAGE, ports, rate_attr
-from pypsa_ocd.inputs.uncertainty import TRIPPED
 from pypsa_ocd.market.model import Stage
+from pypsa_ocd.networks.components import CAPACITY, CONTROLLABLE, PASSIVE, STORAGE, ports, rate_attr
 from pypsa_ocd.results.outcome import adjusted, stage_index
 from pypsa_ocd.results.tables import Solved, basis_of, stages_of
+from pypsa_ocd.scenarios.uncertainty import TRIPPED
 
 PORT_INDEX = ["component", "name", "port", "bus"]
 

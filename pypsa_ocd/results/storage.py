@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from pypsa_ocd.cases.case import Case
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.inputs import netcdf
-from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.rules import Rules
+from pypsa_ocd.files import netcdf
+from pypsa_ocd.options.rules import Rules
 from pypsa_ocd.results import migration
 from pypsa_ocd.results.tables import Basis, DayAhead, RealTime, Reserves, Solved, basis_of
 

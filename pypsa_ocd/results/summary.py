@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.areas.ties import find_ties
-from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.grid import BRANCH_INDEX
-from pypsa_ocd.inputs.networks import ASSETS, home_bus
-from pypsa_ocd.inputs.risk import premium
-from pypsa_ocd.inputs.rules import Rules
-from pypsa_ocd.inputs.windows import Span
+from pypsa_ocd.cases.case import Case
 from pypsa_ocd.market.conventions import power_variable
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.methods.run import Iteration, Run, Status
+from pypsa_ocd.networks.components import ASSETS, home_bus
+from pypsa_ocd.networks.physics import BRANCH_INDEX
+from pypsa_ocd.options.risk import premium
+from pypsa_ocd.options.rules import Rules
+from pypsa_ocd.options.windows import Span
 from pypsa_ocd.results.burning import burnt
 from pypsa_ocd.results.outcome import COST_KINDS, SCENARIO_COST, Outcome
 

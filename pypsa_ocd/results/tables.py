@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from pypsa_ocd.cases.case import Case
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.networks import STORAGE
 from pypsa_ocd.market.model import Stage
+from pypsa_ocd.networks.components import STORAGE
 from pypsa_ocd.results.outcome import CURTAILED, STARTS, Records
 from pypsa_ocd.results.summary import Summary
 

@@ -10,11 +10,11 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.grid import nominal_potential, voltage_limits
-from pypsa_ocd.inputs.networks import CAPACITY
-from pypsa_ocd.inputs.uncertainty import TRIPPED
 from pypsa_ocd.market.flows import POTENTIAL, Grid, flow, phase_shift
 from pypsa_ocd.market.model import MarketModel, Stage, Term
+from pypsa_ocd.networks.components import CAPACITY
+from pypsa_ocd.networks.physics import nominal_potential, voltage_limits
+from pypsa_ocd.scenarios.uncertainty import TRIPPED
 from pypsa_ocd.security.messages import NO_LIMIT, Kind
 from pypsa_ocd.security.patch import Patch
 

@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.areas.ties import find_ties
-from pypsa_ocd.inputs.case import Case
-from pypsa_ocd.inputs.grid import BRANCH_INDEX, flow_laws, islands, voltage_limits
-from pypsa_ocd.inputs.networks import PASSIVE, active, home_bus, series
-from pypsa_ocd.inputs.security import controllable_links, named_outages, phase_shifters
+from pypsa_ocd.cases.case import Case
+from pypsa_ocd.networks.components import PASSIVE, active, home_bus, series
+from pypsa_ocd.networks.physics import BRANCH_INDEX, flow_laws, islands, voltage_limits
+from pypsa_ocd.options.security import controllable_links, named_outages, phase_shifters
 from pypsa_ocd.security.messages import Kind
 from pypsa_ocd.solvers.scales import magnitude, typical
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_ocd.inputs.case import Case
+from pypsa_ocd.cases.case import Case
 from pypsa_ocd.market.border import Shared
 from pypsa_ocd.market.formulation import Market
 from pypsa_ocd.market.model import MarketModel, Stage

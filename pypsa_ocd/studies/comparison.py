@@ -9,18 +9,18 @@ import pandas as pd
 import pypsa
 
 from pypsa_ocd.areas.ties import find_ties
+from pypsa_ocd.cases.advice import advise
+from pypsa_ocd.cases.case import DEFAULT_VOLL, Case, prepare
 from pypsa_ocd.clearing import clear_case
 from pypsa_ocd.errors import InfeasibleError, InputError
-from pypsa_ocd.inputs.advice import advise
-from pypsa_ocd.inputs.case import DEFAULT_VOLL, Case, prepare
-from pypsa_ocd.inputs.design import Design
-from pypsa_ocd.inputs.networks import series, subset
-from pypsa_ocd.inputs.scenarios import Scenarios
-from pypsa_ocd.inputs.security import controllable_links
-from pypsa_ocd.inputs.uncertainty import AVAILABILITY, Uncertainty, align
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.methods.choice import Method
+from pypsa_ocd.networks.components import series, subset
+from pypsa_ocd.options.design import Design
+from pypsa_ocd.options.security import controllable_links
 from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.scenarios.given import Scenarios
+from pypsa_ocd.scenarios.uncertainty import AVAILABILITY, Uncertainty, align
 from pypsa_ocd.studies.evaluation import rebalance
 
 _COLUMNS = ["status", "total_cost", "reserve_up", "reserve_down", "spill", "shed"]

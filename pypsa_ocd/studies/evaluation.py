@@ -6,20 +6,20 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from pypsa_ocd.cases.case import DEFAULT_VOLL
+from pypsa_ocd.checks.settings import check_positive
 from pypsa_ocd.clearing import Extras, clear_case
 from pypsa_ocd.errors import InfeasibleError, InputError
-from pypsa_ocd.inputs.bids import DIRECTIONS, reserve_columns
-from pypsa_ocd.inputs.case import DEFAULT_VOLL
-from pypsa_ocd.inputs.checks import check_positive
-from pypsa_ocd.inputs.networks import BRANCHES, CAPACITY
-from pypsa_ocd.inputs.risk import premium
-from pypsa_ocd.inputs.scenarios import Scenarios
-from pypsa_ocd.inputs.uncertainty import Uncertainty, align
 from pypsa_ocd.market.conventions import power_variable
 from pypsa_ocd.market.model import Stage
+from pypsa_ocd.networks.bids import DIRECTIONS, reserve_columns
+from pypsa_ocd.networks.components import BRANCHES, CAPACITY
+from pypsa_ocd.options.risk import premium
 from pypsa_ocd.results.result import Result
 from pypsa_ocd.results.stage_view import StageView, part
 from pypsa_ocd.results.tables import RealTime, basis_of, cyclic_starts
+from pypsa_ocd.scenarios.given import Scenarios
+from pypsa_ocd.scenarios.uncertainty import Uncertainty, align
 
 _ROUNDING, _AFTER_OUTAGES = 1e-5, 1e-3  # MW by which a solver's schedule may miss its constraints
 _LEAST_SHED = 1e-5  # of the largest load; less is a solver's noise

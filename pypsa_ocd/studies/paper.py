@@ -16,11 +16,11 @@ import pandas as pd
 from pypsa_ocd import examples
 from pypsa_ocd.clearing import clear
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.inputs.netcdf import atomically
-from pypsa_ocd.inputs.readers.cells import read_sheets
-from pypsa_ocd.inputs.readers.scenario_table import read_scenarios
-from pypsa_ocd.inputs.readers.spellings import read_number
-from pypsa_ocd.inputs.readers.text import existing
+from pypsa_ocd.files.cells import read_sheets
+from pypsa_ocd.files.netcdf import atomically
+from pypsa_ocd.files.scenario_table import read_scenarios
+from pypsa_ocd.files.spellings import read_number
+from pypsa_ocd.files.text import existing
 from pypsa_ocd.results.plot_style import CHART_INCHES, MAP_INCHES, as_png
 from pypsa_ocd.results.result import Result
 

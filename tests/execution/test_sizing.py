@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import cases
 from pypsa_ocd import InputError, clear
-from pypsa_ocd.inputs import memory
+from pypsa_ocd.execution import memory
 
 GIB = 2**30
 

@@ -8,8 +8,8 @@ from pytest import approx
 
 from pypsa_ocd import clear, clear_areas, split
 from pypsa_ocd.areas.cloning import clone
-from pypsa_ocd.inputs.big_m import agree_on_big_m, magnitudes
-from pypsa_ocd.inputs.case import prepare
+from pypsa_ocd.cases.big_m import agree_on_big_m, magnitudes
+from pypsa_ocd.cases.case import prepare
 from pypsa_ocd.market.building import PLACEHOLDER, build_market
 from pypsa_ocd.market.conventions import BALANCE, check_model
 from tests.small_cases import lopf, two_buses

@@ -5,8 +5,8 @@ from pytest import approx
 from benchmarks import cases
 from pypsa_ocd import OCD, ConvergenceWarning, InputError, clear
 from pypsa_ocd.areas.cloning import clone
+from pypsa_ocd.cases.case import prepare
 from pypsa_ocd.execution.blocks import split_market
-from pypsa_ocd.inputs.case import prepare
 from pypsa_ocd.market.building import build_market
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.central import OpenBook, _join

@@ -6,9 +6,9 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.case import prepare
-from pypsa_ocd.inputs.grid import flow_laws
+from pypsa_ocd.cases.case import prepare
 from pypsa_ocd.market.building import build_market
+from pypsa_ocd.networks.physics import flow_laws
 from pypsa_ocd.solvers.backends import Clarabel, Ending
 from pypsa_ocd.solvers.scales import Scales
 

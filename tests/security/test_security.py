@@ -11,8 +11,8 @@ from pytest import approx
 import pypsa_ocd
 from benchmarks import cases
 from pypsa_ocd import InfeasibleError, InputError, Security, clear
+from pypsa_ocd.cases.case import prepare
 from pypsa_ocd.cli import main
-from pypsa_ocd.inputs.case import prepare
 from tests.random_grids import random_market
 from tests.security.copied_grid import branches_of, copied_grid_cost, default_outages
 from tests.small_cases import dc_triangle, fork, shared

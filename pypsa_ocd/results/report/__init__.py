@@ -9,7 +9,7 @@ import jinja2
 import pandas as pd
 from markupsafe import Markup
 
-from pypsa_ocd.inputs.netcdf import atomically
+from pypsa_ocd.files.netcdf import atomically
 from pypsa_ocd.results.colours import PALETTE
 from pypsa_ocd.results.plot_style import as_png
 from pypsa_ocd.results.plots import Plots

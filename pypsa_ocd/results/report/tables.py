@@ -3,16 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.bids import BIDDERS, DIRECTIONS, read_bids
-from pypsa_ocd.inputs.grid import BRANCH_INDEX
-from pypsa_ocd.inputs.networks import CAPACITY, active, home_bus, notes
-from pypsa_ocd.inputs.uncertainty import AVAILABILITY, DEMAND
 from pypsa_ocd.market.model import Stage
+from pypsa_ocd.networks.bids import BIDDERS, DIRECTIONS, read_bids
+from pypsa_ocd.networks.components import CAPACITY, active, home_bus, notes
+from pypsa_ocd.networks.physics import BRANCH_INDEX
 from pypsa_ocd.results.geography import FULL, branch_table, loading
 from pypsa_ocd.results.security import security_tables
 from pypsa_ocd.results.settlement import Settlement
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import Solved, basis_of
+from pypsa_ocd.scenarios.uncertainty import AVAILABILITY, DEMAND
 
 _BUILT = 5e-3  # MW; less is a solver's noise
 

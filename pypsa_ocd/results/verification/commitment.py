@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.big_m import COMMITTABLE
+from pypsa_ocd.cases.big_m import COMMITTABLE
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.verification.violations import Violation, Violations
 

@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.areas.ties import find_ties
-from pypsa_ocd.inputs.bids import BIDDERS, DIRECTIONS, bound_units, read_bids, reserve_columns
-from pypsa_ocd.inputs.grid import (
+from pypsa_ocd.market.model import Stage
+from pypsa_ocd.networks.bids import BIDDERS, DIRECTIONS, bound_units, read_bids, reserve_columns
+from pypsa_ocd.networks.components import CONTROLLABLE, CYCLIC, LEVEL, PASSIVE, STORAGE
+from pypsa_ocd.networks.physics import (
     BRANCH_INDEX,
     electric_buses,
     flow_laws,
     open_branches,
     voltage_limits,
 )
-from pypsa_ocd.inputs.losses import largest_size, resistances
-from pypsa_ocd.inputs.networks import CONTROLLABLE, CYCLIC, LEVEL, PASSIVE, STORAGE
-from pypsa_ocd.market.model import Stage
+from pypsa_ocd.options.losses import largest_size, resistances
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import basis_of, cyclic_starts
 from pypsa_ocd.results.verification.violations import (

@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from pypsa_ocd.inputs.grid import BRANCH_INDEX, flow_laws, voltage_limits
-from pypsa_ocd.inputs.networks import PASSIVE
-from pypsa_ocd.inputs.security import Asset, controllable_links, named_outages
 from pypsa_ocd.market.model import Stage
+from pypsa_ocd.networks.components import PASSIVE
+from pypsa_ocd.networks.physics import BRANCH_INDEX, flow_laws, voltage_limits
+from pypsa_ocd.options.security import Asset, controllable_links, named_outages
 from pypsa_ocd.results.security import security_tables
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.verification.hourly import power_range

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.inputs.networks import CAPACITY, CYCLIC, LEVEL, active, home_bus
-from pypsa_ocd.inputs.uncertainty import TRIPPED
+from pypsa_ocd.networks.components import CAPACITY, CYCLIC, LEVEL, active, home_bus
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.verification.violations import (
     Violation,
@@ -15,6 +14,7 @@ from pypsa_ocd.results.verification.violations import (
     mismatch_allowed,
     outside,
 )
+from pypsa_ocd.scenarios.uncertainty import TRIPPED
 
 # A list of terms: by scenario what each adds up to, and by how much 1 MW can change it.
 Terms = list[tuple[np.ndarray, float]]

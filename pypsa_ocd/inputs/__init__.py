@@ -1,1 +1,0 @@
-"""Scenarios, bids, checks and file readers: what turns a user's data into a case."""

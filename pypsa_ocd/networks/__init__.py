@@ -1,0 +1,1 @@
+"""Reading PyPSA networks: their components, physics, snapshots and bids."""

@@ -1,0 +1,1 @@
+"""The options that shape a market, such as security, risk and losses."""
