@@ -64,3 +64,9 @@ def couples_snapshots(n: pypsa.Network) -> bool:
         if units.committable.any() or delayed or any(r.any(axis=None) for r in ramps):
             return True
     return False
+
+
+def mean_over_snapshots(n: pypsa.Network, table: pd.DataFrame) -> pd.Series:
+    """Return each column's mean, with a row per snapshot and their weights in the objective."""
+    hours = n.snapshot_weightings.objective.to_numpy()
+    return table.mul(hours, axis=0).sum() / hours.sum()

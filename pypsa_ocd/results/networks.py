@@ -8,7 +8,6 @@ import pypsa
 
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.market.model import Stage
-from pypsa_ocd.networks.bids import DIRECTIONS, reserve_columns
 from pypsa_ocd.networks.components import (
     ASSETS,
     BRANCHES,
@@ -20,7 +19,7 @@ from pypsa_ocd.networks.components import (
     subset,
 )
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import Solved, basis_of
+from pypsa_ocd.results.tables import Solved, basis_of, reserves_by_component
 
 
 def scenario_position(solved: Solved, scenario: Any) -> int:
@@ -62,10 +61,10 @@ def to_network(solved: Solved, scenario: Any = None) -> pypsa.Network:
     for name, table in (scheduled | view.tables.details).items():
         component, attr = name.replace("phase_shift", "phase_shift_opt").split("-")
         write(component, attr, table)
-    for component, labels in reserve_columns(n).items():
-        for way in DIRECTIONS if len(labels) else ():
-            table = getattr(solved.reserves, way)[labels].set_axis(labels.index, axis=1)
-            write(component, f"reserve_{way}", view.repeat(table))
+    for component, tables in reserves_by_component(solved).items():
+        for way, table in tables.items():
+            if not table.empty:
+                write(component, f"reserve_{way}", view.repeat(table))
 
     injections, is_dc = view.injections(), (n.buses.carrier == "DC").to_numpy()
     is_line = injections.columns.get_level_values("component").isin(PASSIVE)

@@ -13,7 +13,7 @@ from pypsa_ocd.errors import InputError
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.networks.bids import DIRECTIONS, reserve_columns
 from pypsa_ocd.networks.components import home_bus
-from pypsa_ocd.networks.snapshots import select_snapshots
+from pypsa_ocd.networks.snapshots import mean_over_snapshots, select_snapshots
 from pypsa_ocd.results.charts import Charts
 from pypsa_ocd.results.colours import PALETTE, carrier_colours
 from pypsa_ocd.results.grid_map import draw_grid
@@ -166,8 +166,7 @@ class Plots:
         return select_snapshots(self._case.network, None if snapshot is None else [snapshot])[0]
 
     def _mean(self, table: pd.DataFrame) -> pd.Series:
-        hours = self._case.network.snapshot_weightings.objective
-        return table.mul(hours.to_numpy(), axis=0).sum() / hours.sum()
+        return mean_over_snapshots(self._case.network, table)
 
     def _bars(
         self,

@@ -10,6 +10,7 @@ from pypsa_ocd.market.reserves import SIGN
 from pypsa_ocd.networks.bids import BIDDERS, DIRECTIONS, bidders, reserve_columns
 from pypsa_ocd.networks.components import PASSIVE
 from pypsa_ocd.networks.physics import BRANCH_INDEX, electric_buses
+from pypsa_ocd.networks.snapshots import mean_over_snapshots
 from pypsa_ocd.results.outcome import ADJUSTED_COSTS, LOSSES, SCHEDULE
 from pypsa_ocd.results.security import corrective_earnings
 from pypsa_ocd.results.stage_view import StageView
@@ -169,7 +170,6 @@ def _reserves(
     view: StageView, deviations: pd.DataFrame, by_port: pd.DataFrame, areas: pd.Index
 ) -> pd.DataFrame:
     n, solved = view.n, view.solved
-    hours = n.snapshot_weightings.objective
 
     def by_area(table: pd.DataFrame, area: pd.Series) -> pd.DataFrame:
         return table.T.groupby(area.to_numpy()).sum().T.reindex(columns=areas, fill_value=0.0)
@@ -191,10 +191,9 @@ def _reserves(
         )
         abroad = np.minimum(deployed, (SIGN[way] * export).clip(lower=0))
         held = by_area(getattr(solved.reserves, way)[home.index], home)
-        table[f"{way}_held"] = hours @ held / hours.sum()
-        table[f"{way}_held_for_others"] = (
-            hours.to_numpy() @ view.cube(abroad).max(axis=0) / hours.sum()
-        )
+        table[f"{way}_held"] = mean_over_snapshots(n, held)
+        most = pd.DataFrame(view.cube(abroad).max(axis=0), columns=areas)
+        table[f"{way}_held_for_others"] = mean_over_snapshots(n, most)
         table[f"{way}_deployed"] = view.expected(deployed)
         table[f"{way}_deployed_for_others"] = view.expected(abroad)
     return pd.DataFrame(table, areas)

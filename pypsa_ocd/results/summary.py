@@ -15,6 +15,7 @@ from pypsa_ocd.market.model import Stage
 from pypsa_ocd.methods.run import Iteration, Run, Status
 from pypsa_ocd.networks.components import ASSETS, home_bus
 from pypsa_ocd.networks.physics import BRANCH_INDEX
+from pypsa_ocd.networks.snapshots import mean_over_snapshots
 from pypsa_ocd.options.risk import premium
 from pypsa_ocd.options.rules import Rules
 from pypsa_ocd.options.windows import Span
@@ -159,11 +160,9 @@ def draw_account(case: Case, outcome: Outcome) -> Account:
     areas, kinds = pd.Index(case.areas, name="area"), pd.Index(COST_KINDS, name="kind")
     kinds = kinds if case.rules.security else kinds.drop("security")
 
-    weights = n.snapshot_weightings.objective
-
     def mean(name: str) -> pd.Series:
         table = outcome.tables.get((Stage.DAY_AHEAD, name), pd.DataFrame(index=n.snapshots))
-        return table.mul(weights, axis=0).sum() / weights.sum()
+        return mean_over_snapshots(n, table)
 
     ties = find_ties(n).drop_duplicates(BRANCH_INDEX).astype(dict.fromkeys(BRANCH_INDEX, str))
     flows = {c: mean(power_variable(c)) for c in ties.component.unique()}

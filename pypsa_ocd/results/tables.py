@@ -7,6 +7,7 @@ import pandas as pd
 from pypsa_ocd.cases.case import Case
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.market.model import Stage
+from pypsa_ocd.networks.bids import DIRECTIONS, reserve_columns
 from pypsa_ocd.networks.components import STORAGE
 from pypsa_ocd.results.outcome import CURTAILED, STARTS, Records
 from pypsa_ocd.results.summary import Summary
@@ -115,6 +116,17 @@ def basis_of(solved: Solved, whole: bool = True) -> Basis:
             "flows and prices. Use collect() on what clear_areas() returned."
         )
     return solved._basis
+
+
+def reserves_by_component(solved: Solved) -> dict[str, dict[str, pd.DataFrame]]:
+    """Return the reserves by component and direction, under the units' own names."""
+    return {
+        component: {
+            way: getattr(solved.reserves, way)[labels].set_axis(labels.index, axis=1)
+            for way in DIRECTIONS
+        }
+        for component, labels in reserve_columns(basis_of(solved).case.network).items()
+    }
 
 
 def cyclic_starts(basis: Basis) -> dict[str, pd.Series]:

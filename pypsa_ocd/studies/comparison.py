@@ -16,6 +16,7 @@ from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.market.model import Stage
 from pypsa_ocd.methods.choice import Method
 from pypsa_ocd.networks.components import series, subset
+from pypsa_ocd.networks.snapshots import mean_over_snapshots
 from pypsa_ocd.options.design import Design
 from pypsa_ocd.options.security import controllable_links
 from pypsa_ocd.results.stage_view import StageView
@@ -126,10 +127,10 @@ def _figures(
     }
     if not len(case.uncertainty):
         return found
-    view, hours = StageView(result, Stage.REAL_TIME), case.network.snapshot_weightings.objective
+    view = StageView(result, Stage.REAL_TIME)
     return found | {
-        "reserve_up": hours @ decided.reserves.up.sum(axis=1) / hours.sum(),
-        "reserve_down": hours @ decided.reserves.down.sum(axis=1) / hours.sum(),
+        "reserve_up": mean_over_snapshots(case.network, decided.reserves.up).sum(),
+        "reserve_down": mean_over_snapshots(case.network, decided.reserves.down).sum(),
         "spill": view.expected(result.real_time.spill).sum(),
         "shed": view.expected(result.real_time.shed).sum(),
     }

@@ -12,12 +12,11 @@ from pypsa_ocd.clearing import Extras, clear_case
 from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.market.conventions import power_variable
 from pypsa_ocd.market.model import Stage
-from pypsa_ocd.networks.bids import DIRECTIONS, reserve_columns
 from pypsa_ocd.networks.components import BRANCHES, CAPACITY
 from pypsa_ocd.options.risk import premium
 from pypsa_ocd.results.result import Result
 from pypsa_ocd.results.stage_view import StageView, part
-from pypsa_ocd.results.tables import RealTime, basis_of, cyclic_starts
+from pypsa_ocd.results.tables import RealTime, basis_of, cyclic_starts, reserves_by_component
 from pypsa_ocd.scenarios.given import Scenarios
 from pypsa_ocd.scenarios.uncertainty import Uncertainty, align
 
@@ -160,10 +159,8 @@ def _decisions(result: Result) -> dict[str, pd.DataFrame]:
     held = {"Generator-p": day_ahead.dispatch, "Store-p": part(day_ahead.storage, "Store")}
     held |= {power_variable(c): part(day_ahead.flows, c) for c in BRANCHES}
     held |= {f"{c}-{size}": part(result.capacities.to_frame().T, c) for c, size in CAPACITY.items()}
-    for component, labels in reserve_columns(basis_of(result).case.network).items():
-        for way in DIRECTIONS:
-            table = getattr(result.reserves, way)[labels]
-            held[f"{component}-reserve_{way}"] = table.set_axis(labels.index, axis=1)
+    for component, tables in reserves_by_component(result).items():
+        held |= {f"{component}-reserve_{way}": table for way, table in tables.items()}
     return held | day_ahead.details
 
 

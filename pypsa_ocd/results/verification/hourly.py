@@ -7,7 +7,7 @@ import pandas as pd
 
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.market.model import Stage
-from pypsa_ocd.networks.bids import BIDDERS, DIRECTIONS, bound_units, read_bids, reserve_columns
+from pypsa_ocd.networks.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
 from pypsa_ocd.networks.components import CONTROLLABLE, CYCLIC, LEVEL, PASSIVE, STORAGE
 from pypsa_ocd.networks.physics import (
     BRANCH_INDEX,
@@ -18,7 +18,7 @@ from pypsa_ocd.networks.physics import (
 )
 from pypsa_ocd.options.losses import largest_size, resistances
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import basis_of, cyclic_starts
+from pypsa_ocd.results.tables import basis_of, cyclic_starts, reserves_by_component
 from pypsa_ocd.results.verification.violations import (
     Violation,
     Violations,
@@ -189,15 +189,13 @@ def voltages(view: StageView) -> Violations:
 def reserves(view: StageView) -> Violations:
     """Check bids, headroom and deployment."""
     solved, n = view.solved, view.n
-    electric, columns = electric_buses(n, view.case.electric_carriers), reserve_columns(n)
+    electric, bought = electric_buses(n, view.case.electric_carriers), reserves_by_component(solved)
     for component in BIDDERS:
         names = bound_units(n, component, electric, solved.real_time.spill.columns)
-        labels, power = columns[component], view.power(component)
+        power = view.power(component)
         up, down = (
-            view.repeat(
-                getattr(solved.reserves, way)[labels].set_axis(labels.index, axis=1)
-            ).reindex(columns=power.columns, fill_value=0.0)
-            for way in DIRECTIONS
+            view.repeat(table).reindex(columns=power.columns, fill_value=0.0)
+            for table in bought[component].values()
         )
         if view.is_real_time:
             schedule = view.repeat(StageView(solved, Stage.DAY_AHEAD).power(component))
