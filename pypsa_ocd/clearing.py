@@ -22,7 +22,7 @@ from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.execution.operator import Operator
 from pypsa_ocd.execution.placement import place_case
 from pypsa_ocd.execution.progress import Observer, Progress, follow
-from pypsa_ocd.execution.running import connect, runner, warn_about
+from pypsa_ocd.execution.running import clear_lanes, connect, warn_about
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, read_method
 from pypsa_ocd.networks.snapshots import couples_snapshots
@@ -156,18 +156,24 @@ def clear_case(
         bool(coupled),
         cluster.memories() if cluster else [],
     )
-    with runner(settings, progress or Progress(), record, cluster) as running:
-        done = running.run(lanes, lambda session: session.crew.fetch(Operator.hand_over))
-    sessions = [session for session, _ in done]
-    warn_about(sessions)
+    done = clear_lanes(
+        lanes,
+        lambda clearing: clearing.messenger.fetch(Operator.hand_over),
+        settings,
+        progress or Progress(),
+        record,
+        cluster,
+    )
+    clearings = [clearing for clearing, _ in done]
+    warn_about(clearings)
     outcomes = [join_outcomes(list(chain(*by_workshop)), axis=1) for _, by_workshop in done]
-    runs = [run for session in sessions for run in session.runs]
+    runs = [run for clearing in clearings for run in clearing.runs]
     kept = keep_record(runs, case.uncertainty.probabilities.index, n.snapshots)
-    if (cleared := sum(session.cleared for session in sessions)) < len(n.snapshots):
+    if (cleared := sum(clearing.cleared for clearing in clearings)) < len(n.snapshots):
         case = case.during(n.snapshots[:cleared])
     result = assemble(case, join_outcomes(outcomes, axis=0), kept, customised=extras is not None)
     warn_about_burning(burnt(case, basis_of(result).records), "on branch")
-    return sessions[0].deliver(result)
+    return clearings[0].deliver(result)
 
 
 def _read_extras(

@@ -15,11 +15,11 @@ from pypsa_ocd.areas.ties import check_ties
 from pypsa_ocd.cases.advice import advise
 from pypsa_ocd.cases.case import DEFAULT_VOLL, area_name, prepare
 from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.execution.clearing import Clearing
 from pypsa_ocd.execution.operator import RESULT_FILE, Operator
 from pypsa_ocd.execution.placement import place_folders
 from pypsa_ocd.execution.progress import Observer, follow
-from pypsa_ocd.execution.running import connect, runner, warn_about
-from pypsa_ocd.execution.session import Session
+from pypsa_ocd.execution.running import clear_lanes, connect, warn_about
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, read_method
 from pypsa_ocd.results.assembly import join_results
@@ -121,26 +121,26 @@ def clear_areas(
         allowed = {area: (area,) for area in folders}
     placement = place_folders(folders, allowed, cluster.count if cluster else lambda _: 1)
 
-    def file(session: Session) -> Summary:
-        market = session.terms[session.crew.areas[0]].market
-        kept = keep_record(session.runs, market["scenarios"], pd.Index(market["snapshots"]))
-        orders = {area: kept.seen_by(own.ties) for area, own in session.terms.items()}
-        accounts = list(session.crew.tell(Operator.file, orders).values())
+    def file(clearing: Clearing) -> Summary:
+        market = clearing.terms[clearing.messenger.areas[0]].market
+        kept = keep_record(clearing.runs, market["scenarios"], pd.Index(market["snapshots"]))
+        orders = {area: kept.seen_by(own.ties) for area, own in clearing.terms.items()}
+        accounts = list(clearing.messenger.tell(Operator.file, orders).values())
         warn_about_burning(pd.Series([own.burnt for own in accounts], list(orders)), "in area")
-        return summarise(kept, accounts, session.rules, np.array(market["probabilities"]))
+        return summarise(kept, accounts, clearing.rules, np.array(market["probabilities"]))
 
-    with follow(progress) as watch, runner(settings, watch, record, cluster) as running:
-        ((session, summary),) = running.run([placement], file)
-    warn_about([session])
+    with follow(progress) as watch:
+        ((clearing, summary),) = clear_lanes([placement], file, settings, watch, record, cluster)
+    warn_about([clearing])
     files = {area: folder / RESULT_FILE for area, folder in folders.items()}
-    homes = session.crew.homes()  # results lie on the machine that wrote them
+    homes = clearing.messenger.homes()  # results lie on the machine that wrote them
 
     def fetch(area: str) -> Result:
         if cluster is None:
             return load(files[area])
         return cluster.run(area, (homes[area],), load, files[area])
 
-    return session.deliver(BorderResult(**vars(summary), paths=files, _fetch=fetch))
+    return clearing.deliver(BorderResult(**vars(summary), paths=files, _fetch=fetch))
 
 
 def _read_workers(

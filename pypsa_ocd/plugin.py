@@ -18,7 +18,7 @@ from pypsa_ocd.market.losses import LOSSY
 from pypsa_ocd.market.model import Family, Stage
 from pypsa_ocd.market.risk import define_risk
 from pypsa_ocd.market.template import read_template
-from pypsa_ocd.methods.team import Reply
+from pypsa_ocd.methods.messenger import Reply
 from pypsa_ocd.networks.components import quiet
 from pypsa_ocd.options.rules import Rules
 from pypsa_ocd.scenarios.given import Scenarios

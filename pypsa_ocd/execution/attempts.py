@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.execution.crew import Crew
 from pypsa_ocd.execution.diagnosis import Diagnosis
+from pypsa_ocd.execution.messengers import BaseMessenger
 from pypsa_ocd.execution.operator import Operator, Prime
 from pypsa_ocd.execution.progress import Progress, Unhurried
 from pypsa_ocd.execution.recasting import Form
@@ -15,10 +15,10 @@ from pypsa_ocd.execution.sizing import Extent, MisfitError, admission
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, name_of, run_method
+from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.methods.newton import Newton
 from pypsa_ocd.methods.ocd import OCD
 from pypsa_ocd.methods.run import Run, Status
-from pypsa_ocd.methods.team import Ask
 
 _BETTER_THAN_OCD = 1e-4  # a relative error that `ocd` could not be trusted to improve on
 # For one area, newton's solver beats Clarabel from so many variables on. It loses to Clarabel,
@@ -47,11 +47,21 @@ class Attempts:
     """Holds the methods to try in turn. Several areas never fall back to a central solve."""
 
     def __init__(
-        self, crew: Crew, method: Method | None, progress: Progress, extent: Extent, voll: float
+        self,
+        messenger: BaseMessenger,
+        method: Method | None,
+        progress: Progress,
+        extent: Extent,
+        voll: float,
     ) -> None:
-        self._crew, self._progress, self._extent, self._voll = crew, progress, extent, voll
+        self._messenger, self._progress, self._extent, self._voll = (
+            messenger,
+            progress,
+            extent,
+            voll,
+        )
         # With one area, "auto" chooses only among central solvers.
-        self._alone = method is None and len(crew.areas) == 1
+        self._alone = method is None and len(messenger.areas) == 1
         self._methods = self._fitting(self._candidates() if method is None else [method])
 
     def clear(self, task: Task) -> Run:
@@ -99,9 +109,11 @@ class Attempts:
 
     def _fitting(self, methods: list[Method]) -> list[Method]:
         """Keep those for which there is memory."""
-        crew, extent = self._crew, self._extent
-        hosts = list(zip(crew.hosted, crew.free_bytes(), strict=True))
-        misfits = [extent.misfit_on(hosts, method, crew.stagger is not None) for method in methods]
+        messenger, extent = self._messenger, self._extent
+        hosts = list(zip(messenger.hosted, messenger.free_bytes(), strict=True))
+        misfits = [
+            extent.misfit_on(hosts, method, messenger.stagger is not None) for method in methods
+        ]
         if all(misfits):
             raise InputError(f"The market is too large for memory: {misfits[0]}.")
         if misfits[0]:
@@ -111,19 +123,19 @@ class Attempts:
     def _attempt(self, method: Method, task: Task, best: Run | None, is_last: bool) -> Run:
         """Run a method, and raise if it finds the market infeasible or unbounded."""
         slower = np.inf if is_last else _SLOWER_THAN_CLARABEL if self._alone else _SLOWER_THAN_OCD
-        crew = self._crew
-        admit = admission(slower * self._extent.variables, crew.free_bytes)
+        messenger = self._messenger
+        admit = admission(slower * self._extent.variables, messenger.free_bytes)
         watch = Unhurried(self._progress) if task.unhurried else self._progress
 
         def start() -> Run:
             name = "central" if self._alone else name_of(method)
-            run = Run(name, crew, task.border, watch, task.review)
+            run = Run(name, messenger, task.border, watch, task.review)
             return run_method(method, run, self._voll, admit)
 
         def start_warm() -> Run:
-            crew.tell_all(Operator.prime, Prime(task.barrier))
+            messenger.tell_all(Operator.prime, Prime(task.barrier))
             run = start()
-            crew.tell_all(Operator.prime, Prime(None))
+            messenger.tell_all(Operator.prime, Prime(None))
             return run if _is_settled(run) or run.status.halted else start().after(run)
 
         def improve(best: Run | None, warm: bool = False) -> tuple[Run, Run]:
@@ -131,17 +143,17 @@ class Attempts:
             if self._alone and run.status.converged:
                 run.end(Status.OPTIMAL)
             if best is not None and not _is_better(run, best):
-                crew.drop()
+                messenger.drop()
                 return best.end(run.status) if run.status.halted else best, run
-            crew.look(run.latest_is_best)
-            crew.drop()
-            crew.tell_all(Operator.settle, Ask())
+            messenger.look(run.latest_is_best)
+            messenger.drop()
+            messenger.tell_all(Operator.settle, Ask())
             return run if best is None else run.after(best), run
 
         best, run = improve(best, warm=bool(task.barrier) and isinstance(method, Newton))
         if run.suspect and not task.tentative:
             self._progress.phase("looking for what keeps the market from clearing")
-            diagnosis = Diagnosis(crew, task.border, type(method), self._voll)
+            diagnosis = Diagnosis(messenger, task.border, type(method), self._voll)
             if not run.was_feasible:
                 if task.guarded:
                     diagnosis.check_secure()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_ocd.execution.crew import Crew
+from pypsa_ocd.execution.messengers import BaseMessenger
 from pypsa_ocd.execution.operator import Diagnose, Operator, Recast
 from pypsa_ocd.execution.progress import Progress
 from pypsa_ocd.execution.recasting import Form
@@ -12,10 +12,10 @@ from pypsa_ocd.execution.shortfall import explain, unbounded
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, run_method
+from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.methods.newton import Newton
 from pypsa_ocd.methods.ocd import OCD
 from pypsa_ocd.methods.run import Run, Status
-from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.security.breaches import explain_breaches
 
 # Of a typical power: less is the noise of an interior-point solution.
@@ -30,39 +30,43 @@ _FLOW_TOLERANCE = 1e-4  # of a typical power; `ocd` cannot see less than its tol
 class Diagnosis:
     """Has the areas clear other forms of their block, by the `kind` of method that failed."""
 
-    crew: Crew
+    messenger: BaseMessenger
     border: Border
     kind: type[Method]
     voll: float
 
     def recast(self, form: Form) -> Border:
         """Have the areas hold another form."""
-        return Border(self.crew.tell_all(Operator.recast, Recast(form, self.border.scales.power)))
+        return Border(
+            self.messenger.tell_all(Operator.recast, Recast(form, self.border.scales.power))
+        )
 
     def check_secure(self) -> None:
         """Raise an InfeasibleError if the market clears, but only if outages may break limits."""
         run, noise = self._clear(Form.INSECURE, _LEAST_SHORTFALL)
         if run is not None:
-            found = self.crew.tell_all(Operator.breaches, Diagnose(noise))
+            found = self.messenger.tell_all(Operator.breaches, Diagnose(noise))
             if breaches := [breach for own in found.values() for breach in own]:
-                raise explain_breaches(breaches, self.crew.sentries, self.crew.areas)
+                raise explain_breaches(breaches, self.messenger.sentries, self.messenger.areas)
 
     def check_feasible(self) -> None:
         """Raise an InfeasibleError if the relaxed market breaks a row."""
         run, noise = self._clear(Form.RELAXED, _LEAST_SHORTFALL)
         if run is not None:
-            found = self.crew.tell_all(Operator.shortfalls, Diagnose(noise))
+            found = self.messenger.tell_all(Operator.shortfalls, Diagnose(noise))
             if shortfalls := [shortfall for own in found.values() for shortfall in own]:
                 raise explain(shortfalls)
 
     def check_bounded(self) -> None:
         """Raise an InputError if the cost falls along a direction without end."""
-        if not any(own.exist for own in self.crew.tell_all(Operator.prospects, Ask()).values()):
+        if not any(
+            own.exist for own in self.messenger.tell_all(Operator.prospects, Ask()).values()
+        ):
             return
         run, noise = self._clear(Form.DIRECTIONS, _LEAST_STEP)
         least = _LEAST_GAIN * self.border.scales.power * self.border.scales.price
         if run is not None and run.cost < -least:
-            found = self.crew.tell_all(Operator.windfalls, Diagnose(noise))
+            found = self.messenger.tell_all(Operator.windfalls, Diagnose(noise))
             if any(own.what for own in found.values()):
                 raise unbounded(found.values())
 
@@ -70,10 +74,10 @@ class Diagnosis:
         """Return the run if it can be trusted, and the MW above which a value is no noise."""
         power = self.border.scales.power
         method = OCD(flow_tolerance=_FLOW_TOLERANCE * power) if self.kind is OCD else self.kind()
-        run = Run("", self.crew, self.recast(form), Progress())
+        run = Run("", self.messenger, self.recast(form), Progress())
         run_method(method, run, self.voll, lambda _: None)
         is_trusted = run.status != Status.FAILED and run.accuracy <= _TRUSTED_ERROR[self.kind]
-        self.crew.look(run.latest_is_best)
-        self.crew.drop()
+        self.messenger.look(run.latest_is_best)
+        self.messenger.drop()
         noise = max(least * power, 3 * float(np.abs(run.best_mismatch).max(initial=0)))
         return run if is_trusted else None, noise

@@ -10,7 +10,7 @@ from pypsa_ocd.execution.memory import available_bytes
 from pypsa_ocd.execution.operator import Sources, operators
 from pypsa_ocd.execution.transcript import Ledger
 from pypsa_ocd.methods.local_post import LocalPost
-from pypsa_ocd.methods.team import Ask, Side, Site, Work
+from pypsa_ocd.methods.messenger import Ask, Side, Site, Work
 from pypsa_ocd.solvers import threads
 from pypsa_ocd.solvers.mail import Mail
 from pypsa_ocd.solvers.programme import Solution

@@ -25,7 +25,7 @@ from pypsa_ocd.execution.shortfall import (
 from pypsa_ocd.execution.workshop import Workshop
 from pypsa_ocd.market.risk import Tail, define_risk
 from pypsa_ocd.methods.border import Declaration, Guess
-from pypsa_ocd.methods.team import Ask
+from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.results.assembly import assemble
 from pypsa_ocd.results.outcome import CHANCES, Outcome
 from pypsa_ocd.results.summary import Account, Record, draw_account

@@ -28,7 +28,7 @@ class Seat:
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """The hosts of one session. With a `stagger`, they share out every area's snapshots."""
+    """The hosts of one clearing. With a `stagger`, they share out every area's snapshots."""
 
     seats: list[Seat]
     stagger: Mapping[str, float] | None = None

@@ -7,12 +7,12 @@ import numpy as np
 
 from pypsa_ocd.execution.attempts import Attempts, Task
 from pypsa_ocd.execution.choices import Aim, Fixing
-from pypsa_ocd.execution.crew import Crew
+from pypsa_ocd.execution.messengers import BaseMessenger
 from pypsa_ocd.execution.operator import Amend, Operator
 from pypsa_ocd.execution.progress import Progress
 from pypsa_ocd.methods.border import Border
+from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.methods.run import Run, Status
-from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.options.rules import Rules
 from pypsa_ocd.security.desk import Desk
 from pypsa_ocd.security.messages import TOLERANCE, Review
@@ -28,7 +28,7 @@ _ROUGH = 1e-5  # the error of a clearing that only leads to another
 class Rounds:
     """Serves one block, whose `base` border the areas have declared."""
 
-    crew: Crew
+    messenger: BaseMessenger
     attempts: Attempts
     progress: Progress
     rules: Rules
@@ -43,7 +43,7 @@ class Rounds:
     def fixing(self, statuses: Mapping[Entry, float], aim: Aim) -> dict[str, Fixing]:
         """Return each area's order to fix some statuses."""
         orders = {}
-        for area in self.crew.areas:
+        for area in self.messenger.areas:
             own = {entry: value for (owner, entry), value in statuses.items() if owner == area}
             orders[area] = Fixing(
                 *self._scales, aim, np.fromiter(own, int), np.fromiter(own.values(), float)
@@ -58,7 +58,7 @@ class Rounds:
     ) -> Run:
         """Clear a market that must have a solution, and else raise the error that says why."""
         if fixing and not self._fix(fixing):
-            self.crew.tell_all(Operator.protest, Ask())
+            self.messenger.tell_all(Operator.protest, Ask())
         return self._secure(Task(self.base, barrier=barrier), rough)
 
     def attempt(self, fixing: Mapping[str, Fixing], aim: Aim) -> Run | None:
@@ -73,7 +73,7 @@ class Rounds:
         return self.attempts.halt()
 
     def _fix(self, fixing: Mapping[str, Fixing]) -> bool:
-        return all(own.possible for own in self.crew.tell(Operator.fix, fixing).values())
+        return all(own.possible for own in self.messenger.tell(Operator.fix, fixing).values())
 
     def _secure(self, task: Task, rough: bool) -> Run:
         """Clear until the market is secure, or a run does not converge."""
@@ -100,14 +100,14 @@ class Rounds:
     def _amended(self, task: Task) -> Task:
         if not (self.desk or self.rules.risk):
             return task
-        areas, duties = self.crew.areas, self.desk.duties() if self.desk else {}
+        areas, duties = self.messenger.areas, self.desk.duties() if self.desk else {}
         leads = areas[0] if len(areas) > 1 else None
         orders = {area: Amend(*self._scales, duties.get(area), leads) for area in areas}
         outages = sum(len(own.outages) for own in duties.values())
         if pairs := sum(len(own.pairs.limit) for own in duties.values()):
             self.progress.phase(f"holding {pairs:,} limits after {outages:,} outages")
         return replace(
-            task, border=Border(self.crew.tell(Operator.amend, orders)), guarded=outages > 0
+            task, border=Border(self.messenger.tell(Operator.amend, orders)), guarded=outages > 0
         )
 
     def _is_broken(self, error: float | None = None) -> bool:
@@ -116,6 +116,6 @@ class Rounds:
             return False
         tolerance = self.base.scales.power * (TOLERANCE if error is None else _SURELY * error)
         if error is not None:
-            self.crew.look(latest=True)
+            self.messenger.look(latest=True)
         review = Review(tolerance, running=error is not None)
-        return self.desk.screen(self.crew.tell_all(Operator.review, review), review)
+        return self.desk.screen(self.messenger.tell_all(Operator.review, review), review)

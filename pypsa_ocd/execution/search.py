@@ -15,8 +15,8 @@ from pypsa_ocd.errors import InfeasibleError
 from pypsa_ocd.execution.choices import Aim, Fractions
 from pypsa_ocd.execution.operator import Operator
 from pypsa_ocd.execution.rounds import Entry, Rounds
+from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.methods.run import Run, Status
-from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.solvers.backends import Ending
 
 Fixings = Mapping[Entry, float]
@@ -46,7 +46,7 @@ class Search:
     """Serves one block. The areas keep the best whole commitment, with its prices."""
 
     def __init__(self, rounds: Rounds, variables: int) -> None:
-        self._rounds, self._crew = rounds, rounds.crew
+        self._rounds, self._messenger = rounds, rounds.messenger
         self._budget = _VARIABLES // max(variables, 1)
         self._runs: list[Run] = []
         self._best: Run | None = None
@@ -136,7 +136,7 @@ class Search:
         if run is None or not run.is_usable:
             return False
         if self._best is None or run.cost < self._best.cost:
-            self._crew.tell_all(Operator.keep, Ask())
+            self._messenger.tell_all(Operator.keep, Ask())
             self._best = run
         return True
 
@@ -146,7 +146,7 @@ class Search:
         return run
 
     def _fractions(self) -> dict[str, Fractions]:
-        return self._crew.tell_all(Operator.fractions, Ask())
+        return self._messenger.tell_all(Operator.fractions, Ask())
 
     def _promises(self, cost: float) -> bool:
         return self._best is None or cost < self._best.cost - _GAIN * abs(self._best.cost)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_ocd.methods.border import Border, Subproblem
+from pypsa_ocd.methods.messenger import Ask, Messenger
 from pypsa_ocd.methods.run import Run, Status
-from pypsa_ocd.methods.team import Ask, Team
 from pypsa_ocd.networks.components import quiet
 from pypsa_ocd.solvers.backends import Ending, open_solver
 from pypsa_ocd.solvers.optimality import relative_errors
@@ -104,14 +104,14 @@ class OpenBook:
 
 def run_central(settings: Central, run: Run) -> Run:
     """Solve the whole grid's market where it lives, or else all areas' markets as one."""
-    team, border, watch = run.team, run.border, run.watch
+    messenger, border, watch = run.messenger, run.border, run.watch
     order = Order(settings, border.scales, watch.seconds_left())
     watch.phase("solving centrally")
-    team.open(OpenBook)
-    if len(team.areas) == 1 and not border.quantities:
-        (verdict,) = team.ask_all(OpenBook.solve, order).values()
+    messenger.open(OpenBook)
+    if len(messenger.areas) == 1 and not border.quantities:
+        (verdict,) = messenger.ask_all(OpenBook.solve, order).values()
     else:
-        verdict = _solve_joined(order, team, border)
+        verdict = _solve_joined(order, messenger, border)
     run.log(verdict.cost, np.zeros(border.shape), np.zeros(border.shape))
     run.rank(0.0)
     run.words, run.accuracy = f"{verdict.ending}: {verdict.words}", verdict.error
@@ -170,13 +170,13 @@ def _solve_whole(order: Order, flat: Flat) -> tuple[Verdict, Solution]:
     return Verdict(answer.ending, answer.words, cost, 0.0, is_found, answer.bound), answer.solution
 
 
-def _solve_joined(order: Order, team: Team, border: Border) -> Verdict:
-    books = team.ask_all(OpenBook.disclose, Ask())
+def _solve_joined(order: Order, messenger: Messenger, border: Border) -> Verdict:
+    books = messenger.ask_all(OpenBook.disclose, Ask())
     verdict, solution = _solve(order, _join(books, border))
     flats = [book.flat for book in books.values()]
     values = np.split(solution.values, np.cumsum([len(own.cost) for own in flats]))
     duals = np.split(solution.duals, np.cumsum([len(own.row_lower) for own in flats]))
-    team.ask(OpenBook.accept, dict(zip(books, map(Solution, values, duals), strict=False)))
+    messenger.ask(OpenBook.accept, dict(zip(books, map(Solution, values, duals), strict=False)))
     return verdict
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from time import perf_counter
 from typing import Any
 
-from pypsa_ocd.methods.team import Message, Reply, Witness
+from pypsa_ocd.methods.messenger import Message, Reply, Witness
 from pypsa_ocd.solvers import threads
 
 _WORTH_A_THREAD = 3e-4  # seconds per area; shorter steps are mostly Python, which threads slow

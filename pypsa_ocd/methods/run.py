@@ -9,7 +9,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from pypsa_ocd.methods.border import Border
-from pypsa_ocd.methods.team import Team
+from pypsa_ocd.methods.messenger import Messenger
 
 _USABLE = 1e-3
 
@@ -80,7 +80,7 @@ class Run:
     def __init__(
         self,
         method: str,
-        team: Team,
+        messenger: Messenger,
         border: Border,
         watch: Watch,
         review: Callable[[float], bool] | None = None,
@@ -94,9 +94,9 @@ class Run:
         self.tie_prices: list[np.ndarray] = []
         self.best_mismatch = np.zeros(border.shape)
         self.best_error, self.best_iteration = np.inf, 0
-        self.team, self.watch = team, watch
+        self.messenger, self.watch = messenger, watch
         self.prices = np.zeros(border.shape)
-        self._before = perf_counter(), team.bytes, team.exchanges
+        self._before = perf_counter(), messenger.bytes, messenger.exchanges
 
     @property
     def latest_is_best(self) -> bool:
@@ -121,7 +121,7 @@ class Run:
 
         Areas whose own prices still lie `spread` apart have not settled by more than that.
         """
-        now = perf_counter(), self.team.bytes, self.team.exchanges
+        now = perf_counter(), self.messenger.bytes, self.messenger.exchanges
         iteration = Iteration(
             self.method,
             len(self.history) + 1,

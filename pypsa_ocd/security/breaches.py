@@ -7,7 +7,7 @@ import numpy as np
 from pypsa_ocd.errors import InfeasibleError
 from pypsa_ocd.market.model import MarketModel
 from pypsa_ocd.market.wording import when
-from pypsa_ocd.methods.team import Post
+from pypsa_ocd.methods.messenger import Post
 from pypsa_ocd.security.messages import Breach, Inquiry
 from pypsa_ocd.security.sentry import Sentry
 

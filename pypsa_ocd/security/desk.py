@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from pypsa_ocd.methods.team import Ask, Post
+from pypsa_ocd.methods.messenger import Ask, Post
 from pypsa_ocd.security.equivalent import Equivalent
 from pypsa_ocd.security.messages import Amounts, Duties, Limits, Pairs, Reach, Review, Screening
 from pypsa_ocd.security.sentry import Sentry

@@ -9,7 +9,7 @@ from pypsa_ocd.cases.case import Case
 from pypsa_ocd.market.border import Shared
 from pypsa_ocd.market.formulation import Market
 from pypsa_ocd.market.model import MarketModel, Stage
-from pypsa_ocd.methods.team import Ask
+from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.security.circuit import Circuit
 from pypsa_ocd.security.margins import Margins, find_margins
 from pypsa_ocd.security.messages import (

@@ -10,9 +10,9 @@ from pypsa_ocd.execution.blocks import split_market
 from pypsa_ocd.market.building import build_market
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.central import OpenBook, _join
+from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.methods.ocd.area import OcdArea
 from pypsa_ocd.methods.ocd.paper import PaperForm
-from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.solvers.backends import Clarabel
 from tests.small_cases import dc_triangle, two_buses
 

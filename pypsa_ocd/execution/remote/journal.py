@@ -13,7 +13,7 @@ class Term(IntEnum):
 
     SAVE = 0  # an iteration, until the next state is saved
     RUN = 1  # the setting up of a method's run
-    SESSION = 2
+    CLEARING = 2
 
 
 @dataclass(frozen=True)

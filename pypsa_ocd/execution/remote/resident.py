@@ -25,7 +25,7 @@ from pypsa_ocd.execution.remote.mailbox import Mailbox
 from pypsa_ocd.execution.remote.shelf import Shelf, folder_of
 from pypsa_ocd.execution.remote.wire import Ref
 from pypsa_ocd.execution.transcript import Ledger, Transcript
-from pypsa_ocd.methods.team import Ask
+from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.solvers import threads
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.methods.newton import kernels
 from pypsa_ocd.methods.newton.kernels import Point, Problem, Way
 from pypsa_ocd.methods.newton.messages import (
@@ -25,7 +26,6 @@ from pypsa_ocd.methods.newton.messages import (
     Target,
 )
 from pypsa_ocd.methods.newton.shards import Shard
-from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.solvers import threads
 from pypsa_ocd.solvers.linear.kkt import AreaKkt
 from pypsa_ocd.solvers.linear.pattern import INDEX

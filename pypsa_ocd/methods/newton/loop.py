@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.methods.border import Border
+from pypsa_ocd.methods.messenger import Ask, Messenger
 from pypsa_ocd.methods.newton.messages import Planned, Setting
 from pypsa_ocd.methods.newton.station import Station
 from pypsa_ocd.methods.newton.steering import Steering
 from pypsa_ocd.methods.newton.stopping import DEFAULT_TOLERANCE, StoppingRule
 from pypsa_ocd.methods.run import Run, Status
-from pypsa_ocd.methods.team import Ask, Team
 
 Admit = Callable[[Sequence[Planned]], None]
 _REVIEWS = 1e-3, 1e-5  # errors at which an iterate shows whether finishing the run is worthwhile
@@ -53,11 +53,11 @@ def run_newton(settings: Newton, run: Run, admit: Admit) -> Run:
     `admit` sees each station's plan of the border system before that is built, and may refuse it.
     """
     run.watch.phase("planning the border system")
-    admit(_plan(run.team, run.border))
-    steering = Steering(run.team, run.border, settings.tolerance)
+    admit(_plan(run.messenger, run.border))
+    steering = Steering(run.messenger, run.border, settings.tolerance)
     rule, reviews = StoppingRule(settings.tolerance), list(_REVIEWS)
     for _ in range(settings.max_iterations):
-        run.team.mark()
+        run.messenger.mark()
         step = steering.find_step()
         if step is None:
             break
@@ -81,13 +81,15 @@ def run_newton(settings: Newton, run: Run, admit: Admit) -> Run:
     return run.end(Status.STALLED if run.history else Status.FAILED, suspect=True)
 
 
-def _plan(team: Team, border: Border) -> list[Planned]:
+def _plan(messenger: Messenger, border: Border) -> list[Planned]:
     settings = []
-    for areas in team.hosted:
+    for areas in messenger.hosted:
         positions = {area: border.positions[area] for area in areas}
         units = {area: border.unit[at] for area, at in positions.items()}
         settings.append(
-            Setting(border.scales.power, len(border.quantities), positions, units, team.stagger)
+            Setting(
+                border.scales.power, len(border.quantities), positions, units, messenger.stagger
+            )
         )
-    team.convene(Station, settings)
-    return team.steer(Station.plan, Ask())
+    messenger.convene(Station, settings)
+    return messenger.steer(Station.plan, Ask())

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pypsa_ocd.methods.local_post import LocalPost
+from pypsa_ocd.methods.messenger import Ask, Site
 from pypsa_ocd.methods.newton.area import NewtonArea
 from pypsa_ocd.methods.newton.border_rows import BorderRows, describe_rows
 from pypsa_ocd.methods.newton.messages import (
@@ -29,7 +30,6 @@ from pypsa_ocd.methods.newton.messages import (
     Target,
 )
 from pypsa_ocd.methods.newton.shards import Division, Shard
-from pypsa_ocd.methods.team import Ask, Site
 from pypsa_ocd.solvers import threads
 from pypsa_ocd.solvers.linear.border_system import BorderSystem
 from pypsa_ocd.solvers.linear.shape import Party, Shape

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from pypsa_ocd.methods.border import Border
+from pypsa_ocd.methods.messenger import Ask, Messenger
 from pypsa_ocd.methods.newton.kernels import BLENDS
 from pypsa_ocd.methods.newton.messages import (
     Blend,
@@ -20,7 +21,6 @@ from pypsa_ocd.methods.newton.messages import (
 )
 from pypsa_ocd.methods.newton.station import Station
 from pypsa_ocd.methods.newton.stopping import Errors
-from pypsa_ocd.methods.team import Ask, Team
 
 _TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step goes
 _REFINEMENTS = 8  # the most solves for one direction
@@ -62,12 +62,12 @@ class Step:
 class Steering:
     """Knows the iterate's errors, and for the history its `mismatch` and `multipliers`."""
 
-    def __init__(self, team: Team, border: Border, tolerance: float) -> None:
-        self.team, self.border, self.tolerance = team, border, tolerance
+    def __init__(self, messenger: Messenger, border: Border, tolerance: float) -> None:
+        self.messenger, self.border, self.tolerance = messenger, border, tolerance
         power, dear = border.scales.power, border.scales.dear
         scales = Start(power, float(np.sqrt(border.scales.price * dear)), dear)
         self.regularisation = np.array(_FIRST_REGULARISATION)
-        self._read(team.steer(Station.start, scales))
+        self._read(messenger.steer(Station.start, scales))
 
     def find_step(self) -> Step | None:
         """Return the next step, or None if no regularisation gives one."""
@@ -81,7 +81,7 @@ class Steering:
     def take(self, step: Step, keep: bool) -> None:
         """Have every area go almost as far as the most hindered one can."""
         primal, dual = (_TO_BOUNDARY * step.lengths[-1]).clip(max=1.0).tolist()
-        self._read(self.team.steer(Station.move, Move(primal, dual, keep)))
+        self._read(self.messenger.steer(Station.move, Move(primal, dual, keep)))
 
     def _predict_and_correct(self) -> Step:
         floor, rough = 0.1 * self.tolerance, _ROUGH * self.error
@@ -108,7 +108,7 @@ class Steering:
             best = int(np.argmax(lengths.clip(max=1.0).prod(axis=1))) if full.error < np.inf else 0
             share = (0.0, *BLENDS, 1.0)[best]
             if share < 1:
-                self.team.defer(Station.blend, Blend(share))
+                self.messenger.defer(Station.blend, Blend(share))
             if not share:
                 break
             step = step.towards(full, share, lengths[best])
@@ -123,7 +123,7 @@ class Steering:
     ) -> Step:
         """Find a direction, or go on with `step`, and refine it while that pays."""
         for count in range(_REFINEMENTS):
-            before, step = step, self._step(Course.joined(self.team.steer(aim, message)), step)
+            before, step = step, self._step(Course.joined(self.messenger.steer(aim, message)), step)
             has_stalled = count > 0 and before is not None and not step.error < before.error / 2
             if step.error <= accuracy or has_stalled:
                 break

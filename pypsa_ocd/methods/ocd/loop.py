@@ -73,21 +73,21 @@ class Form(Protocol):
 
 def run_ocd(settings: OCD, run: Run, voll: float) -> Run:
     """Let the areas solve and exchange until the stopping rule holds."""
-    team, border = run.team, run.border
+    messenger, border = run.messenger, run.border
     rule = StoppingRule(settings.stop, settings.flow_tolerance, settings.price_tolerance)
     voll = voll if voll < np.inf else _IN_PLACE_OF_VOLL * border.typical_price
     form: Form = StabilisedForm(border) if settings.stabilise else PaperForm(border, voll)
     sequential = settings.order == "sequential"
-    turns = [[area] for area in team.areas] if sequential else [team.areas]
-    team.open(OcdArea)
-    team.ask_all(OcdArea.calibrate, border.scales)
+    turns = [[area] for area in messenger.areas] if sequential else [messenger.areas]
+    messenger.open(OcdArea)
+    messenger.ask_all(OcdArea.calibrate, border.scales)
     failures = 0
     for _ in range(settings.max_iterations):
-        team.mark()
+        messenger.mark()
         keep = run.latest_is_best
         offers: dict[str, Offer] = {}
         for turn in turns:
-            replies = team.ask(form.step, {area: form.terms(area, keep) for area in turn})
+            replies = messenger.ask(form.step, {area: form.terms(area, keep) for area in turn})
             form.receive(replies, pass_on=sequential)
             offers |= replies
         endings = {offer.ending for offer in offers.values()}

@@ -24,7 +24,7 @@ from pypsa_ocd import (
     clear_areas,
     split,
 )
-from pypsa_ocd.execution.remote import crew, mailbox
+from pypsa_ocd.execution.remote import mailbox, messenger
 from pypsa_ocd.methods.newton.area import NewtonArea
 from pypsa_ocd.methods.ocd.area import OcdArea
 from tests.methods.test_newton import assert_same_prices
@@ -94,7 +94,7 @@ def scheduler(**options):
 
 @pytest.fixture
 def machines(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(crew, "_RETURN", 0.0)
+    monkeypatch.setattr(messenger, "_RETURN", 0.0)
     with scheduler(**getattr(request, "param", {})) as client:
         yield (found := Machines(client, tmp_path / "machines"))
         for name in list(found.workers):

@@ -11,8 +11,8 @@ import cloudpickle
 from distributed import Future
 
 from pypsa_ocd.errors import AreaLostError
-from pypsa_ocd.execution.crew import Crew
 from pypsa_ocd.execution.host import Call, Host, Look
+from pypsa_ocd.execution.messengers import BaseMessenger
 from pypsa_ocd.execution.placement import Placement
 from pypsa_ocd.execution.remote.cluster import Cluster, WorkerLostError
 from pypsa_ocd.execution.remote.journal import Journal, Term
@@ -21,15 +21,15 @@ from pypsa_ocd.execution.remote.resident import Brief, Report, Resident, SavingH
 from pypsa_ocd.execution.remote.shelf import Depot
 from pypsa_ocd.execution.remote.wire import Ref
 from pypsa_ocd.execution.transcript import Transcript
-from pypsa_ocd.methods.team import Ask
+from pypsa_ocd.methods.messenger import Ask
 
 _SAVE_EVERY = 5  # iterations
 _LOSSES = 4  # without a state saved in between; by then the market itself is likely the cause
 _RETURN = 10.0  # seconds to wait for a lost worker, before another takes on its host as well
 
 
-class ClusterCrew(Crew):
-    """A loss is mended here, so that neither the session nor the method notices it.
+class DaskMessenger(BaseMessenger):
+    """A loss is mended here, so that neither the clearing nor the method notices it.
 
     The hosts stay the same in number and in what they hold, wherever they run. So the journal's
     rounds lead to the very same numbers again.
@@ -83,11 +83,11 @@ class ClusterCrew(Crew):
     def _look(self, order: Look) -> None:
         name = f"solution-{next(self._names)}"
         self._attempt(self._for_all(Call(SavingHost.look_and_save, (order, name))), saves=True)
-        self._journal.add(Term.SESSION, self._for_all(Call(SavingHost.recall, name)))
+        self._journal.add(Term.CLEARING, self._for_all(Call(SavingHost.recall, name)))
         self._losses = 0
 
     def _deliver(self, calls: Sequence[Sequence[Call]]) -> list[Any]:
-        orders, term = [pickle.dumps(own) for own in calls], Term.SESSION
+        orders, term = [pickle.dumps(own) for own in calls], Term.CLEARING
         if calls[0][-1].step not in (Host.tell_operators, Host.ask_sentries):
             term, self._has_work = Term.SAVE if self._marks else Term.RUN, True
         reports = self._attempt(orders, may_fail=True)

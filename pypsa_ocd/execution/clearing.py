@@ -10,7 +10,7 @@ from pypsa_ocd.cases.big_m import agree_on_big_m
 from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.execution.attempts import Attempts
 from pypsa_ocd.execution.choices import Aim
-from pypsa_ocd.execution.crew import Crew
+from pypsa_ocd.execution.messengers import BaseMessenger
 from pypsa_ocd.execution.operator import Curtail, Operator, Origin, Plan
 from pypsa_ocd.execution.progress import Progress
 from pypsa_ocd.execution.rounds import Rounds
@@ -18,8 +18,8 @@ from pypsa_ocd.execution.search import Search
 from pypsa_ocd.execution.sizing import Extent
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.choice import Method
+from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.methods.run import Run
-from pypsa_ocd.methods.team import Ask
 from pypsa_ocd.options.windows import Span, spans
 from pypsa_ocd.security.desk import Desk
 
@@ -28,33 +28,33 @@ _FOR_LOSSES = 1e-5  # the barrier from which the second clearing starts at the f
 
 
 @dataclass
-class Session:
+class Clearing:
     """Clears with a `method`, or with "auto" if it is None, and keeps a run per block.
 
     If a window fails after others have cleared, the error is kept as the `failure`.
     """
 
-    crew: Crew
+    messenger: BaseMessenger
     method: Method | None
     progress: Progress
     runs: list[tuple[Span, Run]] = field(default_factory=list)
     failure: Exception | None = None
 
-    def clear(self) -> "Session":
+    def clear(self) -> "Clearing":
         """Clear all snapshots. The areas then hold their results."""
-        crew, progress = self.crew, self.progress
-        self.terms = terms = crew.tell_all(Operator.introduce, Ask())
+        messenger, progress = self.messenger, self.progress
+        self.terms = terms = messenger.tell_all(Operator.introduce, Ask())
         check_agreement(terms)
         common, extent = next(iter(terms.values())), Extent.of(terms)
         self._extent = extent
         self.rules, self.snapshots = common.rules, common.market["snapshots"]
-        self._attempts = Attempts(crew, self.method, progress, extent, common.market["voll"])
+        self._attempts = Attempts(messenger, self.method, progress, extent, common.market["voll"])
         big_m, self._desk = {}, None
         if any(own.big_m for own in terms.values()):
-            big_m = agree_on_big_m(crew.tell_all(Operator.disclose, Ask()).values())
+            big_m = agree_on_big_m(messenger.tell_all(Operator.disclose, Ask()).values())
         if self.rules.security:
             progress.phase("finding what each outage does")
-            self._desk = Desk(crew.sentries)
+            self._desk = Desk(messenger.sentries)
         progress.phase("building the market")
         plan = Plan(extent.coupled, big_m)
         if self.rules.horizon:
@@ -97,15 +97,17 @@ class Session:
                     raise
                 self.failure = error
             if self.failure or self.runs[-1][1].status.halted:
-                self.crew.tell_all(Operator.curtail, Curtail(self.cleared))
+                self.messenger.tell_all(Operator.curtail, Curtail(self.cleared))
                 return
 
     def _block(self, plan: Plan) -> Run:
-        border = Border(self.crew.tell_all(Operator.declare, plan))
+        border = Border(self.messenger.tell_all(Operator.declare, plan))
         if border.origin.any():
             origins = {a: Origin(own) for a, own in border.share_out(border.origin).items()}
-            self.crew.tell(Operator.count_from, origins)
-        rounds = Rounds(self.crew, self._attempts, self.progress, self.rules, self._desk, border)
+            self.messenger.tell(Operator.count_from, origins)
+        rounds = Rounds(
+            self.messenger, self._attempts, self.progress, self.rules, self._desk, border
+        )
         with np.errstate(all="ignore"):
             if self.rules.commitment == "integer" or self.rules.transmission_losses:
                 return self._choose(rounds)
@@ -113,12 +115,12 @@ class Session:
 
     def _choose(self, rounds: Rounds) -> Run:
         """Fix the day-ahead losses at what a lossless schedule leads to, and then the statuses."""
-        choices, first = self.crew.tell_all(Operator.choices, Ask()).values(), None
+        choices, first = self.messenger.tell_all(Operator.choices, Ask()).values(), None
         relaxed = rounds.fixing({}, Aim.RELAXED)
         if any(own.losses for own in choices):
             self.progress.phase("clearing once for the losses")
             first = rounds.clear(relaxed, rough=True)
-            self.crew.tell_all(Operator.learn_losses, Ask())
+            self.messenger.tell_all(Operator.learn_losses, Ask())
         if any(own.statuses for own in choices):
             self.progress.phase("looking for a whole commitment")
             search = Search(rounds, self._extent.variables)
@@ -131,6 +133,6 @@ class Session:
         return run.after(first) if first else run
 
     def _keep(self, run: Run) -> Run:
-        self.crew.tell_all(Operator.keep, Ask())
+        self.messenger.tell_all(Operator.keep, Ask())
         run.bound = run.cost if run.status.converged else -np.inf
         return run

@@ -68,7 +68,7 @@ class Post(Protocol):
         """Send every area the same message."""
 
 
-class Team(Post, Protocol):
+class Messenger(Post, Protocol):
     """The areas, by host, and the traffic so far.
 
     Where one party owns all the data, any host may work on any area's snapshots. `stagger` then

@@ -9,12 +9,12 @@ from pypsa_ocd.execution.host import Call, Host, Look
 from pypsa_ocd.execution.operator import Operator
 from pypsa_ocd.execution.placement import Placement, Seat
 from pypsa_ocd.execution.transcript import Ledger, Transcript
-from pypsa_ocd.methods.team import Ask, Message, Reply, Side, Site, Work
+from pypsa_ocd.methods.messenger import Ask, Message, Reply, Side, Site, Work
 from pypsa_ocd.solvers.mail import Mail
 
 
-class Crew(ABC):
-    """Counts and records what passes to and from the hosts. It is a method's `Team`."""
+class BaseMessenger(ABC):
+    """Counts and records what passes to and from the hosts."""
 
     def __init__(self, placement: Placement, transcript: Transcript | None) -> None:
         self.hosted = [list(seat.sources) for seat in placement.seats]
@@ -153,18 +153,18 @@ class Crew(ABC):
 class Sentries:
     """The `Post` to every area's side of security."""
 
-    crew: Crew
+    messenger: BaseMessenger
 
     def ask(
         self, step: Callable[[Any, Message], Reply], messages: Mapping[str, Message]
     ) -> dict[str, Reply]:
-        return self.crew.exchange(Host.ask_sentries, step, messages)
+        return self.messenger.exchange(Host.ask_sentries, step, messages)
 
     def ask_all(self, step: Callable[[Any, Message], Reply], message: Message) -> dict[str, Reply]:
-        return self.ask(step, dict.fromkeys(self.crew.areas, message))
+        return self.ask(step, dict.fromkeys(self.messenger.areas, message))
 
 
-class LocalCrew(Crew):
+class LocalMessenger(BaseMessenger):
     """All areas in this process."""
 
     def __init__(self, placement: Placement, transcript: Transcript | None = None) -> None:
