@@ -63,25 +63,15 @@ def paper_form() -> None:
 
 def partitions() -> None:
     """Set `partition` against a naive cut, in four areas with three scenarios."""
-    row("grid", "cut", "ties", "largest", "newton", "ocd")
+    row("grid", "cut", "ties", "largest", "status", "iterations")
     for name in ("case118", "case300", "case1354", "scigrid-de"):
         is_german = name == "scigrid-de"
         n, scenarios = cases.scigrid(1, 3) if is_german else cases.with_wind(cases.pglib(name), 3)
         for way in ("partition", "coordinates" if is_german else "order"):
-            areas, cells = cases.cut(n, 4, way), []
-            for method in ("newton", OCD(max_iterations=100)):
-                result = clear(n, scenarios, areas=areas, method=method)
-                left = (
-                    "" if result.converged else f", {result.ties.worst_mismatch.max():.2g} MW left"
-                )
-                cells.append(f"{result.iterations}{left}")
-            row(
-                name,
-                way,
-                len(result.ties),
-                f"{areas.value_counts().max() * 4 / len(areas):.2f}",
-                *cells,
-            )
+            areas = cases.cut(n, 4, way)
+            result = clear(n, scenarios, areas=areas, method="newton")
+            largest = f"{areas.value_counts().max() * 4 / len(areas):.2f}"
+            row(name, way, len(result.ties), largest, result.status, result.iterations)
 
 
 def dc_operator() -> None:
