@@ -68,6 +68,8 @@ def partitions() -> None:
         is_german = name == "scigrid-de"
         n, scenarios = cases.scigrid(1, 3) if is_german else cases.with_wind(cases.pglib(name), 3)
         for way in ("partition", "coordinates" if is_german else "order"):
+            if (name, way) == ("case1354", "order"):  # 1,499 ties, which take many minutes
+                continue
             areas = cases.cut(n, 4, way)
             result = clear(n, scenarios, areas=areas, method="newton")
             largest = f"{areas.value_counts().max() * 4 / len(areas):.2f}"

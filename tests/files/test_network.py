@@ -12,7 +12,7 @@ from pypsa_ocd import InputError, clear, read_network
 from pypsa_ocd.files.matpower_tables import parse_case
 from tests.small_cases import everything, shared, wind_across_a_tie
 
-CASE = Path(__file__).parents[2] / "data" / "three_buses.m"
+CASE = Path(__file__).parents[1] / "data" / "three_buses.m"
 pytestmark = pytest.mark.filterwarnings("ignore:.*linear model")
 
 

@@ -41,8 +41,11 @@ def client(running_client):
 @pytest.mark.parametrize(
     ("iterations", "how"),
     [
-        ({1, 12}, signal.SIGKILL),
-        *(pytest.param(own, signal.SIGKILL, marks=pytest.mark.slow) for own in ({2}, {13}, {7, 8})),
+        ({12}, signal.SIGKILL),
+        *(
+            pytest.param(own, signal.SIGKILL, marks=pytest.mark.slow)
+            for own in ({1}, {1, 12}, {7, 8})
+        ),
         pytest.param({7}, signal.SIGSTOP, marks=pytest.mark.slow),
     ],
     ids=str,
@@ -87,6 +90,7 @@ def free_port():
         return server.getsockname()[1]
 
 
+@pytest.mark.slow
 def test_the_documented_set_up_with_tls_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     authority = trustme.CA()
