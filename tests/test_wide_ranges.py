@@ -150,6 +150,8 @@ def test_random_networks_get_no_wrong_status(seeds):
         for method in ("central", "newton"):
             if (found := outcome(*market, method)) is None:
                 unconverged.append((seed, method))
+            elif isinstance(right, str):
+                assert found == right, (seed, method)
             else:
                 assert found == approx(right, rel=1e-6, abs=1e-9 * market[2]), (seed, method)
     assert len(unconverged) <= len(seeds) // 100, unconverged
