@@ -112,7 +112,7 @@ class Attempts:
         messenger, extent = self._messenger, self._extent
         hosts = list(zip(messenger.hosted, messenger.free_bytes(), strict=True))
         misfits = [
-            extent.misfit_on(hosts, method, messenger.stagger is not None) for method in methods
+            extent.misfit_on(hosts, method, messenger.sharing is not None) for method in methods
         ]
         if all(misfits):
             raise InputError(f"The market is too large for memory: {misfits[0]}.")

@@ -1,5 +1,6 @@
 """One process's part of a clearing: some areas' operators, and a method's work on them."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -78,7 +79,11 @@ class Host:
         self.work = None
 
     def free_bytes(self, _: Ask) -> int:
-        return available_bytes()
+        return min(available_bytes(), self._allowance())
+
+    def _allowance(self) -> int:
+        """Return what the process may still take by a limit of its own."""
+        return sys.maxsize
 
 
 class _Sides(LocalPost, Work):

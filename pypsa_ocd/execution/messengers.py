@@ -3,14 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any
 
 from pypsa_ocd.execution.host import Call, Host, Look
 from pypsa_ocd.execution.operator import Operator
-from pypsa_ocd.execution.placement import Placement, Seat
+from pypsa_ocd.execution.placement import Placement
 from pypsa_ocd.execution.transcript import Ledger, Transcript
 from pypsa_ocd.methods.messenger import Ask, Message, Reply, Side, Site, Work
 from pypsa_ocd.solvers.mail import Mail
+
+
+class Effect(Enum):
+    """What a round leaves changed on the hosts."""
+
+    NOTHING = auto()
+    WORK = auto()  # a method's, until that is dropped
+    OPERATORS = auto()
 
 
 class BaseMessenger(ABC):
@@ -19,7 +28,7 @@ class BaseMessenger(ABC):
     def __init__(self, placement: Placement, transcript: Transcript | None) -> None:
         self.hosted = [list(seat.sources) for seat in placement.seats]
         self.areas = sorted(area for own in self.hosted for area in own)
-        self.stagger, self.exchanges = placement.stagger, 0
+        self.sharing, self.exchanges = placement.sharing, 0
         self.labels = [" + ".join(own) or f"host {i}" for i, own in enumerate(self.hosted)]
         self._ledger = Ledger(transcript)
         self._deferred: list[Call] = []
@@ -55,7 +64,7 @@ class BaseMessenger(ABC):
 
     def open(self, side: type[Side]) -> None:
         self.drop()
-        self._to_all(Call(Host.open, side))
+        self._to_all(Call(Host.open, side), Effect.WORK)
 
     def ask(
         self, step: Callable[[Any, Message], Reply], messages: Mapping[str, Message]
@@ -67,18 +76,17 @@ class BaseMessenger(ABC):
 
     def convene(self, work: Callable[[Site, Message], Work], messages: Sequence[Message]) -> None:
         self.drop()
-        self._deliver([[Call(Host.convene, Call(work, own))] for own in messages])
+        self._deliver([[Call(Host.convene, Call(work, own))] for own in messages], Effect.WORK)
         self._note("convene", messages, [None] * len(messages))
 
     def steer(self, step: Callable[[Any, Message], Reply], message: Message) -> list[Reply]:
-        replies = self._to_all(Call(Host.steer, Call(step, message)))
+        replies = self._to_all(Call(Host.steer, Call(step, message)), Effect.WORK)
         self._note(step.__name__, [message] * len(replies), replies)
         return replies
 
     def defer(self, step: Callable[[Any, Message], None], message: Message) -> None:
         self._deferred.append(Call(Host.steer, Call(step, message)))
-        for label in self.labels if len(self.hosted) > 1 else ():
-            self._ledger.witness(label, step.__name__, message, None)
+        self._witness(step.__name__, [message] * len(self.hosted), [None] * len(self.hosted))
 
     @abstractmethod
     def mark(self) -> None: ...
@@ -92,11 +100,11 @@ class BaseMessenger(ABC):
     def drop(self) -> None:
         """Free the memory of a method's work."""
         self._deferred = []
-        self._to_all(Call(Host.drop, Ask()))
+        self._to_all(Call(Host.drop, Ask()), Effect.NOTHING)
 
     def free_bytes(self) -> list[int]:
         """Return the memory that each host may still take."""
-        return self._to_all(Call(Host.free_bytes, Ask()))
+        return self._to_all(Call(Host.free_bytes, Ask()), Effect.NOTHING)
 
     def homes(self) -> dict[str, str]:
         """Return the name of each area's worker, if it has one."""
@@ -120,15 +128,15 @@ class BaseMessenger(ABC):
         """Let the hosts go."""
 
     @abstractmethod
-    def _deliver(self, calls: Sequence[Sequence[Call]]) -> list[Any]:
+    def _deliver(self, calls: Sequence[Sequence[Call]], effect: Effect) -> list[Any]:
         """Have each host serve its calls, in one round trip."""
 
     def _look(self, order: Look) -> None:
-        self._to_all(Call(Host.look, order))
+        self._to_all(Call(Host.look, order), Effect.OPERATORS)
 
-    def _to_all(self, call: Call) -> list[Any]:
+    def _to_all(self, call: Call, effect: Effect) -> list[Any]:
         calls, self._deferred = [*self._deferred, call], []
-        return self._deliver([calls] * len(self.hosted))
+        return self._deliver([calls] * len(self.hosted), effect)
 
     def _to_areas(
         self,
@@ -137,13 +145,18 @@ class BaseMessenger(ABC):
         messages: Mapping[str, Any],
     ) -> dict[str, Any]:
         shares = ({a: messages[a] for a in own if a in messages} for own in self.hosted)
-        replies = self._deliver([[Call(way, Call(step, own))] for own in shares])
+        effect = Effect.WORK if way is Host.ask_sides else Effect.OPERATORS
+        replies = self._deliver([[Call(way, Call(step, own))] for own in shares], effect)
         joined = {area: reply for own in replies for area, reply in own.items()}
         return {area: joined[area] for area in messages}
 
     def _note(self, step: str, messages: Sequence[Any], replies: Sequence[Any]) -> None:
-        """Count a round trip to the hosts. A single host has noted its areas' messages itself."""
+        """Count a round trip to the hosts."""
         self.exchanges += not self._is_alone
+        self._witness(step, messages, replies)
+
+    def _witness(self, step: str, messages: Sequence[Any], replies: Sequence[Any]) -> None:
+        """Note each host's message and reply. A single host has noted its areas' itself."""
         if len(self.hosted) > 1:
             for label, message, reply in zip(self.labels, messages, replies, strict=True):
                 self._ledger.witness(label, step, message, reply)
@@ -168,9 +181,8 @@ class LocalMessenger(BaseMessenger):
     """All areas in this process."""
 
     def __init__(self, placement: Placement, transcript: Transcript | None = None) -> None:
-        sources = {area: own for seat in placement.seats for area, own in seat.sources.items()}
-        super().__init__(Placement([Seat(sources)]), transcript)
-        self._hosts = [Host(sources, Mail(), self._ledger)]
+        super().__init__(placement, transcript)
+        self._hosts = [Host(seat.sources, Mail(), self._ledger) for seat in placement.seats]
 
     def mark(self) -> None:
         """Do nothing: this process cannot be lost."""
@@ -178,5 +190,5 @@ class LocalMessenger(BaseMessenger):
     def close(self) -> None:
         self._hosts.clear()
 
-    def _deliver(self, calls: Sequence[Sequence[Call]]) -> list[Any]:
+    def _deliver(self, calls: Sequence[Sequence[Call]], effect: Effect) -> list[Any]:
         return [host.serve(own) for host, own in zip(self._hosts, calls, strict=True)]

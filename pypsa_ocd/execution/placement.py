@@ -13,9 +13,11 @@ from pypsa_ocd.cases.case import WHOLE_SYSTEM, Case, ExtraFunctionality
 from pypsa_ocd.execution.operator import Sources
 from pypsa_ocd.execution.sizing import Extent
 from pypsa_ocd.methods.choice import Method
+from pypsa_ocd.methods.messenger import Sharing
 from pypsa_ocd.methods.newton import Newton
 
 Names = tuple[str, ...]  # of the workers that may serve; none stands for any
+_GROUP = 50  # the fewest scenarios that are worth a copy of the day-ahead stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +30,10 @@ class Seat:
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """The hosts of one clearing. With a `stagger`, they share out every area's snapshots."""
+    """The hosts of one clearing. Without `sharing`, each works on its own areas."""
 
     seats: list[Seat]
-    stagger: Mapping[str, float] | None = None
+    sharing: Sharing | None = None
 
 
 def place_case(
@@ -53,15 +55,15 @@ def place_case(
     sizes = {area: float(own.variables) for area, own in extent.sizes.items()}
     needed = 1 if coupled else int(extent.need(settings) // min(memories)) + 1
     lanes = 1 if coupled else int(np.clip(len(memories) // needed, 1, len(snapshots)))
-    spans = extent.together if coupled and isinstance(settings, Newton) else 1
-    hosts = min(len(memories) // lanes, max(len(sizes), spans))
-    middles = (np.cumsum(list(sizes.values())) - np.divide(list(sizes.values()), 2)) / sum(
-        sizes.values()
-    )
-    stagger = dict(zip(sizes, middles.tolist(), strict=True)) if min(hosts, spans) > 1 else None
+    by_scenario = extent.together == 1
+    shares = extent.scenarios // _GROUP if by_scenario else extent.together
+    shares = shares if isinstance(settings, Newton) else 1
+    hosts = min(len(memories) // lanes, max(len(sizes), shares))
+    is_cut = hosts > 1 and shares >= (hosts if by_scenario else 2)
+    sharing = Sharing(by_scenario, _middles(sizes)) if is_cut else None
     parts = np.array_split(np.arange(len(snapshots)), lanes)
     return [
-        Placement([Seat(_sources(lane, extras, own)) for own in _balance(sizes, hosts)], stagger)
+        Placement([Seat(_sources(lane, extras, own)) for own in _balance(sizes, hosts)], sharing)
         for lane in ([case] if lanes == 1 else (case.during(snapshots[part]) for part in parts))
     ]
 
@@ -78,6 +80,12 @@ def place_folders(
         hosts = int(np.clip(count(names), 1, len(areas)))
         seats += [Seat({a: folders[a] for a in areas[i::hosts]}, names) for i in range(hosts)]
     return Placement(seats)
+
+
+def _middles(sizes: Mapping[str, float]) -> dict[str, float]:
+    """Line the areas up from 0 to 1, and return the middle of each."""
+    shares = np.divide(list(sizes.values()), sum(sizes.values()))
+    return dict(zip(sizes, (np.cumsum(shares) - shares / 2).tolist(), strict=True))
 
 
 def _balance(sizes: Mapping[str, float], hosts: int) -> list[list[str]]:

@@ -105,12 +105,12 @@ class Extent:
     ) -> str | None:
         """Do as `misfit`, for hosts with their areas and free bytes.
 
-        Where the snapshots are cut, each host takes an equal part. Elsewhere the border system is
+        Where the market is cut, each host takes an equal part. Elsewhere the border system is
         left out, until it has been planned.
         """
         if len(hosts) == 1:
             return self.misfit(method, hosts[0][1])
-        if can_cut and self.together > 1 and isinstance(method, Newton):
+        if can_cut and isinstance(method, Newton):
             found = self.misfit(method, len(hosts) * min(free for _, free in hosts))
             return found and f"on {len(hosts)} workers, {found}"
         for areas, free in (own for own in hosts if own[0]):

@@ -68,16 +68,24 @@ class Post(Protocol):
         """Send every area the same message."""
 
 
-class Messenger(Post, Protocol):
-    """The areas, by host, and the traffic so far.
+@dataclass(frozen=True, eq=False)
+class Sharing:
+    """Where one party owns all the data, any host may work on any part of any area's market.
 
-    Where one party owns all the data, any host may work on any area's snapshots. `stagger` then
-    gives each area a number from 0 to 1, and the areas' sizes are the distances between those.
+    The hosts share out the scenarios, or else the snapshots. For that, `stagger` gives each area
+    a number from 0 to 1, and the areas' sizes are the distances between those.
     """
+
+    by_scenario: bool
+    stagger: Mapping[str, float]
+
+
+class Messenger(Post, Protocol):
+    """The areas, by host, and the traffic so far."""
 
     areas: list[str]
     hosted: list[list[str]]
-    stagger: Mapping[str, float] | None
+    sharing: Sharing | None
     exchanges: int
 
     @property

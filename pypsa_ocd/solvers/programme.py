@@ -150,6 +150,21 @@ class Programme:
         rows = replace(self.rows, lower=self.rows.lower - shift, upper=self.rows.upper - shift)
         return replace(self, rows=rows)
 
+    def among(self, scenarios: np.ndarray) -> Self:
+        """Keep some scenarios, with their probabilities as they are."""
+
+        def own(values: np.ndarray) -> np.ndarray:
+            return values[:, scenarios] if values.shape[1] > 1 else values
+
+        columns, rows = (
+            Ranges(own(every.lower), own(every.upper), every.real_time)
+            for every in (self.columns, self.rows)
+        )
+        entries = replace(self.entries, value=own(self.entries.value))
+        costs = own(self.cost), own(self.curvature)
+        chances = self.probabilities[scenarios]
+        return type(self)(chances, columns, *costs, rows, entries, self.calendar)
+
     def with_rows(self, kept: np.ndarray) -> Self:
         """Keep the marked rows."""
         rest = self.entries[kept[self.entries.row]]

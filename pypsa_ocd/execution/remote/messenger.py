@@ -11,8 +11,8 @@ import cloudpickle
 from distributed import Future
 
 from pypsa_ocd.errors import AreaLostError
-from pypsa_ocd.execution.host import Call, Host, Look
-from pypsa_ocd.execution.messengers import BaseMessenger
+from pypsa_ocd.execution.host import Call, Look
+from pypsa_ocd.execution.messengers import BaseMessenger, Effect
 from pypsa_ocd.execution.placement import Placement
 from pypsa_ocd.execution.remote.cluster import Cluster, WorkerLostError
 from pypsa_ocd.execution.remote.journal import Journal, Term
@@ -21,7 +21,6 @@ from pypsa_ocd.execution.remote.resident import Brief, Report, Resident, SavingH
 from pypsa_ocd.execution.remote.shelf import Depot
 from pypsa_ocd.execution.remote.wire import Ref
 from pypsa_ocd.execution.transcript import Transcript
-from pypsa_ocd.methods.messenger import Ask
 
 _SAVE_EVERY = 5  # iterations
 _LOSSES = 4  # without a state saved in between; by then the market itself is likely the cause
@@ -45,7 +44,6 @@ class DaskMessenger(BaseMessenger):
         self._residents: list[Future] = []
         self._depots: list[dict[str, Future]] = [{} for _ in self._seats]
         self._rounds = self._marks = self._losses = 0
-        self._has_work = False
 
     def homes(self) -> dict[str, str]:
         known = self._cluster.known
@@ -64,14 +62,8 @@ class DaskMessenger(BaseMessenger):
 
     def drop(self) -> None:
         self._journal.forget(Term.RUN)
-        self._deferred, self._marks = [], 0
-        if self._has_work:
-            self._attempt(self._for_all(Call(Host.drop, Ask())))
-            self._has_work = False
-
-    def free_bytes(self) -> list[int]:
-        reports = self._attempt(self._for_all(Call(SavingHost.free_bytes, Ask())))
-        return [own.reply for own in reports]
+        self._marks = 0
+        super().drop()
 
     def close(self) -> None:
         self._dismiss()
@@ -86,12 +78,15 @@ class DaskMessenger(BaseMessenger):
         self._journal.add(Term.CLEARING, self._for_all(Call(SavingHost.recall, name)))
         self._losses = 0
 
-    def _deliver(self, calls: Sequence[Sequence[Call]]) -> list[Any]:
-        orders, term = [pickle.dumps(own) for own in calls], Term.CLEARING
-        if calls[0][-1].step not in (Host.tell_operators, Host.ask_sentries):
-            term, self._has_work = Term.SAVE if self._marks else Term.RUN, True
+    def _deliver(self, calls: Sequence[Sequence[Call]], effect: Effect) -> list[Any]:
+        orders = [pickle.dumps(own) for own in calls]
         reports = self._attempt(orders, may_fail=True)
-        self._journal.add(term, orders, any(own.error for own in reports))
+        terms = {
+            Effect.WORK: Term.SAVE if self._marks else Term.RUN,
+            Effect.OPERATORS: Term.CLEARING,
+        }
+        if effect in terms:
+            self._journal.add(terms[effect], orders, any(own.error for own in reports))
         _raise_first(reports)
         return [own.reply for own in reports]
 

@@ -25,7 +25,6 @@ from pypsa_ocd.execution.remote.mailbox import Mailbox
 from pypsa_ocd.execution.remote.shelf import Shelf, folder_of
 from pypsa_ocd.execution.remote.wire import Ref
 from pypsa_ocd.execution.transcript import Ledger, Transcript
-from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.solvers import threads
 
 
@@ -58,12 +57,11 @@ class SavingHost(Host):
         self._shelf = Shelf(folder_of(worker, brief.token), brief.copies, mail.call)
         self._memory = worker.memory_manager
 
-    def free_bytes(self, _: Ask) -> int:
-        """Mind the worker's own limit too, if Dask enforces it."""
-        free, limit = super().free_bytes(Ask()), self._memory.memory_limit
+    def _allowance(self) -> int:
+        limit = self._memory.memory_limit
         if not (limit and dask.config.get("distributed.worker.memory.terminate")):
-            return free
-        return max(min(free, limit - psutil.Process().memory_info().rss), 0)
+            return super()._allowance()
+        return max(limit - psutil.Process().memory_info().rss, 0)
 
     def look_and_save(self, order: tuple[Look, str]) -> None:
         self.look(order[0])

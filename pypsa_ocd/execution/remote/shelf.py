@@ -3,10 +3,10 @@
 import pickle
 import shutil
 import weakref
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from distributed import Worker, get_worker
 from distributed.core import Status
@@ -34,7 +34,8 @@ class Depot:
         weakref.finalize(self, _clear, worker, self._folder).atexit = False
 
     def put(self, name: str, content: bytes) -> None:
-        _write(self._folder / name, content)
+        with _whole_or_not(self._folder / name) as file:
+            file.write(content)
 
     def get(self, name: str) -> bytes:
         return (self._folder / name).read_bytes()
@@ -51,9 +52,8 @@ class Shelf:
         path = self._folder / name
         with suppress(OSError):  # a full disk must not end a run that may never need the file
             path.unlink(missing_ok=True)
-            with path.with_suffix(".part").open("wb") as file:
+            with _whole_or_not(path) as file:
                 pickle.dump(state, file, protocol=5)
-            path.with_suffix(".part").replace(path)
             self._copy(path)
 
     def load(self, name: str) -> Any:
@@ -61,7 +61,9 @@ class Shelf:
         path = self._folder / name
         for depot in () if path.exists() else self._copies:
             with suppress(OSError):
-                _write(path, self._call(depot, "get", name))
+                content = self._call(depot, "get", name)
+                with _whole_or_not(path) as file:
+                    file.write(content)
                 break
         if not path.exists():
             raise StateLostError
@@ -83,8 +85,10 @@ class Shelf:
                 self._copies.remove(depot)
 
 
-def _write(path: Path, content: bytes) -> None:
-    path.with_suffix(".part").write_bytes(content)
+@contextmanager
+def _whole_or_not(path: Path) -> Iterator[BinaryIO]:
+    with path.with_suffix(".part").open("wb") as file:
+        yield file
     path.with_suffix(".part").replace(path)
 
 

@@ -33,17 +33,10 @@ from pypsa_ocd.solvers.linear.routes import Portion
 from pypsa_ocd.solvers.linear.shape import Footprint
 from pypsa_ocd.solvers.programme import Flat, Solution
 
-# Below this share of an equal split, a scenario's barrier would let the iterate hug its bounds.
-_LEAST_BARRIER_SHARE = 0.01
 _ROOM = 10.0  # units between the start and its bounds, where they leave that much
 _WARM_ROOM = 0.05  # the same from a guess, for bounds that have no price
 _AMBITION = 0.3  # how much longer a step a centrality correction aims for
 _WORTH_A_THREAD = 100_000  # nodes
-
-
-def barrier_shares(probabilities: np.ndarray) -> np.ndarray:
-    """Weigh each scenario's barrier like its costs, so that all are solved equally well."""
-    return probabilities.clip(_LEAST_BARRIER_SHARE / max(len(probabilities), 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +58,7 @@ class _SharedRows:
 
 
 class NewtonArea:
-    """Holds the iterate and the factorisation of an area, or of some of its snapshots."""
+    """Holds the iterate and the factorisation of an area, or of one of its shards."""
 
     def __init__(self, shard: Shard) -> None:
         self._programme = programme = shard.pieces.programme
@@ -73,10 +66,10 @@ class NewtonArea:
         self._keys, self._shared = shard.keys, self._kkt.layout.shared()
         self._guess = shard.guess
         self._flat, self._rows = _take_out_shared(shard)
-        count, share = programme.scenarios, barrier_shares(programme.probabilities)
+        count, (ahead, later) = programme.scenarios, shard.weights
         unit, weight = [], []
         for ranges, own in zip((programme.columns, programme.rows), shard.units[::-1], strict=True):
-            by_stage = np.where(ranges.real_time[:, None], share if count else 1.0, 1.0)
+            by_stage = np.where(ranges.real_time[:, None], later if count else ahead, ahead)
             unit.append(ranges.spread(own[:, None], count))
             weight.append(ranges.spread(by_stage, count))
         self._unit, self._weight = np.concatenate(unit), np.concatenate(weight)

@@ -4,24 +4,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pypsa_ocd.methods.newton.area import barrier_shares
 from pypsa_ocd.methods.newton.shards import Shard
 from pypsa_ocd.solvers.linear.routes import Portion
 from pypsa_ocd.solvers.linear.shape import Party
 from pypsa_ocd.solvers.mail import Mail
 
 
-def describe_rows(shard: Shard, count: int) -> np.ndarray:
-    """Return each shared unknown's unit, its barrier's share, and its entry in the border or -1."""
-    shares = np.ones(1), barrier_shares(shard.pieces.programme.probabilities)
-    stages = []
-    for first, (keys, unit, share) in enumerate(zip(shard.keys, shard.unit, shares, strict=True)):
-        entry = keys[:, None] + count * (first + np.arange(len(share)))
-        facts = np.broadcast_arrays(
-            unit[:, None], share, np.where(keys[:, None] < count, entry, -1)
-        )
-        stages.append(np.reshape(facts, (3, -1)))
-    return np.hstack(stages)
+def describe_rows(shard: Shard) -> np.ndarray:
+    """Return each shared unknown's unit, its barrier's weight, and its entry in the border."""
+    stages = zip(shard.unit, shard.weights, shard.entries, strict=True)
+    facts = (np.broadcast_arrays(unit[:, None], *others) for unit, *others in stages)
+    return np.hstack([np.reshape(own, (3, -1)) for own in facts])
 
 
 class BorderRows:

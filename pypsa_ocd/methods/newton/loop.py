@@ -88,7 +88,7 @@ def _plan(messenger: Messenger, border: Border) -> list[Planned]:
         units = {area: border.unit[at] for area, at in positions.items()}
         settings.append(
             Setting(
-                border.scales.power, len(border.quantities), positions, units, messenger.stagger
+                border.scales.power, len(border.quantities), positions, units, messenger.sharing
             )
         )
     messenger.convene(Station, settings)

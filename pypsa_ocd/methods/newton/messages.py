@@ -8,22 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_ocd.methods.messenger import Sharing
 from pypsa_ocd.solvers.linear.layout import Responses
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """To a station: a typical power, and its areas' border quantities among all `count`.
-
-    If areas are cut by snapshot, `stagger` gives each a number from 0 to 1, by which its pieces
-    line up among the others' of the same snapshot.
-    """
+    """To a station: a typical power, and its areas' border quantities among all `count`."""
 
     power: float
     count: int
     positions: Mapping[str, np.ndarray]
     units: Mapping[str, np.ndarray]
-    stagger: Mapping[str, float] | None
+    sharing: Sharing | None
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,20 @@
-"""An area's market as `newton` takes it, whole or cut into spans of snapshots for several places.
+"""An area's market as `newton` takes it: whole, or in shards for several places."""
 
-Only storage, ramps and the like cross such a cut, and they are slots of the border system anyway.
-So it changes neither that system nor the iterates.
-"""
-
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from pypsa_ocd.methods.border import Guess, Subproblem
+from pypsa_ocd.methods.newton.cuts import Groups, Part, Parts, Spans
 from pypsa_ocd.methods.newton.messages import Setting
 from pypsa_ocd.solvers.linear.pieces import Pieces, cut
 from pypsa_ocd.solvers.programme import Solution
 from pypsa_ocd.solvers.standard_form import StandardForm, units
 
 Stages = tuple[np.ndarray, np.ndarray]  # day-ahead, and real-time
+# Below this share of an equal split, a scenario's barrier would let the iterate hug its bounds.
+_LEAST_BARRIER_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,76 +22,75 @@ class Shard:
     """Some pieces, with the `units` of their rows and columns, and their `border` variables.
 
     Its shared slots are those variables' quantities, and then its outer rows. Each has a key, by
-    which the other places know it, and a `unit`. A quantity's key is its position in the border.
+    which the other places know it, a `unit`, and by scenario its `entries` in the border, or -1.
+    `weights` are those of the barrier, day-ahead and in each scenario.
     """
 
     pieces: Pieces
     units: tuple[np.ndarray, np.ndarray]
+    weights: Stages
     border: Stages
     keys: Stages
     unit: Stages
+    entries: Stages
     guess: Guess | None
 
 
 class Division:
     """Stays with an area, hands out its shards, and joins their solutions."""
 
-    def __init__(self, subproblem: Subproblem) -> None:
+    def __init__(self, area: str, subproblem: Subproblem, setting: Setting) -> None:
+        self._area, self._setting = area, setting
         self._form, self._border = StandardForm(subproblem.programme), subproblem.border
         self._guess = subproblem.guess
-        self._taken: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-    def shards(self, area: str, setting: Setting, home: int, places: int) -> dict[int, Shard]:
+    def shards(self, home: int, places: int) -> dict[int, Shard]:
         """Return the shards by place."""
-        pieces, found = cut(self._form.programme), {}
-        programme, areas = pieces.programme, list(setting.stagger or [area])
-        self._sizes = len(programme.columns), len(programme.rows)
-        row_unit, column_unit = units(programme, setting.power)
-        guess = self._guess
-        known = pieces.extend(self._form.extend(guess.solution)) if guess else None
-        stagger = setting.stagger[area] if setting.stagger and pieces.count > 1 else None
-        for place, span in _spans(pieces.count, stagger, home, places):
-            part, rows, columns = pieces.during(span)
-            self._taken[place] = rows, columns
-            stages = []
-            for stage in range(2):
-                variables = self._border[:, stage : stage + 1].ravel()
-                own = np.flatnonzero(np.isin(variables, columns))
-                outer = rows[part.outer & (part.programme.rows.real_time == stage)]
-                of_rows = setting.count + areas.index(area) + len(areas) * outer
-                stages.append(
-                    (
-                        columns.searchsorted(variables[own]),
-                        np.r_[setting.positions[area][own], of_rows],
-                        np.r_[setting.units[area][own], row_unit[outer]],
-                    )
-                )
-            border, keys, unit = zip(*stages, strict=True)
-            start = None
-            if guess and known:
-                start = Guess(Solution(known.values[columns], known.duals[rows]), guess.barrier)
-            own_units = row_unit[rows], column_unit[columns]
-            found[place] = Shard(part, own_units, border, keys, unit, start)
-        return found
+        whole, guess = cut(self._form.programme), self._guess
+        self._parts = self._choose_cut(whole, home, places)
+        parts = self._parts.cut(whole, units(whole.programme, self._setting.power))
+        guesses = {}
+        if guess:
+            taken = self._parts.take(whole, whole.extend(self._form.extend(guess.solution)))
+            guesses = {place: Guess(own, guess.barrier) for place, own in taken.items()}
+        return {place: self._shard(own, guesses.get(place), places) for place, own in parts.items()}
 
     def join(self, parts: Mapping[int, Solution]) -> Solution:
         """Return the area's solution, from those of its shards."""
-        width = next(iter(parts.values())).values.shape[1]
-        whole = Solution(*(np.empty((size, width)) for size in self._sizes))
-        for place, (rows, columns) in self._taken.items():
-            whole.values[columns], whole.duals[rows] = parts[place].values, parts[place].duals
-        return self._form.restore(whole)
+        return self._form.restore(self._parts.join(parts))
 
+    def _choose_cut(self, whole: Pieces, home: int, places: int) -> Parts:
+        """By snapshots, all areas' pieces line up, and each place takes an equal stretch."""
+        sharing, length = self._setting.sharing, whole.count
+        if sharing and sharing.by_scenario:
+            return Groups(whole.programme.scenarios, places)
+        if sharing and length > 1:
+            times = np.arange(length) + sharing.stagger[self._area]
+            return Spans((times * places / length).astype(int))
+        return Spans(np.full(length, home))
 
-def _spans(
-    length: int, stagger: float | None, home: int, places: int
-) -> Iterator[tuple[int, range]]:
-    """Line all areas' pieces up by snapshot, and give each place an equal stretch of that line."""
-    if stagger is None:
-        yield home, range(length)
-        return
-    place = ((np.arange(length) + stagger) * places / length).astype(int)
-    for own, first, count in zip(
-        *np.unique(place, return_index=True, return_counts=True), strict=True
-    ):
-        yield int(own), range(first, first + count)
+    def _shard(self, part: Part, guess: Guess | None, places: int) -> Shard:
+        """Each scenario's barrier weighs like its costs, so that all are solved equally well."""
+        setting, area, chances = self._setting, self._area, self._form.programme.probabilities
+        areas = list(setting.sharing.stagger) if setting.sharing else [area]
+        least = _LEAST_BARRIER_SHARE / max(len(chances), 1)
+        weights = np.r_[1.0, chances.clip(least)][part.stages] * part.portion
+        stages = []
+        for stage, numbers in enumerate(np.split(part.stages, [1])):
+            variables = self._border[:, stage : stage + 1].ravel()
+            own = np.flatnonzero(np.isin(variables, part.columns))
+            outer = part.pieces.outer & (part.pieces.programme.rows.real_time == stage)
+            positions = setting.positions[area][own]
+            of_rows = setting.count * places + areas.index(area) + len(areas) * part.links[outer]
+            entries = positions[:, None] + setting.count * numbers
+            stages.append(
+                (
+                    part.columns.searchsorted(variables[own]),
+                    np.r_[positions + setting.count * part.copy, of_rows],
+                    np.r_[setting.units[area][own], part.units[0][outer]],
+                    np.r_[entries, np.full((outer.sum(), len(numbers)), -1)],
+                )
+            )
+        border, keys, unit, entries = zip(*stages, strict=True)
+        by_stage = weights[:1], weights[1:]
+        return Shard(part.pieces, part.units, by_stage, border, keys, unit, entries, guess)

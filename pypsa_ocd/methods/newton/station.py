@@ -41,17 +41,17 @@ class Station:
 
     def __init__(self, site: Site, setting: Setting) -> None:
         self._mail = mail = site.mail
-        self._is_cut = setting.stagger is not None
-        self._divisions = {area: Division(own) for area, own in site.subproblems.items()}
+        self._is_cut = setting.sharing is not None
+        self._divisions = {a: Division(a, own, setting) for a, own in site.subproblems.items()}
 
         def divide(area: str) -> dict[int, Shard]:
-            return self._divisions[area].shards(area, setting, mail.place, mail.places)
+            return self._divisions[area].shards(mail.place, mail.places)
 
         areas = list(self._divisions)
         given = self._hand_out("shards", dict(zip(areas, threads.each(divide, areas), strict=True)))
         self._homes = {area: home for area, by_home in sorted(given.items()) for home in by_home}
         shards = {area: given[area][home] for area, home in self._homes.items()}
-        self._facts = {area: describe_rows(own, setting.count) for area, own in shards.items()}
+        self._facts = {area: describe_rows(own) for area, own in shards.items()}
         sides = threads.each(NewtonArea, list(shards.values()))
         self._areas = LocalPost(dict(zip(shards, sides, strict=True)), site.witness)
 

@@ -1,5 +1,6 @@
 """The caller's side of `newton`: it chooses each next step from the stations' scalars."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -151,10 +152,13 @@ class Steering:
         self.regularisation = (self.regularisation * factors).clip(*_REGULARISATION_RANGE)
 
     def _read(self, positions: Sequence[Position]) -> None:
-        self.mismatch, self.multipliers = np.zeros((2, *self.border.shape))
+        mismatch, multipliers, holders = np.zeros((3, math.prod(self.border.shape)))
         for own in positions:
-            self.mismatch.flat[own.entries] = own.mismatch
-            self.multipliers.flat[own.entries] = own.multipliers
+            mismatch[own.entries] += own.mismatch
+            multipliers[own.entries] += own.multipliers
+            holders[own.entries] += 1
+        self.mismatch = (mismatch / holders.clip(1)).reshape(self.border.shape)
+        self.multipliers = multipliers.reshape(self.border.shape)
         whole = Gauges.joined(positions)
         self.cost, self.products, self.bounds = whole.cost, whole.products, whole.bounds
         self.size, negligible = map(self.border.scales.size_of, (self.cost, 0.0))

@@ -17,7 +17,7 @@ class Pieces:
     """A programme in which every variable has a snapshot, and each row's first and last piece.
 
     These may be some of the calendar's snapshots, `count` in number and counted from the first.
-    An `outer` row is then a link to the others, of which these hold only their own terms.
+    An `outer` row is a link to another place's pieces, of which these hold only their own terms.
     The last columns of all pieces are copies of those that are `copied`.
     """
 
@@ -32,7 +32,7 @@ class Pieces:
     @property
     def links(self) -> np.ndarray:
         """Marks the rows that join pieces."""
-        return self.first != self.last
+        return (self.first != self.last) | self.outer
 
     def extend(self, given: Solution) -> Solution:
         """Add the copies to a solution of the programme that was cut."""

@@ -17,6 +17,7 @@ from benchmarks import cases
 from pypsa_ocd import (
     OCD,
     AreaLostError,
+    CVaR,
     InfeasibleError,
     InputError,
     Security,
@@ -24,6 +25,7 @@ from pypsa_ocd import (
     clear_areas,
     split,
 )
+from pypsa_ocd.execution import placement
 from pypsa_ocd.execution.remote import mailbox, messenger
 from pypsa_ocd.methods.newton.area import NewtonArea
 from pypsa_ocd.methods.ocd.area import OcdArea
@@ -149,6 +151,33 @@ def test_a_cut_by_hours_changes_neither_cost_nor_price(kinds, seed, workers, mac
     assert_same_prices(n, scenarios, None, extras, there, here)
     assert there.verify().passed.all()
     assert machines.become_idle()
+
+
+@pytest.mark.parametrize(
+    ("seed", "workers", "options"),
+    [
+        (1, 3, {"risk": CVaR(0.5, 0.5)}),
+        (3, 2, {"security": Security(penalty=1000)}),
+        *(pytest.param(seed, 2 + seed % 2, {}, marks=pytest.mark.slow) for seed in range(10, 30)),
+    ],
+    ids=str,
+)
+def test_a_cut_by_scenarios_changes_neither_cost_nor_price(
+    seed, workers, options, machines, monkeypatch
+):
+    monkeypatch.setattr(placement, "_GROUP", 1)
+    n, scenarios = random_market(seed)
+    workers = min(workers, len(scenarios))
+    here, calls = clear(n, scenarios, **options), counting(monkeypatch, NewtonArea, "respond")
+    there = clear(n, scenarios, client=machines.start(*range(workers)), **options)
+    assert there.converged
+    assert len(calls) >= workers * n.buses.area.nunique()
+    assert there.total_cost == approx(here.total_cost, rel=1e-6)
+    assert there.iterations <= here.iterations + 3
+    assert there.ties.worst_mismatch.max() <= 1e-3
+    assert there.verify().passed.all()
+    if not options:
+        assert_same_prices(n, scenarios, None, None, there, here)
 
 
 def test_even_one_area_is_shared_out(machines, monkeypatch):
