@@ -12,7 +12,6 @@ from scipy import sparse
 
 from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.methods.newton import kernels
-from pypsa_ocd.methods.newton.kernels import Point, Problem, Way
 from pypsa_ocd.methods.newton.messages import (
     Blend,
     Direction,
@@ -25,10 +24,11 @@ from pypsa_ocd.methods.newton.messages import (
     Start,
     Target,
 )
+from pypsa_ocd.methods.newton.problem import Point, Way, bounds_of, in_chunks, lay_out
 from pypsa_ocd.methods.newton.shards import Shard
 from pypsa_ocd.solvers import threads
+from pypsa_ocd.solvers.lanes import WIDTH, aligned
 from pypsa_ocd.solvers.linear.kkt import AreaKkt
-from pypsa_ocd.solvers.linear.pattern import INDEX
 from pypsa_ocd.solvers.linear.routes import Portion
 from pypsa_ocd.solvers.linear.shape import Footprint
 from pypsa_ocd.solvers.programme import Flat, Solution
@@ -36,7 +36,7 @@ from pypsa_ocd.solvers.programme import Flat, Solution
 _ROOM = 10.0  # units between the start and its bounds, where they leave that much
 _WARM_ROOM = 0.05  # the same from a guess, for bounds that have no price
 _AMBITION = 0.3  # how much longer a step a centrality correction aims for
-_WORTH_A_THREAD = 100_000  # nodes
+_WORTH_A_THREAD = 8_000  # chunks of nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,6 @@ class NewtonArea:
             unit.append(ranges.spread(own[:, None], count))
             weight.append(ranges.spread(by_stage, count))
         self._unit, self._weight = np.concatenate(unit), np.concatenate(weight)
-        self._shares = threads.shares(len(self._unit), _WORTH_A_THREAD)
 
     def footprint(self, _: Ask) -> Footprint:
         """Report which slots of the border system each piece touches."""
@@ -82,26 +81,25 @@ class NewtonArea:
     def start(self, scales: Start) -> Standing:
         """Start well inside the bounds, from this area's own data and the agreed scales."""
         flat, unit, columns = self._flat, self._unit * scales.power, len(self._flat.cost)
-        self._problem = problem = _problem(flat, unit, self._weight, scales.power * scales.price)
+        self._problem = problem = lay_out(flat, unit, self._weight, scales.power * scales.price)
         del self._flat, self._unit, self._weight
         self._own_cost = flat.cost[self._rows.columns]
+        chunks, bounds = len(problem.linear) // WIDTH, len(problem.side)
+        self._shares = threads.shares(chunks, _WORTH_A_THREAD)
+
+        def zeros(*sizes: int) -> list[np.ndarray]:
+            return [aligned(size).ravel() for size in sizes]
+
         margin = np.minimum(_ROOM * unit[:columns], (flat.upper - flat.lower) / 2)
-        x = np.clip(0.0, flat.lower + margin, flat.upper - margin)
-        bounded = np.repeat(np.arange(columns), np.diff(problem.first))
-        s = np.maximum(problem.h - problem.side * x[bounded], _ROOM * unit[bounded])
-        z = _ROOM * scales.power * scales.dear * problem.weight[bounded] / s
-
-        def vector() -> np.ndarray:
-            return np.zeros(len(unit) + 1)
-
-        self._at = Point(vector(), s, z, vector(), vector())
-        self._at.v[:columns] = x
-        self._kept = self._at.v.copy()
-        self._way, self._last = (Way(vector(), np.zeros(len(s))) for _ in range(2))
-        self._diagonal, self._floor, self._rhs, self._missing = (vector() for _ in range(4))
-        self._floor[-1] = 1.0
+        v = in_chunks(np.clip(0.0, flat.lower + margin, flat.upper - margin), chunks)
+        self._at = at = Point(v, in_chunks(v[:0], bounds, 1.0), *zeros(bounds, chunks, chunks))
+        k, j, side = bounds_of(problem)
+        at.s[k] = np.maximum(problem.h[k] - side * v[j], _ROOM * unit[j])
+        at.z[k] = _ROOM * scales.power * scales.dear * problem.weight[j] / at.s[k]
+        self._kept, self._bounds = in_chunks(v, chunks), float(problem.weight[j].sum())
+        self._way, self._last = (Way(*zeros(chunks, bounds, chunks, chunks)) for _ in range(2))
+        self._diagonal, self._floor = zeros(chunks, chunks)
         self._prices, self._price_step, self._last_price_step = np.zeros((3, len(self._shared)))
-        self._bounds = float(problem.weight[bounded].sum())
         return self._standing()
 
     @property
@@ -114,9 +112,10 @@ class NewtonArea:
         assert self._guess is not None
         programme, problem, rows, v = self._programme, self._problem, self._rows, self._at.v
         x = programme.columns.spread(self._guess.solution.values, programme.scenarios)
-        self._is_known = problem.free & np.isfinite(x)
+        self._is_known = np.isfinite(problem.least[: len(x)]) & np.isfinite(x)
         v[: len(x)] = np.where(self._is_known, x, v[: len(x)])
-        v[len(x) : -1] = -programme.rows.spread(self._guess.solution.duals, programme.scenarios)
+        y = programme.rows.spread(self._guess.solution.duals, programme.scenarios)
+        v[len(x) : problem.nodes] = -y
         self._barrier, self._guess, self._at.z[:] = self._guess.barrier, None, 0.0
         self._run(kernels.measure)
         prices = -rows.terms(self._at.residual)
@@ -127,14 +126,13 @@ class NewtonArea:
         """Take the agreed prices, and back away from the bounds just enough to move freely."""
         problem, at, self._prices[:] = self._problem, self._at, prices.step
         self._standing()
-        column = np.repeat(np.arange(len(problem.free)), np.diff(problem.first))
-        unit = (problem.least / problem.softness)[column]
-        product = self._barrier * problem.least[column] * unit
-        gap, price = problem.h - problem.side * at.v[column], -problem.side * at.residual[column]
+        k, j, side = bounds_of(problem)
+        unit = problem.least[j] / problem.softness[j]
+        product = self._barrier * problem.least[j] * unit
+        gap, price = problem.h[k] - side * at.v[j], -side * at.residual[j]
         least = np.minimum(_WARM_ROOM * unit, product / np.maximum(price, 0.0))
-        is_new = ~self._is_known[column]
-        at.s[:] = np.where(is_new, at.s, np.maximum(gap, least))
-        at.z[:] = np.maximum(price, product / at.s)
+        at.s[k] = np.where(self._is_known[j], np.maximum(gap, least), at.s[k])
+        at.z[k] = np.maximum(price, product / at.s[k])
         return self._standing()
 
     def move(self, move: Move) -> Standing:
@@ -160,55 +158,57 @@ class NewtonArea:
     def respond(self, order: Factorise) -> Response:
         """Factorise at the iterate, and aim the predictor at a barrier of zero."""
         self._run(kernels.stiffen, (order.primal, order.dual), self._diagonal, self._floor)
+        idle = self._problem.nodes
+        self._diagonal[idle], self._floor[idle] = 0.0, 1.0
         responses = self._kkt.factorise(self._diagonal, self._floor)
-        self._aim(kernels.PREDICT)
-        return Response(**vars(responses), drift=self._kkt.reduce(self._rhs))
+        return Response(**vars(responses), drift=self._aim(0.0, corrects=False))
 
     def correct(self, target: Target) -> Drift:
         """Aim at a barrier, with Mehrotra's second-order term from the predictor."""
-        self._aim(kernels.CORRECT, target.barrier)
-        return Drift(self._kkt.reduce(self._rhs))
+        return Drift(self._aim(target.barrier, corrects=True))
 
     def recentre(self, target: Target) -> Drift:
         """Add Gondzio's correction to the last direction, which refines that too."""
         primal, dual = (min(step + _AMBITION, 1.0) for step in (target.primal, target.dual))
-        self._aim(kernels.RECENTRE, target.barrier, primal, dual)
+        self._turn()
+        self._price_step, self._can_blend = self._last_price_step.copy(), True
+        self._run(kernels.recentre, self._last, self._way, (target.barrier, primal, dual))
         return self.refine(Ask())
 
     def blend(self, order: Blend) -> None:
         """Keep only a share of the last centrality correction."""
-        self._aim(kernels.BLEND, primal=order.share)
+        if order.share:
+            self._run(kernels.blend, self._last, self._way, order.share)
+            self._price_step -= (1 - order.share) * (self._price_step - self._last_price_step)
+        else:
+            self._turn()
+        self._can_blend = False
 
     def refine(self, _: Ask) -> Drift:
         """Aim at what the direction still misses of its right-hand side."""
-        if not self._is_checked:
-            self._check()
-        return Drift(self._kkt.reduce(self._missing))
+        return Drift(self._kkt.reduce(self._way.missing))
 
     def solve(self, prices: PriceStep) -> Direction:
         """Complete the direction, K d = r − Bᵀ dλ."""
-        self._kkt.expand(prices.step, self._way.dv)
-        step = prices.step[self._shared]
+        way, step = self._way, prices.step[self._shared]
+        self._kkt.expand(prices.step, way.dv[: self._problem.nodes + 1])
         self._price_step += step
-        self._rhs[self._rows.columns] -= self._rows.transposed @ step
-        found = self._check()
-        error, held, yielded, rounded, *falls = found[:, :6].max(axis=0).tolist()
-        if self._kind == kernels.RECENTRE:
-            falls = [*self._run(kernels.falls_between, self._last, self._way).max(axis=0), *falls]
-        lengths = [float(1 / rate) if rate else np.inf for rate in falls]
-        by_primal, by_dual, by_both = found[:, 6:].sum(axis=0).tolist()
+        way.rhs[self._rows.columns] -= self._rows.transposed @ step
+        errors = self._run(kernels.check, way, self._diagonal, self._floor).max(axis=0).tolist()
+        found = self._run(kernels.reach, self._last, way, self._can_blend)
+        rates = found[:, 3:].max(axis=0).reshape(2, -1)[:, 0 if self._can_blend else -1 :]
+        primal, dual = (
+            tuple(1 / rate if rate else np.inf for rate in own) for own in rates.tolist()
+        )
+        products = tuple(found[:, :3].sum(axis=0).tolist())
         return Direction(
-            tuple(lengths[::2]),
-            tuple(lengths[1::2]),
-            (by_primal, by_dual, by_both),
-            error,
-            (held, yielded, rounded),
-            self._rows.terms(self._way.dv),
+            primal, dual, products, errors[0], tuple(errors[1:]), self._rows.terms(way.dv)
         )
 
     def solution(self, latest: bool) -> Solution:
         """Return the latest iterate, or else the one that was last kept."""
-        x, y = np.split((self._at.v if latest else self._kept)[:-1], [len(self._problem.free)])
+        sizes = [self._problem.columns, self._problem.nodes]
+        x, y, _ = np.split(self._at.v if latest else self._kept, sizes)
         return self._programme.unflatten(Solution(x, -y))
 
     def _standing(self) -> Standing:
@@ -221,23 +221,17 @@ class NewtonArea:
         primal, dual = found[:, :2].max(axis=0).tolist()
         return Standing(cost, primal, dual, products, tuple(leak), self._bounds, terms - rows.limit)
 
-    def _aim(self, kind: int, barrier: float = 0.0, primal: float = 0.0, dual: float = 0.0) -> None:
-        if kind == kernels.BLEND:
-            added = primal * (self._price_step - self._last_price_step) if primal else 0.0
-            self._price_step = self._last_price_step + added
-        else:
-            self._way, self._last, self._last_price_step = self._last, self._way, self._price_step
-            self._price_step = (
-                self._price_step.copy() if kind == kernels.RECENTRE else 0 * self._prices
-            )
-        self._run(kernels.aim, self._last, (kind, barrier, primal, dual), self._way, self._rhs)
-        self._rhs[self._rows.columns] -= self._rows.transposed @ self._price_step
-        self._kind, self._is_checked = kind, False
+    def _turn(self) -> None:
+        """Have the direction and the last one change places."""
+        self._way, self._last = self._last, self._way
+        self._price_step, self._last_price_step = self._last_price_step, self._price_step
 
-    def _check(self) -> np.ndarray:
-        self._is_checked = True
-        system = self._diagonal, self._floor, self._rhs
-        return self._run(kernels.check, self._way, system, self._missing)
+    def _aim(self, barrier: float, corrects: bool) -> np.ndarray:
+        """Begin a direction from nothing, and return its drift."""
+        self._turn()
+        self._price_step, self._can_blend = np.zeros(len(self._prices)), False
+        self._run(kernels.aim, self._last, self._way, barrier, corrects)
+        return self._kkt.reduce(self._way.rhs)
 
     def _run(self, kernel: Callable[..., Any], *arguments: Any) -> np.ndarray:
         problem, at = self._problem, self._at
@@ -268,27 +262,4 @@ def _take_out_shared(shard: Shard) -> tuple[Flat, _SharedRows]:
         flat = replace(flat, matrix=emptied, row_lower=kept * flat.row_lower)
     return flat, _SharedRows(
         matrix, matrix.T.tocsr(), used, limit, outer, len(flat.cost) + row[outer]
-    )
-
-
-def _problem(flat: Flat, unit: np.ndarray, weight: np.ndarray, money: float) -> Problem:
-    """Lay a programme out for the kernels, given each node's unit and weight and a typical cost."""
-    columns, free = len(flat.cost), flat.lower != flat.upper
-    by_column, by_row = flat.matrix.tocsc(), sparse.csr_array(flat.matrix)
-    limits = np.c_[-flat.lower, flat.upper]
-    bounded = np.isfinite(limits) & free[:, None]
-    price = money * weight / unit
-    return Problem(
-        np.r_[by_column.indptr[:-1], by_row.indptr + by_row.nnz].astype(INDEX),
-        np.r_[(by_column.indices + columns).astype(INDEX), by_row.indices.astype(INDEX)],
-        np.r_[by_column.data, by_row.data],
-        np.r_[flat.cost, -flat.row_lower],
-        np.r_[price[:columns], unit[columns:]],
-        np.r_[(price / unit)[:columns], (unit / price)[columns:]],
-        flat.curvature,
-        free,
-        weight[:columns].copy(),
-        np.r_[0, np.cumsum(bounded.sum(axis=1))].astype(INDEX),
-        np.broadcast_to(np.array([-1, 1], np.int8), limits.shape)[bounded],
-        limits[bounded],
     )

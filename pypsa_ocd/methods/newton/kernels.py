@@ -1,17 +1,28 @@
 """The vector work of an interior-point step, each part fused into one pass over memory.
 
-An area minimises c x + ½ q x² subject to A x = b, and side · x + s = h with s ≥ 0 for each
-bound. y and z ≥ 0 are their duals. The nodes are the variables and then the rows, so v = [x, y],
-and each function works on a range of nodes.
+Each function works on a range of a `Problem`'s chunks, eight nodes to an instruction.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
+from pypsa_ocd.methods.newton.problem import Point, Problem, Way
 from pypsa_ocd.solvers.compiling import compiled
+from pypsa_ocd.solvers.lanes import (
+    WIDTH,
+    if_less,
+    larger,
+    largest,
+    load,
+    numbers,
+    smaller,
+    spread,
+    store,
+    total,
+)
+from pypsa_ocd.solvers.linear.pattern import INDEX
 
-PREDICT, CORRECT, RECENTRE, BLEND = range(4)
 BLENDS = 0.25, 0.5, 0.75  # the shares of a centrality correction that are tried, beside all of it
 _NEAR = 30.0  # units from zero, within which all variables are regularised alike
 _IMMOBILE = 1e30  # the curvature that holds a variable whose bounds are equal in some scenario
@@ -19,122 +30,91 @@ _CENTRED = 0.1, 10.0  # products within these multiples of the target need no co
 Range = tuple[int, int]
 
 
-class Problem(NamedTuple):
-    """What stays the same in all iterations, but for the border prices in `linear`.
-
-    Attributes
-    ----------
-    start, other, value
-        The matrix [[0, Aᵀ], [A, 0]], by row.
-    linear
-        [c, −b].
-    least, softness
-        By node: the size against which a residual counts as small, and the unit of regularisation.
-    curvature, free, weight
-        By variable: q, whether its bounds differ, and the weight of their barrier.
-    first, side, h
-        Variable j has the bounds `first[j]` to `first[j + 1]`.
-    """
-
-    start: np.ndarray
-    other: np.ndarray
-    value: np.ndarray
-    linear: np.ndarray
-    least: np.ndarray
-    softness: np.ndarray
-    curvature: np.ndarray
-    free: np.ndarray
-    weight: np.ndarray
-    first: np.ndarray
-    side: np.ndarray
-    h: np.ndarray
-
-
-class Point(NamedTuple):
-    """An iterate with its `residual`, and the factor that makes each entry of that `relative`."""
-
-    v: np.ndarray
-    s: np.ndarray
-    z: np.ndarray
-    residual: np.ndarray
-    relative: np.ndarray
-
-
-class Way(NamedTuple):
-    """A direction dv, and the `change` of each product s z for which it aims."""
-
-    dv: np.ndarray
-    change: np.ndarray
+@compiled
+def _bounds(problem: Problem, j: int) -> range:
+    last = len(problem.first) - 1
+    return range(problem.first[min(j, last)], problem.first[min(j + 1, last)])
 
 
 @compiled
-def _beyond(problem: Problem, at: Point, j: int, k: int) -> float:
+def _by_kind(problem: Problem, j: int, of_variable: Any, of_row: Any) -> Any:
+    return if_less(numbers(j), problem.columns, of_variable, of_row)
+
+
+@compiled
+def _if_bound(problem: Problem, k: int, value: Any) -> Any:
+    return if_less(load(problem.h, k), np.inf, value, 0.0)
+
+
+@compiled
+def _beyond(problem: Problem, at: Point, j: int, k: int) -> Any:
     """Return a bound's residual. z / s magnifies its rounding, so all must compute it alike."""
-    return (problem.side[k] * at.v[j] - problem.h[k]) + at.s[k]
+    beyond = (problem.side[k] * load(at.v, j) - load(problem.h, k)) + load(at.s, k)
+    return _if_bound(problem, k, beyond)
 
 
 @compiled
-def _bound_step(problem: Problem, at: Point, way: Way, j: int, k: int) -> tuple[float, float]:
+def _bound_step(problem: Problem, at: Point, way: Way, j: int, k: int) -> tuple[Any, Any]:
     """Return ds and dz, which follow from dx."""
-    ds = -_beyond(problem, at, j, k) - problem.side[k] * way.dv[j]
-    return ds, (way.change[k] - at.z[k] * ds) / at.s[k]
+    ds = _if_bound(problem, k, -_beyond(problem, at, j, k) - problem.side[k] * load(way.dv, j))
+    return ds, (load(way.change, k) - load(at.z, k) * ds) / load(at.s, k)
 
 
 @compiled
 def advance(
-    nodes: Range, problem: Problem, at: Point, way: Way, primal: float, dual: float, to: np.ndarray
+    chunks: Range, problem: Problem, at: Point, way: Way, primal: float, dual: float, to: np.ndarray
 ) -> None:
     """Take a step: s and z in place, and v into `to`."""
-    columns = len(problem.free)
-    for j in range(nodes[0], nodes[1]):
-        if j >= columns:
-            to[j] = at.v[j] + dual * way.dv[j]
-            continue
-        for k in range(problem.first[j], problem.first[j + 1]):
+    for j in range(chunks[0], chunks[1]):
+        for k in _bounds(problem, j):
             ds, dz = _bound_step(problem, at, way, j, k)
-            at.s[k] += primal * ds
-            at.z[k] += dual * dz
-        to[j] = at.v[j] + primal * way.dv[j] * problem.free[j]
+            store(at.s, k, load(at.s, k) + primal * ds)
+            store(at.z, k, load(at.z, k) + dual * dz)
+        step = _by_kind(problem, j, primal, dual) * load(way.dv, j)
+        store(to, j, load(at.v, j) + if_less(load(problem.least, j), np.inf, step, 0.0))
 
 
 @compiled
-def measure(nodes: Range, problem: Problem, at: Point) -> tuple[float, ...]:
+def measure(chunks: Range, problem: Problem, at: Point) -> tuple[float, ...]:
     """Set the residuals. Return the worst primal and dual one, the cost, Σ s z and the leaks."""
-    columns = len(problem.free)
-    primal = dual = cost = products = primal_leak = dual_leak = gross = 0.0
-    for j in range(nodes[0], nodes[1]):
-        residual, size, v = problem.linear[j], problem.least[j], at.v[j]
-        if j < columns:
-            cost += (residual + problem.curvature[j] * v / 2) * v
-            residual += problem.curvature[j] * v
-            size += abs(residual)
-        for q in range(problem.start[j], problem.start[j + 1]):
+    for i in range(INDEX(chunks[0] * WIDTH), INDEX(chunks[1] * WIDTH)):
+        net = size = 0.0
+        for q in range(problem.start[i], problem.start[i + 1]):
             term = problem.value[q] * at.v[problem.other[q]]
-            residual += term
-            size += abs(term)
-        if j < columns:
-            for k in range(problem.first[j], problem.first[j + 1]):
-                beyond = _beyond(problem, at, j, k)
-                unit = problem.least[j] / problem.softness[j]
-                primal = max(primal, abs(beyond) / (unit + abs(problem.h[k])))
-                residual += problem.side[k] * at.z[k]
-                products += at.s[k] * at.z[k]
-                primal_leak += at.z[k] * beyond
-            residual *= problem.free[j]
-            dual = max(dual, abs(residual) / size)
-            dual_leak += v * residual
-            gross += abs(v * residual)
-        else:
-            primal = max(primal, abs(residual) / size)
-            primal_leak += v * residual
-            gross += abs(v * residual)
-        at.residual[j], at.relative[j] = residual, (j >= columns or problem.free[j]) / size
-    return primal, dual, cost, products, primal_leak, dual_leak, gross
+            net, size = net + term, size + abs(term)
+        at.residual[i], at.relative[i] = net, size
+    primal = dual = cost = products = primal_leak = dual_leak = gross = spread(0.0)
+    for j in range(chunks[0], chunks[1]):
+        v, linear, least = load(at.v, j), load(problem.linear, j), load(problem.least, j)
+        bent = load(problem.curvature, j) * v if j < len(problem.first) - 1 else spread(0.0)
+        cost += _by_kind(problem, j, (linear + 0.5 * bent) * v, 0.0)
+        residual = load(at.residual, j) + linear + bent
+        relative = 1.0 / (
+            load(at.relative, j) + least + _by_kind(problem, j, abs(linear + bent), 0.0)
+        )
+        for k in _bounds(problem, j):
+            beyond, z = _beyond(problem, at, j, k), load(at.z, k)
+            unit = least / load(problem.softness, j)
+            primal = larger(primal, abs(beyond) / (unit + abs(load(problem.h, k))))
+            residual += problem.side[k] * z
+            products += load(at.s, k) * z
+            primal_leak += z * beyond
+        residual = if_less(least, np.inf, residual, 0.0)
+        error, leak = abs(residual) * relative, v * residual
+        dual = larger(dual, _by_kind(problem, j, error, 0.0))
+        primal = larger(primal, _by_kind(problem, j, 0.0, error))
+        dual_leak += _by_kind(problem, j, leak, 0.0)
+        primal_leak += _by_kind(problem, j, 0.0, leak)
+        gross += abs(leak)
+        store(at.residual, j, residual)
+        store(at.relative, j, relative)
+    leaks = total(primal_leak), total(dual_leak), total(gross)
+    return largest(primal), largest(dual), total(cost), total(products), *leaks
 
 
 @compiled
 def stiffen(
-    nodes: Range,
+    chunks: Range,
     problem: Problem,
     at: Point,
     regularisation: tuple[float, float],
@@ -142,126 +122,136 @@ def stiffen(
     floor: np.ndarray,
 ) -> None:
     """Set the size of the Newton matrix's diagonal, and of the regularisation within it."""
-    for j in range(nodes[0], nodes[1]):
-        if j >= len(problem.free):
-            diagonal[j] = floor[j] = regularisation[1] * problem.softness[j]
-            continue
+    for j in range(chunks[0], chunks[1]):
+        softness, least = load(problem.softness, j), load(problem.least, j)
         # A variable that has strayed far, on a tiny cost, must be free to come back as far.
-        units = abs(at.v[j]) * problem.softness[j] / problem.least[j]
-        floor[j] = regularisation[0] * problem.softness[j] / max(units / _NEAR, 1.0) ** 2
-        hessian = problem.curvature[j] if problem.free[j] else _IMMOBILE
-        for k in range(problem.first[j], problem.first[j + 1]):
-            hessian += at.z[k] / at.s[k]
-        diagonal[j] = hessian + floor[j]
+        far = larger(abs(load(at.v, j)) * softness / (_NEAR * least), 1.0)
+        added = softness * _by_kind(problem, j, regularisation[0] / (far * far), regularisation[1])
+        hessian = load(problem.curvature, j) if j < len(problem.first) - 1 else spread(0.0)
+        for k in _bounds(problem, j):
+            hessian += load(at.z, k) / load(at.s, k)
+        store(floor, j, added)
+        store(diagonal, j, added + if_less(least, np.inf, hessian, _IMMOBILE))
 
 
 @compiled
 def aim(
-    nodes: Range,
-    problem: Problem,
-    at: Point,
-    last: Way,
-    goal: tuple[int, float, float, float],
-    way: Way,
-    rhs: np.ndarray,
+    chunks: Range, problem: Problem, at: Point, last: Way, way: Way, barrier: float, corrects: bool
 ) -> None:
-    """Set the right-hand side of a direction that removes all residuals, and its first guess.
+    """Set the right-hand side of a direction that removes all residuals.
 
-    `goal` holds its kind, the barrier, and a primal and a dual step along the `last` direction.
-    The predictor aims each product s z at zero. The corrector aims at the barrier, with Mehrotra's
-    second-order term. Gondzio's recentring mends the products that would block those steps, and a
-    blend keeps only the share `primal` of that.
+    It aims each product s z at the barrier. If it `corrects` the last direction, it does so with
+    Mehrotra's second-order term.
     """
-    kind, barrier, primal, dual = goal
-    for j in range(nodes[0], nodes[1]):
-        guess = last.dv[j] if kind >= RECENTRE else 0.0
-        way.dv[j] = guess + primal * (way.dv[j] - guess) if kind == BLEND and primal else guess
-        rhs[j] = -at.residual[j]
-        if j >= len(problem.free):
-            continue
-        target = barrier * problem.weight[j]
-        for k in range(problem.first[j], problem.first[j + 1]):
-            s, z, change = at.s[k], at.z[k], last.change[k]
-            if kind == PREDICT:
-                change = -s * z
-            elif kind == BLEND:
-                change += primal * (way.change[k] - change) if primal else 0.0
-            else:
+    for j in range(chunks[0], chunks[1]):
+        rhs = -load(at.residual, j)
+        for k in _bounds(problem, j):
+            s, z = load(at.s, k), load(at.z, k)
+            change = _if_bound(problem, k, barrier * load(problem.weight, j) - s * z)
+            if corrects:
                 ds, dz = _bound_step(problem, at, last, j, k)
-                if kind == CORRECT:
-                    change = target - s * z - ds * dz
-                else:
-                    product = (s + primal * ds) * (z + dual * dz)
-                    low, high = _CENTRED[0] * target, _CENTRED[1] * target
-                    change += max(min(max(product, low), high) - product, -high)
-            way.change[k] = change
-            rhs[j] -= problem.side[k] * (change + z * _beyond(problem, at, j, k)) / s
+                change -= ds * dz
+            store(way.change, k, change)
+            rhs -= problem.side[k] * (change + z * _beyond(problem, at, j, k)) / s
+        store(way.dv, j, spread(0.0))
+        store(way.rhs, j, rhs)
+
+
+@compiled
+def recentre(
+    chunks: Range, problem: Problem, at: Point, last: Way, way: Way, goal: tuple[float, ...]
+) -> None:
+    """Go on from the last direction, and mend the products that block longer steps (Gondzio).
+
+    `goal` holds the barrier, and those steps: a primal and a dual one.
+    """
+    barrier, primal, dual = goal
+    for j in range(chunks[0], chunks[1]):
+        added = spread(0.0)
+        for k in _bounds(problem, j):
+            (ds, dz), s = _bound_step(problem, at, last, j, k), load(at.s, k)
+            product = (s + primal * ds) * (load(at.z, k) + dual * dz)
+            target = barrier * load(problem.weight, j)
+            low, high = _CENTRED[0] * target, _CENTRED[1] * target
+            more = _if_bound(
+                problem, k, larger(smaller(larger(product, low), high) - product, -high)
+            )
+            store(way.change, k, load(last.change, k) + more)
+            added -= problem.side[k] * more / s
+        store(way.dv, j, load(last.dv, j))
+        store(way.rhs, j, load(last.rhs, j) + added)
+        store(way.missing, j, load(last.missing, j) + added)
+
+
+@compiled
+def blend(chunks: Range, problem: Problem, at: Point, last: Way, way: Way, share: float) -> None:
+    """Take a direction back to a share of the way from the last one."""
+    for j in range(chunks[0], chunks[1]):
+        for old, new in ((last.dv, way.dv), (last.rhs, way.rhs), (last.missing, way.missing)):
+            store(new, j, load(old, j) + share * (load(new, j) - load(old, j)))
+        for k in _bounds(problem, j):
+            before = load(last.change, k)
+            store(way.change, k, before + share * (load(way.change, k) - before))
 
 
 @compiled
 def check(
-    nodes: Range,
-    problem: Problem,
-    at: Point,
-    way: Way,
-    system: tuple[np.ndarray, np.ndarray, np.ndarray],
-    missing: np.ndarray,
+    chunks: Range, problem: Problem, at: Point, way: Way, diagonal: np.ndarray, floor: np.ndarray
 ) -> tuple[float, ...]:
-    """Set what a direction misses of the `system`: a diagonal, its floor, and a right-hand side.
-
-    Returns six maxima: that error, its three causes, and how fast an s and a z fall. Then come the
-    three sums that give Σ s z after a step.
-    """
-    diagonal, floor, rhs = system
-    error = held = yielded = rounded = s_falls = z_falls = by_primal = by_dual = by_both = 0.0
-    for j in range(nodes[0], nodes[1]):
-        left, relative = rhs[j], at.relative[j]
-        for q in range(problem.start[j], problem.start[j + 1]):
+    """Set what a direction is missing. Return the largest such error, and its three causes."""
+    for i in range(INDEX(chunks[0] * WIDTH), INDEX(chunks[1] * WIDTH)):
+        left = way.rhs[i]
+        for q in range(problem.start[i], problem.start[i + 1]):
             left -= problem.value[q] * way.dv[problem.other[q]]
-        soft = floor[j] * way.dv[j]
-        if j < len(problem.free):
-            left = (left - (diagonal[j] - floor[j]) * way.dv[j]) * problem.free[j]
-            held = max(held, abs(soft) * relative)
-            for k in range(problem.first[j], problem.first[j + 1]):
-                ds, dz = _bound_step(problem, at, way, j, k)
-                if -ds > s_falls * at.s[k]:
-                    s_falls = -ds / at.s[k]
-                if -dz > z_falls * at.z[k]:
-                    z_falls = -dz / at.z[k]
-                by_primal += ds * at.z[k]
-                by_dual += at.s[k] * dz
-                by_both += ds * dz
-        else:
-            soft = -soft
-            yielded = max(yielded, abs(soft) * relative)
-        missing[j] = left
-        error = max(error, abs(left) * relative) if left == left else np.inf
-        rounded = max(rounded, abs(left - soft) * relative)
-    return error, held, yielded, rounded, s_falls, z_falls, by_primal, by_dual, by_both
+        way.missing[i] = left
+    error = held = yielded = rounded = spread(0.0)
+    for j in range(chunks[0], chunks[1]):
+        dv, relative, added = load(way.dv, j), load(at.relative, j), load(floor, j)
+        missing = load(way.missing, j) - (load(diagonal, j) - added) * dv
+        missing = if_less(0.0, relative, missing, 0.0 * missing)
+        store(way.missing, j, missing)
+        soft = added * dv * relative
+        error = larger(error, if_less(abs(missing), np.inf, abs(missing) * relative, np.inf))
+        held = larger(held, _by_kind(problem, j, abs(soft), 0.0))
+        yielded = larger(yielded, _by_kind(problem, j, 0.0, abs(soft)))
+        rounded = larger(rounded, abs(missing * relative - _by_kind(problem, j, soft, -soft)))
+    return largest(error), largest(held), largest(yielded), largest(rounded)
 
 
 @compiled
-def falls_between(
-    nodes: Range, problem: Problem, at: Point, last: Way, way: Way
+def reach(
+    chunks: Range, problem: Problem, at: Point, last: Way, way: Way, blends: bool
 ) -> tuple[float, ...]:
-    """Return how fast an s and a z fall along each of the `BLENDS` of two directions."""
-    s0 = s1 = s2 = z0 = z1 = z2 = 0.0
-    for j in range(nodes[0], min(nodes[1], len(problem.free))):
-        for k in range(problem.first[j], problem.first[j + 1]):
-            ds, dz = _bound_step(problem, at, last, j, k)
-            new_ds, new_dz = _bound_step(problem, at, way, j, k)
-            s0, s1, s2 = _faster(s0, s1, s2, at.s[k], ds, new_ds)
-            z0, z1, z2 = _faster(z0, z1, z2, at.z[k], dz, new_dz)
-    return s0, z0, s1, z1, s2, z2
+    """Return the three sums that give Σ s z after a step, and how fast an s and a z fall.
+
+    Those rates are for each of the `BLENDS` with the last direction, if asked, and then for all
+    of this one.
+    """
+    by_primal = by_dual = by_both = s_falls = z_falls = zero = spread(0.0)
+    s_blends = z_blends = zero, zero, zero
+    for j in range(chunks[0], chunks[1]):
+        for k in _bounds(problem, j):
+            (ds, dz), s, z = _bound_step(problem, at, way, j, k), load(at.s, k), load(at.z, k)
+            by_primal, by_dual, by_both = by_primal + ds * z, by_dual + s * dz, by_both + ds * dz
+            per_s, per_z = -1.0 / s, -1.0 / z
+            s_falls, z_falls = larger(s_falls, ds * per_s), larger(z_falls, dz * per_z)
+            if blends:
+                old_ds, old_dz = _bound_step(problem, at, last, j, k)
+                s_blends = _faster(s_blends, old_ds * per_s, ds * per_s)
+                z_blends = _faster(z_blends, old_dz * per_z, dz * per_z)
+    sums = total(by_primal), total(by_dual), total(by_both)
+    return *sums, *_rates(s_blends, s_falls), *_rates(z_blends, z_falls)
 
 
 @compiled
-def _faster(
-    a: float, b: float, c: float, value: float, old: float, new: float
-) -> tuple[float, float, float]:
-    rate, more = -old / value, (old - new) / value
+def _faster(rates: tuple[Any, Any, Any], old: Any, new: Any) -> tuple[Any, Any, Any]:
     return (
-        max(a, rate + BLENDS[0] * more),
-        max(b, rate + BLENDS[1] * more),
-        max(c, rate + BLENDS[2] * more),
+        larger(rates[0], old + BLENDS[0] * (new - old)),
+        larger(rates[1], old + BLENDS[1] * (new - old)),
+        larger(rates[2], old + BLENDS[2] * (new - old)),
     )
+
+
+@compiled
+def _rates(blends: tuple[Any, Any, Any], whole: Any) -> tuple[float, float, float, float]:
+    return largest(blends[0]), largest(blends[1]), largest(blends[2]), largest(whole)

@@ -17,8 +17,8 @@ import numpy as np
 
 from pypsa_ocd.solvers import threads
 from pypsa_ocd.solvers.compiling import compiled
+from pypsa_ocd.solvers.lanes import WIDTH
 from pypsa_ocd.solvers.linear import ldl, panels
-from pypsa_ocd.solvers.linear.lanes import WIDTH
 from pypsa_ocd.solvers.linear.layout import Layout, Responses
 from pypsa_ocd.solvers.linear.pattern import Pattern
 from pypsa_ocd.solvers.linear.pieces import Pieces

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_ocd.solvers.compiling import compiled
-from pypsa_ocd.solvers.linear.lanes import WIDTH, aligned, larger, load, spread, store, total
+from pypsa_ocd.solvers.lanes import WIDTH, aligned, larger, load, spread, store, total
 from pypsa_ocd.solvers.linear.pattern import INDEX, Pattern, analyse
 
 
@@ -140,10 +140,9 @@ def _factorise(
                     batch, work[inner:], j - inner, piece[:lanes], copy, least, panels, blocks
                 )
                 continue
-            pivot = larger(load(work, j), spread(0.0) - load(work, j))
-            pivot = larger(pivot, load(least, 0)) * spread(batch.sign[j])
+            pivot = larger(abs(load(work, j)), load(least, 0)) * batch.sign[j]
             store(pivots, j, pivot)
-            store(inverse, j, spread(1.0) / pivot)
+            store(inverse, j, 1.0 / pivot)
             store(work, j, spread(0.0))
             for q in range(pattern.start[j], pattern.start[j + 1]):
                 store(lower, q, load(work, pattern.row[q]) * load(inverse, j))
