@@ -7,6 +7,8 @@ import pandas as pd
 
 import pypsa_ocd
 from benchmarks import cases
+from benchmarks.measuring import build
+from benchmarks.records import Size
 from examples import rts_gmlc
 from pypsa_ocd import OCD, Scenarios, clear, evaluate
 from pypsa_ocd.cases.case import prepare
@@ -74,6 +76,16 @@ def partitions() -> None:
             result = clear(n, scenarios, areas=areas, method="newton")
             largest = f"{areas.value_counts().max() * 4 / len(areas):.2f}"
             row(name, way, len(result.ties), largest, result.status, result.iterations)
+
+
+def real_grids() -> None:
+    """Clear partitioned grids by `ocd`, in four areas with three scenarios."""
+    row("grid", "status", "iterations", "cost gap")
+    for name in ("case118", "case300", "case1354", "scigrid-de"):
+        market = build(Size(name, scenarios=3, areas=4))
+        result, central = (clear(*market, method=method) for method in ("ocd", "central"))
+        gap = abs(result.total_cost / central.total_cost - 1)
+        row(name, result.status, result.iterations, f"{gap:.0e}")
 
 
 def dc_operator() -> None:
@@ -178,6 +190,7 @@ if __name__ == "__main__":
         convergence,
         paper_form,
         partitions,
+        real_grids,
         dc_operator,
         reduction,
         coordination,

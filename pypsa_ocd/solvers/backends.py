@@ -80,7 +80,7 @@ def open_solver(
 
 
 class Clarabel:
-    """Clarabel, whose costs can be changed in place between solves.
+    """Clarabel.
 
     Its tolerances are relative to its largest numbers. So it gets powers and costs in typical
     units of the market, and no limit that is far beyond them unless that turns out to matter.
@@ -94,7 +94,6 @@ class Clarabel:
         self._rows, self._settings = len(flat.row_lower), _clarabel_settings(options or {})
         self._power, self._price = scales.power, scales.price / _TYPICAL_COST
         self._cost, self._curvature = flat.cost, flat.curvature
-        self._curved = np.flatnonzero(flat.curvature[self._free])
         shift, size = flat.matrix @ self._fixed, int(self._free.sum())
         matrix = sparse.vstack([flat.matrix[:, self._free], sparse.eye_array(size)], "csr")
         lower = np.r_[flat.row_lower - shift, flat.lower[self._free]]
@@ -117,11 +116,6 @@ class Clarabel:
         self._used[: self._equalities] = True
         self._solver = self._open()
 
-    def update(self, cost: np.ndarray, curvature: np.ndarray) -> None:
-        """Change the costs. Curvature must be zero wherever it was at first."""
-        self._cost, self._curvature = cost, curvature
-        self._solver.update(P=self._squares(), q=cost[self._free] / self._price)
-
     def solve(self) -> Answer:
         while True:
             found = self._solver.solve()
@@ -139,13 +133,12 @@ class Clarabel:
         duals = np.bincount(self._origin[self._used], by_row, self._rows)[: self._rows]
         return Answer(ending, str(found.status), Solution(values, duals))
 
-    def _squares(self) -> np.ndarray:
-        return self._curvature[self._free][self._curved] * self._power / self._price
-
     def _open(self) -> Any:
         size, inequalities = self._a.shape[1], int(self._used.sum()) - self._equalities
+        squares = self._curvature[self._free] * self._power / self._price
+        curved = np.flatnonzero(squares)
         return clarabel.DefaultSolver(
-            sparse.csc_matrix((self._squares(), (self._curved, self._curved)), shape=(size, size)),
+            sparse.csc_matrix((squares[curved], (curved, curved)), shape=(size, size)),
             self._cost[self._free] / self._price,
             sparse.csc_matrix(self._a[self._used]),
             self._b[self._used],

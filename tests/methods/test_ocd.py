@@ -1,18 +1,22 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import linalg
 
 from benchmarks import cases
-from pypsa_ocd import OCD, ConvergenceWarning, InputError, clear
+from benchmarks.measuring import applies, build
+from benchmarks.records import Size
+from pypsa_ocd import OCD, ConvergenceWarning, InputError, clear, separate_dc_grid
 from pypsa_ocd.areas.cloning import clone
 from pypsa_ocd.cases.case import prepare
 from pypsa_ocd.execution.blocks import split_market
 from pypsa_ocd.market.building import build_market
-from pypsa_ocd.methods.border import Border
+from pypsa_ocd.methods.border import Border, Quantity
 from pypsa_ocd.methods.central import OpenBook, _join
 from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.methods.ocd.area import OcdArea
 from pypsa_ocd.methods.ocd.paper import PaperForm
+from pypsa_ocd.methods.ocd.stiffness import Stiffness
 from pypsa_ocd.solvers.backends import Clarabel
 from tests.small_cases import dc_triangle, two_buses
 
@@ -23,6 +27,45 @@ def test_three_areas_agree_over_plain_links_and_dc_ties(order, resistance, cost)
     result = clear(dc_triangle(resistance), method=OCD(order=order))
     assert result.converged
     assert result.total_cost == approx(cost, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "size",
+    [
+        Size("case118", 3, 4),
+        pytest.param(Size("case300", 3, 4), marks=pytest.mark.slow),
+        pytest.param(Size("scigrid-de", 3, 4), marks=pytest.mark.slow),
+    ],
+    ids=lambda size: size.grid,
+)
+def test_linear_costs_on_a_partitioned_grid_converge(size):
+    if not applies(size, "ocd"):
+        pytest.skip("The network is not here.")
+    market = build(size)
+    result = clear(*market, method="ocd")
+    assert result.converged
+    assert result.total_cost == approx(clear(*market, method="central").total_cost, rel=1e-4)
+    assert result.verify().passed.all()
+
+
+@pytest.mark.slow
+def test_three_areas_agree_with_a_dc_operator(danish_wind):
+    n, scenarios = cases.paper("three areas", danish_wind)
+    result = clear(n, scenarios, areas=separate_dc_grid(n), method="ocd")
+    assert result.converged
+    assert result.total_cost == approx(clear(n, scenarios).total_cost, rel=1e-4)
+
+
+def test_the_stiffness_learns_the_curvature_behind_the_offers():
+    rng, root = np.random.default_rng(0), np.triu(np.ones((3, 3))) * [1.0, 2.0, 0.5]
+    curvature = linalg.block_diag(root.T @ root, 7.0)
+    quantities = [Quantity("flow", "Line", name, "", name == "d") for name in "abcd"]
+    stiffness = Stiffness(quantities, stages=1, size=1.0)
+    for _ in range(100):
+        values = rng.normal(size=(2, 1, 4))
+        moves = np.array([stiffness.root(values), stiffness.root(values @ curvature, True)])
+        stiffness.learn(moves, faint=np.zeros(2), noise=np.zeros(2), zeal=1.0)
+    assert stiffness.root(stiffness.root(np.eye(4)[:, None]))[:, 0] == approx(curvature, abs=1e-3)
 
 
 def test_parallel_ties_share_the_flow_by_their_reactance():

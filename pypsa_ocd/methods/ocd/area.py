@@ -13,13 +13,14 @@ from pypsa_ocd.solvers.scales import Scales
 
 @dataclass(frozen=True, eq=False)
 class Pull:
-    """To an area: add ½ `stiffness` (v − `target`)² on each border value v to its cost.
+    """To an area: add ½ (v − `target`)ᵀ K (v − `target`) to its cost, for its border values v.
 
-    The target is the agreed value, shifted by the price over the stiffness. `keep` asks the
-    area to keep its previous solution, as the best so far.
+    The `stiffness` K has a block for each stage and each of the `groups`, which list quantities,
+    or -1. `keep` asks the area to keep its previous solution, as the best so far.
     """
 
     target: np.ndarray
+    groups: np.ndarray
     stiffness: np.ndarray
     keep: bool
 
@@ -55,15 +56,13 @@ class Offer:
 
 
 class OcdArea:
-    """Holds one area's solver between iterations."""
+    """Holds one area's market, and its latest and its best solution."""
 
     def __init__(self, subproblem: Subproblem) -> None:
         self._programme = subproblem.programme
         self._flat = subproblem.programme.flat()
         self._border = subproblem.flat(subproblem.border)
         self._references = subproblem.flat(subproblem.references)
-        self._solver: Clarabel | None = None
-        self._first_pull: Pull | None = None
         self._latest = self._kept = Solution(
             np.full(len(self._flat.cost), np.nan), np.full(len(self._flat.row_lower), np.nan)
         )
@@ -73,15 +72,8 @@ class OcdArea:
         self._scales = scales
 
     def solve_pulled(self, pull: Pull) -> Offer:
-        """Solve the stabilised form. Only costs change, so the solver is updated in place."""
-        pulled = self._pulled(pull)
-        if self._solver is not None:
-            self._solver.update(pulled.cost, pulled.curvature)
-            if (answer := self._solver.solve()).ending == Ending.OPTIMAL:
-                return self._offer(answer, pull.keep)
-        # An updated solver keeps the scaling of its first costs, which may no longer suit.
-        self._solver, self._first_pull = Clarabel(pulled, self._scales), pull
-        return self._offer(self._solver.solve(), pull.keep)
+        """Solve the stabilised form."""
+        return self._offer(Clarabel(self._pulled(pull), self._scales).solve(), pull.keep)
 
     def solve_held(self, terms: TieRows) -> Offer:
         """Solve the paper's form."""
@@ -95,19 +87,45 @@ class OcdArea:
     def solution(self, latest: bool) -> Solution:
         return self._programme.unflatten(self._latest if latest else self._kept)
 
-    def state(self) -> tuple[Solution, Solution, Pull | None]:
-        return self._latest, self._kept, self._first_pull
+    def state(self) -> tuple[Solution, Solution]:
+        return self._latest, self._kept
 
-    def resume(self, state: tuple[Solution, Solution, Pull | None]) -> None:
-        self._latest, self._kept, self._first_pull = state
-        if self._first_pull is not None:
-            self._solver = Clarabel(self._pulled(self._first_pull), self._scales)
+    def resume(self, state: tuple[Solution, Solution]) -> None:
+        self._latest, self._kept = state
 
     def _pulled(self, pull: Pull) -> Flat:
-        cost, curvature = self._flat.cost.copy(), self._flat.curvature.copy()
-        cost[self._border] -= pull.stiffness * pull.target
-        curvature[self._border] += pull.stiffness
-        return replace(self._flat, cost=cost, curvature=curvature)
+        """With K = Rᵀ R, add the variables w = R (v − u), where u holds its last values.
+
+        Counted from there, the linear term is about its prices, however far the targets lie.
+        """
+        flat, exists = self._flat, pull.groups >= 0
+        last = np.nan_to_num(self._latest.values[self._border], posinf=0.0, neginf=0.0)
+        root = np.linalg.cholesky(pull.stiffness + ~exists[..., None] * np.eye(exists.shape[1])).mT
+        size = np.abs(root).max(axis=-1, initial=0)
+        root = root / size[..., None]
+        centre, away = (
+            (root @ (own[:, pull.groups] * exists)[..., None])[:, exists].ravel()
+            for own in (last, last - pull.target)
+        )
+        row = np.full(size.shape, -1)
+        row[:, exists] = np.arange(len(centre)).reshape(len(row), -1)
+        row, column = np.broadcast_arrays(
+            row[..., None], self._border[:, pull.groups][..., None, :]
+        )
+        used, count = (row >= 0) & (root != 0), len(centre)
+        rows = sparse.csr_array((root[used], (row[used], column[used])), (count, len(flat.cost)))
+        curvature = np.square(size[:, exists]).ravel()
+        return Flat(
+            np.r_[flat.cost, curvature * away],
+            np.r_[flat.curvature, curvature],
+            np.r_[flat.lower, np.full(count, -np.inf)],
+            np.r_[flat.upper, np.full(count, np.inf)],
+            sparse.block_array(
+                [[flat.matrix, None], [rows, -sparse.eye_array(count)]], format="csr"
+            ),
+            np.r_[flat.row_lower, centre],
+            np.r_[flat.row_upper, centre],
+        )
 
     def _offer(self, answer: Answer, keep: bool) -> Offer:
         if keep:

@@ -1,124 +1,148 @@
 """The stabilised form of OCD, which belongs to the ADMM family.
 
-An area adds ½ k (v − g)² to its cost, for each border value v. The target g = z − λ / k holds the
-agreed value z and the price λ, and the stiffness k is ρ times the stage's and snapshot's weight.
-The area's own price is then k (v − g), and its answer 2 v − g is, mirrored, the target that suits
-its neighbour. Neither step lengthens the distance to a solution, whatever the order of areas,
-so going part of the way converges (Douglas-Rachford splitting).
+An area adds ½ (v − g)ᵀ K (v − g) to its cost, for its border values v. The target g = z − K⁻¹ λ
+holds the agreed values z and the prices λ. The area's own prices are then K (v − g), and its
+answer is 2 v − g. Mirroring all answers in the values that agree gives the next targets. Neither
+step lengthens the distance to a solution, so going part of the way converges (Douglas-Rachford
+splitting).
 
-Arrays here are by (area, stage, quantity), with zeros where an area has no share.
+Arrays here are by stage and by all areas' quantities in a row. They are scaled so that a typical
+power, a typical price and every stage and snapshot weigh alike. A point is a pair of them: values,
+and own prices.
 """
 
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.ocd.anderson import Anderson
 from pypsa_ocd.methods.ocd.area import OcdArea, Offer, Pull
+from pypsa_ocd.methods.ocd.stiffness import Stiffness
 
-_RELAXATION = 0.9  # the share of the way to the mirrored answer
-# The constants below are for markets of these scales, in MW and per MWh; others are converted.
-_POWER, _PRICE = 100.0, 10.0
-# ρ, in price per MWh and MW. A stiff first round finds each area's prices without trade.
-_FIRST_RHO, _RHO, _RHO_RANGE = 9.0, 0.3, (1e-4, 1e4)
-# Every few rounds, each ρ moves towards where its mismatch and its value's motion balance.
-_EVERY, _FACTOR, _BALANCE, _TOLERATED, _RESPONSE = 3, 1.5, 3.0, 2.0, 0.25
-_FADING = 100  # rounds; adapting for ever can oscillate, so the factor fades towards 1
-_QUIET = 0.01  # MW; residuals below this say nothing about ρ
-_NEIGHBOURLY = 0.3  # the weight of the stage's other entries, which steadies the judgement
+_RELAXATION = 0.9  # the share of the way to the mirrored answers
+# K starts as these multiples of the identity. A stiff round finds each area's prices without trade.
+_FIRST_STIFFNESS, _STIFFNESS = 9.0, 0.3
+_EVERY = 2  # rounds between lessons
+_FAINT = 0.1  # a move that is shorter than this share of its due says little
+_NOISE = 2e-5  # of a typical power or price: what a solver leaves undecided
+_FADING = 300  # rounds; learning for ever can oscillate
 
 
 class StabilisedForm:
-    """Keeps the targets and the penalties."""
+    """Keeps the targets and each area's stiffness."""
 
     step = staticmethod(OcdArea.solve_pulled)
 
     def __init__(self, border: Border) -> None:
-        self.border = border
-        self.power, self.price = border.scales.power / _POWER, border.typical_price / _PRICE
-        self.place = {area: i for i, area in enumerate(border.positions)}
-        self.shares = np.zeros((len(self.place), *border.shape), bool)
-        for area, at in border.positions.items():
-            self.shares[self.place[area]][:, at] = True
-        self.rho = np.full(border.shape, _FIRST_RHO)
-        self.target = np.zeros(self.shares.shape)
-        self.values, self.earlier = np.zeros((2, *self.shares.shape))
-        self.waiting = np.ones(len(self.place), bool)
-        self.anderson = Anderson(self._residual, self._weighted_target)
-        self.squares = np.zeros((2, *border.shape))
-        self.round = 0
-
-    @property
-    def stiffness(self) -> np.ndarray:
-        """The weight k of each border value's penalty."""
-        return self.rho * self.price / self.power * self.border.weight / self.border.unit**2
+        self._border, stages = border, border.shape[0]
+        ends = np.cumsum([len(at) for at in border.positions.values()])
+        self._own = {
+            area: slice(end - len(at), end)
+            for (area, at), end in zip(border.positions.items(), ends, strict=True)
+        }
+        self._at = np.concatenate(list(border.positions.values()))
+        self._entries = self._at + border.shape[1] * np.arange(stages)[:, None]
+        self._weight = border.weight[:, self._at]
+        worth = self._weight * border.typical_price / border.scales.power
+        self._scale = np.sqrt(worth) / border.unit[self._at]
+        self._stiffness = {
+            area: Stiffness(own.quantities, stages, _FIRST_STIFFNESS)
+            for area, own in border.declarations.items()
+        }
+        self._factorise()
+        self._target, self._values, self._answers = np.zeros((3, *self._entries.shape))
+        self._waiting = np.ones(len(self._at), bool)
+        self._anderson = Anderson(self._residual, self._weighted_target)
+        self._recent: list[np.ndarray] = []
+        self._round = 0
 
     def terms(self, area: str, keep: bool) -> Pull:
         """Return an area's targets."""
-        at = self.border.positions[area]
-        return Pull(self.target[self.place[area]][:, at], self.stiffness[:, at], keep)
+        own, stiffness = self._own[area], self._stiffness[area]
+        scale = self._scale[:, own]
+        by_group = stiffness.by_group(scale)
+        blocks = by_group[..., :, None] * stiffness.blocks * by_group[..., None, :]
+        return Pull(self._target[:, own] / scale, stiffness.groups, blocks, keep)
 
     def receive(self, offers: Mapping[str, Offer], pass_on: bool) -> None:
-        """Note the areas' values, and maybe pass their answers to neighbours yet to solve."""
-        border = self.border
+        """Note the areas' values, and maybe pass their answers to those yet to solve."""
         for area, offer in offers.items():
-            i = self.place[area]
-            self.values[i][:, border.positions[area]] = offer.values
-            self.waiting[i] = False
-            if pass_on:
-                heirs = self.shares & self.shares[i] & (border.sharers == 2)
-                mirrored = self.target[i] - 2 * self.values[i]
-                self.target = np.where(heirs & self.waiting[:, None, None], mirrored, self.target)
+            own = self._own[area]
+            self._values[:, own] = offer.values * self._scale[:, own]
+            self._answers[:, own] = 2 * self._values[:, own] - self._target[:, own]
+            self._waiting[own] = False
+        if pass_on and self._waiting.any():
+            excess = self._root(self._excess(self._answers), inverse=True)
+            self._target = np.where(self._waiting, self._answers - 2 * excess, self._target)
 
     def close_round(self) -> tuple[np.ndarray, np.ndarray]:
         """Set the next targets. Return the prices per MWh, and how far the areas' own differ."""
-        border = self.border
-        self.round += 1
-        self.waiting[:] = True
-        own = (self.values - self.target) * self.stiffness
-        agreed = own.sum(axis=0) / border.sharers
-        prices = border.per_mwh(agreed)
-        apart = np.abs(border.per_mwh((own - agreed) * self.shares)).max(axis=0)
-        self.anderson.remember(np.array([self.values, own]))
-        self._adapt(prices / self.price)
-        point = self.anderson.mix()
+        border, self._round, self._waiting[:] = self._border, self._round + 1, True
+        point = np.array([self._values, self._root(self._root(self._values - self._target))])
+        own = point[1] * self._scale
+        agreed, apart = self._add_up(own) / border.sharers, np.zeros(border.shape)
+        np.maximum.at(apart.reshape(-1), self._entries, np.abs(own - agreed[:, self._at]))
+        self._anderson.remember(point)
+        self._learn(point)
+        point = self._anderson.mix()
         ahead = self._weighted_target(point) - 2 * _RELAXATION * self._residual(point)
-        self.target = ahead / np.sqrt(self.stiffness)
-        return prices, apart
+        self._target = self._root(ahead, inverse=True)
+        self._answers = point[0] + self._root(self._root(point[1], inverse=True), inverse=True)
+        return border.per_mwh(agreed), np.abs(border.per_mwh(apart))
+
+    def _learn(self, point: np.ndarray) -> None:
+        self._recent = [*self._recent[-_EVERY:], point]
+        if self._round == 1:
+            for stiffness in self._stiffness.values():
+                stiffness.scale(_STIFFNESS / _FIRST_STIFFNESS)
+        elif self._round % _EVERY == 0:
+            values, prices = np.diff(self._recent, axis=0).swapaxes(0, 1)
+            moves = np.array([self._root(values), self._root(prices, inverse=True)])
+            due = np.square(moves).sum(axis=(0, 2, 3))[:, None, None] / self._weight.sum()
+            zeal = 1 / (1 + (self._round / _FADING) ** 2)
+            noise = _NOISE**2 * self._border.typical_price * self._border.scales.power
+            for area, stiffness in self._stiffness.items():
+                own = self._own[area]
+                weight = stiffness.by_group(self._weight[:, own])
+                faint = _FAINT * due * weight.sum(axis=-1)
+                stiffness.learn(
+                    moves[..., own], faint, noise * weight.max(axis=-1, initial=0), zeal
+                )
+        else:
+            return
+        self._factorise()
+
+    def _factorise(self) -> None:
+        """Factorise Σ K⁻¹, which has a block for each stage and snapshot."""
+        parts, size = [], int(np.prod(self._border.shape))
+        for area, stiffness in self._stiffness.items():
+            at = stiffness.by_group(self._entries[:, self._own[area]] + 1).astype(int) - 1
+            row, column = np.broadcast_arrays(at[..., :, None], at[..., None, :])
+            exists = (row >= 0) & (column >= 0)
+            parts.append((stiffness.compliance()[exists], row[exists], column[exists]))
+        value, row, column = map(np.concatenate, zip(*parts, strict=True))
+        self._factors = splu(sparse.csc_array((value, (row, column)), (size, size)))
+
+    def _add_up(self, values: np.ndarray) -> np.ndarray:
+        return self._border.add_up({area: values[:, own] for area, own in self._own.items()})
+
+    def _root(self, values: np.ndarray, inverse: bool = False) -> np.ndarray:
+        parts = [self._stiffness[a].root(values[..., own], inverse) for a, own in self._own.items()]
+        return np.concatenate(parts, axis=-1)
+
+    def _excess(self, values: np.ndarray) -> np.ndarray:
+        """Return the way to some values from the nearest that agree, weighted by √K."""
+        prices = self._factors.solve(self._add_up(values).ravel())
+        return self._root(prices[self._entries], inverse=True)
 
     def _weighted_target(self, point: np.ndarray) -> np.ndarray:
-        """Return the targets that lead to a pair of values and own prices, weighted by √k."""
-        (values, own), root = point, np.sqrt(self.stiffness)
-        return values * root - own / root
+        """Return the targets that lead to a point, weighted by √K."""
+        return self._root(point[0]) - self._root(point[1], inverse=True)
 
     def _residual(self, point: np.ndarray) -> np.ndarray:
-        """Return half the way from the mirrored answers to the targets, weighted by √k."""
-        (values, own), border, stiffness = point, self.border, self.stiffness
-        mismatch = values.sum(axis=0) / border.sharers
-        apart = own - own.sum(axis=0) / border.sharers
-        return (mismatch - apart / stiffness) * self.shares * np.sqrt(stiffness)
-
-    def _adapt(self, prices: np.ndarray) -> None:
-        """Stiffen where values stand still but disagree, and soften where they agree but creep.
-
-        One ρ for all stages stalls on a scenario that sheds load, whose price must climb to voll.
-        """
-        border, values = self.border, self.values / (self.border.unit * self.power)
-        mismatch = values.sum(axis=0) / border.sharers
-        motion = np.abs(values - self.earlier).max(axis=0)
-        self.earlier = values
-        self.squares = self.squares / 2 + np.square([mismatch, motion * self.rho])
-        if self.round == 1:
-            self.rho = np.full_like(self.rho, _RHO)
-        elif self.round % _EVERY == 0 and self.rho.size:
-            sizes = [border.stage_weight @ np.square(x).sum(axis=-1).T for x in (prices, values)]
-            typical = np.sqrt((sizes[0] + _QUIET) / (sizes[1].sum() / 2 + _QUIET))
-            primal, dual = np.sqrt(
-                self.squares + _NEIGHBOURLY * self.squares.mean(axis=-1, keepdims=True)
-            )
-            ratio = (primal + _QUIET) / (dual / (_BALANCE * typical) + _QUIET)
-            factor = 1 + (_FACTOR - 1) / (1 + (self.round / _FADING) ** 2)
-            lopsided = np.maximum(ratio, 1 / ratio) > _TOLERATED
-            change = np.where(lopsided, (ratio**_RESPONSE).clip(1 / factor, factor), 1.0)
-            self.rho = (self.rho * change).clip(*_RHO_RANGE)
+        """Return half the way from the mirrored answers to the targets, weighted by √K."""
+        prices = self._root(point[1], inverse=True)
+        return self._excess(point[0] + self._root(prices, inverse=True)) - prices
