@@ -38,16 +38,20 @@ _RULES: tuple[Rule, ...] = (
 )
 
 
-def candidates(groups: Groups, places: Sequence[int]) -> Iterator[Merges]:
-    """Yield orders, given where each piece lives. No one of them is the best on every grid."""
+def candidates(groups: Groups, places: Sequence[int], late: Sequence[bool]) -> Iterator[Merges]:
+    """Yield orders, given each piece's place and its half of the day. None is always the best.
+
+    Left to itself, a rule tends to run through the hours in one chain, which keeps a single core
+    busy. So it also works within each place first, and within each half.
+    """
+    zonings = dict.fromkeys([tuple(places), (0,) * len(places), tuple(map(int, late))])
     for rule in _RULES:
-        yield _greedy(groups, rule, list(places))
-        if any(places):
-            yield _greedy(groups, rule, [0] * len(places))
+        for zones in zonings:
+            yield _greedy(groups, rule, list(zones))
 
 
-def _greedy(groups: Groups, rule: Rule, places: list[int]) -> Merges:
-    """Merge, each time, the neighbours that the rule scores lowest; first those at one place."""
+def _greedy(groups: Groups, rule: Rule, zones: list[int]) -> Merges:
+    """Merge, each time, the neighbours that the rule scores lowest; first those of one zone."""
     held = dict(enumerate(groups.held))
     size = [sum(groups.size[group] for group in own) for own in groups.held]
     near: dict[int, set[int]] = {element: set() for element in held}
@@ -62,7 +66,7 @@ def _greedy(groups: Groups, rule: Rule, places: list[int]) -> Merges:
             if held[one][group] + held[other][group] == len(groups.holders[group]):
                 eliminated += groups.size[group]
         kept = size[one] + size[other] - shared - eliminated
-        is_far = places[one] != places[other] or places[one] < 0
+        is_far = zones[one] != zones[other] or zones[one] < 0
         return is_far, rule(size[one], size[other], eliminated, kept), one, other
 
     queue = sorted(scored(one, other) for one in near for other in near[one] if one < other)
@@ -72,7 +76,7 @@ def _greedy(groups: Groups, rule: Rule, places: list[int]) -> Merges:
         if one not in held or other not in held:
             continue
         new = len(size)
-        places.append(-1 if is_far else places[one])
+        zones.append(-1 if is_far else zones[one])
         held[new] = groups.join(held.pop(one), held.pop(other))[1]
         size.append(sum(groups.size[group] for group in held[new]))
         near[new] = (near.pop(one) | near.pop(other)) - {one, other}

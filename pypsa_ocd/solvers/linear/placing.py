@@ -27,19 +27,24 @@ def place_fronts(fronts: Sequence["Node"], sending: Callable[["Node"], float]) -
     busy: dict[int, float] = defaultdict(float)
     done: dict[Node, float] = defaultdict(float)
     routes: set[tuple[int, int, int]] = set()
+    ahead, booked = _work_ahead(fronts), defaultdict[int, float](float)
 
     def new_routes(front: "Node", place: int) -> set[tuple[int, int, int]]:
         return {(c.place, c.level, place) for c in front.children if c.place != place} - routes
 
     while ready:
         *_, front = heapq.heappop(ready)
+        for child in front.children:
+            booked[child.place] -= ahead[child]
         start = {
             place: max(busy[place], *(done[child] for child in front.children))
             + sum(sending(child) for child in front.children if child.place != place)
             + _ROUTE * len(new_routes(front, place))
             for place in sorted({child.place for child in front.children})
         }
-        front.place = min(start, key=start.__getitem__)
+        # Two long paths at one place would hold each other up, for as long as the shorter takes.
+        front.place = min(start, key=lambda own: start[own] + min(booked[own], ahead[front]))
+        booked[front.place] += ahead[front]
         routes |= new_routes(front, front.place)
         front.level = max(0, *(c.level + (c.place != front.place) for c in front.children))
         busy[front.place] = done[front] = start[front.place] + front.own_work
@@ -49,3 +54,13 @@ def place_fronts(fronts: Sequence["Node"], sending: Callable[["Node"], float]) -
             if not missing[above]:
                 heapq.heappush(ready, (max(done[child] for child in above.children), i, above))
     return max(busy.values(), default=0.0)
+
+
+def _work_ahead(fronts: Sequence["Node"]) -> dict["Node", float]:
+    """Return the work that would follow each front: a parent tends to join its largest child."""
+    ahead: dict[Node, float] = defaultdict(float)
+    for front in reversed(fronts):
+        largest = max(front.children, key=lambda child: child.work)
+        if largest.children:
+            ahead[largest] = ahead[front] + front.own_work
+    return ahead

@@ -64,5 +64,7 @@ class Shape:
         leaves = []
         for party, piece in self.pieces:
             slots = np.concatenate(self.slots_of(party, piece))
-            leaves.append(Leaf(slots[slots >= 0], self.layouts[party].rank, party.place))
+            layout = self.layouts[party]
+            late = 2 * piece >= len(layout.day_ahead)
+            leaves.append(Leaf(slots[slots >= 0], layout.rank, party.place, late))
         return plan_fronts(leaves, self.real_time, self.scenarios, tries)

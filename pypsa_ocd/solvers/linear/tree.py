@@ -25,11 +25,12 @@ PIECES = -1  # their level
 
 
 class Leaf(NamedTuple):
-    """A piece: its slots, the rank of its response, and where it lives."""
+    """A piece: its slots, its response's rank, its place, and its half of the hours there."""
 
     slots: np.ndarray
     rank: int
     place: int
+    late: bool = False
 
 
 @dataclass(eq=False)
@@ -93,7 +94,10 @@ class Plan:
 def plan_fronts(
     pieces: Sequence[Leaf], real_time: np.ndarray, scenarios: int, tries: int | None = None
 ) -> Plan:
-    """Return the plan with which the last place is done soonest; `real_time` marks slots."""
+    """Return the plan that is done soonest; `real_time` marks slots.
+
+    Each place is taken to have two cores, so that the plan is the same on any machine.
+    """
     holders: list[list[int]] = [[] for _ in real_time]
     for piece, leaf in enumerate(pieces):
         for slot in leaf.slots.tolist():
@@ -112,13 +116,22 @@ def plan_fronts(
 
     best: list[Node] = []
     least = np.inf
-    for merges in islice(candidates(groups, [leaf.place for leaf in pieces]), tries):
+    orders = candidates(groups, [leaf.place for leaf in pieces], [leaf.late for leaf in pieces])
+    for merges in islice(orders, tries):
         fronts = _children_first(count.choose_forms(_grow(groups, counts, pieces, merges)))
-        if (work := place_fronts(fronts, count.sending)) < least:
+        if (work := (place_fronts(fronts, count.sending) + _longest_path(fronts)) / 2) < least:
             best, least = fronts, work
         if least < 100 * _PLANNING * len(pieces):
             break
     return Plan(best, [np.array(own) for own in members.values()], scenarios)
+
+
+def _longest_path(fronts: Sequence[Node]) -> float:
+    """Return the most work that must be done in turn."""
+    until: dict[Node, float] = {}
+    for front in fronts:
+        until[front] = front.own_work + max(until.get(child, 0.0) for child in front.children)
+    return max(until.values(), default=0.0)
 
 
 def _grow(
