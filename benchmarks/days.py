@@ -1,36 +1,50 @@
-"""Whole days against central solvers: `python -m benchmarks.days [--multiple 4] [GRID ...]`.
-
-A peer is stopped once it has had that multiple of the default method's time.
-"""
+"""Whole days against central solvers: `python -m benchmarks.days [--multiple 10] [GRID ...]`."""
 
 import argparse
+from collections.abc import Iterator
 
-from benchmarks.measuring import applies, measure, measure_within
-from benchmarks.records import DAYS
+from benchmarks.measuring import applies, measure
+from benchmarks.records import DAY_PEERS, DAYS, Measured
+
+MULTIPLE = 10.0
+
+
+def measure_day(grid: str, multiple: float = MULTIPLE) -> Iterator[tuple[str, Measured]]:
+    """Yield the default method, and then each peer that is installed.
+
+    A peer is stopped once it has had that multiple of the default method's time, or once it is
+    slower than another. None is tried on the full European day.
+    """
+    if not applies(DAYS[grid], "auto"):
+        return
+    yield "auto", (ours := measure(DAYS[grid], "auto"))
+    limit = multiple * ours.seconds
+    for peer in DAY_PEERS if multiple and grid != "europe" else ():
+        if applies(DAYS[grid], peer):
+            yield peer, (found := measure(DAYS[grid], peer, limit))
+            limit = min(limit, found.seconds)
 
 
 def main() -> None:
     """Print a row of a Markdown table per day."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("grids", nargs="*", default=list(DAYS), metavar="GRID")
-    parser.add_argument("--multiple", type=float, default=4.0, help="0 leaves the peers out")
+    parser.add_argument("--multiple", type=float, default=MULTIPLE, help="0 leaves the peers out")
     arguments = parser.parse_args()
     for grid in arguments.grids:
-        ours = measure(DAYS[grid], "auto")
-        print(
-            f"| {grid} | {ours.method} | {ours.iterations} | {ours.seconds:.1f} "
-            f"| {ours.mebibytes / 2**10:.1f} | {ours.cost:,.2f} |",
-            end="",
-            flush=True,
-        )
-        for peer in ("qdldl", "faer", "hipo") if arguments.multiple and grid != "europe" else ():
-            if not applies(DAYS[grid], peer):
-                print(" not installed |", end="")
-            elif found := measure_within(DAYS[grid], peer, arguments.multiple * ours.seconds):
-                gap = abs(found.cost / ours.cost - 1)
-                print(f" {found.seconds / ours.seconds:.1f}, gap {gap:.0e} |", end="", flush=True)
+        for method, found in measure_day(grid, arguments.multiple):
+            if method == "auto":
+                ours = found
+                cells = (
+                    f"| {grid} | {ours.method} | {ours.iterations} | {ours.seconds:.1f} "
+                    f"| {ours.mebibytes / 2**10:.1f} | {ours.cost:,.2f}"
+                )
+            elif found.method == "stopped":
+                cells = f"{method} > {found.seconds / ours.seconds:.1f}"
             else:
-                print(f" > {arguments.multiple:g} |", end="", flush=True)
+                gap = abs(found.cost / ours.cost - 1)
+                cells = f"{method} {found.seconds / ours.seconds:.1f}, gap {gap:.0e}"
+            print(cells, end=" | ", flush=True)
         print()
 
 

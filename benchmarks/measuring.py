@@ -53,15 +53,8 @@ def applies(size: Size, method: str) -> bool:
     return size.grid not in _NOT_SHIPPED or cases.SHARED.exists()
 
 
-def measure(size: Size, method: str) -> Measured:
-    """Clear by one of `clear`'s methods, or by a peer."""
-    found = measure_within(size, method, None)
-    assert found is not None
-    return found
-
-
-def measure_within(size: Size, method: str, seconds: float | None) -> Measured | None:
-    """Return None if the call has not returned after so many seconds."""
+def measure(size: Size, method: str, seconds: float | None = None) -> Measured:
+    """Clear by one of `clear`'s methods or by a peer, for at most so many seconds."""
     warm_up()
     context = multiprocessing.get_context("fork")
     ours, theirs = context.Pipe(duplex=False)
@@ -70,7 +63,7 @@ def measure_within(size: Size, method: str, seconds: float | None) -> Measured |
     theirs.close()
     try:
         ours.recv()
-        return ours.recv() if ours.poll(seconds) else None
+        return ours.recv() if ours.poll(seconds) else Measured(seconds or 0.0)
     finally:
         process.kill()
         process.join()

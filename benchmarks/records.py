@@ -1,6 +1,7 @@
 """What is measured. asv starts a process per figure, so this imports nothing heavy."""
 
 from dataclasses import dataclass
+from math import nan
 
 
 @dataclass(frozen=True)
@@ -17,15 +18,18 @@ class Size:
 
 @dataclass(frozen=True)
 class Measured:
-    """A whole `clear()` call, and the `method` that its result names."""
+    """A whole `clear()` call, and the `method` that its result names.
+
+    One that was stopped has only its `seconds`.
+    """
 
     seconds: float
-    mebibytes: float
-    iterations: int
-    bytes: int
-    cost: float
-    buses: int
-    method: str
+    mebibytes: float = nan
+    iterations: int = 0
+    bytes: int = 0
+    cost: float = nan
+    buses: int = 0
+    method: str = "stopped"
 
 
 DAYS = {
@@ -34,3 +38,4 @@ DAYS = {
     "europe-256": Size("europe-256", 10, snapshots=24),
     "europe": Size("europe", 10, snapshots=24),
 }
+DAY_PEERS = ("hipo", "faer", "qdldl")

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from benchmarks.records import Measured, Size
+from benchmarks.records import DAY_PEERS, DAYS, Measured, Size
 
 Table = dict[tuple[str, str], Measured]
 
@@ -109,3 +109,25 @@ class Storage(_Axis):
 
     def setup_cache(self) -> Table:
         return self.measure_all()
+
+
+class Days:
+    """Whole days, and the peers on the same market as one model."""
+
+    params: ClassVar = [list(DAYS), ["auto", *DAY_PEERS]]
+    param_names = ("day", "method")
+    timeout = 4 * 3600
+
+    def setup_cache(self) -> Table:
+        from benchmarks.days import measure_day
+
+        return {(day, method): own for day in DAYS for method, own in measure_day(day)}
+
+    setup = _Axis.setup
+    track_seconds = _Axis.track_seconds
+    track_peak_mebibytes = _Axis.track_peak_mebibytes
+    track_iterations = _Axis.track_iterations
+
+    def track_times_ours(self, table: Table, day: str, method: str) -> float:
+        """For a peer that was stopped, this is a lower bound."""
+        return table[day, method].seconds / table[day, "auto"].seconds

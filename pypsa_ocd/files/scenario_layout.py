@@ -7,7 +7,7 @@ import pandas as pd
 
 from pypsa_ocd.errors import listed
 from pypsa_ocd.files.spellings import is_number
-from pypsa_ocd.scenarios.given import PROBABILITY
+from pypsa_ocd.scenarios.checking import PROBABILITY
 
 LOAD = "load:"  # in front of a name, it marks a load in MW
 _HEADINGS = {

@@ -15,7 +15,8 @@ from pypsa_ocd.files.spellings import (
     rounding_of,
 )
 from pypsa_ocd.files.text import existing
-from pypsa_ocd.scenarios.given import PROBABILITY, Scenarios, with_unmarked
+from pypsa_ocd.scenarios.checking import PROBABILITY
+from pypsa_ocd.scenarios.given import Scenarios, with_unmarked
 
 _ROUNDING = 1e-9
 _SUNDAY = 6

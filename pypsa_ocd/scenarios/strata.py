@@ -1,7 +1,13 @@
 """Strata of scenarios, which get finer toward the deepest shortfall."""
 
+from collections.abc import Mapping
+
 import numpy as np
+import pandas as pd
 from scipy.optimize import brentq
+
+from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.networks.components import match_names
 
 # The deepest stratum has a tenth of an even share, and each next is half as large again, or as
 # much larger as it takes to cover all, until they are even.
@@ -33,3 +39,27 @@ def stratify(surplus: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     cuts = cut_ranks(len(surplus), k)
     ranked = np.argsort(surplus, axis=0, kind="stable")
     return ranked[(cuts[:-1] + cuts[1:] - 1) // 2], np.diff(cuts) / len(surplus)
+
+
+def as_cube(table: pd.DataFrame, names: pd.Index, snapshots: pd.Index | None) -> np.ndarray:
+    """Lay a table out by (scenario, snapshot, column)."""
+    length = 1 if snapshots is None else len(snapshots)
+    if snapshots is None or table.index.nlevels == 1:
+        return table.loc[names].to_numpy()[:, None].repeat(length, axis=1)
+    values = table.reindex(pd.MultiIndex.from_product([names, snapshots])).to_numpy()
+    if np.isnan(values).any():
+        raise InputError("The scenarios have missing values: not all cover the same snapshots.")
+    return values.reshape(len(names), length, table.shape[1])
+
+
+def sizes_of(weights: pd.Series | Mapping[str, float] | None, names: pd.Index) -> np.ndarray:
+    """Return the named generators' weights, or 1 for each."""
+    if weights is None:
+        return np.ones(len(names))
+    if not isinstance(weights, pd.Series | Mapping):
+        raise InputError("weights must give a size by generator, as network.generators.p_nom does.")
+    sizes = pd.to_numeric(pd.Series(weights), errors="coerce").rename(index=str).astype(float)
+    sizes = sizes.reindex(match_names(names, sizes.index))
+    if not np.isfinite(sizes).all():
+        raise InputError(f"weights has no finite size for {listed(names[~np.isfinite(sizes)])}.")
+    return sizes.to_numpy()

@@ -14,7 +14,7 @@ from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.methods.newton import kernels
 from pypsa_ocd.methods.newton.messages import (
     Blend,
-    Direction,
+    Course,
     Drift,
     Factorise,
     Move,
@@ -188,12 +188,17 @@ class NewtonArea:
         """Aim at what the direction still misses of its right-hand side."""
         return Drift(self._kkt.reduce(self._way.missing))
 
-    def solve(self, prices: PriceStep) -> Direction:
-        """Complete the direction, K d = r − Bᵀ dλ."""
+    def solve(self, prices: PriceStep) -> Portion:
+        """Complete the direction, K d = r − Bᵀ dλ. Return how its shared terms will move."""
         way, step = self._way, prices.step[self._shared]
         self._kkt.expand(prices.step, way.dv[: self._problem.nodes + 1])
         self._price_step += step
         way.rhs[self._rows.columns] -= self._rows.transposed @ step
+        return Portion(self._rows.terms(way.dv))
+
+    def gauge(self, _: Ask) -> Course:
+        """Tell how accurate the direction is, and how far it leads."""
+        way = self._way
         errors = self._run(kernels.check, way, self._diagonal, self._floor).max(axis=0).tolist()
         found = self._run(kernels.reach, self._last, way, self._can_blend)
         rates = found[:, 3:].max(axis=0).reshape(2, -1)[:, 0 if self._can_blend else -1 :]
@@ -201,9 +206,7 @@ class NewtonArea:
             tuple(1 / rate if rate else np.inf for rate in own) for own in rates.tolist()
         )
         products = tuple(found[:, :3].sum(axis=0).tolist())
-        return Direction(
-            primal, dual, products, errors[0], tuple(errors[1:]), self._rows.terms(way.dv)
-        )
+        return Course(primal, dual, products, errors[0], tuple(errors[1:]))
 
     def solution(self, latest: bool) -> Solution:
         """Return the latest iterate, or else the one that was last kept."""

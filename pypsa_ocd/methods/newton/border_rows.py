@@ -1,6 +1,6 @@
 """The rows that a station's areas share, with each other or with those of other stations."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -40,15 +40,29 @@ class BorderRows:
             every[:, self._at[area]] = own
         self.unit, self.share, self.entry = every[0], every[1], every[2].astype(int)
 
-    def add_up(self, terms: Mapping[str, np.ndarray], columns: int, tag: str = "sum") -> np.ndarray:
-        """Add up all areas' terms of each row, in MW and by column, with the other stations'."""
-        own, total = np.zeros((2, len(self.unknowns), columns))
+    def add_up(
+        self, terms: Mapping[str, np.ndarray], columns: int, tag: str = "sum"
+    ) -> Callable[[], np.ndarray]:
+        """Send the areas' terms to the other stations, and return what waits for theirs.
+
+        That gives each row's sum, in MW and by column. Work done in between hides the delay.
+        """
+        mail, own = self._mail, np.zeros((len(self.unknowns), columns))
         for area, values in terms.items():
             own[self._at[area]] += values.reshape(-1, columns)
-        letters = {place: Portion(own[at]) for place, at in self._common.items()}
-        for place, letter in self._mail.swap(tag, letters).items():
-            total[self._common[place]] += letter.entries
-        return (total / self.unit[:, None]).T
+        for place in self._common.keys() - {mail.place}:
+            mail.send(place, tag, Portion(own[self._common[place]]))
+
+        def finish() -> np.ndarray:
+            total = np.zeros_like(own)
+            for place, at in self._common.items():
+                if place == mail.place:
+                    total += own
+                else:
+                    total[at] += mail.receive(place, tag).entries
+            return (total / self.unit[:, None]).T
+
+        return finish
 
     def share_out(self, vector: np.ndarray) -> dict[str, np.ndarray]:
         """Give each area its own rows of a vector."""

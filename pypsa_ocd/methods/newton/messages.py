@@ -144,7 +144,7 @@ class PriceStep:
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """Scalars about a direction.
+    """From an area or a station: scalars about a direction.
 
     `primal` and `dual` are the longest steps within the bounds; after a centrality correction, for
     growing shares of it. `products` are the coefficients of the sum of slacks times duals, in the
@@ -172,10 +172,3 @@ class Course:
             float(np.max([own.error for own in parts])),
             tuple(np.max([own.causes for own in parts], axis=0).tolist()),
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Direction(Course):
-    """From an area: its course, and how its terms of the shared rows will move."""
-
-    change: np.ndarray

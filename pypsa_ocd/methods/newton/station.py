@@ -79,7 +79,7 @@ class Station:
             terms = {
                 a: np.c_[own.entries, np.ones(len(own.entries))] for a, own in proposed.items()
             }
-            self._multipliers = np.divide(*rows.add_up(terms, 2, "prices"))
+            self._multipliers = np.divide(*rows.add_up(terms, 2, "prices")())
             agreed = {a: PriceStep(own) for a, own in rows.share_out(self._multipliers).items()}
             standings = self._areas.ask(NewtonArea.warm_up, agreed)
         return self._position(standings)
@@ -151,18 +151,20 @@ class Station:
         x = self._spread(self._missing)
         steps = self._system.solve(x, {area: own.drift for area, own in drifts.items()})
         replies = self._areas.ask(NewtonArea.solve, {a: PriceStep(own) for a, own in steps.items()})
-        (change,) = self._rows.add_up({area: own.change for area, own in replies.items()}, 1)
+        total = self._rows.add_up({area: own.entries for area, own in replies.items()}, 1)
+        courses = self._areas.ask_all(NewtonArea.gauge, Ask())
+        (change,) = total()
         prices = x[self._rows.unknowns]
         self._prices, self._missing = self._prices + prices, self._mismatch + change
         soft = self._softness * prices
         causes = 0.0, self._relative(soft), self._relative(self._missing - soft)
         own = Course((np.inf,), (np.inf,), (0.0,) * 3, self._relative(self._missing), causes)
-        return Course.joined([own, *replies.values()])
+        return Course.joined([own, *courses.values()])
 
     def _position(self, standings: Mapping[str, Standing]) -> Position:
         rows = self._rows
         terms = {area: np.c_[own.values, np.abs(own.values)] for area, own in standings.items()}
-        self._mismatch, sizes = rows.add_up(terms, 2)
+        self._mismatch, sizes = rows.add_up(terms, 2)()
         self._size = self._power + sizes
         worth = (self._multipliers * self._mismatch * rows.unit)[rows.owns]
         leak = worth.sum(), 0.0, np.abs(worth).sum()

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pypsa_ocd.methods.run import Run
+from pypsa_ocd.solvers.scales import slight
 
 _PATIENCE, _PROGRESS = 10, 0.9  # within so many iterations, the errors must shrink to this share
 _EXPLODED = 1e9  # a growth that only an infeasible or unbounded market shows
-_PROMISED, _PROMISED_MW = 1e-6, 1e-3  # what "converged" means if the user asks for nothing else
-_LARGEST_IN_MW = 1e4  # a typical load above this is written in a smaller unit
+_PROMISED = 1e-6  # what "converged" means if the user asks for nothing else
 _LAST_DIGITS, _WORTHWHILE = 4, 0.5  # within the promise, so many iterations must halve the error
 
 
@@ -68,6 +68,5 @@ class StoppingRule:
 
     def is_close_enough(self, run: Run) -> bool:
         """Tell whether the best iterate keeps the promise that stands without a tolerance."""
-        allowed = _PROMISED_MW * max(run.border.scales.power / _LARGEST_IN_MW, 1.0)
-        agree = np.abs(run.best_mismatch).max(initial=0) <= allowed
+        agree = np.abs(run.best_mismatch).max(initial=0) <= slight(run.border.scales.power)
         return isinstance(self.tolerance, _Default) and run.best_error <= _PROMISED and bool(agree)

@@ -21,10 +21,8 @@ from pypsa_ocd.results.verification.hourly import (
 from pypsa_ocd.results.verification.outages import outages
 from pypsa_ocd.results.verification.totals import capacities, energy_limits, global_constraints
 from pypsa_ocd.results.verification.violations import Violation
-from pypsa_ocd.solvers.scales import magnitude, typical
+from pypsa_ocd.solvers.scales import magnitude, slight, typical
 
-_TOLERANCE = 1e-3  # MW or MWh
-_LARGEST_IN_MW = 1e4  # a typical load above this is written in a smaller unit
 _HUGE = 1e100
 _VOLTAGE_TOLERANCE = 1e-6  # per unit
 
@@ -35,7 +33,7 @@ def verify(solved: Solved, tolerance: float | None = None) -> pd.DataFrame:
     is_default = tolerance is None
     if tolerance is None:
         load = typical(views[0].power("Load").to_numpy(), 0.75)
-        tolerance = _TOLERANCE * max(float(magnitude(load)) / _LARGEST_IN_MW, 1.0)
+        tolerance = slight(float(magnitude(load)))
     checks = {
         "balance": (balances, "MW"),
         "flow_law": (physics, "MW"),

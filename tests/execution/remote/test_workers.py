@@ -210,7 +210,7 @@ def test_matrices_pass_between_workers_and_the_caller_gets_scalars(machines, tmp
         assert set(message["fields"]) <= documented[message["type"]], message["type"]
         ends.setdefault(message["type"], set()).update([message["from"], message["to"]])
     assert ends["Complement"] == ends["Portion"] == {"A", "B"}
-    assert not ends.keys() & {"Response", "Drift", "PriceStep", "Direction"}
+    assert not ends.keys() & {"Response", "Drift", "PriceStep", "Standing"}
 
 
 @pytest.mark.parametrize(
