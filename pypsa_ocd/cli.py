@@ -1,14 +1,17 @@
 """The command line: its arguments and exit codes. Nothing here imports PyPSA."""
 
 import argparse
+import gc
 import logging
 import sys
 import warnings
 from collections.abc import Sequence
 from enum import IntEnum
+from functools import cache
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from types import ModuleType
 
 from pypsa_ocd.errors import InfeasibleError, InputError
 
@@ -34,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
-            converged = getattr(import_module("pypsa_ocd.commands"), arguments.command)(arguments)
+            converged = getattr(_commands(), arguments.command)(arguments)
         except KeyboardInterrupt:
             _say("error", "interrupted")
             return Exit.INTERRUPTED
@@ -45,6 +48,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             _say("error", error if type(error) in known else f"{type(error).__name__}: {error}")
             return known.get(type(error), Exit.FAILED)
     return Exit.DONE if converged else Exit.NOT_CONVERGED
+
+
+@cache
+def _commands() -> ModuleType:
+    """Import the libraries, and spare the garbage collector their objects, which all stay."""
+    gc.disable()
+    try:
+        return import_module("pypsa_ocd.commands")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _say(kind: str, message: object) -> None:
