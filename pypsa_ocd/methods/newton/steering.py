@@ -24,6 +24,7 @@ from pypsa_ocd.methods.newton.station import Station
 from pypsa_ocd.methods.newton.stopping import Errors
 
 _TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step goes
+_BOLD = 0.1  # after a long step, the next aims to leave at most this share of the gap
 _REFINEMENTS = 8  # the most solves for one direction
 _RECENTRINGS = 4  # the most centrality corrections in one iteration
 _SHORT_STEP = 0.75  # below this, such a correction is worth its cost
@@ -67,7 +68,7 @@ class Steering:
         self.messenger, self.border, self.tolerance = messenger, border, tolerance
         power, dear = border.scales.power, border.scales.dear
         scales = Start(power, float(np.sqrt(border.scales.price * dear)), dear)
-        self.regularisation = np.array(_FIRST_REGULARISATION)
+        self.regularisation, self._last_length = np.array(_FIRST_REGULARISATION), 0.0
         self._read(messenger.steer(Station.start, scales))
 
     def find_step(self) -> Step | None:
@@ -82,14 +83,14 @@ class Steering:
     def take(self, step: Step, keep: bool) -> None:
         """Have every area go almost as far as the most hindered one can."""
         primal, dual = (_TO_BOUNDARY * step.lengths[-1]).clip(max=1.0).tolist()
+        self._last_length = min(step.reach)
         self._read(self.messenger.steer(Station.move, Move(primal, dual, keep)))
 
     def _predict_and_correct(self) -> Step:
         floor, rough = 0.1 * self.tolerance, _ROUGH * self.error
         predictor = self._solve(Station.predict, Factorise(*self.regularisation.tolist()), rough)
-        centring = min(predictor.products / self.products, 1.0) ** 3 if self.products else 0.0
         # Going far below the tolerance gains nothing, and makes the matrices singular.
-        barrier = max(centring * self.products, floor * self.size) / max(self.bounds, 1.0)
+        barrier = max(self._gap_to_leave(predictor), floor * self.size) / max(self.bounds, 1.0)
         step = self._solve(Station.correct, Target(barrier, *predictor.reach), rough)
         step = self._recentre(step, barrier, rough)
         fine = max(_FINE * min(self.error, 1.0), floor) / self.leverage
@@ -98,6 +99,14 @@ class Steering:
         if step.error > fine:
             self._rebalance(step.causes)
         return step
+
+    def _gap_to_leave(self, predictor: Step) -> float:
+        """Follow Mehrotra, but aim lower while steps are long.
+
+        A few bounds can block the predictor, which the centrality corrections then clear.
+        """
+        left = predictor.products / self.products if self.products else 0.0
+        return self.products * min(min(left, 1.0) ** 3, max(_BOLD, (1 - self._last_length) ** 2))
 
     def _recentre(self, step: Step, barrier: float, accuracy: float) -> Step:
         """Lengthen a short step by Gondzio's corrections, each in the share that helps most."""
