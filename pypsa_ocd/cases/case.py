@@ -48,7 +48,7 @@ class Case:
     @property
     def areas(self) -> list[str]:
         """The areas whose buses this case clears."""
-        return list(self.apart) or sorted(set(self.network.buses.area))
+        return list(self.apart) or sorted(self.network.buses.area.unique())
 
     @property
     def area(self) -> str | None:

@@ -15,7 +15,6 @@ from pypsa_ocd.networks.components import ASSETS, PASSIVE, active, ports
 from pypsa_ocd.networks.physics import dc_links
 
 Asset = tuple[str, str]
-LOSABLE = (*PASSIVE, "Link")
 
 
 @dataclass(frozen=True)

@@ -150,14 +150,14 @@ def _bound_and_gap(blocks: pd.DataFrame, rules: Rules, objective: float) -> tupl
 def draw_account(case: Case, outcome: Outcome) -> Account:
     """Sum an outcome's costs by area, and read what it says of the ties."""
     n, costs = case.network, outcome.costs.reset_index()
-    owners = {c: home_bus(n, c).map(n.buses.area).to_dict() for c in ASSETS}
+    areas, kinds = pd.Index(case.areas, name="area"), pd.Index(COST_KINDS, name="kind")
+    first, owners = areas[0], {c: home_bus(n, c).map(n.buses.area).to_dict() for c in ASSETS}
     # A cost that a user's own code puts on no asset counts for the first area.
     costs["area"] = [
-        owners.get(component, {}).get(name, case.areas[0])
+        owners.get(component, {}).get(name, first)
         for component, name in zip(costs.component, costs["name"], strict=True)
     ]
     by_area = costs.groupby(["area", "kind"]).value.sum().unstack(fill_value=0.0)
-    areas, kinds = pd.Index(case.areas, name="area"), pd.Index(COST_KINDS, name="kind")
     kinds = kinds if case.rules.security else kinds.drop("security")
 
     def mean(name: str) -> pd.Series:

@@ -4,11 +4,9 @@ To its own cost it adds λ B x, its terms of the shared rows at their prices.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.methods.newton import kernels
@@ -26,35 +24,18 @@ from pypsa_ocd.methods.newton.messages import (
 )
 from pypsa_ocd.methods.newton.problem import Point, Way, bounds_of, in_chunks, lay_out
 from pypsa_ocd.methods.newton.shards import Shard
+from pypsa_ocd.methods.newton.shared_rows import take_out_shared
 from pypsa_ocd.solvers import threads
 from pypsa_ocd.solvers.lanes import WIDTH, aligned
 from pypsa_ocd.solvers.linear.kkt import AreaKkt
 from pypsa_ocd.solvers.linear.routes import Portion
 from pypsa_ocd.solvers.linear.shape import Footprint
-from pypsa_ocd.solvers.programme import Flat, Solution
+from pypsa_ocd.solvers.programme import Solution
 
 _ROOM = 10.0  # units between the start and its bounds, where they leave that much
 _WARM_ROOM = 0.05  # the same from a guess, for bounds that have no price
 _AMBITION = 0.3  # how much longer a step a centrality correction aims for
 _WORTH_A_THREAD = 8_000  # chunks of nodes
-
-
-@dataclass(frozen=True, eq=False)
-class _SharedRows:
-    """B over the `columns` that it uses, and this area's part of the rows' `limit`.
-
-    The `outer` ones are links of its own programme, whose duals stand at these `nodes`.
-    """
-
-    matrix: sparse.csr_array
-    transposed: sparse.csr_array
-    columns: np.ndarray
-    limit: np.ndarray
-    outer: np.ndarray
-    nodes: np.ndarray
-
-    def terms(self, vector: np.ndarray) -> np.ndarray:
-        return self.matrix @ vector[self.columns]
 
 
 class NewtonArea:
@@ -65,7 +46,7 @@ class NewtonArea:
         self._kkt = AreaKkt(shard.pieces, shard.border)
         self._keys, self._shared = shard.keys, self._kkt.layout.shared()
         self._guess = shard.guess
-        self._flat, self._rows = _take_out_shared(shard)
+        self._flat, self._rows = take_out_shared(shard)
         count, (ahead, later) = programme.scenarios, shard.weights
         unit, weight = [], []
         for ranges, own in zip((programme.columns, programme.rows), shard.units[::-1], strict=True):
@@ -241,28 +222,3 @@ class NewtonArea:
         return np.array(
             threads.each(lambda own: kernel(own, problem, at, *arguments), self._shares)
         )
-
-
-def _take_out_shared(shard: Shard) -> tuple[Flat, _SharedRows]:
-    """Return the flat programme with its outer rows emptied, and all shared rows."""
-    programme, is_outer = shard.pieces.programme, shard.pieces.outer
-    flat, count = programme.flat(), programme.scenarios
-    columns, rows = (own.positions(count) for own in (programme.columns, programme.rows))
-    blocks, taken = [], []
-    for stage, copies in enumerate((1, count)):
-        picked = columns[shard.border[stage], :copies].ravel()
-        outer = rows[is_outer & (programme.rows.real_time == stage), :copies].ravel()
-        selector = np.ones(len(picked)), picked, np.arange(len(picked) + 1)
-        blocks += [sparse.csr_array(selector, (len(picked), len(flat.cost))), flat.matrix[outer]]
-        taken += [np.full(len(picked), -1), outer]
-    matrix, row = sparse.vstack(blocks, "csr"), np.concatenate(taken)
-    used, outer = np.unique(matrix.indices), np.flatnonzero(row >= 0)
-    matrix, limit = matrix[:, used], np.append(flat.row_lower, 0.0)[row]
-    if len(outer):
-        kept = np.ones(len(flat.row_lower))
-        kept[row[outer]] = 0.0
-        emptied = sparse.diags_array(kept) @ flat.matrix
-        flat = replace(flat, matrix=emptied, row_lower=kept * flat.row_lower)
-    return flat, _SharedRows(
-        matrix, matrix.T.tocsr(), used, limit, outer, len(flat.cost) + row[outer]
-    )

@@ -80,7 +80,8 @@ def physics(view: StageView) -> Violations:
         drop = _angles(view, component, laws)
         if component == "Transformer":
             shift = view.given(component, "phase_shift").copy()
-            shift.update(view.tables.details.get("Transformer-phase_shift", shift))
+            if (chosen := view.tables.details.get("Transformer-phase_shift")) is not None:
+                shift.update(chosen)
             drop -= np.radians(shift[laws.index])
         impedance = laws.impedance.abs()
         error = (drop - view.power(component)[laws.index] * laws.impedance).abs()
