@@ -23,7 +23,7 @@ from pypsa_ocd.methods.newton.messages import (
 from pypsa_ocd.methods.newton.station import Station
 from pypsa_ocd.methods.newton.stopping import Errors
 
-_TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step goes
+_TO_BOUNDARY = 0.9, 0.995  # the share of the way to the nearest bound, of a short and a full step
 _BOLD = 0.1  # after a long step, the next aims to leave at most this share of the gap
 _REFINEMENTS = 8  # the most solves for one direction
 _RECENTRINGS = 4  # the most centrality corrections in one iteration
@@ -81,8 +81,12 @@ class Steering:
         return None
 
     def take(self, step: Step, keep: bool) -> None:
-        """Have every area go almost as far as the most hindered one can."""
-        primal, dual = (_TO_BOUNDARY * step.lengths[-1]).clip(max=1.0).tolist()
+        """Have every area go almost as far as the most hindered one can.
+
+        A short step keeps its distance, or else the bound that blocked it blocks the next too.
+        """
+        share = np.interp(np.square(step.reach), (0, 1), _TO_BOUNDARY)
+        primal, dual = (share * step.lengths[-1]).clip(max=1.0).tolist()
         self._last_length = min(step.reach)
         self._read(self.messenger.steer(Station.move, Move(primal, dual, keep)))
 
