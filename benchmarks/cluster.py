@@ -50,12 +50,13 @@ def timed(clear: Any, *market: Any, **options: Any) -> tuple[float, Summary]:
 
 
 def compare(name: str, baseline: tuple[float, Summary], found: tuple[float, Summary]) -> None:
-    """Print both times, the speed-up, the cost gap, and round trips and MiB per iteration."""
+    """Print both runs' iterations and times, the cost gap, and trips and MiB per iteration."""
     (before, reference), (seconds, result) = baseline, found
     exchanges, size = result.history[["exchanges", "bytes"]].mean()
     gap = abs(result.total_cost / reference.total_cost - 1)
     times = f"{before:.1f} / {seconds:.1f}", f"{before / seconds:.2f}"
-    row(name, *times, f"{gap:.0e}", f"{exchanges:.1f}", f"{size / 2**20:.1f}")
+    iterations = f"{reference.iterations} / {result.iterations}"
+    row(name, iterations, *times, f"{gap:.0e}", f"{exchanges:.1f}", f"{size / 2**20:.1f}")
 
 
 def two_against_one(name: str) -> None:
