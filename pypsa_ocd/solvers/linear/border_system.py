@@ -59,7 +59,7 @@ class BorderSystem:
                     self._unknowns(*left[front]),
                     [self._unknowns(*left[child]) for child in front.children],
                 )
-        kept = {child: self._unknowns(*left[child]).ascending for child, _ in plan.crossings()}
+        kept = {child: self._unknowns(*left[child]) for child, _ in plan.crossings()}
         self._routes = Routes(plan, kept, mail)
         self._leaving = [own for own in kept if not own.children and self._routes.leaves(own)]
         self._room = Room(int(here.passing(threads.cores())))

@@ -50,6 +50,11 @@ class Unknowns:
         flat = self.flat
         return np.sort(flat[flat >= 0])
 
+    @property
+    def order(self) -> np.ndarray:
+        """Where each of U's columns stands in a dense matrix, or -1."""
+        return np.where(self.flat >= 0, np.searchsorted(self.ascending, self.flat), -1)
+
 
 Update = np.ndarray | Structured
 
@@ -62,10 +67,7 @@ class DenseFront:
         self._at = at = np.r_[self._own, kept.ascending].astype(INDEX)
         self._panel, self._scratch = np.empty((len(self._own), len(at))), np.empty(len(at))
         self._places = [np.searchsorted(at, own.ascending).astype(INDEX) for own in children]
-        self._orders = [
-            np.where(own.flat >= 0, np.searchsorted(own.ascending, own.flat), -1)
-            for own in children
-        ]
+        self._orders = [own.order for own in children]
 
     def factorise(
         self, updates: list[Update], added: np.ndarray, floor: np.ndarray, room: Room
@@ -75,13 +77,7 @@ class DenseFront:
         _clear(panel, added[self._own])
         matrices = []
         for update, place, order in zip(updates, self._places, self._orders, strict=True):
-            if isinstance(update, Structured):
-                matrices.append(room.take(len(place), len(place)))
-                ordered = room.take(len(update.low_rank), len(place))
-                _write_out(*update, order, ordered, matrices[-1])
-                room.give(ordered)
-            else:
-                matrices.append(update)
+            matrices.append(as_dense(update, order, room))
             _add(matrices[-1], place, 0, rows, panel)
         panels.eliminate(panel, floor[self._own])
         rest = room.take(len(self._at) - rows, len(self._at) - rows)
@@ -168,6 +164,17 @@ class LowRankFront:
     def _each(self, x: np.ndarray, forward: bool) -> None:
         for factors, at in zip(self._panels, self._at, strict=True):
             _substitute_each(factors, at, x, np.empty(at.shape[1]), forward)
+
+
+def as_dense(update: Update, order: np.ndarray, room: Room) -> np.ndarray:
+    """Return an update as an upper triangle, given the `order` of its unknowns."""
+    if not isinstance(update, Structured):
+        return update
+    size = int(np.count_nonzero(order >= 0))
+    matrix, ordered = room.take(size, size), room.take(len(update.low_rank), size)
+    _write_out(*update, order, ordered, matrix)
+    room.give(ordered)
+    return matrix
 
 
 def pack(matrix: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_ocd.solvers.linear.fronts import Structured, Update, pack, unpack
+from pypsa_ocd.solvers.linear.fronts import Structured, Unknowns, Update, as_dense, pack, unpack
 from pypsa_ocd.solvers.linear.room import Room
 from pypsa_ocd.solvers.linear.tree import Node, Plan
 from pypsa_ocd.solvers.mail import Mail
@@ -42,21 +42,23 @@ class _Route(NamedTuple):
 class Routes:
     """One place's edges to and from others. `kept` gives the unknowns that each node leaves."""
 
-    def __init__(self, plan: Plan, kept: Mapping[Node, np.ndarray], mail: Mail) -> None:
+    def __init__(self, plan: Plan, kept: Mapping[Node, Unknowns], mail: Mail) -> None:
         self._mail = mail
-        self._edges: dict[
-            Node, tuple[int, int]
-        ] = {}  # by child: its number, and its parent's place
+        # By child: its number, and its parent.
+        self._edges: dict[Node, tuple[int, Node]] = {}
+        self._orders = {
+            child: own.order for child, own in kept.items() if child.place == mail.place
+        }
         outward: dict[_Route, list[np.ndarray]] = defaultdict(list)
         inward: dict[_Route, list[np.ndarray]] = defaultdict(list)
         upper: dict[tuple[int, int, int], int] = {}
         for child, front in sorted(plan.crossings(), key=lambda edge: edge[1].level):
             level = upper.setdefault((child.place, child.level, front.place), front.level)
-            self._edges[child] = len(self._edges), front.place
+            self._edges[child] = len(self._edges), front
             if child.place == mail.place:
-                outward[_Route(front.place, child.level, level)].append(kept[child])
+                outward[_Route(front.place, child.level, level)].append(kept[child].ascending)
             elif front.place == mail.place:
-                inward[_Route(child.place, child.level, level)].append(kept[child])
+                inward[_Route(child.place, child.level, level)].append(kept[child].ascending)
         self._outward, self._inward = (
             {route: np.unique(np.concatenate(parts)) for route, parts in own.items()}
             for own in (outward, inward)
@@ -67,13 +69,17 @@ class Routes:
         return child in self._edges and child.place == self._mail.place
 
     def hand_on(self, child: Node, update: Update, room: Room) -> None:
-        """Send a complement to its parent's place."""
-        number, to = self._edges[child]
-        if isinstance(update, Structured):
-            self._mail.send(to, number, Complement(tuple(map(np.ascontiguousarray, update))))
+        """Send a complement to its parent's place, in the smaller form that the parent can use."""
+        (number, parent), order = self._edges[child], self._orders[child]
+        if isinstance(update, Structured) and not (
+            parent.dense and len(order) ** 2 / 2 < sum(part.size for part in update)
+        ):
+            parts = tuple(map(np.ascontiguousarray, update))
         else:
-            self._mail.send(to, number, Complement((pack(update),)))
-            room.give(update)
+            matrix = as_dense(update, order, room)
+            parts = (pack(matrix),)
+            room.give(matrix)
+        self._mail.send(parent.place, number, Complement(parts))
 
     def take_over(self, child: Node, room: Room) -> Update:
         """Wait for a complement from another place."""
