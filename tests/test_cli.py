@@ -104,6 +104,7 @@ def test_split_writes_files_that_clear(capsys):
     assert clear_areas(paths).total_cost == approx(1090)
 
 
+@pytest.mark.slow
 def test_reproduce_sets_live_runs_beside_the_paper(tmp_path):
     (tmp_path / "zones.csv").write_text("zone,hour,a,b,c\n1,19,0,0,0\n1,20,0.5,0.7,0.8\n")
     assert main(["reproduce", "--wind", "zones.csv", "--quiet"]) == 0

@@ -83,9 +83,8 @@ def test_the_papers_cases_centrally_and_by_newton(name, quadratic, danish_wind):
     assert newton.verify().passed.all()
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n == "HVDC" else pytest.mark.slow) for n in PAPER]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PAPER)
 def test_the_papers_cases_by_ocd(name, danish_wind):
     result = clear(*cases.paper(name, danish_wind), method="ocd")
     gap = (result.history.total_cost / PAPER[name][0] - 1).abs()

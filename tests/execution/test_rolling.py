@@ -64,6 +64,7 @@ def test_rolling_is_pypsas(overlap):
     assert result.verify().passed.all()
 
 
+@pytest.mark.slow
 def test_no_energy_appears_at_an_edge(tmp_path):
     n, wind = six_hours(cyclic=True)
     apart = pypsa_ocd.clear_areas(pypsa_ocd.split(n, wind, tmp_path, horizon=3, overlap=1))
