@@ -70,7 +70,6 @@ def extreme_market(seed):
         n.add("Generator", "paid", bus=n.buses.index[0], p_nom_extendable=True, capital_cost=-1)
     power, money = rng.choice([1, 1, 1, 1e3, 1e-3]), rng.choice([1, 1, 1, 1e-3, 1e2])
     in_other_units(n, power, money, single=rng.random() < 0.3)
-    n.meta = {"euro": float(money)}
     return n, scenarios if rng.random() < 0.8 else None, 1000 * money / power
 
 

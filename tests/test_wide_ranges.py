@@ -153,8 +153,7 @@ def test_random_networks_get_no_wrong_status(seeds):
             elif isinstance(right, str):
                 assert found == right, (seed, method)
             else:
-                euro = market[0].meta["euro"]
-                assert found == approx(right, rel=1e-6, abs=1e-6 * euro), (seed, method)
+                assert found == approx(right, rel=1e-6, abs=1e-9 * market[2]), (seed, method)
     assert len(unconverged) <= len(seeds) // 100, unconverged
 
 
