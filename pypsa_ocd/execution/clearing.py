@@ -111,7 +111,7 @@ class Clearing:
         with np.errstate(all="ignore"):
             if self.rules.commitment == "integer" or self.rules.transmission_losses:
                 return self._choose(rounds)
-            return self._keep(rounds.clear())
+            return _keep(rounds, rounds.clear())
 
     def _choose(self, rounds: Rounds) -> Run:
         """Fix the day-ahead losses at what a lossless schedule leads to, and then the statuses."""
@@ -127,12 +127,13 @@ class Clearing:
             is_exact = self._attempts.is_central and all(own.linear for own in choices)
             run = search.by_solver() if is_exact else search.by_diving()
         elif first and not first.is_usable:
-            return self._keep(first)
+            return _keep(rounds, first)
         else:
-            run = self._keep(rounds.clear(relaxed, barrier=_FOR_LOSSES if first else None))
+            run = _keep(rounds, rounds.clear(relaxed, barrier=_FOR_LOSSES if first else None))
         return run.after(first) if first else run
 
-    def _keep(self, run: Run) -> Run:
-        self.messenger.tell_all(Operator.keep, Ask())
-        run.bound = run.cost if run.status.converged else -np.inf
-        return run
+
+def _keep(rounds: Rounds, run: Run) -> Run:
+    rounds.keep()
+    run.bound = run.cost if run.status.converged else -np.inf
+    return run

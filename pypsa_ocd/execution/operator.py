@@ -32,6 +32,7 @@ from pypsa_ocd.results.summary import Account, Record, draw_account
 from pypsa_ocd.security.breaches import find_breaches
 from pypsa_ocd.security.messages import Amounts, Breach, Duties, Review
 from pypsa_ocd.security.records import block_records
+from pypsa_ocd.solvers.postsolve import onto_bounds
 from pypsa_ocd.solvers.programme import Solution
 from pypsa_ocd.solvers.scales import Scales
 
@@ -85,6 +86,13 @@ class Prime:
     """To an area: the `barrier` with which to start from its last solution, or None for afresh."""
 
     barrier: float | None
+
+
+@dataclass(frozen=True)
+class Keep:
+    """To an area: its last solution stands; a typical `power` tells what in it is rounding."""
+
+    power: float
 
 
 @dataclass(frozen=True)
@@ -200,17 +208,19 @@ class Operator:
         assert self._found is not None
         return self._found
 
-    def keep(self, _: Ask) -> None:
+    def keep(self, order: Keep) -> None:
         """Make the last solution the block's."""
         found, records = self._result, {}
         chances = self._base.programme.probabilities
         if self._tail:
             chances = self._tail.chances(found.duals, chances)
             records[CHANCES] = pd.DataFrame({"scenario": range(len(chances)), "chance": chances})
-        if self.sentry and (order := self._order):
-            draft = self._base.draft()
-            records |= block_records(self.sentry, draft, found, chances, order.power, order.price)
-        self._workshop.accept(self._area, self._base, found, records)
+        if self.sentry and self._order:
+            draft, price = self._base.draft(), self._order.price
+            records |= block_records(self.sentry, draft, found, chances, order.power, price)
+        values = found.values[: len(self._base.columns)]
+        values = onto_bounds(self._base.programme, values, order.power)
+        self._workshop.accept(self._area, self._base, replace(found, values=values), records)
 
     def review(self, order: Review) -> Amounts:
         """Say what its outages interrupt, and what then moves."""

@@ -8,7 +8,7 @@ import numpy as np
 from pypsa_ocd.execution.attempts import Attempts, Task
 from pypsa_ocd.execution.choices import Aim, Fixing
 from pypsa_ocd.execution.messengers import BaseMessenger
-from pypsa_ocd.execution.operator import Amend, Operator
+from pypsa_ocd.execution.operator import Amend, Keep, Operator
 from pypsa_ocd.execution.progress import Progress
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.messenger import Ask
@@ -67,6 +67,10 @@ class Rounds:
             return None
         task = Task(self.base, tentative=True, unhurried=aim == Aim.ROUNDED)
         return self._secure(task, rough=aim == Aim.NUDGED)
+
+    def keep(self) -> None:
+        """Make the last run's solution the block's."""
+        self.messenger.tell_all(Operator.keep, Keep(self.base.scales.power))
 
     def halt(self) -> Status | None:
         """Tell whether the user wants no further run, and why."""

@@ -136,7 +136,7 @@ class Search:
         if run is None or not run.is_usable:
             return False
         if self._best is None or run.cost < self._best.cost:
-            self._messenger.tell_all(Operator.keep, Ask())
+            self._rounds.keep()
             self._best = run
         return True
 

@@ -71,8 +71,7 @@ class Workshop:
     def accept(self, area: str, block: Block, found: Solution, records: Records) -> None:
         """Take a block's solution, in place of any earlier one."""
         assert self._job is not None
-        bounds, values = block.programme.columns, found.values[: len(block.columns)]
-        self._job.solution.values[block.columns] = values.clip(bounds.lower, bounds.upper)
+        self._job.solution.values[block.columns] = found.values
         self._job.solution.duals[block.rows] = found.duals[: len(block.rows)]
         self._job.records[area, block.snapshots] = records
 
