@@ -69,11 +69,9 @@ class Routes:
         return child in self._edges and child.place == self._mail.place
 
     def hand_on(self, child: Node, update: Update, room: Room) -> None:
-        """Send a complement to its parent's place, in the smaller form that the parent can use."""
+        """Send a complement to its parent's place, in the form that the plan gives it."""
         (number, parent), order = self._edges[child], self._orders[child]
-        if isinstance(update, Structured) and not (
-            parent.dense and len(order) ** 2 / 2 < sum(part.size for part in update)
-        ):
+        if isinstance(update, Structured) and not child.travels_dense:
             parts = tuple(map(np.ascontiguousarray, update))
         else:
             matrix = as_dense(update, order, room)

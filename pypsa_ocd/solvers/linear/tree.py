@@ -38,7 +38,8 @@ class Node:
     """A front, or with no children a `piece`. Counts of slots are (day-ahead, real-time).
 
     `rank` is that of its low-rank term, and `groups` are those that it eliminates. Fronts of one
-    `level` need nothing from another place's fronts of that level.
+    `level` need nothing from another place's fronts of that level. If its parent lives elsewhere,
+    it `travels_dense` or in its structured form.
     """
 
     children: list["Node"]
@@ -50,6 +51,7 @@ class Node:
     place: int = 0
     level: int = PIECES
     dense: bool = False
+    travels_dense: bool = False
     work: float = field(default=0.0, repr=False)  # of all its subtree
 
     @property
@@ -207,9 +209,11 @@ class _Counter:
 
     def sending(self, child: Node) -> float:
         """Count what it takes to get a child to another place."""
+        return _SEND * self._numbers(child, child.travels_dense)
+
+    def _numbers(self, child: Node, dense: bool) -> float:
         k, (ahead, later) = self.size(child.kept), child.kept
-        structured = k * child.rank + ahead**2 + self.scenarios * later**2
-        return _SEND * (k * k / 2 if child.dense else structured)
+        return k * k / 2 if dense else k * child.rank + ahead**2 + self.scenarios * later**2
 
     def choose_forms(self, roots: list[Node]) -> list[Node]:
         """Give each front its cheaper form; one in low-rank form needs children in that form."""
@@ -232,6 +236,10 @@ class _Counter:
                 child.dense = front.dense and into_dense(child)[1]
         for front in fronts:
             self._absorb_children(front)
+        for front in _children_first(roots):
+            for child in front.children:
+                is_smaller = self._numbers(child, True) < self._numbers(child, False)
+                child.travels_dense = child.dense or (front.dense and is_smaller)
         return roots
 
     def _absorb_children(self, front: Node) -> None:
