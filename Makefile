@@ -12,7 +12,7 @@ test: .venv/tools
 	$(BIN)/pytest -n 2 --dist worksteal
 
 test-all: .venv/tools
-	$(BIN)/pytest -n 2 -m ""
+	$(BIN)/pytest -n 2 --dist worksteal -m ""
 
 test-lowest: .venv/tools
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
