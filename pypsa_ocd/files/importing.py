@@ -25,6 +25,15 @@ from pypsa_ocd.networks.bids import BID_ATTRS
 from pypsa_ocd.networks.components import match_names
 
 _TITLE_ROWS = 10
+_OF_SNAPSHOTS = {
+    "snapshot",
+    "period",
+    "timestep",
+    "objective",
+    "stores",
+    "generators",
+    "weightings",
+}
 _COST_OR_SIZE = re.compile(r".*_cost(_quadratic|_storage)?|[pse]_nom|p_set")
 
 
@@ -74,7 +83,9 @@ class Importer:
         if cells.empty:
             raise InputError(f"{table.source} is empty.")
         if c is not None:
-            cells = _from_header(cells, c.defaults)
+            cells = _from_header(cells, {*c.defaults.index, *LABELS, *BID_ATTRS, "resistance"})
+        elif stem == "snapshots":
+            cells = _only_weightings(_from_header(cells, _OF_SNAPSHOTS), table.source)
         elif "-" in stem:
             cells = _labels_first(cells)
         top = 2 if "-" in stem and cells.iloc[:2, 0].isin(LABELS).sum() == 2 else 1
@@ -190,9 +201,8 @@ def _write(path: Path, rows: Iterable[Iterable[Any]]) -> None:
         csv.writer(file).writerows(rows)
 
 
-def _from_header(table: pd.DataFrame, attributes: pd.DataFrame) -> pd.DataFrame:
+def _from_header(table: pd.DataFrame, known: set[str]) -> pd.DataFrame:
     """Skip any title, spell known headings as PyPSA does, and put the names first."""
-    known = {*attributes.index, *LABELS, *BID_ATTRS, "resistance"}
     spelled = table.head(_TITLE_ROWS).map(lambda cell: re.sub(r"[\s-]+", "_", cell.lower()))
     is_known = spelled.isin(known)
     if not is_known.any(axis=None):
@@ -202,6 +212,15 @@ def _from_header(table: pd.DataFrame, attributes: pd.DataFrame) -> pd.DataFrame:
     table.loc[line] = spelled.loc[line].where(is_known.loc[line], table.loc[line])
     later = ~table.loc[line].isin(["scenario", "name", ""])
     return table[later.sort_values(kind="stable").index]
+
+
+def _only_weightings(snapshots: pd.DataFrame, source: str) -> pd.DataFrame:
+    """Keep the snapshots' labels and weightings, and name any other column."""
+    head = snapshots.iloc[0, 1:]
+    other = head[~head.isin(_OF_SNAPSHOTS)]
+    if len(named := other[other != ""]):
+        warn(f"In {source}, the column {listed(named)} is not read: it is no snapshot weighting.")
+    return snapshots.drop(columns=other.index)
 
 
 def _labels_first(series: pd.DataFrame) -> pd.DataFrame:

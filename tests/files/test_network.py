@@ -156,6 +156,7 @@ def folder(path, changes, **options):
         },
         {"loads-p_set.csv": ",city\n1,160\n0,150\n"},
         {"snapshots.csv": ",snapshot\n0,01/02/2030\n1,02/02/2030\n"},
+        {"snapshots.csv": "Plan,\n,\n,SNAPSHOT\n0,2030-02-01\n1,2030-02-02\n"},
     ],
 )
 def test_an_untidy_folder_holds_the_same_load(changes, tmp_path):
@@ -167,6 +168,10 @@ def test_an_untidy_folder_holds_the_same_load(changes, tmp_path):
     ("changes", "message"),
     [
         ({"loads-p_set.csv": ",town\n0,150\n1,160\n"}, "the column 'town' is not read"),
+        (
+            {"snapshots.csv": ",snapshot,Remarks\n0,2030-02-01,ok\n1,2030-02-02,\n"},
+            "the column 'Remarks' is not read",
+        ),
         ({"demand.csv": "a\n1\n"}, "'demand.csv' is not read"),
         ({"loads-pset.csv": FOLDER["loads-p_set.csv"]}, "no attribute 'pset'"),
         (
