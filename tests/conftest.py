@@ -8,8 +8,9 @@ import pytest
 from hypothesis import settings
 
 import pypsa_ocd
+from benchmarks import cases
 from pypsa_ocd.market import building
-from tests.small_cases import everything, wind_across_a_tie
+from tests.small_cases import everything, shared, wind_across_a_tie
 
 matplotlib.use("Agg")
 pypsa.options.api.legacy_string_dtype = True
@@ -74,3 +75,9 @@ def everything_cleared():
 @pytest.fixture(scope="session")
 def tie_result():
     return pypsa_ocd.clear(*wind_across_a_tie())
+
+
+@pytest.fixture
+def danish_wind():
+    shared("rts96/wind_scenarios_dk_west.csv")
+    return cases.danish_wind()

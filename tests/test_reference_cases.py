@@ -6,7 +6,7 @@ from pytest import approx
 
 from benchmarks import cases
 from pypsa_ocd import Central, clear
-from tests.small_cases import dc_triangle, shared, two_buses
+from tests.small_cases import dc_triangle, two_buses
 
 
 @pytest.mark.parametrize("method", ["central", "newton", "ocd", Central("highs")])
@@ -51,12 +51,6 @@ PAPER = {
     "HVAC": (79137.14, 39932.69, 74607.6, 1100, 212.40, 29.45, 4.29, 26.92, 38.63),
     "three areas": (118443.46, 58948.54, 111555.8, 1650, 322.55, 42.68, 6.44, 28.34, 32.55),
 }
-
-
-@pytest.fixture
-def danish_wind():
-    shared("rts96/wind_scenarios_dk_west.csv")
-    return cases.danish_wind()
 
 
 @pytest.mark.parametrize("quadratic", [True, pytest.param(False, marks=pytest.mark.slow)])

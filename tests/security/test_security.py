@@ -15,7 +15,7 @@ from pypsa_ocd.cases.case import prepare
 from pypsa_ocd.cli import main
 from tests.random_grids import random_market
 from tests.security.copied_grid import branches_of, copied_grid_cost, default_outages
-from tests.small_cases import dc_triangle, fork, shared
+from tests.small_cases import dc_triangle, fork
 
 FORKS = [
     (50, None, 2000),
@@ -59,9 +59,8 @@ def test_what_binds_what_moves_and_what_that_earns(secured):
     assert secured.day_ahead.prices.iloc[0].tolist() == approx([10, 50, 50], abs=1e-3)
 
 
-def test_the_papers_case():
-    shared("rts96/wind_scenarios_dk_west.csv")
-    n, wind = cases.paper("HVDC", cases.danish_wind())
+def test_the_papers_case(danish_wind):
+    n, wind = cases.paper("HVDC", danish_wind)
     n.generators.loc[wind.columns, "p_min_pu"] = 0.0
     lines = n.lines.index[~((n.lines.bus0 == "207") & (n.lines.bus1 == "208"))]
     every = [*lines, *(("Link", name) for name in n.links.index)]

@@ -6,7 +6,7 @@ from pytest import approx
 from benchmarks import cases
 from pypsa_ocd import InputError, Scenarios, clear, compare, evaluate
 from tests.random_grids import random_market
-from tests.small_cases import cap_unit, shared, two_buses
+from tests.small_cases import cap_unit, two_buses
 
 
 def test_unseen_scenarios_meet_the_reserves_that_were_bought():
@@ -38,9 +38,8 @@ def test_a_users_constraints_must_be_given_again():
     assert evaluate(result, None, extra_functionality=cap_unit).total_cost == approx(6020)
 
 
-def test_twenty_danish_scenarios_decide_nearly_as_well_as_a_hundred():
-    shared("rts96/wind_scenarios_dk_west.csv")
-    n, scenarios = cases.paper("HVDC", cases.danish_wind())
+def test_twenty_danish_scenarios_decide_nearly_as_well_as_a_hundred(danish_wind):
+    n, scenarios = cases.paper("HVDC", danish_wind)
     result = clear(n, Scenarios(scenarios).reduce(20), method="central")
     assert 1 - 1e-6 <= evaluate(result, scenarios).total_cost / 79019.42 <= 1.01
 
@@ -59,9 +58,8 @@ def assert_ordered(costs):
     assert costs.full_coordination <= min(costs.frozen_ties, costs.frozen_converters) + noise
 
 
-def test_coordination_pays_in_the_papers_case():
-    shared("rts96/wind_scenarios_dk_west.csv")
-    costs = compare(*cases.paper("HVDC", cases.danish_wind())).total_cost
+def test_coordination_pays_in_the_papers_case(danish_wind):
+    costs = compare(*cases.paper("HVDC", danish_wind)).total_cost
     assert (costs.isolated, costs.full_coordination) == approx((79898.70, 79019.42), rel=1e-6)
     assert_ordered(costs)
 
