@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import xarray as xr
 from pytest import approx
 
 import pypsa_ocd
@@ -23,15 +24,22 @@ def test_losses_are_pypsas_on_ties_too(seed, losses):
     n.links["resistance"], n.buses["v_mag_pu_min"], n.buses["v_mag_pu_max"] = np.nan, 0.0, np.inf
     n.lines["r"] = n.lines.r.where(n.lines.r > 0, n.lines.x / 3)
     n.lines["s_nom_max"], n.transformers["r"] = 2 * n.lines.s_nom, 0.01
-    cost, solved = lopf(n, transmission_losses=losses)
+    cost, _ = lopf(n, transmission_losses=losses)
     for method in ("central", "newton"):
         result = clear(n, method=method, transmission_losses=losses)
         assert result.total_cost == approx(cost, rel=1e-6)
         assert result.verify().passed.all()
     lines = result.to_network().lines_t
-    assert (lines.p0 + lines.p1).sum(axis=None) == approx(
-        solved.lines_t.loss.sum(axis=None), rel=0.05
-    )
+
+    def lose_as_much(own, _):
+        """Where power is free, many losses are optimal. Ours must be among PyPSA's."""
+        loss = own.model["Line-loss"]
+        ours = (lines.p0 + lines.p1).rename_axis(index="snapshot", columns="name")
+        own.model.add_constraints(loss >= xr.DataArray(ours - 1e-5))
+        own.model.add_constraints(loss <= xr.DataArray(ours + 1e-5))
+
+    held, _ = lopf(n, transmission_losses=losses, extra_functionality=lose_as_much)
+    assert held == approx(cost, rel=1e-6)
 
 
 @pytest.mark.parametrize("as_lines", [False, True])

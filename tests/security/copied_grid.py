@@ -46,9 +46,9 @@ def copied_grid_cost(network, scenarios, security, **options):
     scales = Scales.joined([Scales.of(model.programme, model.programme.rows.lower[:, 0] > 0)])
     answer = Clarabel(flat, replace(scales, price=10.0)).solve()
     assert answer.ending in (Ending.OPTIMAL, Ending.INFEASIBLE), answer.words
-    return (
-        flat.objective(answer.solution.values) if answer.ending == Ending.OPTIMAL else "infeasible"
-    )
+    if answer.ending == Ending.INFEASIBLE:
+        return "infeasible"
+    return round(flat.objective(answer.solution.values), 8)  # further digits are Clarabel's noise
 
 
 def _copy(model, n, stage, tag, outage, security):
