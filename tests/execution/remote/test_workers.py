@@ -1,5 +1,6 @@
 """On workers that are threads of this process, so that tests can watch them. They use loopback."""
 
+import glob
 import itertools
 import json
 import re
@@ -70,7 +71,8 @@ class Machines:
     def saved(self):
         """Return, by machine, the hosts whose files it has."""
         found = {}
-        for path in self.folder.glob("*/*/pypsa-ocd-*/*"):
+        # Unlike `Path.glob`, this bears a folder that a worker removes meanwhile.
+        for path in map(Path, glob.glob("*/*/pypsa-ocd-*/*", root_dir=self.folder)):  # noqa: PTH207
             found.setdefault(path.parents[2].name, set()).add(int(path.parent.name.split("-")[-1]))
         return found
 
