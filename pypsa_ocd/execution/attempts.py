@@ -147,7 +147,8 @@ class Attempts:
                 return best.end(run.status) if run.status.halted else best, run
             messenger.look(run.latest_is_best)
             messenger.drop()
-            messenger.tell_all(Operator.settle, Ask())
+            settled = messenger.tell_all(Operator.settle, Ask())
+            run.deduct(sum(own.friction for own in settled.values()))
             return run if best is None else run.after(best), run
 
         best, run = improve(best, warm=bool(task.barrier) and isinstance(method, Newton))

@@ -89,6 +89,13 @@ class Prime:
 
 
 @dataclass(frozen=True)
+class Settled:
+    """From an area: the part of its cost that is `friction`, which only breaks ties."""
+
+    friction: float
+
+
+@dataclass(frozen=True)
 class Keep:
     """To an area: its last solution stands; a typical `power` tells what in it is rounding."""
 
@@ -192,9 +199,10 @@ class Operator:
         self._block, self.subproblem = block, block.subproblem
         return block.declaration
 
-    def settle(self, _: Ask) -> None:
+    def settle(self, _: Ask) -> Settled:
         """Make the iterate that it has seen the run's solution."""
         self._found, self._identities = self.seen, self._block.identities
+        return Settled(self.sentry.friction(self.seen, self._chances) if self.sentry else 0.0)
 
     def prime(self, order: Prime) -> None:
         """Let the next run start from the last solution, or from nothing."""
@@ -208,12 +216,16 @@ class Operator:
         assert self._found is not None
         return self._found
 
+    @property
+    def _chances(self) -> np.ndarray:
+        """What each scenario weighs in the last solution."""
+        given = self._base.programme.probabilities
+        return self._tail.chances(self._result.duals, given) if self._tail else given
+
     def keep(self, order: Keep) -> None:
         """Make the last solution the block's."""
-        found, records = self._result, {}
-        chances = self._base.programme.probabilities
+        found, chances, records = self._result, self._chances, {}
         if self._tail:
-            chances = self._tail.chances(found.duals, chances)
             records[CHANCES] = pd.DataFrame({"scenario": range(len(chances)), "chance": chances})
         if self.sentry and self._order:
             draft, price = self._base.draft(), self._order.price

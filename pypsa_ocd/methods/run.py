@@ -105,7 +105,7 @@ class Run:
 
     @property
     def cost(self) -> float:
-        """What the best iterate minimised."""
+        """The objective of the best iterate."""
         return self.history[self.best_iteration - 1].total_cost
 
     @property
@@ -144,6 +144,12 @@ class Run:
         if error <= self.best_error or len(self.history) == 1:
             self.best_error, self.best_iteration = error, len(self.history)
             self.best_mismatch = self._mismatch
+
+    def deduct(self, amount: float) -> None:
+        """Take from the best iterate's cost what is no cost of the market's."""
+        if self.history and np.isfinite(amount):  # a run may end without a point, or prices
+            best = self.best_iteration - 1
+            self.history[best] = replace(self.history[best], total_cost=self.cost - amount)
 
     def after(self, earlier: Self) -> Self:
         """Put the history of an earlier run in front of this one's."""
