@@ -87,8 +87,21 @@ def random_security(seed):
     return n, scenarios.reduce(3) if rng.random() < 0.8 else None, security
 
 
+OFF_ZERO = pytest.mark.xfail(
+    reason="The optimum is 0. The cost of moves shifts a purely quadratic unit, for 1e-8 in all.",
+    raises=AssertionError,
+    strict=True,
+)
+
+
 @pytest.mark.parametrize(
-    "seed", [1, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 2, *range(4, 100)))]
+    "seed",
+    [
+        1,
+        3,
+        *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 2, *range(4, 97), 98, 99)),
+        pytest.param(97, marks=[pytest.mark.slow, OFF_ZERO]),
+    ],
 )
 def test_random_grids_equal_a_copy_of_the_grid_per_outage(seed):
     n, scenarios, security = random_security(seed)
@@ -239,3 +252,11 @@ def test_the_command_line_and_the_report(tmp_path, capsys):
 def test_bad_security_is_refused(options, words):
     with pytest.raises(InputError, match=words):
         clear(fork(), security=Security(**options))
+
+
+@pytest.mark.parametrize("method", ["central", "newton"])
+def test_what_moves_are_charged_is_no_part_of_the_history(method):
+    """The moves' 80 MW are charged 8e-4 or more."""
+    result = clear(fork(), security=Security(), method=method)
+    assert result.security.actions.move.abs().sum() > 79
+    assert result.history.total_cost.iloc[-1] == approx(result.total_cost, abs=1e-5)
