@@ -190,3 +190,9 @@ def test_networks_from_pypsas_workflows(name):
     result = clear(n, scenarios, method="newton")
     assert result.total_cost == approx(by_highs(n, scenarios, method="highs-ipm"), rel=1e-6)
     assert result.verify().passed.all()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_market_that_costs_nothing_builds_nothing():
+    n, scenarios, voll = extreme_market(931)
+    assert clear(n, scenarios, voll=voll, method="newton").total_cost == 0

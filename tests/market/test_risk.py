@@ -88,20 +88,8 @@ def test_the_papers_case():
     assert (result.method, result.objective) == ("newton", approx(64352.68, abs=0.05))
 
 
-OFF_ZERO = pytest.mark.xfail(
-    reason="The optimum is 0, and so is the result. The last iterate costs 4e-10.",
-    raises=AssertionError,
-    strict=True,
-)
-
-
 @pytest.mark.parametrize(
-    "seed",
-    [
-        1,
-        *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 40) if s != 12),
-        pytest.param(12, marks=[pytest.mark.slow, OFF_ZERO]),
-    ],
+    "seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 40))]
 )
 def test_risk_over_a_day_with_security_from_files(seed, tmp_path):
     n, scenarios = random_market(seed, 3, coupled=True)

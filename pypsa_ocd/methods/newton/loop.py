@@ -56,6 +56,7 @@ def run_newton(settings: Newton, run: Run, admit: Admit) -> Run:
     admit(_plan(run.messenger, run.border))
     steering = Steering(run.messenger, run.border, settings.tolerance)
     rule, reviews = StoppingRule(settings.tolerance), list(_REVIEWS)
+    cut_short: Status | None = None
     for _ in range(settings.max_iterations):
         run.messenger.mark()
         step = steering.find_step()
@@ -65,18 +66,20 @@ def run_newton(settings: Newton, run: Run, admit: Admit) -> Run:
         run.log(steering.cost, steering.mismatch, run.border.per_mwh(steering.multipliers))
         run.rank(steering.errors.worst, settings.tolerance)
         run.accuracy = run.best_error
-        if run.best_error <= settings.tolerance:
-            return run.end(Status.CONVERGED)
+        if rule.is_done(run):
+            break
         if run.review and reviews and steering.error <= reviews[0] and run.review(reviews.pop(0)):
             return run.end(Status.SUPERSEDED)
         if rule.has_stalled(steering.errors, run):
             break
-        if halted := run.watch.halt(settings.time_limit):
-            return run.end(halted)
+        if cut_short := run.watch.halt(settings.time_limit):
+            break
     else:
-        return run.end(Status.ITERATION_LIMIT)
-    if rule.is_close_enough(run):
+        cut_short = Status.ITERATION_LIMIT
+    if run.best_error <= settings.tolerance or (not cut_short and rule.is_close_enough(run)):
         return run.end(Status.CONVERGED)
+    if cut_short:
+        return run.end(cut_short)
     run.was_feasible = rule.was_feasible
     return run.end(Status.STALLED if run.history else Status.FAILED, suspect=True)
 

@@ -30,6 +30,7 @@ _RECENTRINGS = 4  # the most centrality corrections in one iteration
 _SHORT_STEP = 0.75  # below this, such a correction is worth its cost
 # Relative to the iterate's own error: of a direction that only leads to another, and of the last.
 _ROUGH, _FINE = 0.1, 1e-2
+_BEYOND = 1e-4  # how much lower a run aims that goes on though it has met its tolerance
 _LUCK = 1e-2  # residuals, each at its price, may cancel only down to this share
 _ROUNDING, _MOST_LEVERAGE = 1e-15, 1e6
 # Primal and dual. Rounding grows as their product falls below the machine's precision.
@@ -94,7 +95,8 @@ class Steering:
         floor, rough = 0.1 * self.tolerance, _ROUGH * self.error
         predictor = self._solve(Station.predict, Factorise(*self.regularisation.tolist()), rough)
         # Going far below the tolerance gains nothing, and makes the matrices singular.
-        barrier = max(self._gap_to_leave(predictor), floor * self.size) / max(self.bounds, 1.0)
+        least = floor * self.size * (_BEYOND if self.error <= self.tolerance else 1.0)
+        barrier = max(self._gap_to_leave(predictor), least) / max(self.bounds, 1.0)
         step = self._solve(Station.correct, Target(barrier, *predictor.reach), rough)
         step = self._recentre(step, barrier, rough)
         fine = max(_FINE * min(self.error, 1.0), floor) / self.leverage
