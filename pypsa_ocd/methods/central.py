@@ -151,9 +151,12 @@ def _solve(order: Order, flat: Flat) -> tuple[Verdict, Solution]:
             ending, words = Ending.FAILED, f"{words}, but with a relative error of {error:.0e}"
         cost = flat.objective(answer.solution.values.clip(flat.lower, flat.upper))
         found.append((Verdict(ending, words, cost, error, violation <= _FEASIBLE), answer.solution))
-        if ending != Ending.FAILED:
+        is_rough = ending == Ending.OPTIMAL and abs(cost) < order.scales.size_of(cost)
+        if len(found) == 1 and is_rough:
+            continue  # a cost near 0 passes only against a floor, so a tighter solve is worth it
+        if any(verdict.ending != Ending.FAILED for verdict, _ in found):
             break
-    return min(found, key=lambda pair: pair[0].error)
+    return min(found, key=lambda pair: (pair[0].ending != Ending.OPTIMAL, pair[0].error))
 
 
 def _solve_whole(order: Order, flat: Flat) -> tuple[Verdict, Solution]:
