@@ -188,11 +188,17 @@ def test_networks_from_pypsas_workflows(name):
     )
     n = add_reserve_bids(n)
     result = clear(n, scenarios, method="newton")
-    assert result.total_cost == approx(by_highs(n, scenarios, method="highs-ipm"), rel=1e-6)
+    assert result.converged
     assert result.verify().passed.all()
+    if name == "eur-229":  # HiGHS does not finish its whole day in 20 minutes
+        n.set_snapshots(n.snapshots[:3])
+        scenarios = scenarios.loc[:, n.snapshots, :]
+        result = clear(n, scenarios, method="newton")
+    assert result.total_cost == approx(by_highs(n, scenarios, method="highs-ipm"), rel=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_market_that_costs_nothing_builds_nothing():
-    n, scenarios, voll = extreme_market(931)
-    assert clear(n, scenarios, voll=voll, method="newton").total_cost == 0
+@pytest.mark.parametrize(("seed", "method"), [(526, "central"), (931, "newton")])
+def test_a_market_that_costs_nothing_builds_nothing(seed, method):
+    n, scenarios, voll = extreme_market(seed)
+    assert clear(n, scenarios, voll=voll, method=method).total_cost == 0
