@@ -147,8 +147,10 @@ class Attempts:
                 return best.end(run.status) if run.status.halted else best, run
             messenger.look(run.latest_is_best)
             messenger.drop()
-            settled = messenger.tell_all(Operator.settle, Ask())
-            run.deduct(sum(own.friction for own in settled.values()))
+            messenger.tell_all(Operator.settle, Ask())
+            if task.guarded:
+                charged = messenger.tell_all(Operator.friction, Ask())
+                run.deduct(sum(own.cost for own in charged.values()))
             return run if best is None else run.after(best), run
 
         best, run = improve(best, warm=bool(task.barrier) and isinstance(method, Newton))

@@ -89,10 +89,10 @@ class Prime:
 
 
 @dataclass(frozen=True)
-class Settled:
-    """From an area: the part of its cost that is `friction`, which only breaks ties."""
+class Friction:
+    """From an area: the part of its `cost` that only breaks ties among moves after outages."""
 
-    friction: float
+    cost: float
 
 
 @dataclass(frozen=True)
@@ -199,10 +199,13 @@ class Operator:
         self._block, self.subproblem = block, block.subproblem
         return block.declaration
 
-    def settle(self, _: Ask) -> Settled:
+    def settle(self, _: Ask) -> None:
         """Make the iterate that it has seen the run's solution."""
         self._found, self._identities = self.seen, self._block.identities
-        return Settled(self.sentry.friction(self.seen, self._chances) if self.sentry else 0.0)
+
+    def friction(self, _: Ask) -> Friction:
+        assert self.sentry is not None
+        return Friction(self.sentry.friction(self._result, self._chances))
 
     def prime(self, order: Prime) -> None:
         """Let the next run start from the last solution, or from nothing."""

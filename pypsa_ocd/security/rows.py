@@ -123,7 +123,10 @@ class Table:
 
 @dataclass(frozen=True, eq=False)
 class Placed:
-    """One stage's labels, by snapshot and by a table's column (`up`, `down`) or row."""
+    """One stage's labels, by snapshot and by a table's column (`up`, `down`) or row.
+
+    `friction` is the cost that `up` and `down` were given.
+    """
 
     up: np.ndarray
     down: np.ndarray
@@ -131,6 +134,7 @@ class Placed:
     margin: np.ndarray
     excess: np.ndarray
     rows: np.ndarray
+    friction: np.ndarray
 
 
 def define_security(
@@ -196,9 +200,9 @@ def _define_rows(
     security, free = model.case.rules.security, ~table.is_boxed
     assert security is not None
     sources, limits = table.source_names, table.row_names[table.equations :]
-    cost = model.weights * friction * ~free
-    up = model.add_variables(stage, UP, sources, np.where(free, -np.inf, 0.0), cost=cost)
-    down = model.add_variables(stage, DOWN, sources, 0, cost=cost, where=~free)
+    charge = model.weights * friction * ~free
+    up = model.add_variables(stage, UP, sources, np.where(free, -np.inf, 0.0), cost=charge)
+    down = model.add_variables(stage, DOWN, sources, 0, cost=charge, where=~free)
     is_soft = (table.kind == Kind.RATING) & (security.penalty is not None)
     cost = model.weights * (security.penalty or 0.0)
     excess = model.add_variables(stage, EXCESS, limits, 0, cost=cost, where=is_soft)
@@ -213,4 +217,4 @@ def _define_rows(
         own = ~is_control | (sign * terms.data > 0)
         term = sign * terms.data[own], labels[:, terms.col[own]]
         model.add_terms(rows[:, terms.row[own]], [term])
-    return Placed(up, down, flow, margin, excess, rows)
+    return Placed(up, down, flow, margin, excess, rows, charge)

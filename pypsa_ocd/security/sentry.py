@@ -108,14 +108,13 @@ class Sentry:
         self._placed, shared = define_security(
             model, self.own, self._margins, self.table, duties.wires, friction
         )
-        self._friction = model.weights * friction * self.table.is_boxed
         return shared
 
     def friction(self, found: Solution, chances: np.ndarray) -> float:
         """Return what a solution pays for its moves, given what each scenario weighs."""
         values, paid = _padded(found.values), 0.0
         for stage, own in self._placed.items():
-            by_scenario = np.tensordot(self._friction, values[own.up] + values[own.down], 2)
+            by_scenario = np.tensordot(own.friction, values[own.up] + values[own.down], 2)
             paid += by_scenario @ chances if stage == Stage.REAL_TIME else by_scenario[0]
         return float(paid)
 
