@@ -128,7 +128,10 @@ def run_central(settings: Central, run: Run) -> Run:
 
 
 def _solve(order: Order, flat: Flat) -> tuple[Verdict, Solution]:
-    """Solve; unless the user tuned the solver, only a checked answer counts as optimal."""
+    """Solve; unless the user tuned the solver, only a checked answer counts as optimal.
+
+    A cost near 0 passes the check only against a floor, so it gets one tighter solve.
+    """
     name, given = order.settings.solver_name, order.settings.solver_options
     if len(flat.whole):
         return _solve_whole(order, flat)
@@ -151,10 +154,9 @@ def _solve(order: Order, flat: Flat) -> tuple[Verdict, Solution]:
             ending, words = Ending.FAILED, f"{words}, but with a relative error of {error:.0e}"
         cost = flat.objective(answer.solution.values.clip(flat.lower, flat.upper))
         found.append((Verdict(ending, words, cost, error, violation <= _FEASIBLE), answer.solution))
-        is_rough = ending == Ending.OPTIMAL and abs(cost) < order.scales.size_of(cost)
-        if len(found) == 1 and is_rough:
-            continue  # a cost near 0 passes only against a floor, so a tighter solve is worth it
-        if any(verdict.ending != Ending.FAILED for verdict, _ in found):
+        deserves_more = order.scales.is_negligible(cost) and ending == Ending.OPTIMAL
+        has_answer = any(verdict.ending != Ending.FAILED for verdict, _ in found)
+        if has_answer and (len(found) > 1 or not deserves_more):
             break
     return min(found, key=lambda pair: (pair[0].ending != Ending.OPTIMAL, pair[0].error))
 

@@ -78,3 +78,7 @@ class Scales:
     def size_of(self, cost: float) -> float:
         """Return what an error in a total cost is measured against."""
         return max(abs(cost), _NEGLIGIBLE_COST * self.power * self.price)
+
+    def is_negligible(self, cost: float) -> bool:
+        """Tell whether a cost is so near 0 that its error is measured against a floor."""
+        return abs(cost) < self.size_of(cost)

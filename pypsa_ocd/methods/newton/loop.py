@@ -59,7 +59,7 @@ def run_newton(settings: Newton, run: Run, admit: Admit) -> Run:
     cut_short: Status | None = None
     for _ in range(settings.max_iterations):
         run.messenger.mark()
-        step = steering.find_step()
+        step = steering.find_step(rule.aim)
         if step is None:
             break
         steering.take(step, keep=run.latest_is_best)

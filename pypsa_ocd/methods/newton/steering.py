@@ -30,7 +30,6 @@ _RECENTRINGS = 4  # the most centrality corrections in one iteration
 _SHORT_STEP = 0.75  # below this, such a correction is worth its cost
 # Relative to the iterate's own error: of a direction that only leads to another, and of the last.
 _ROUGH, _FINE = 0.1, 1e-2
-_BEYOND = 1e-4  # how much lower a run aims that goes on though it has met its tolerance
 _LUCK = 1e-2  # residuals, each at its price, may cancel only down to this share
 _ROUNDING, _MOST_LEVERAGE = 1e-15, 1e6
 # Primal and dual. Rounding grows as their product falls below the machine's precision.
@@ -72,10 +71,10 @@ class Steering:
         self.regularisation, self._last_length = np.array(_FIRST_REGULARISATION), 0.0
         self._read(messenger.steer(Station.start, scales))
 
-    def find_step(self) -> Step | None:
-        """Return the next step, or None if no regularisation gives one."""
+    def find_step(self, aim: float) -> Step | None:
+        """Return a step towards a relative gap of `aim`, or None if no regularisation gives one."""
         for _ in range(_RETRIES):
-            step = self._predict_and_correct()
+            step = self._predict_and_correct(aim)
             if step.error < max(self.error, 1e-4):
                 return step
             self._regularise(np.full(2, _REGULARISATION_STEP**2))
@@ -91,11 +90,11 @@ class Steering:
         self._last_length = min(step.reach)
         self._read(self.messenger.steer(Station.move, Move(primal, dual, keep)))
 
-    def _predict_and_correct(self) -> Step:
+    def _predict_and_correct(self, aim: float) -> Step:
         floor, rough = 0.1 * self.tolerance, _ROUGH * self.error
         predictor = self._solve(Station.predict, Factorise(*self.regularisation.tolist()), rough)
-        # Going far below the tolerance gains nothing, and makes the matrices singular.
-        least = floor * self.size * (_BEYOND if self.error <= self.tolerance else 1.0)
+        # Going far below the aim gains nothing, and makes the matrices singular.
+        least = 0.1 * aim * self.size
         barrier = max(self._gap_to_leave(predictor), least) / max(self.bounds, 1.0)
         step = self._solve(Station.correct, Target(barrier, *predictor.reach), rough)
         step = self._recentre(step, barrier, rough)

@@ -11,7 +11,7 @@ _PATIENCE, _PROGRESS = 10, 0.9  # within so many iterations, the errors must shr
 _EXPLODED = 1e9  # a growth that only an infeasible or unbounded market shows
 _PROMISED = 1e-6  # what "converged" means if the user asks for nothing else
 _LAST_DIGITS, _WORTHWHILE = 4, 0.5  # within the promise, so many iterations must halve the error
-_FOR_SMALL_COSTS = 2  # the most iterations beyond the tolerance
+_FOR_SMALL_COSTS, _BEYOND = 2, 1e-4  # the most iterations beyond the tolerance, and their aim
 
 
 class _Default(float):
@@ -50,17 +50,21 @@ class StoppingRule:
     _best: list[float] = field(default_factory=list)
     _met: int = 0
 
+    @property
+    def aim(self) -> float:
+        """The relative gap that the next step is to reach."""
+        return self.tolerance * (_BEYOND if self._met else 1.0)
+
     def is_done(self, run: Run) -> bool:
         """Note an iteration, and tell whether the tolerance is met and no more is worth having.
 
-        A cost near 0 meets it only against a floor. It gets a few more steps, which are cheap
-        digits at that point, to meet it against itself.
+        A cost near 0 meets it only against a floor. It gets a few more steps, whose digits are
+        cheap at that point.
         """
         if not run.best_error <= self.tolerance:
             return False
         self._met += 1
-        error = run.best_error * run.border.scales.size_of(run.cost)
-        return error <= self.tolerance * abs(run.cost) or self._met > _FOR_SMALL_COSTS
+        return not run.border.scales.is_negligible(run.cost) or self._met > _FOR_SMALL_COSTS
 
     def has_stalled(self, errors: Errors, run: Run) -> bool:
         """Note an iteration, and tell whether to give up.
