@@ -159,16 +159,15 @@ def test_random_networks_get_no_wrong_status(seeds):
 
 @pytest.mark.filterwarnings("ignore:Generator .* more than voll")
 @pytest.mark.parametrize(
-    "name",
+    ("name", "uncertain", "compared"),
     [
-        "earth-18",
-        *(
-            pytest.param(n, marks=pytest.mark.slow)
-            for n in ("eur-6-expansion", "eur-36", "eur-229")
-        ),
+        ("earth-18", "wind", 24),
+        pytest.param("eur-6-expansion", "wind", 24, marks=pytest.mark.slow),
+        pytest.param("eur-36", "ror", 24, marks=pytest.mark.slow),
+        pytest.param("eur-229", "wind", 3, marks=pytest.mark.slow),  # HiGHS is too slow for more
     ],
 )
-def test_networks_from_pypsas_workflows(name):
+def test_networks_from_pypsas_workflows(name, uncertain, compared):
     n = pypsa.Network(shared(f"outside/pypsa-workflows/{name}.nc"))
     n.set_snapshots(n.snapshots[:24])
     n.buses["area"] = n.buses.country if n.buses.country.nunique() > 1 else partition(n, 3)
@@ -179,21 +178,18 @@ def test_networks_from_pypsas_workflows(name):
         assert result.verify().passed.all()
 
     forecast = n.generators_t.p_max_pu
-    varied = n.generators.carrier[forecast.columns].str.contains(
-        "ror" if name == "eur-36" else "wind"
-    )
+    varied = n.generators.carrier[forecast.columns].str.contains(uncertain)
     factors = np.random.default_rng(0).normal(1, 0.2, (5, varied.sum()))
     scenarios = pd.concat(
         {s: (forecast.loc[:, varied] * own).clip(0, 1) for s, own in enumerate(factors)}
     )
     n = add_reserve_bids(n)
-    result = clear(n, scenarios, method="newton")
-    assert result.converged
-    assert result.verify().passed.all()
-    if name == "eur-229":  # HiGHS does not finish its whole day in 20 minutes
-        n.set_snapshots(n.snapshots[:3])
+    for count in sorted({24, compared}, reverse=True):
+        n.set_snapshots(n.snapshots[:count])
         scenarios = scenarios.loc[:, n.snapshots, :]
         result = clear(n, scenarios, method="newton")
+        assert result.converged
+        assert result.verify().passed.all()
     assert result.total_cost == approx(by_highs(n, scenarios, method="highs-ipm"), rel=1e-6)
 
 

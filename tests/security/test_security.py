@@ -95,25 +95,22 @@ OFF_ZERO = pytest.mark.xfail(
 
 
 @pytest.mark.parametrize(
-    "seed",
-    [
-        1,
-        3,
-        *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 2, *range(4, 97), 98, 99)),
-        pytest.param(97, marks=[pytest.mark.slow, OFF_ZERO]),
-    ],
+    "seed", [1, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 2, *range(4, 100)))]
 )
-def test_random_grids_equal_a_copy_of_the_grid_per_outage(seed):
+def test_random_grids_equal_a_copy_of_the_grid_per_outage(seed, request):
     n, scenarios, security = random_security(seed)
-    right = copied_grid_cost(n, scenarios, security)
+    right, costs = copied_grid_cost(n, scenarios, security), {}
     for method in ("central", "newton"):
         if right == "infeasible":
             with pytest.raises(InfeasibleError, match="insecure"):
                 clear(n, scenarios, security=security, method=method)
             continue
         result = clear(n, scenarios, security=security, method=method)
-        assert result.total_cost == approx(right, rel=1e-6)
         assert result.verify().passed.all(), result.verify()
+        costs[method] = result.total_cost
+    if seed == 97:
+        request.applymarker(OFF_ZERO)  # only now, so that it excuses the costs alone
+    assert costs == approx(dict.fromkeys(costs, right), rel=1e-6)
 
 
 @pytest.mark.parametrize("method", ["central", "newton"])
