@@ -25,6 +25,7 @@ from pypsa_ocd.methods.newton.stopping import Errors
 
 _TO_BOUNDARY = 0.9, 0.995  # the share of the way to the nearest bound, of a short and a full step
 _BOLD = 0.1  # after a long step, the next aims to leave at most this share of the gap
+_MARGIN = 0.1  # neither an error nor the gap is pushed below this share of what is asked
 _REFINEMENTS = 8  # the most solves for one direction
 _RECENTRINGS = 4  # the most centrality corrections in one iteration
 _SHORT_STEP = 0.75  # below this, such a correction is worth its cost
@@ -91,10 +92,10 @@ class Steering:
         self._read(self.messenger.steer(Station.move, Move(primal, dual, keep)))
 
     def _predict_and_correct(self, aim: float) -> Step:
-        floor, rough = 0.1 * self.tolerance, _ROUGH * self.error
+        floor, rough = _MARGIN * self.tolerance, _ROUGH * self.error
         predictor = self._solve(Station.predict, Factorise(*self.regularisation.tolist()), rough)
         # Going far below the aim gains nothing, and makes the matrices singular.
-        least = 0.1 * aim * self.size
+        least = _MARGIN * aim * self.size
         barrier = max(self._gap_to_leave(predictor), least) / max(self.bounds, 1.0)
         step = self._solve(Station.correct, Target(barrier, *predictor.reach), rough)
         step = self._recentre(step, barrier, rough)
