@@ -88,9 +88,8 @@ def test_the_papers_case():
     assert (result.method, result.objective) == ("newton", approx(64352.68, abs=0.05))
 
 
-@pytest.mark.parametrize(
-    "seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 40))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 40))
 def test_risk_over_a_day_with_security_from_files(seed, tmp_path):
     n, scenarios = random_market(seed, 3, coupled=True)
     n.generators["marginal_cost_quadratic"] = 0.0

@@ -95,7 +95,7 @@ OFF_ZERO = pytest.mark.xfail(
 
 
 @pytest.mark.parametrize(
-    "seed", [1, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 2, *range(4, 100)))]
+    "seed", [3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(100) if seed != 3)]
 )
 def test_random_grids_equal_a_copy_of_the_grid_per_outage(seed, request):
     n, scenarios, security = random_security(seed)

@@ -242,6 +242,7 @@ def test_a_lost_worker_costs_at_most_five_iterations(method, losses, machines, m
     assert machines.become_idle()
 
 
+@pytest.mark.slow
 def test_windows_and_rounds_that_were_done_are_not_cleared_again(machines, monkeypatch):
     n, scenarios = two_buses()
     n.set_snapshots(range(4))
