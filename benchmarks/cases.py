@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 import pypsa_ocd
 from examples import rts_gmlc
-from pypsa_ocd.networks.physics import adjacency
+from pypsa_ocd.data.physics import adjacency
 
 # Data that the project may not ship. Whatever needs it is skipped where it is absent.
 SHARED = Path(__file__).parents[2] / "shared" / "data"

@@ -19,9 +19,9 @@ import pypsa_ocd
 from benchmarks.measuring import build, peak_mebibytes, warm_up
 from benchmarks.records import DAYS, Size
 from benchmarks.studies import row
-from pypsa_ocd.methods.newton.station import Station
+from pypsa_ocd.optim.ipm.rank import IpmRank
+from pypsa_ocd.optim.linalg.tree import Leaf, plan_fronts
 from pypsa_ocd.results.summary import Summary
-from pypsa_ocd.solvers.linear.tree import Leaf, plan_fronts
 
 RUNS = {**DAYS, "hour": Size(scenarios=3000)}
 
@@ -106,7 +106,7 @@ def _peaks(count: int) -> tuple[tuple[float, Summary], list[float]]:
 
 def estimate() -> None:
     """Plan the European day's fronts for more scenarios and workers, and count what they take."""
-    with patch.object(Station, "start", side_effect=StopIteration, autospec=True) as start:
+    with patch.object(IpmRank, "start", side_effect=StopIteration, autospec=True) as start:
         with suppress(StopIteration):
             pypsa_ocd.clear(*build(DAYS["europe"]), progress=False)
         shape = start.call_args.args[0]._shape

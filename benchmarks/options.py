@@ -16,7 +16,7 @@ from benchmarks.measuring import peak_mebibytes, warm_up
 from benchmarks.studies import row
 from examples import rts_gmlc
 from pypsa_ocd import Security
-from pypsa_ocd.networks.investment import fix_capacities
+from pypsa_ocd.data.investment import fix_capacities
 
 PENALTY = 1000.0
 

@@ -11,8 +11,8 @@ from benchmarks.measuring import build
 from benchmarks.records import Size
 from examples import rts_gmlc
 from pypsa_ocd import OCD, Scenarios, clear, evaluate
-from pypsa_ocd.cases.case import prepare
-from pypsa_ocd.clearing import clear_case
+from pypsa_ocd.api import clear_case
+from pypsa_ocd.data.case import prepare
 from pypsa_ocd.studies import comparison
 from tests.random_grids import committed_market
 

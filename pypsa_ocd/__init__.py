@@ -5,22 +5,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pypsa_ocd import examples
+    from pypsa_ocd.api import clear
     from pypsa_ocd.areas.partitioning import partition, separate_dc_grid
-    from pypsa_ocd.clearing import clear
+    from pypsa_ocd.data.bids import add_reserve_bids
+    from pypsa_ocd.data.scenarios.scenarios import Scenarios
+    from pypsa_ocd.data.scenarios.uncertainty import schedule_at_expectation
     from pypsa_ocd.errors import AreaLostError, ConvergenceWarning, InfeasibleError, InputError
+    from pypsa_ocd.extensions.risk.settings import CVaR
+    from pypsa_ocd.extensions.security.settings import Security
     from pypsa_ocd.federation import clear_areas, split
-    from pypsa_ocd.files.network import read_network
-    from pypsa_ocd.files.scenario_table import read_scenarios
+    from pypsa_ocd.io.network import read_network
+    from pypsa_ocd.io.scenario_table import read_scenarios
     from pypsa_ocd.methods.central import Central
     from pypsa_ocd.methods.newton import Newton
     from pypsa_ocd.methods.ocd import OCD
-    from pypsa_ocd.networks.bids import add_reserve_bids
-    from pypsa_ocd.options.risk import CVaR
-    from pypsa_ocd.options.security import Security
     from pypsa_ocd.plugin import StochasticMarket
-    from pypsa_ocd.results.result import Result, load
-    from pypsa_ocd.scenarios.given import Scenarios
-    from pypsa_ocd.scenarios.uncertainty import schedule_at_expectation
+    from pypsa_ocd.result import Result, load
     from pypsa_ocd.studies.comparison import compare
     from pypsa_ocd.studies.evaluation import evaluate
 
@@ -55,21 +55,21 @@ __all__ = [
 # Names are imported on first use: PyPSA takes seconds, and `pypsa-ocd --help` should not.
 _MODULES = {
     "areas.partitioning": ("partition", "separate_dc_grid"),
-    "clearing": ("clear",),
+    "api": ("clear",),
     "errors": ("AreaLostError", "ConvergenceWarning", "InfeasibleError", "InputError"),
     "federation": ("clear_areas", "split"),
-    "networks.bids": ("add_reserve_bids",),
-    "files.network": ("read_network",),
-    "files.scenario_table": ("read_scenarios",),
-    "options.risk": ("CVaR",),
-    "scenarios.given": ("Scenarios",),
-    "scenarios.uncertainty": ("schedule_at_expectation",),
-    "options.security": ("Security",),
+    "data.bids": ("add_reserve_bids",),
+    "io.network": ("read_network",),
+    "io.scenario_table": ("read_scenarios",),
+    "extensions.risk.settings": ("CVaR",),
+    "data.scenarios.scenarios": ("Scenarios",),
+    "data.scenarios.uncertainty": ("schedule_at_expectation",),
+    "extensions.security.settings": ("Security",),
     "plugin": ("StochasticMarket",),
     "methods.central": ("Central",),
     "methods.newton": ("Newton",),
     "methods.ocd": ("OCD",),
-    "results.result": ("Result", "load"),
+    "result": ("Result", "load"),
     "studies.comparison": ("compare",),
     "studies.evaluation": ("evaluate",),
 }

@@ -12,22 +12,22 @@ import pypsa
 from pypsa_ocd.areas.cloning import clone, join_areas
 from pypsa_ocd.areas.files import write_area
 from pypsa_ocd.areas.ties import check_ties
-from pypsa_ocd.cases.advice import advise
-from pypsa_ocd.cases.case import DEFAULT_VOLL, area_name, prepare
+from pypsa_ocd.data.advice import advise
+from pypsa_ocd.data.case import DEFAULT_VOLL, area_name, prepare
+from pypsa_ocd.data.scenarios.scenarios import Scenarios
+from pypsa_ocd.engine.agent import RESULT_FILE, AreaAgent
+from pypsa_ocd.engine.clearing import Clearing
+from pypsa_ocd.engine.placement import place_folders
+from pypsa_ocd.engine.progress import Observer, follow
+from pypsa_ocd.engine.running import clear_lanes, connect, warn_about
 from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.execution.clearing import Clearing
-from pypsa_ocd.execution.operator import RESULT_FILE, Operator
-from pypsa_ocd.execution.placement import place_folders
-from pypsa_ocd.execution.progress import Observer, follow
-from pypsa_ocd.execution.running import clear_lanes, connect, warn_about
+from pypsa_ocd.extensions.losses.tables import warn_about_burning
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.choice import Method, read_method
+from pypsa_ocd.result import Result, load
 from pypsa_ocd.results.assembly import join_results
-from pypsa_ocd.results.burning import warn_about_burning
-from pypsa_ocd.results.result import Result, load
 from pypsa_ocd.results.summary import Summary, keep_record, summarise
-from pypsa_ocd.results.tables import basis_of
-from pypsa_ocd.scenarios.given import Scenarios
+from pypsa_ocd.results.tables import context_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +46,7 @@ class BorderResult(Summary):
         for (area, path), part in zip(self.paths.items(), parts, strict=True):
             if not part.history.equals(self.history):
                 raise InputError(f"'{path}' of area '{area}' has been overwritten by another run.")
-        case = join_areas([basis_of(part, whole=False).case for part in parts])
+        case = join_areas([context_of(part, whole=False).case for part in parts])
         return join_results(case, self, parts)
 
 
@@ -125,7 +125,7 @@ def clear_areas(
         market = clearing.terms[clearing.messenger.areas[0]].market
         kept = keep_record(clearing.runs, market["scenarios"], pd.Index(market["snapshots"]))
         orders = {area: kept.seen_by(own.ties) for area, own in clearing.terms.items()}
-        accounts = list(clearing.messenger.tell(Operator.file, orders).values())
+        accounts = list(clearing.messenger.tell(AreaAgent.file, orders).values())
         warn_about_burning(pd.Series([own.burnt for own in accounts], list(orders)), "in area")
         return summarise(kept, accounts, clearing.rules, np.array(market["probabilities"]))
 

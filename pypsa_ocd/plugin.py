@@ -10,21 +10,21 @@ import pypsa
 import xarray as xr
 from scipy import sparse
 
-from pypsa_ocd.cases.case import DEFAULT_VOLL, WHOLE_SYSTEM, prepare
+from pypsa_ocd.data.case import DEFAULT_VOLL, WHOLE_SYSTEM, prepare
+from pypsa_ocd.data.components import quiet
+from pypsa_ocd.data.options import Rules
+from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.errors import InputError, warn
-from pypsa_ocd.market.conventions import BALANCE, check_model
-from pypsa_ocd.market.formulation import Market, formulate
-from pypsa_ocd.market.losses import LOSSY
-from pypsa_ocd.market.model import Family, Stage
-from pypsa_ocd.market.risk import define_risk
-from pypsa_ocd.market.template import read_template
+from pypsa_ocd.extensions.losses.rows import LOSSY
+from pypsa_ocd.extensions.risk.extension import define_risk
+from pypsa_ocd.extensions.security.area import AreaSecurity
+from pypsa_ocd.extensions.security.coordinator import ContingencyCoordinator
 from pypsa_ocd.methods.messenger import Reply
-from pypsa_ocd.networks.components import quiet
-from pypsa_ocd.options.rules import Rules
-from pypsa_ocd.scenarios.given import Scenarios
-from pypsa_ocd.security.desk import Desk
-from pypsa_ocd.security.sentry import Sentry
-from pypsa_ocd.solvers.expressions import objective_expression, row_expression, row_senses
+from pypsa_ocd.model.conventions import BALANCE, check_model
+from pypsa_ocd.model.formulation import Market, formulate
+from pypsa_ocd.model.model import Family, Stage
+from pypsa_ocd.model.template import read_template
+from pypsa_ocd.optim.expressions import objective_expression, row_expression, row_senses
 
 
 class StochasticMarket:
@@ -90,8 +90,8 @@ class StochasticMarket:
 
 def _secure(market: Market) -> None:
     """Add the rows of every outage and limit."""
-    model, sentry = market.model, Sentry(market.model.case, WHOLE_SYSTEM)
-    desk = Desk(_Direct(sentry))
+    model, sentry = market.model, AreaSecurity(market.model.case, WHOLE_SYSTEM)
+    desk = ContingencyCoordinator(_Direct(sentry))
     sentry.watch(market, range(len(model.snapshots)), lambda labels: labels)
     desk.begin(np.inf)
     desk.hold_all()

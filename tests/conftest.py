@@ -9,7 +9,7 @@ from hypothesis import settings
 
 import pypsa_ocd
 from benchmarks import cases
-from pypsa_ocd.market import building
+from pypsa_ocd.model import building
 from tests.small_cases import everything, shared, wind_across_a_tie
 
 matplotlib.use("Agg")

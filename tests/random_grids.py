@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.scenarios.given import Scenarios
+from pypsa_ocd.data.scenarios.scenarios import Scenarios
 
 
 def random_market(seed, snapshots=1, coupled=False):

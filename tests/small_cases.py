@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from benchmarks.cases import SHARED
-from pypsa_ocd.cases.case import prepare
-from pypsa_ocd.market.building import build_market
+from pypsa_ocd.data.case import prepare
+from pypsa_ocd.model.building import build_market
 
 
 def shared(path):

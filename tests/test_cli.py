@@ -14,7 +14,7 @@ from pytest import approx
 import pypsa_ocd
 from pypsa_ocd import InputError, clear_areas, load
 from pypsa_ocd.cli import main
-from pypsa_ocd.commands.reading import pick
+from pypsa_ocd.cli.reading import pick
 from tests.small_cases import shared, two_buses
 
 
@@ -89,7 +89,7 @@ def test_a_first_ctrl_c_keeps_the_best_iterate_and_a_second_gives_up(
         for _ in range(presses * (iteration.iteration == 3)):
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr("pypsa_ocd.execution.progress.Progress.show", press)
+    monkeypatch.setattr("pypsa_ocd.engine.progress.Progress.show", press)
     handler = signal.getsignal(signal.SIGINT)
     assert main(["clear", "grid.nc", "wind.csv", "--quiet", "--out", "r.nc"]) == 130
     assert signal.getsignal(signal.SIGINT) is handler
@@ -125,7 +125,7 @@ def test_reproduce_sets_live_runs_beside_the_paper(tmp_path):
     ],
 )
 def test_outputs_are_checked_before_solving(outputs, message, capsys, monkeypatch):
-    monkeypatch.setattr("pypsa_ocd.commands.read_market", None)
+    monkeypatch.setattr("pypsa_ocd.cli.commands.read_market", None)
     assert main(["clear", "grid.nc", "wind.csv", *outputs]) == 2
     assert message in capsys.readouterr().err
 

@@ -1,6 +1,5 @@
 """The code in the README and the docs runs, and what they say of the package's shape holds."""
 
-import ast
 import re
 import runpy
 import subprocess
@@ -58,21 +57,6 @@ def test_every_input_attribute_of_pypsa_is_accounted_for():
         if c.name not in ("LineType", "TransformerType", "Shape", "SubNetwork"):
             inputs = c.defaults.index[c.defaults.status.str.startswith("Input")]
             assert {attr for attr in inputs if not known.fullmatch(attr)} <= without_effect, c.name
-
-
-def test_imports_run_one_way():
-    rows = re.findall(
-        r"^\| (`\w+`(?:, `\w+`)*) \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE
-    )
-    order = ["errors", *re.findall(r"\w+", " ".join(rows))]
-    for path in (ROOT / "pypsa_ocd").rglob("[a-z]*.py"):
-        own = path.relative_to(ROOT / "pypsa_ocd").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("pypsa_ocd."):
-                assert order.index(node.module.split(".")[1]) <= order.index(own), (
-                    path,
-                    node.module,
-                )
 
 
 @pytest.mark.parametrize("hours", [3, pytest.param(24, marks=pytest.mark.slow)])

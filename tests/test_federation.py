@@ -67,7 +67,7 @@ def test_an_operator_prepares_its_files_without_the_neighbours_data(tmp_path):
     ],
 )
 def test_a_disagreement_is_named_before_any_solving(change, message, tmp_path, monkeypatch):
-    monkeypatch.setattr("pypsa_ocd.execution.workshop.build_market", None)
+    monkeypatch.setattr("pypsa_ocd.engine.builder.build_market", None)
     n, scenarios = two_buses()
     paths = split(n, scenarios, tmp_path, only="W")
     change(n, scenarios)

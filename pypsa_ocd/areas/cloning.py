@@ -10,10 +10,10 @@ import pypsa
 import xarray as xr
 
 from pypsa_ocd.areas.ties import find_ties
-from pypsa_ocd.cases.case import Case
-from pypsa_ocd.networks.components import ASSETS, BRANCHES, home_bus, ports, subset
-from pypsa_ocd.options.security import named_outages
-from pypsa_ocd.scenarios.uncertainty import Uncertainty
+from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.components import ASSETS, BRANCHES, home_bus, ports, subset
+from pypsa_ocd.data.scenarios.uncertainty import Uncertainty
+from pypsa_ocd.extensions.security.settings import named_outages
 
 # What an area knows of a neighbour's tie and border bus: physics, but no costs or bids.
 _PUBLIC = {

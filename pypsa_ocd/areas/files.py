@@ -7,11 +7,11 @@ from pathlib import Path
 from urllib.parse import quote
 
 from pypsa_ocd.areas.ties import check_ties
-from pypsa_ocd.cases.case import Case, prepare
+from pypsa_ocd.data.case import Case, prepare
+from pypsa_ocd.data.options import Rules
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.files import netcdf
-from pypsa_ocd.files.text import existing, read_text
-from pypsa_ocd.options.rules import Rules
+from pypsa_ocd.io import netcdf
+from pypsa_ocd.io.text import existing, read_text
 
 FORMAT, VERSION = "pypsa-ocd area", 2
 _MANIFEST, _NETWORK, _SCENARIOS = "area.json", "network.nc", "scenarios.nc"

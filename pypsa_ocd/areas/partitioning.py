@@ -9,11 +9,11 @@ import pypsa
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from pypsa_ocd.cases.case import bus_areas
-from pypsa_ocd.checks.network import check_buses, check_kind
+from pypsa_ocd.data.case import bus_areas
+from pypsa_ocd.data.checks import check_buses, check_kind
+from pypsa_ocd.data.components import BRANCHES, active, ports, quiet, subset
+from pypsa_ocd.data.physics import flow_laws, islands
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.networks.components import BRANCHES, active, ports, quiet, subset
-from pypsa_ocd.networks.physics import flow_laws, islands
 
 _TRIES = 12  # METIS is a heuristic, and some of its seeds cut far better than others
 _SLACKS = (200, 100, 30)  # the imbalance that METIS may use, per mille

@@ -11,20 +11,20 @@ import pandas as pd
 
 from pypsa_ocd.areas.cloning import is_local
 from pypsa_ocd.areas.ties import own_ties, tie_parameters
-from pypsa_ocd.cases.big_m import needs_big_m
-from pypsa_ocd.cases.case import Case
-from pypsa_ocd.cases.size import Size, measure
+from pypsa_ocd.data.big_m import needs_big_m
+from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.options import Rules
+from pypsa_ocd.data.size import AreaSize, estimate_sizes
+from pypsa_ocd.data.snapshots import couples_snapshots
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.networks.snapshots import couples_snapshots
-from pypsa_ocd.options.rules import Rules
-from pypsa_ocd.options.security import named_outages
-from pypsa_ocd.options.windows import obstacle
+from pypsa_ocd.extensions.horizon.settings import obstacle
+from pypsa_ocd.extensions.security.settings import named_outages
 
 Facts = Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class AreaTerms:
     """An area's view of what all must share, of its ties, and of the global constraints.
 
     `coupled` says whether anything spans snapshots, and `big_m` whether a unit needs one derived.
@@ -35,12 +35,12 @@ class Terms:
     limits: Mapping[str, Facts]
     coupled: bool
     big_m: bool
-    size: Size
+    size: AreaSize
     rules: Rules
     can_roll: bool
 
 
-def state_terms(case: Case) -> dict[str, Terms]:
+def state_terms(case: Case) -> dict[str, AreaTerms]:
     """Return the terms of each area that a case holds apart, or of the whole system."""
     n, probabilities = case.network, case.uncertainty.probabilities
     rules = case.rules.anonymous()
@@ -78,12 +78,12 @@ def state_terms(case: Case) -> dict[str, Terms]:
     coupled |= bool(rules.risk or rules.horizon)
     can_roll = not rules.risk and obstacle(n) is None
     return {
-        area: Terms(market, ties[area], limits, coupled, big_m, size, rules, can_roll)
-        for area, size in measure(case).items()
+        area: AreaTerms(market, ties[area], limits, coupled, big_m, size, rules, can_roll)
+        for area, size in estimate_sizes(case).items()
     }
 
 
-def check_agreement(terms: Mapping[str, Terms]) -> None:
+def check_agreement(terms: Mapping[str, AreaTerms]) -> None:
     """Name the first thing on which two areas differ."""
     first = next(iter(terms))
     for area, own in terms.items():

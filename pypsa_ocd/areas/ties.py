@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.cases.case import Case
+from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.components import BRANCHES, CAPACITY, PASSIVE, active, ports, series
+from pypsa_ocd.data.physics import flow_laws
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.networks.components import BRANCHES, CAPACITY, PASSIVE, active, ports, series
-from pypsa_ocd.networks.physics import flow_laws
 
 
 def find_ties(n: pypsa.Network) -> pd.DataFrame:

@@ -9,14 +9,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pypsa_ocd.solvers.programme import Flat, Programme, Solution
-from pypsa_ocd.solvers.scales import Scales, magnitude, typical
+from pypsa_ocd.optim.programme import FlatProgramme, Programme, Solution
+from pypsa_ocd.optim.scales import Scales, magnitude, typical
 
 # A snapshot of weight zero costs nothing, but its flows must still agree.
 _LEAST_WEIGHT = 1e-6
 
 
-class Quantity(NamedTuple):
+class BorderQuantity(NamedTuple):
     """A tie's "flow" or "potential" in one snapshot, or a "limit": a global constraint."""
 
     kind: str
@@ -27,7 +27,7 @@ class Quantity(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Guess:
+class WarmStart:
     """The `solution` of a similar market, with NaN for unknown values.
 
     The less similar that is, the larger the `barrier` to start with, as a share of a typical cost.
@@ -51,9 +51,9 @@ class Subproblem:
     references: np.ndarray
     balances: np.ndarray
     whole: np.ndarray
-    guess: Guess | None = None
+    guess: WarmStart | None = None
 
-    def written_out(self) -> Flat:
+    def written_out(self) -> FlatProgramme:
         """Return the flat programme, with the day-ahead variables that are `whole`."""
         own = self.programme
         return replace(own.flat(), whole=own.columns.positions(own.scenarios)[self.whole, 0])
@@ -74,7 +74,7 @@ class Subproblem:
 
 
 @dataclass(frozen=True, eq=False)
-class Declaration:
+class BorderDeclaration:
     """An area's list of what it shares, in ascending order.
 
     For each quantity: whether the area owns the tie; what the areas' values add up to; how much
@@ -83,7 +83,7 @@ class Declaration:
     (component, name), to the tie whose quantities it shares.
     """
 
-    quantities: tuple[Quantity, ...]
+    quantities: tuple[BorderQuantity, ...]
     owned: np.ndarray
     total: np.ndarray
     unit: np.ndarray
@@ -102,7 +102,7 @@ class Border:
     to zero, and stay small under a cap that is far from binding.
     """
 
-    def __init__(self, declarations: Mapping[str, Declaration]) -> None:
+    def __init__(self, declarations: Mapping[str, BorderDeclaration]) -> None:
         self.declarations = declarations
         self.quantities = sorted({q for own in declarations.values() for q in own.quantities})
         place = {quantity: i for i, quantity in enumerate(self.quantities)}

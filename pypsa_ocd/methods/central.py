@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pypsa_ocd.data.components import quiet
 from pypsa_ocd.methods.border import Border, Subproblem
 from pypsa_ocd.methods.messenger import Ask, Messenger
 from pypsa_ocd.methods.run import Run, Status
-from pypsa_ocd.networks.components import quiet
-from pypsa_ocd.solvers.backends import Ending, open_solver
-from pypsa_ocd.solvers.optimality import relative_errors
-from pypsa_ocd.solvers.programme import Flat, Solution
-from pypsa_ocd.solvers.scales import Scales
+from pypsa_ocd.optim.backends import Termination, open_solver
+from pypsa_ocd.optim.external import relative_errors
+from pypsa_ocd.optim.programme import FlatProgramme, Solution
+from pypsa_ocd.optim.scales import Scales
 
 # The check only estimates the error, so it allows half of the 1e-6 that "optimal" promises.
 _PROMISED, _FEASIBLE, _WHOLE_VIOLATION = 5e-7, 1e-9, 1e-5
@@ -51,7 +51,7 @@ class Central:
 class Disclosure:
     """A whole market, and where its border quantities lie in it."""
 
-    flat: Flat
+    flat: FlatProgramme
     border: np.ndarray
 
 
@@ -68,7 +68,7 @@ class Order:
 class Verdict:
     """How the solver ended, at what cost, and the relative error that a check found."""
 
-    ending: Ending
+    ending: Termination
     words: str
     cost: float
     error: float
@@ -116,18 +116,18 @@ def run_central(settings: Central, run: Run) -> Run:
     run.rank(0.0)
     run.words, run.accuracy = f"{verdict.ending}: {verdict.words}", verdict.error
     run.bound = verdict.bound
-    run.was_feasible = verdict.is_feasible and verdict.ending == Ending.FAILED
+    run.was_feasible = verdict.is_feasible and verdict.ending == Termination.FAILED
     statuses = {
-        Ending.OPTIMAL: Status.OPTIMAL,
-        Ending.LIMIT: Status.ITERATION_LIMIT,
-        Ending.TIME_LIMIT: Status.TIME_LIMIT,
-        Ending.FAILED: Status.STALLED,
+        Termination.OPTIMAL: Status.OPTIMAL,
+        Termination.LIMIT: Status.ITERATION_LIMIT,
+        Termination.TIME_LIMIT: Status.TIME_LIMIT,
+        Termination.FAILED: Status.STALLED,
     }
     status = statuses.get(verdict.ending) if np.isfinite(verdict.cost) else None
     return run.end(status or Status.FAILED, suspect=status in (None, Status.STALLED))
 
 
-def _solve(order: Order, flat: Flat) -> tuple[Verdict, Solution]:
+def _solve(order: Order, flat: FlatProgramme) -> tuple[Verdict, Solution]:
     """Solve; unless the user tuned the solver, only a checked answer counts as optimal.
 
     A cost near 0 passes the check only against a floor, so it gets one tighter solve.
@@ -148,20 +148,20 @@ def _solve(order: Order, flat: Flat) -> tuple[Verdict, Solution]:
         ending, words = answer.ending, answer.words
         violation, gap = relative_errors(flat, answer.solution, order.scales)
         error = max(violation, gap)
-        if error <= _PROMISED and ending == Ending.FAILED:
-            ending = Ending.OPTIMAL
-        elif error > _PROMISED and ending == Ending.OPTIMAL and not given:
-            ending, words = Ending.FAILED, f"{words}, but with a relative error of {error:.0e}"
+        if error <= _PROMISED and ending == Termination.FAILED:
+            ending = Termination.OPTIMAL
+        elif error > _PROMISED and ending == Termination.OPTIMAL and not given:
+            ending, words = Termination.FAILED, f"{words}, but with a relative error of {error:.0e}"
         cost = flat.objective(answer.solution.values.clip(flat.lower, flat.upper))
         found.append((Verdict(ending, words, cost, error, violation <= _FEASIBLE), answer.solution))
-        deserves_more = order.scales.is_negligible(cost) and ending == Ending.OPTIMAL
-        has_answer = any(verdict.ending != Ending.FAILED for verdict, _ in found)
+        deserves_more = order.scales.is_negligible(cost) and ending == Termination.OPTIMAL
+        has_answer = any(verdict.ending != Termination.FAILED for verdict, _ in found)
         if has_answer and (len(found) > 1 or not deserves_more):
             break
-    return min(found, key=lambda pair: (pair[0].ending != Ending.OPTIMAL, pair[0].error))
+    return min(found, key=lambda pair: (pair[0].ending != Termination.OPTIMAL, pair[0].error))
 
 
-def _solve_whole(order: Order, flat: Flat) -> tuple[Verdict, Solution]:
+def _solve_whole(order: Order, flat: FlatProgramme) -> tuple[Verdict, Solution]:
     """Clarabel knows no integers, so HiGHS stands in for it. The answer has no prices."""
     name, options = order.settings.solver_name, order.settings.solver_options or {}
     if name is None or name.lower() == "clarabel":
@@ -185,7 +185,7 @@ def _solve_joined(order: Order, messenger: Messenger, border: Border) -> Verdict
     return verdict
 
 
-def _join(books: Mapping[str, Disclosure], border: Border) -> Flat:
+def _join(books: Mapping[str, Disclosure], border: Border) -> FlatProgramme:
     flats = [book.flat for book in books.values()]
     rows = np.arange(border.origin.size).reshape(border.shape)
     selectors = [
@@ -197,7 +197,7 @@ def _join(books: Mapping[str, Disclosure], border: Border) -> Flat:
     ]
     firsts = np.cumsum([0, *(len(own.cost) for own in flats)])
     blocks = sparse.block_diag([own.matrix for own in flats])
-    return Flat(
+    return FlatProgramme(
         np.concatenate([own.cost for own in flats]),
         np.concatenate([own.curvature for own in flats]),
         np.concatenate([own.lower for own in flats]),

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from pypsa_ocd.methods.border import Subproblem
-from pypsa_ocd.solvers.mail import Mail
-from pypsa_ocd.solvers.programme import Solution
+from pypsa_ocd.optim.programme import Solution
+from pypsa_ocd.runtime.comm import Comm
 
 Message = TypeVar("Message")
 Reply = TypeVar("Reply")
@@ -39,7 +39,7 @@ class Site:
     """What a host gives a method: its areas' markets, and a way to the other hosts."""
 
     subproblems: Mapping[str, Subproblem]
-    mail: Mail
+    mail: Comm
     witness: Witness
 
 
@@ -69,7 +69,7 @@ class Post(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Sharing:
+class WorkSplit:
     """Where one party owns all the data, any host may work on any part of any area's market.
 
     The hosts share out the scenarios, or else the snapshots. For that, `stagger` gives each area
@@ -85,7 +85,7 @@ class Messenger(Post, Protocol):
 
     areas: list[str]
     hosted: list[list[str]]
-    sharing: Sharing | None
+    sharing: WorkSplit | None
     exchanges: int
 
     @property

@@ -54,7 +54,7 @@ class Iteration:
     distance: float
 
 
-class Watch(Protocol):
+class Monitor(Protocol):
     """Whoever follows a run, and may end it."""
 
     def phase(self, text: str) -> None: ...
@@ -82,7 +82,7 @@ class Run:
         method: str,
         messenger: Messenger,
         border: Border,
-        watch: Watch,
+        watch: Monitor,
         review: Callable[[float], bool] | None = None,
     ) -> None:
         self.method, self.border, self.review = method, border, review

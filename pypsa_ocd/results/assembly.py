@@ -7,37 +7,39 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.cases.case import Case
-from pypsa_ocd.market.conventions import power_variable
-from pypsa_ocd.market.model import Stage
-from pypsa_ocd.networks.bids import DIRECTIONS, reserve_columns
-from pypsa_ocd.networks.components import BRANCHES, CAPACITY, STORAGE, home_bus
-from pypsa_ocd.networks.physics import (
+from pypsa_ocd.data.bids import DIRECTIONS, reserve_columns
+from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.components import BRANCHES, CAPACITY, STORAGE, home_bus
+from pypsa_ocd.data.physics import (
     BRANCH_INDEX,
     flow_laws,
     islands,
     nominal_potential,
     voltage_limits,
 )
-from pypsa_ocd.results.outcome import SCHEDULE, Outcome, join_records, stage_index
-from pypsa_ocd.results.result import Result
-from pypsa_ocd.results.summary import Record, Summary, draw_account, summarise
+from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, TRIPPED
+from pypsa_ocd.engine.solution import SCHEDULE, MarketSolution, join_records, stage_index
+from pypsa_ocd.model.conventions import power_variable
+from pypsa_ocd.model.model import Stage
+from pypsa_ocd.result import Result
+from pypsa_ocd.results.summary import RunRecord, Summary, draw_account, summarise
 from pypsa_ocd.results.tables import (
-    Basis,
     DayAhead,
     RealTime,
     Reserves,
-    Solved,
+    ResultContext,
+    ResultData,
     StageTables,
-    basis_of,
+    context_of,
 )
-from pypsa_ocd.scenarios.uncertainty import AVAILABILITY, TRIPPED
 
 _DETAILS = ("p_dispatch", "p_store", "state_of_charge", "spill", "e", "phase_shift", "loss")
 _DAY_AHEAD_DETAILS = ("status", "start_up", "shut_down")
 
 
-def assemble(case: Case, outcome: Outcome, record: Record, customised: bool = False) -> Result:
+def assemble(
+    case: Case, outcome: MarketSolution, record: RunRecord, customised: bool = False
+) -> Result:
     """Lay out the tables of a case's own assets; inactive ones stand at zero."""
     scheduled, actual = (_StageReader(case, outcome, stage) for stage in Stage)
     by_kind = outcome.costs.groupby("kind").sum()
@@ -54,7 +56,7 @@ def assemble(case: Case, outcome: Outcome, record: Record, customised: bool = Fa
         ),
         reserves=Reserves(*(scheduled.reserves(direction) for direction in DIRECTIONS)),
         capacities=capacities,
-        _basis=Basis(
+        _context=ResultContext(
             case,
             outcome.costs,
             outcome.once.get("GlobalConstraint", pd.Series([], dtype=float)),
@@ -64,10 +66,10 @@ def assemble(case: Case, outcome: Outcome, record: Record, customised: bool = Fa
     )
 
 
-def join_results(case: Case, summary: Summary, parts: Sequence[Solved]) -> Result:
+def join_results(case: Case, summary: Summary, parts: Sequence[ResultData]) -> Result:
     """Put the areas' parts of a result together; `case` is that of the whole grid."""
     scheduled = _join_stage(case, [part.day_ahead for part in parts])
-    bases = [basis_of(part, whole=False) for part in parts]
+    bases = [context_of(part, whole=False) for part in parts]
     limit_prices = pd.concat([own.limit_prices for own in bases]).groupby(level=0).mean()
     return Result(
         **{field.name: getattr(summary, field.name) for field in fields(Summary)},
@@ -75,7 +77,7 @@ def join_results(case: Case, summary: Summary, parts: Sequence[Solved]) -> Resul
         real_time=RealTime(**_join_stage(case, [part.real_time for part in parts])),
         reserves=Reserves(*(_join_reserves(case, parts, way) for way in DIRECTIONS)),
         capacities=pd.concat([part.capacities for part in parts]),
-        _basis=Basis(
+        _context=ResultContext(
             case,
             pd.concat([own.asset_costs for own in bases]),
             limit_prices,
@@ -96,11 +98,11 @@ def _join_stage(case: Case, parts: Sequence[StageTables]) -> dict[str, Any]:
     return joined | {"potentials": _level(case, joined["potentials"][case.network.buses.index])}
 
 
-def _join_reserves(case: Case, parts: Sequence[Solved], direction: str) -> pd.DataFrame:
+def _join_reserves(case: Case, parts: Sequence[ResultData], direction: str) -> pd.DataFrame:
     """Name each area's columns anew, since a name depends on the other units' names."""
     whole, tables = reserve_columns(case.network), []
     for part in parts:
-        own = reserve_columns(basis_of(part, whole=False).case.network)
+        own = reserve_columns(context_of(part, whole=False).case.network)
         names = {label: whole[c][name] for c in own for name, label in own[c].items()}
         tables.append(getattr(part.reserves, direction).rename(columns=names))
     return pd.concat(tables, axis=1)
@@ -115,7 +117,7 @@ def _own(case: Case, component: str) -> pd.Index:
 
 
 class _StageReader:
-    def __init__(self, case: Case, outcome: Outcome, stage: Stage) -> None:
+    def __init__(self, case: Case, outcome: MarketSolution, stage: Stage) -> None:
         self.case, self.stage, self.index = case, stage, stage_index(case, stage)
         self.tables = {name: t for (own, name), t in outcome.tables.items() if own == stage}
 
@@ -182,7 +184,7 @@ def _level(case: Case, potentials: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(values, potentials.index, potentials.columns)
 
 
-def _capacities(case: Case, outcome: Outcome) -> pd.Series:
+def _capacities(case: Case, outcome: MarketSolution) -> pd.Series:
     n = case.network
     given = {c: n.c[c].static[size].reindex(_own(case, c)) for c, size in CAPACITY.items()}
     capacities = pd.concat(given, names=BRANCH_INDEX).astype(float).rename("capacity")

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.networks.components import CONTROLLABLE
+from pypsa_ocd.data.components import CONTROLLABLE
 from pypsa_ocd.results.summary import OPERATION
-from pypsa_ocd.results.tables import Solved, basis_of
+from pypsa_ocd.results.tables import ResultData, context_of
 
 
-def scenario_costs(solved: Solved) -> pd.Series:
+def scenario_costs(solved: ResultData) -> pd.Series:
     """Cost each scenario's dispatch. With piecewise costs or a user's own, they are unknown."""
-    case, tables = basis_of(solved, whole=False).case, solved.real_time
+    case, tables = context_of(solved, whole=False).case, solved.real_time
     n, chances = case.network, case.uncertainty.probabilities
     hours = n.snapshot_weightings.objective.to_numpy()
     priced = {("Generator", "marginal_cost"): tables.dispatch}

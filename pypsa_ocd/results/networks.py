@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.market.model import Stage
-from pypsa_ocd.networks.components import (
+from pypsa_ocd.data.components import (
     ASSETS,
     BRANCHES,
     CAPACITY,
@@ -18,13 +16,15 @@ from pypsa_ocd.networks.components import (
     quiet,
     subset,
 )
+from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import Solved, basis_of, reserves_by_component
+from pypsa_ocd.results.tables import ResultData, context_of, reserves_by_component
 
 
-def scenario_position(solved: Solved, scenario: Any) -> int:
+def scenario_position(solved: ResultData, scenario: Any) -> int:
     """Find a scenario by its label, or by how that is spelled."""
-    names = basis_of(solved, whole=False).case.uncertainty.probabilities.index
+    names = context_of(solved, whole=False).case.uncertainty.probabilities.index
     found = np.flatnonzero(names.map(str) == str(scenario))
     if not len(found):
         raise InputError(
@@ -33,13 +33,13 @@ def scenario_position(solved: Solved, scenario: Any) -> int:
     return int(found[0])
 
 
-def to_network(solved: Solved, scenario: Any = None) -> pypsa.Network:
+def to_network(solved: ResultData, scenario: Any = None) -> pypsa.Network:
     """Write the day-ahead stage, or one scenario, into a copy of the network."""
-    basis = basis_of(solved)
+    context = context_of(solved)
     position = 0 if scenario is None else scenario_position(solved, scenario)
     view = StageView(solved, Stage.DAY_AHEAD if scenario is None else Stage.REAL_TIME)
     with quiet():
-        n = subset(basis.case.network)
+        n = subset(context.case.network)
 
     def write(component: str, attr: str, table: pd.DataFrame) -> None:
         names = table.columns.astype(n.c[component].static.index.dtype).rename("name")
@@ -48,7 +48,7 @@ def to_network(solved: Solved, scenario: Any = None) -> pypsa.Network:
         )
 
     if scenario is not None:
-        basis.case.uncertainty.write(n, np.arange(len(view.probabilities)) == position)
+        context.case.uncertainty.write(n, np.arange(len(view.probabilities)) == position)
         available = view.solved.real_time.spill.columns
         assign(n, "Generator", "p_min_pu", pd.Series(0.0, available))
     for component in ASSETS:
@@ -76,7 +76,7 @@ def to_network(solved: Solved, scenario: Any = None) -> pypsa.Network:
     for component, size in CAPACITY.items():
         if not n.c[component].static.empty:
             n.c[component].static[f"{size}_opt"] = solved.capacities[component]
-    n.global_constraints["mu"] = basis.limit_prices.reindex(
+    n.global_constraints["mu"] = context.limit_prices.reindex(
         n.global_constraints.index, fill_value=0.0
     )
     n._objective, n._objective_constant = solved.objective, 0.0

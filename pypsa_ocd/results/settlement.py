@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.market.model import Stage
-from pypsa_ocd.market.reserves import SIGN
-from pypsa_ocd.networks.bids import BIDDERS, DIRECTIONS, bidders, reserve_columns
-from pypsa_ocd.networks.components import PASSIVE
-from pypsa_ocd.networks.physics import BRANCH_INDEX, electric_buses
-from pypsa_ocd.networks.snapshots import mean_over_snapshots
-from pypsa_ocd.results.outcome import ADJUSTED_COSTS, LOSSES, SCHEDULE
-from pypsa_ocd.results.security import corrective_earnings
+from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, bidders, reserve_columns
+from pypsa_ocd.data.components import PASSIVE
+from pypsa_ocd.data.physics import BRANCH_INDEX, electric_buses
+from pypsa_ocd.data.snapshots import mean_over_snapshots
+from pypsa_ocd.engine.solution import ADJUSTED_COSTS, LOSSES, SCHEDULE
+from pypsa_ocd.extensions.security.tables import corrective_earnings
+from pypsa_ocd.model.model import Stage
+from pypsa_ocd.model.reserves import SIGN
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import Solved, basis_of, stages_of
+from pypsa_ocd.results.tables import ResultData, context_of, stages_of
 
 _STAGES = [stage.value for stage in Stage]
 _MONEY = [*_STAGES, "payment", "cost", "profit"]
@@ -67,9 +67,9 @@ class Settlement:
         return f"Settlement, operator's surplus {self.operator_surplus:,.2f}\n{self.areas.round(2)}"
 
 
-def settle(solved: Solved) -> Settlement:
+def settle(solved: ResultData) -> Settlement:
     """Settle a result."""
-    basis = basis_of(solved)
+    context = context_of(solved)
     views = [StageView(solved, stage) for stage in stages_of(solved)]
     scheduled = views[0].injections()
     traded = [scheduled, *(view.injections() - view.repeat(scheduled) for view in views[1:])]
@@ -86,22 +86,22 @@ def settle(solved: Solved) -> Settlement:
 
     assets = by_port.groupby(BRANCH_INDEX, sort=False)
     money = assets[_STAGES].sum()
-    costs = basis.asset_costs
-    if ADJUSTED_COSTS in basis.records:
-        costs = basis.records[ADJUSTED_COSTS].set_index(costs.index.names).value
+    costs = context.asset_costs
+    if ADJUSTED_COSTS in context.records:
+        costs = context.records[ADJUSTED_COSTS].set_index(costs.index.names).value
     costs = costs.drop(SCHEDULE, level="kind", errors="ignore").groupby(BRANCH_INDEX).sum()
     money["payment"], money["cost"] = money.sum(axis=1), costs.reindex(money.index, fill_value=0.0)
     money["profit"], money["area"] = money.payment - money.cost, assets.area.first()
     is_grid = assets.is_grid.first()
     participants = money.loc[~is_grid, ["area", *_MONEY]]
-    if basis.case.rules.commitment == "integer":
+    if context.case.rules.commitment == "integer":
         participants = _made_whole(participants, views[-1])
 
     is_tie, converts = assets.area.nunique() > 1, assets.is_dc.nunique() > 1
     kinds = np.array(["inner", "tie", "converter", "converter tie"])[is_tie + 2 * converts]
     rent = money.assign(kind=kinds, area0=money.area, area1=assets.area.last(), rent=money.payment)
     rent = rent.loc[is_grid, ["kind", "area0", "area1", *_STAGES, "rent", "cost"]]
-    areas = pd.Index(basis.case.areas, name="area")
+    areas = pd.Index(context.case.areas, name="area")
     return Settlement(
         participants,
         rent,
@@ -125,7 +125,7 @@ def _made_whole(participants: pd.DataFrame, view: StageView) -> pd.DataFrame:
 
 def _losses(views: list[StageView]) -> pd.DataFrame:
     """Have each branch buy its losses: those of the schedule day-ahead, and the rest later."""
-    n, records = views[0].n, basis_of(views[0].solved).records
+    n, records = views[0].n, context_of(views[0].solved).records
     table = (
         pd.DataFrame(columns=BRANCH_INDEX).assign(surplus=0.0)
         if LOSSES not in records

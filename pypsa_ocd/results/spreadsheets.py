@@ -12,20 +12,20 @@ from openpyxl.styles import Font
 from openpyxl.utils import get_column_letter
 
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.files.netcdf import atomically
-from pypsa_ocd.results.security import security_tables
+from pypsa_ocd.extensions.security.records import OUTAGE
+from pypsa_ocd.extensions.security.tables import security_tables
+from pypsa_ocd.io.netcdf import atomically
 from pypsa_ocd.results.settlement import settle
 from pypsa_ocd.results.storage import named_tables
-from pypsa_ocd.results.tables import Solved, basis_of
+from pypsa_ocd.results.tables import ResultData, context_of
 from pypsa_ocd.results.verification import verify
-from pypsa_ocd.security.records import OUTAGE
 
 _FORMULA = re.compile(r"\s*[=+@-]|[\t\r]")
 _SHEET_ROWS, _SHEET_COLUMNS, _SHEET_NAME = 1_048_570, 16_380, 31
 _LABEL_WIDTH = 20  # characters; Excel shows a date in a narrower column as ###
 
 
-def write_csv(solved: Solved, folder: str | Path) -> None:
+def write_csv(solved: ResultData, folder: str | Path) -> None:
     """Write one file per table. CSV has no types, so an apostrophe marks text like a formula."""
     for name, table in _tables(solved).items():
         with atomically(Path(folder) / f"{name}.csv") as draft:
@@ -43,10 +43,10 @@ def write_scenarios(table: pd.DataFrame, path: Path) -> None:
             table.rename(columns=_marked).to_csv(draft, encoding="utf-8-sig")
 
 
-def write_excel(solved: Solved, path: str | Path) -> None:
+def write_excel(solved: ResultData, path: str | Path) -> None:
     """Write one sheet per table, each with a single row of headings, so that it can be filtered."""
     tables = _tables(solved)
-    if basis_of(solved, whole=False).case.area is None:  # one area cannot settle or verify
+    if context_of(solved, whole=False).case.area is None:  # one area cannot settle or verify
         money = {
             f"settlement.{name}": own for name, own in vars(settle(solved)).items() if len(own)
         }
@@ -94,7 +94,7 @@ def _write_sheet(sheet: Any, table: pd.DataFrame) -> None:
         sheet.append(list(map(cell, label + values)))
 
 
-def _tables(solved: Solved) -> dict[str, pd.DataFrame]:
+def _tables(solved: ResultData) -> dict[str, pd.DataFrame]:
     tables = named_tables(solved)
     if security := security_tables(solved):
         for name, table in vars(security).items():

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.market.model import Stage
-from pypsa_ocd.networks.components import CAPACITY, CONTROLLABLE, PASSIVE, STORAGE, ports, rate_attr
-from pypsa_ocd.results.outcome import adjusted, stage_index
-from pypsa_ocd.results.tables import Solved, basis_of, stages_of
-from pypsa_ocd.scenarios.uncertainty import TRIPPED
+from pypsa_ocd.data.components import CAPACITY, CONTROLLABLE, PASSIVE, STORAGE, ports, rate_attr
+from pypsa_ocd.data.scenarios.uncertainty import TRIPPED
+from pypsa_ocd.engine.solution import adjusted, stage_index
+from pypsa_ocd.model.model import Stage
+from pypsa_ocd.results.tables import ResultData, context_of, stages_of
 
 PORT_INDEX = ["component", "name", "port", "bus"]
 
@@ -22,9 +22,9 @@ def part(table: pd.DataFrame, component: str) -> pd.DataFrame:
 class StageView:
     """Reads the public tables and the network, and nothing of the solver's."""
 
-    def __init__(self, solved: Solved, stage: Stage) -> None:
+    def __init__(self, solved: ResultData, stage: Stage) -> None:
         self.solved, self.stage, self.tables = solved, stage, stages_of(solved)[stage]
-        self.case = basis_of(solved).case
+        self.case = context_of(solved).case
         self.n, self.index = self.case.network, stage_index(self.case, stage)
         self.is_real_time = stage == Stage.REAL_TIME
         self.probabilities = (
@@ -66,7 +66,7 @@ class StageView:
         """Sum a table over the snapshots' weights and the scenarios' probabilities."""
         chances = self.probabilities
         if with_risk and self.is_real_time:
-            chances = adjusted(basis_of(self.solved).records, chances)
+            chances = adjusted(context_of(self.solved).records, chances)
         weights = np.outer(chances, self.n.snapshot_weightings.objective).ravel()
         return table.mul(weights, axis=0).sum()
 

@@ -9,18 +9,25 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pypsa_ocd.cases.case import Case
+from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.options import Rules
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.files import netcdf
-from pypsa_ocd.options.rules import Rules
+from pypsa_ocd.io import netcdf
 from pypsa_ocd.results import migration
-from pypsa_ocd.results.tables import Basis, DayAhead, RealTime, Reserves, Solved, basis_of
+from pypsa_ocd.results.tables import (
+    DayAhead,
+    RealTime,
+    Reserves,
+    ResultContext,
+    ResultData,
+    context_of,
+)
 
 FORMAT, VERSION = "pypsa-ocd result", 2
 _SUMMARY = ("costs", "ties", "history", "tie_prices")
 
 
-def named_tables(solved: Solved) -> dict[str, pd.DataFrame]:
+def named_tables(solved: ResultData) -> dict[str, pd.DataFrame]:
     """Return every public table by its path, such as "day_ahead/prices"."""
     tables = {name: getattr(solved, name) for name in _SUMMARY}
     tables["capacities"] = solved.capacities.to_frame()
@@ -34,13 +41,13 @@ def named_tables(solved: Solved) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def write_result(solved: Solved, path: str | Path) -> None:
+def write_result(solved: ResultData, path: str | Path) -> None:
     """Write the tables with the network and the scenarios that they belong to."""
-    basis = basis_of(solved, whole=False)
-    case, tables = basis.case, named_tables(solved)
-    tables["asset_costs"] = basis.asset_costs.to_frame("cost")
-    tables["limit_prices"] = basis.limit_prices.to_frame("price")
-    tables |= {f"records/{subject}": table for subject, table in basis.records.items()}
+    context = context_of(solved, whole=False)
+    case, tables = context.case, named_tables(solved)
+    tables["asset_costs"] = context.asset_costs.to_frame("cost")
+    tables["limit_prices"] = context.limit_prices.to_frame("price")
+    tables |= {f"records/{subject}": table for subject, table in context.records.items()}
     facts = {
         "method": solved.method,
         "status": solved.status,
@@ -51,7 +58,7 @@ def write_result(solved: Solved, path: str | Path) -> None:
         "electric_carriers": case.electric_carriers,
         "rules": case.rules.plain(),
         "area": case.area,
-        "customised": basis.customised,
+        "customised": context.customised,
         "tables": list(tables),
     }
     head = {"format": FORMAT, "format_version": VERSION, "facts": json.dumps(facts)}
@@ -64,7 +71,7 @@ def write_result(solved: Solved, path: str | Path) -> None:
     netcdf.write_groups(path, groups)
 
 
-def read_result(path: str | Path) -> Solved:
+def read_result(path: str | Path) -> ResultData:
     """Read a result of this or an earlier release."""
     groups = netcdf.read_groups(path)
     head = groups["/"].attrs
@@ -77,7 +84,7 @@ def read_result(path: str | Path) -> Solved:
         raise InputError(f"'{path}' is damaged: {error!r} is missing or malformed.") from error
 
 
-def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> Solved:
+def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> ResultData:
     tables = {name: netcdf.unpack_table(groups[f"/tables/{name}"]) for name in facts["tables"]}
 
     def within(group: str) -> dict[str, Any]:
@@ -91,7 +98,7 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> Solved:
     case = Case(
         n, uncertainty, float(facts["voll"]), tuple(facts["electric_carriers"]), apart, rules=rules
     )
-    solved = Solved(
+    solved = ResultData(
         method=facts["method"],
         status=facts["status"],
         **{name: tables[name] for name in _SUMMARY},
@@ -104,7 +111,7 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> Solved:
         objective=facts.get("objective", math.nan),
         **{name: tables.get("windows", facts).get(name) for name in ("bound", "gap")},
         capacities=tables["capacities"].capacity,
-        _basis=Basis(
+        _context=ResultContext(
             case,
             tables["asset_costs"].cost,
             tables["limit_prices"].price,

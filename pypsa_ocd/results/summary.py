@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.areas.ties import find_ties
-from pypsa_ocd.cases.case import Case
-from pypsa_ocd.market.conventions import power_variable
-from pypsa_ocd.market.model import Stage
+from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.components import ASSETS, home_bus
+from pypsa_ocd.data.options import Rules
+from pypsa_ocd.data.physics import BRANCH_INDEX
+from pypsa_ocd.data.snapshots import mean_over_snapshots
+from pypsa_ocd.engine.solution import COST_KINDS, SCENARIO_COST, MarketSolution
+from pypsa_ocd.extensions.horizon.settings import Span
+from pypsa_ocd.extensions.losses.tables import burnt
+from pypsa_ocd.extensions.risk.settings import premium
 from pypsa_ocd.methods.run import Iteration, Run, Status
-from pypsa_ocd.networks.components import ASSETS, home_bus
-from pypsa_ocd.networks.physics import BRANCH_INDEX
-from pypsa_ocd.networks.snapshots import mean_over_snapshots
-from pypsa_ocd.options.risk import premium
-from pypsa_ocd.options.rules import Rules
-from pypsa_ocd.options.windows import Span
-from pypsa_ocd.results.burning import burnt
-from pypsa_ocd.results.outcome import COST_KINDS, SCENARIO_COST, Outcome
+from pypsa_ocd.model.conventions import power_variable
+from pypsa_ocd.model.model import Stage
 
 MISMATCHES = ["day_ahead_mismatch", "balancing_mismatch", "worst_mismatch"]
 OPERATION = ["energy", "shedding", "security", "other"]  # the costs that make up a scenario's
@@ -28,7 +28,7 @@ _TIE_COLUMNS = ["area0", "area1", "bus0", "bus1", "flow", "price_spread", *MISMA
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class RunRecord:
     """How the runs on all blocks of snapshots went."""
 
     method: str
@@ -55,7 +55,7 @@ class Record:
 
 
 @dataclass(frozen=True, eq=False)
-class Account:
+class AreaSummary:
     """Costs by area and kind, and by scenario; each tie's mean day-ahead flow and end prices."""
 
     costs: pd.DataFrame
@@ -111,7 +111,7 @@ class Summary:
 
 
 def summarise(
-    record: Record, accounts: Sequence[Account], rules: Rules, probabilities: np.ndarray
+    record: RunRecord, accounts: Sequence[AreaSummary], rules: Rules, probabilities: np.ndarray
 ) -> Summary:
     """Put the areas' accounts together; each knows the price at its own end of a tie."""
     ends = pd.concat([own.tie_ends for own in accounts]).groupby(BRANCH_INDEX, sort=False).first()
@@ -147,7 +147,7 @@ def _bound_and_gap(blocks: pd.DataFrame, rules: Rules, objective: float) -> tupl
     )
 
 
-def draw_account(case: Case, outcome: Outcome) -> Account:
+def draw_account(case: Case, outcome: MarketSolution) -> AreaSummary:
     """Sum an outcome's costs by area, and read what it says of the ties."""
     n, costs = case.network, outcome.costs.reset_index()
     areas, kinds = pd.Index(case.areas, name="area"), pd.Index(COST_KINDS, name="kind")
@@ -173,7 +173,7 @@ def draw_account(case: Case, outcome: Outcome) -> Account:
         price1=prices.reindex(ties.bus1).to_numpy(),
     ).astype(dict.fromkeys(_TIE_COLUMNS[:4], str))
     by_area = by_area.reindex(index=areas, columns=kinds, fill_value=0.0).astype(float)
-    return Account(
+    return AreaSummary(
         by_area,
         _scenario_costs(case, outcome, by_area.filter(OPERATION).to_numpy().sum()),
         ends.set_index(BRANCH_INDEX).drop(columns=["port", "impedance"]),
@@ -181,7 +181,7 @@ def draw_account(case: Case, outcome: Outcome) -> Account:
     )
 
 
-def _scenario_costs(case: Case, outcome: Outcome, expected: float) -> pd.Series:
+def _scenario_costs(case: Case, outcome: MarketSolution, expected: float) -> pd.Series:
     """Add what costs the same in all scenarios to what differs between them."""
     chances = case.uncertainty.probabilities
     if not len(chances):
@@ -193,7 +193,7 @@ def _scenario_costs(case: Case, outcome: Outcome, expected: float) -> pd.Series:
 
 def keep_record(
     blocks: Sequence[tuple[Span, Run]], scenarios: Sequence[object], snapshots: pd.Index
-) -> Record:
+) -> RunRecord:
     """Join the runs on consecutive blocks of snapshots, as if they had iterated side by side."""
     runs, ends = [run for _, run in blocks], np.cumsum([span.kept for span, _ in blocks])
     failed = [run.status for run in runs if not run.status.converged]
@@ -203,7 +203,7 @@ def keep_record(
         _tie_prices(run, stages, snapshots[end - span.kept : end], len(span.solved))
         for (span, run), end in zip(blocks, ends, strict=True)
     ]
-    return Record(
+    return RunRecord(
         "ocd" if len(methods) > 1 else methods.pop(),
         max(failed or [runs[0].status], key=lambda status: status.halted).value,
         _history(runs),

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from pypsa_ocd.cases.case import Case
+from pypsa_ocd.data.bids import DIRECTIONS, reserve_columns
+from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.components import STORAGE
+from pypsa_ocd.engine.solution import CURTAILED, STARTS, Records
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.market.model import Stage
-from pypsa_ocd.networks.bids import DIRECTIONS, reserve_columns
-from pypsa_ocd.networks.components import STORAGE
-from pypsa_ocd.results.outcome import CURTAILED, STARTS, Records
+from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.summary import Summary
 
 DETERMINISTIC = (
@@ -73,7 +73,7 @@ class Reserves:
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class ResultContext:
     """What a result needs beside its tables.
 
     That is its case, the expected costs by (component, name, kind), and the prices of the global
@@ -94,50 +94,50 @@ class Basis:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solved(Summary):
+class ResultData(Summary):
     """All the data of a result."""
 
     day_ahead: DayAhead
     real_time: RealTime
     reserves: Reserves
     capacities: pd.Series
-    _basis: Basis
+    _context: ResultContext
 
     def __repr__(self) -> str:
         return super().__repr__() + ("" if len(self.real_time.prices) else f"\n  {DETERMINISTIC}")
 
 
-def basis_of(solved: Solved, whole: bool = True) -> Basis:
+def context_of(solved: ResultData, whole: bool = True) -> ResultContext:
     """Return a result's basis; with `whole`, refuse one area's part of a result."""
-    area = solved._basis.case.area
+    area = solved._context.case.area
     if whole and area is not None:
         raise InputError(
             f"This is the part of a result that belongs to area '{area}', without its neighbours' "
             "flows and prices. Use collect() on what clear_areas() returned."
         )
-    return solved._basis
+    return solved._context
 
 
-def reserves_by_component(solved: Solved) -> dict[str, dict[str, pd.DataFrame]]:
+def reserves_by_component(solved: ResultData) -> dict[str, dict[str, pd.DataFrame]]:
     """Return the reserves by component and direction, under the units' own names."""
     return {
         component: {
             way: getattr(solved.reserves, way)[labels].set_axis(labels.index, axis=1)
             for way in DIRECTIONS
         }
-        for component, labels in reserve_columns(basis_of(solved).case.network).items()
+        for component, labels in reserve_columns(context_of(solved).case.network).items()
     }
 
 
-def cyclic_starts(basis: Basis) -> dict[str, pd.Series]:
+def cyclic_starts(context: ResultContext) -> dict[str, pd.Series]:
     """Return, by component, the levels from which cyclic units entered the first window."""
-    if STARTS not in basis.records:
+    if STARTS not in context.records:
         return {}
-    table = basis.records[STARTS]
+    table = context.records[STARTS]
     return {c: table[table.component == c].set_index("name").level.astype(float) for c in STORAGE}
 
 
-def stages_of(solved: Solved) -> dict[Stage, StageTables]:
+def stages_of(solved: ResultData) -> dict[Stage, StageTables]:
     """Return the stages that the market has."""
     stages = {Stage.DAY_AHEAD: solved.day_ahead, Stage.REAL_TIME: solved.real_time}
     return {stage: tables for stage, tables in stages.items() if len(tables.prices)}

@@ -8,20 +8,20 @@ from typing import Any
 import pandas as pd
 import pypsa
 
+from pypsa_ocd.api import clear_case
 from pypsa_ocd.areas.ties import find_ties
-from pypsa_ocd.cases.advice import advise
-from pypsa_ocd.cases.case import DEFAULT_VOLL, Case, prepare
-from pypsa_ocd.clearing import clear_case
+from pypsa_ocd.data.advice import advise
+from pypsa_ocd.data.case import DEFAULT_VOLL, Case, prepare
+from pypsa_ocd.data.components import series, subset
+from pypsa_ocd.data.scenarios.scenarios import Scenarios
+from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, Uncertainty, align
+from pypsa_ocd.data.snapshots import mean_over_snapshots
+from pypsa_ocd.data.variant import Variant
 from pypsa_ocd.errors import InfeasibleError, InputError
-from pypsa_ocd.market.model import Stage
+from pypsa_ocd.extensions.security.settings import controllable_links
 from pypsa_ocd.methods.choice import Method
-from pypsa_ocd.networks.components import series, subset
-from pypsa_ocd.networks.snapshots import mean_over_snapshots
-from pypsa_ocd.options.design import Design
-from pypsa_ocd.options.security import controllable_links
+from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.scenarios.given import Scenarios
-from pypsa_ocd.scenarios.uncertainty import AVAILABILITY, Uncertainty, align
 from pypsa_ocd.studies.evaluation import rebalance
 
 _COLUMNS = ["status", "total_cost", "reserve_up", "reserve_down", "spill", "shed"]
@@ -70,7 +70,7 @@ def compare(
     if len(case.uncertainty):
         rules = replace(case.rules, horizon=None, overlap=0)
         foreseen = replace(case, uncertainty=judged or case.uncertainty, rules=rules)
-        designs["perfect_foresight"] = replace(foreseen, design=Design(foresight=True)), None
+        designs["perfect_foresight"] = replace(foreseen, design=Variant(foresight=True)), None
     if reserve_share is not None:
         designs["reserve_rule"] = reserve_rule(case, reserve_share), judged or case.uncertainty
     if security:
@@ -108,7 +108,7 @@ def _designs(case: Case) -> dict[str, Case]:
     designs = {"isolated": replace(case, network=apart, uncertainty=known, rules=rules)}
     if len(case.uncertainty):
         frozen = {"frozen_ties": ties, "frozen_converters": {"Link": controllable_links(n)}}
-        designs |= {name: replace(case, design=Design(frozen=own)) for name, own in frozen.items()}
+        designs |= {name: replace(case, design=Variant(frozen=own)) for name, own in frozen.items()}
     return designs | {"full_coordination": case}
 
 

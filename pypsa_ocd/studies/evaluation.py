@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pypsa_ocd.cases.case import DEFAULT_VOLL
-from pypsa_ocd.checks.settings import check_positive
-from pypsa_ocd.clearing import Extras, clear_case
+from pypsa_ocd.api import Extras, clear_case
+from pypsa_ocd.data.case import DEFAULT_VOLL
+from pypsa_ocd.data.components import BRANCHES, CAPACITY
+from pypsa_ocd.data.scenarios.scenarios import Scenarios
+from pypsa_ocd.data.scenarios.uncertainty import Uncertainty, align
+from pypsa_ocd.data.settings import check_positive
 from pypsa_ocd.errors import InfeasibleError, InputError
-from pypsa_ocd.market.conventions import power_variable
-from pypsa_ocd.market.model import Stage
-from pypsa_ocd.networks.components import BRANCHES, CAPACITY
-from pypsa_ocd.options.risk import premium
-from pypsa_ocd.results.result import Result
+from pypsa_ocd.extensions.risk.settings import premium
+from pypsa_ocd.model.conventions import power_variable
+from pypsa_ocd.model.model import Stage
+from pypsa_ocd.result import Result
 from pypsa_ocd.results.stage_view import StageView, part
-from pypsa_ocd.results.tables import RealTime, basis_of, cyclic_starts, reserves_by_component
-from pypsa_ocd.scenarios.given import Scenarios
-from pypsa_ocd.scenarios.uncertainty import Uncertainty, align
+from pypsa_ocd.results.tables import RealTime, context_of, cyclic_starts, reserves_by_component
 
 _ROUNDING, _AFTER_OUTAGES = 1e-5, 1e-3  # MW by which a solver's schedule may miss its constraints
 _LEAST_SHED = 1e-5  # of the largest load; less is a solver's noise
@@ -95,7 +95,7 @@ def evaluate(
     InfeasibleError
         If a scenario cannot be balanced even by shedding and spill.
     """
-    case = basis_of(result).case
+    case = context_of(result).case
     if not 0 < confidence < 1:
         raise InputError(f"confidence must lie between 0 and 1, but is {confidence}.")
     uncertainty = case.uncertainty if scenarios is None else align(case.network, scenarios)
@@ -125,9 +125,9 @@ def rebalance(
     result: Result, uncertainty: Uncertainty, voll: float | None = None, extras: Extras = None
 ) -> Result:
     """Clear the real-time stage of some scenarios, under a result's day-ahead decisions."""
-    basis = basis_of(result)
-    case, rules = basis.case, basis.case.rules
-    if basis.customised and extras is None:
+    context = context_of(result)
+    case, rules = context.case, context.case.rules
+    if context.customised and extras is None:
         raise InputError("This result was cleared with extra_functionality. Pass it here too.")
     if not len(uncertainty):
         raise InputError("There are no scenarios to evaluate.")
@@ -139,7 +139,7 @@ def rebalance(
         case,
         uncertainty=uncertainty,
         voll=check_positive("voll", voll),
-        design=replace(case.design, held=_decisions(result), starts=cyclic_starts(basis)),
+        design=replace(case.design, held=_decisions(result), starts=cyclic_starts(context)),
         rules=replace(rules, risk=None, horizon=step, overlap=0),
     )
     method = "auto" if extras is None else "central"

@@ -14,15 +14,15 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd import examples
-from pypsa_ocd.clearing import clear
+from pypsa_ocd.api import clear
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.files.cells import read_sheets
-from pypsa_ocd.files.netcdf import atomically
-from pypsa_ocd.files.scenario_table import read_scenarios
-from pypsa_ocd.files.spellings import read_number
-from pypsa_ocd.files.text import existing
-from pypsa_ocd.results.plot_style import CHART_INCHES, MAP_INCHES, as_png
-from pypsa_ocd.results.result import Result
+from pypsa_ocd.io.cells import read_sheets
+from pypsa_ocd.io.netcdf import atomically
+from pypsa_ocd.io.scenario_table import read_scenarios
+from pypsa_ocd.io.spellings import read_number
+from pypsa_ocd.io.text import existing
+from pypsa_ocd.result import Result
+from pypsa_ocd.viz.plot_style import CHART_INCHES, MAP_INCHES, as_png
 
 _METHODS = ("central", "ocd", "newton")
 _COST_ROWS = [

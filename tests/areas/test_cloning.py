@@ -1,7 +1,7 @@
 import pytest
 
 from pypsa_ocd.areas.cloning import clone
-from pypsa_ocd.cases.case import prepare
+from pypsa_ocd.data.case import prepare
 from tests.small_cases import everything
 
 

@@ -5,9 +5,9 @@ from pytest import approx
 
 from benchmarks import cases
 from pypsa_ocd import OCD, ConvergenceWarning, InfeasibleError, InputError, Newton, clear
-from pypsa_ocd.methods.newton.area import NewtonArea
 from pypsa_ocd.methods.ocd.area import OcdArea
-from pypsa_ocd.solvers import backends
+from pypsa_ocd.optim import backends
+from pypsa_ocd.optim.ipm.block import IpmBlock
 from tests.random_grids import COUPLINGS, coupled_market, random_market
 from tests.small_cases import two_buses
 
@@ -113,7 +113,7 @@ def test_prices_may_be_negative_or_beyond_voll():
 
 @pytest.mark.parametrize("method", ["newton", "ocd"])
 def test_no_solver_ever_sees_more_than_its_area(method, monkeypatch):
-    seen, side = [], NewtonArea if method == "newton" else OcdArea
+    seen, side = [], IpmBlock if method == "newton" else OcdArea
     set_up = side.__init__
 
     def note(self, given):
@@ -164,7 +164,7 @@ def test_the_time_limit_returns_the_best_iterate_so_far():
 
 
 def test_auto_says_at_once_that_it_goes_on_with_ocd(monkeypatch, recwarn):
-    monkeypatch.setattr("pypsa_ocd.execution.attempts.Newton", lambda: Newton(max_iterations=2))
+    monkeypatch.setattr("pypsa_ocd.engine.method_runner.Newton", lambda: Newton(max_iterations=2))
     seen = []
     result = clear(*two_buses(), progress=lambda i: seen.append((i.method, len(recwarn))))
     assert "goes on with 'ocd'" in str(recwarn[-1].message)
@@ -176,7 +176,7 @@ def test_auto_says_at_once_that_it_goes_on_with_ocd(monkeypatch, recwarn):
 def test_auto_keeps_a_nearly_exact_iterate_rather_than_a_worse_one_of_ocd(
     rts, rts_result, monkeypatch
 ):
-    monkeypatch.setattr("pypsa_ocd.execution.attempts.Newton", lambda: Newton(tolerance=1e-30))
+    monkeypatch.setattr("pypsa_ocd.engine.method_runner.Newton", lambda: Newton(tolerance=1e-30))
     with pytest.warns(ConvergenceWarning, match="'newton' did not converge"):
         result = clear(*rts)
     assert result.total_cost == approx(rts_result.total_cost, rel=1e-8)
@@ -184,8 +184,8 @@ def test_auto_keeps_a_nearly_exact_iterate_rather_than_a_worse_one_of_ocd(
 
 @pytest.mark.filterwarnings("ignore:'newton' stopped")
 def test_auto_returns_the_better_of_two_runs_that_fell_short(rts, monkeypatch):
-    monkeypatch.setattr("pypsa_ocd.execution.attempts.Newton", lambda: Newton(max_iterations=9))
-    monkeypatch.setattr("pypsa_ocd.execution.attempts.OCD", lambda: OCD(max_iterations=1))
+    monkeypatch.setattr("pypsa_ocd.engine.method_runner.Newton", lambda: Newton(max_iterations=9))
+    monkeypatch.setattr("pypsa_ocd.engine.method_runner.OCD", lambda: OCD(max_iterations=1))
     seen = set()
     with pytest.warns(ConvergenceWarning):
         result = clear(*rts, progress=lambda iteration: seen.add(iteration.method))
@@ -194,11 +194,11 @@ def test_auto_returns_the_better_of_two_runs_that_fell_short(rts, monkeypatch):
 
 
 def test_a_border_system_that_does_not_fit_is_never_built(monkeypatch):
-    monkeypatch.setattr("pypsa_ocd.solvers.linear.tree.Plan.stored", 1e15)
-    monkeypatch.setattr("pypsa_ocd.methods.newton.station.BorderSystem", None)
+    monkeypatch.setattr("pypsa_ocd.optim.linalg.tree.Plan.stored", 1e15)
+    monkeypatch.setattr("pypsa_ocd.optim.ipm.rank.SchurSystem", None)
     with pytest.warns(UserWarning, match="'newton' does not fit .* goes on with 'ocd'"):
         assert clear(*two_buses()).method == "ocd"
     # A user's own rows are known only once the market is built.
-    monkeypatch.setattr("pypsa_ocd.execution.sizing.Extent.need", lambda *_: 0)
+    monkeypatch.setattr("pypsa_ocd.engine.sizing.ProblemSize.need", lambda *_: 0)
     with pytest.raises(InputError, match=r"border system .* Use method='ocd'"):
         clear(*two_buses(), method="newton")

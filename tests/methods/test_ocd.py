@@ -8,16 +8,16 @@ from benchmarks.measuring import applies, build
 from benchmarks.records import Size
 from pypsa_ocd import OCD, ConvergenceWarning, InputError, clear, separate_dc_grid
 from pypsa_ocd.areas.cloning import clone
-from pypsa_ocd.cases.case import prepare
-from pypsa_ocd.execution.blocks import split_market
-from pypsa_ocd.market.building import build_market
-from pypsa_ocd.methods.border import Border, Quantity
+from pypsa_ocd.data.case import prepare
+from pypsa_ocd.engine.blocks import split_market
+from pypsa_ocd.methods.border import Border, BorderQuantity
 from pypsa_ocd.methods.central import OpenBook, _join
 from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.methods.ocd.area import OcdArea
 from pypsa_ocd.methods.ocd.paper import PaperForm
-from pypsa_ocd.methods.ocd.stiffness import Stiffness
-from pypsa_ocd.solvers.backends import Clarabel
+from pypsa_ocd.methods.ocd.penalty import PenaltyMatrix
+from pypsa_ocd.model.building import build_market
+from pypsa_ocd.optim.backends import Clarabel
 from tests.small_cases import dc_triangle, two_buses
 
 
@@ -59,8 +59,8 @@ def test_three_areas_agree_with_a_dc_operator(danish_wind):
 def test_the_stiffness_learns_the_curvature_behind_the_offers():
     rng, root = np.random.default_rng(0), np.triu(np.ones((3, 3))) * [1.0, 2.0, 0.5]
     curvature = linalg.block_diag(root.T @ root, 7.0)
-    quantities = [Quantity("flow", "Line", name, "", name == "d") for name in "abcd"]
-    stiffness = Stiffness(quantities, stages=1, size=1.0)
+    quantities = [BorderQuantity("flow", "Line", name, "", name == "d") for name in "abcd"]
+    stiffness = PenaltyMatrix(quantities, stages=1, size=1.0)
     for _ in range(100):
         values = rng.normal(size=(2, 1, 4))
         moves = np.array([stiffness.root(values), stiffness.root(values @ curvature, True)])

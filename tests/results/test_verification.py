@@ -7,7 +7,7 @@ from pytest import approx
 
 from benchmarks import cases
 from pypsa_ocd import clear
-from pypsa_ocd.networks.components import subset
+from pypsa_ocd.data.components import subset
 from tests.small_cases import two_buses
 
 

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_ocd.methods.border import Subproblem
-from pypsa_ocd.solvers.backends import Answer, Clarabel, Ending
-from pypsa_ocd.solvers.programme import Flat, Solution
-from pypsa_ocd.solvers.scales import Scales
+from pypsa_ocd.optim.backends import Clarabel, SolverResult, Termination
+from pypsa_ocd.optim.programme import FlatProgramme, Solution
+from pypsa_ocd.optim.scales import Scales
 
 
 @dataclass(frozen=True, eq=False)
-class Pull:
+class ProximalTerm:
     """To an area: add ½ (v − `target`)ᵀ K (v − `target`) to its cost, for its border values v.
 
     The `stiffness` K has a block for each stage and each of the `groups`, which list quantities,
@@ -42,7 +42,7 @@ class TieRows:
 
 
 @dataclass(frozen=True, eq=False)
-class Offer:
+class BorderValues:
     """From an area: its border values and its own cost.
 
     In the paper's form it adds its rows' multipliers, and by how much it broke the rows.
@@ -50,7 +50,7 @@ class Offer:
 
     values: np.ndarray
     cost: float
-    ending: Ending
+    ending: Termination
     multipliers: np.ndarray | None = None
     slack: float = 0.0
 
@@ -71,11 +71,11 @@ class OcdArea:
         """Note the scales of the whole market."""
         self._scales = scales
 
-    def solve_pulled(self, pull: Pull) -> Offer:
+    def solve_pulled(self, pull: ProximalTerm) -> BorderValues:
         """Solve the stabilised form."""
         return self._offer(Clarabel(self._pulled(pull), self._scales).solve(), pull.keep)
 
-    def solve_held(self, terms: TieRows) -> Offer:
+    def solve_held(self, terms: TieRows) -> BorderValues:
         """Solve the paper's form."""
         answer = Clarabel(self._with_rows(terms), self._scales).solve()
         slacks = answer.solution.values[len(self._flat.cost) :]
@@ -93,7 +93,7 @@ class OcdArea:
     def resume(self, state: tuple[Solution, Solution]) -> None:
         self._latest, self._kept = state
 
-    def _pulled(self, pull: Pull) -> Flat:
+    def _pulled(self, pull: ProximalTerm) -> FlatProgramme:
         """With K = Rᵀ R, add the variables w = R (v − u), where u holds its last values.
 
         Counted from there, the linear term is about its prices, however far the targets lie.
@@ -115,7 +115,7 @@ class OcdArea:
         used, count = (row >= 0) & (root != 0), len(centre)
         rows = sparse.csr_array((root[used], (row[used], column[used])), (count, len(flat.cost)))
         curvature = np.square(size[:, exists]).ravel()
-        return Flat(
+        return FlatProgramme(
             np.r_[flat.cost, curvature * away],
             np.r_[flat.curvature, curvature],
             np.r_[flat.lower, np.full(count, -np.inf)],
@@ -127,15 +127,15 @@ class OcdArea:
             np.r_[flat.row_upper, centre],
         )
 
-    def _offer(self, answer: Answer, keep: bool) -> Offer:
+    def _offer(self, answer: SolverResult, keep: bool) -> BorderValues:
         if keep:
             self._kept = self._latest
         flat, found = self._flat, answer.solution
         x = found.values[: len(flat.cost)]
         self._latest = Solution(x, found.duals[: len(flat.row_lower)])
-        return Offer(x[self._border], flat.objective(x), answer.ending)
+        return BorderValues(x[self._border], flat.objective(x), answer.ending)
 
-    def _with_rows(self, terms: TieRows) -> Flat:
+    def _with_rows(self, terms: TieRows) -> FlatProgramme:
         flat, count = self._flat, terms.limit.size
         picked = (np.ones(self._border.size), (np.arange(self._border.size), self._border.ravel()))
         selector = sparse.csr_array(picked, (self._border.size, len(flat.cost)))
@@ -145,7 +145,7 @@ class OcdArea:
         cost[self._border] += terms.price
         anchors = self._references[:, terms.anchors]
         lower[anchors] = upper[anchors] = 0
-        return Flat(
+        return FlatProgramme(
             np.r_[cost, np.tile(terms.penalty.ravel(), 2)],
             np.r_[flat.curvature, np.zeros(2 * count)],
             np.r_[lower, np.zeros(2 * count)],

@@ -7,14 +7,19 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.methods.ocd.area import OcdArea, Offer
+from pypsa_ocd.methods.ocd.area import BorderValues, OcdArea
 from pypsa_ocd.methods.ocd.paper import PaperForm
 from pypsa_ocd.methods.ocd.stabilised import StabilisedForm
-from pypsa_ocd.methods.ocd.stopping import FLOW_TOLERANCE, PRICE_TOLERANCE, Doubt, StoppingRule
+from pypsa_ocd.methods.ocd.stopping import (
+    FLOW_TOLERANCE,
+    PRICE_TOLERANCE,
+    CostError,
+    OcdStoppingRule,
+)
 from pypsa_ocd.methods.run import Run, Status
-from pypsa_ocd.solvers.backends import Ending
+from pypsa_ocd.optim.backends import Termination
 
-_WORTHLESS = Doubt(1e100, 1e100)
+_WORTHLESS = CostError(1e100, 1e100)
 _IN_PLACE_OF_VOLL = 100.0  # typical prices
 _FAILURES = 10  # rounds in a row in which an area's solver fails, after which it is no accident
 
@@ -58,15 +63,15 @@ class OCD:
                 raise InputError(f"{name} must be positive, but is {getattr(self, name)}.")
 
 
-class Form(Protocol):
+class OcdForm(Protocol):
     """The paper's form or the stabilised one: what areas are told, given what they offered."""
 
     @property
-    def step(self) -> Callable[[OcdArea, Any], Offer]: ...
+    def step(self) -> Callable[[OcdArea, Any], BorderValues]: ...
 
     def terms(self, area: str, keep: bool) -> Any: ...
 
-    def receive(self, offers: Mapping[str, Offer], pass_on: bool) -> None: ...
+    def receive(self, offers: Mapping[str, BorderValues], pass_on: bool) -> None: ...
 
     def close_round(self) -> tuple[np.ndarray, np.ndarray]: ...
 
@@ -74,9 +79,9 @@ class Form(Protocol):
 def run_ocd(settings: OCD, run: Run, voll: float) -> Run:
     """Let the areas solve and exchange until the stopping rule holds."""
     messenger, border = run.messenger, run.border
-    rule = StoppingRule(settings.stop, settings.flow_tolerance, settings.price_tolerance)
+    rule = OcdStoppingRule(settings.stop, settings.flow_tolerance, settings.price_tolerance)
     voll = voll if voll < np.inf else _IN_PLACE_OF_VOLL * border.typical_price
-    form: Form = StabilisedForm(border) if settings.stabilise else PaperForm(border, voll)
+    form: OcdForm = StabilisedForm(border) if settings.stabilise else PaperForm(border, voll)
     sequential = settings.order == "sequential"
     turns = [[area] for area in messenger.areas] if sequential else [messenger.areas]
     messenger.open(OcdArea)
@@ -85,13 +90,13 @@ def run_ocd(settings: OCD, run: Run, voll: float) -> Run:
     for _ in range(settings.max_iterations):
         messenger.mark()
         keep = run.latest_is_best
-        offers: dict[str, Offer] = {}
+        offers: dict[str, BorderValues] = {}
         for turn in turns:
             replies = messenger.ask(form.step, {area: form.terms(area, keep) for area in turn})
             form.receive(replies, pass_on=sequential)
             offers |= replies
         endings = {offer.ending for offer in offers.values()}
-        if hopeless := endings & {Ending.INFEASIBLE, Ending.UNBOUNDED}:
+        if hopeless := endings & {Termination.INFEASIBLE, Termination.UNBOUNDED}:
             run.words, run.overtaken = min(hopeless), True
             return run.end(Status.STALLED if run.history else Status.FAILED, suspect=True)
         values = {area: offer.values for area, offer in offers.items()}
@@ -101,7 +106,7 @@ def run_ocd(settings: OCD, run: Run, voll: float) -> Run:
             cost, border.mismatch(values), prices, border.price_change(apart, 0 * apart)
         )
         doubt = rule.doubt(run, values, np.maximum(apart, np.abs(prices - before)))
-        is_solved = endings == {Ending.OPTIMAL}
+        is_solved = endings == {Termination.OPTIMAL}
         if not is_solved:  # the cost means nothing, however well the borders agree
             doubt = _WORTHLESS
         status = rule.verdict(iteration, doubt) if is_solved else None

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_ocd.methods.border import Border
-from pypsa_ocd.methods.ocd.area import OcdArea, Offer, TieRows
+from pypsa_ocd.methods.ocd.area import BorderValues, OcdArea, TieRows
 
 _FIRST_PENALTY, _LAST_PENALTY = 2.0, 1000.0  # times voll
 _PENALTY_GROWTH = 1.5
@@ -52,7 +52,7 @@ class PaperForm:
         penalty = np.broadcast_to(self.penalty * weight, limit.shape)
         return TieRows(rows[:, at], limit, price[:, at], penalty, self.anchors[area], keep)
 
-    def receive(self, offers: Mapping[str, Offer], pass_on: bool) -> None:
+    def receive(self, offers: Mapping[str, BorderValues], pass_on: bool) -> None:
         """Note the areas' values. Whoever solves next uses them."""
         for area, offer in offers.items():
             assert offer.multipliers is not None

@@ -19,8 +19,8 @@ from scipy.sparse.linalg import splu
 
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.ocd.anderson import Anderson
-from pypsa_ocd.methods.ocd.area import OcdArea, Offer, Pull
-from pypsa_ocd.methods.ocd.stiffness import Stiffness
+from pypsa_ocd.methods.ocd.area import BorderValues, OcdArea, ProximalTerm
+from pypsa_ocd.methods.ocd.penalty import PenaltyMatrix
 
 _RELAXATION = 0.9  # the share of the way to the mirrored answers
 # K starts as these multiples of the identity. A stiff round finds each area's prices without trade.
@@ -49,7 +49,7 @@ class StabilisedForm:
         worth = self._weight * border.typical_price / border.scales.power
         self._scale = np.sqrt(worth) / border.unit[self._at]
         self._stiffness = {
-            area: Stiffness(own.quantities, stages, _FIRST_STIFFNESS)
+            area: PenaltyMatrix(own.quantities, stages, _FIRST_STIFFNESS)
             for area, own in border.declarations.items()
         }
         self._factorise()
@@ -59,15 +59,15 @@ class StabilisedForm:
         self._recent: list[np.ndarray] = []
         self._round = 0
 
-    def terms(self, area: str, keep: bool) -> Pull:
+    def terms(self, area: str, keep: bool) -> ProximalTerm:
         """Return an area's targets."""
         own, stiffness = self._own[area], self._stiffness[area]
         scale = self._scale[:, own]
         by_group = stiffness.by_group(scale)
         blocks = by_group[..., :, None] * stiffness.blocks * by_group[..., None, :]
-        return Pull(self._target[:, own] / scale, stiffness.groups, blocks, keep)
+        return ProximalTerm(self._target[:, own] / scale, stiffness.groups, blocks, keep)
 
-    def receive(self, offers: Mapping[str, Offer], pass_on: bool) -> None:
+    def receive(self, offers: Mapping[str, BorderValues], pass_on: bool) -> None:
         """Note the areas' values, and maybe pass their answers to those yet to solve."""
         for area, offer in offers.items():
             own = self._own[area]

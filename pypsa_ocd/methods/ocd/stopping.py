@@ -16,7 +16,7 @@ _RUNAWAY = 1000  # times the mean cost: a price that a feasible market hardly re
 
 
 @dataclass(frozen=True)
-class Doubt:
+class CostError:
     """How far the cost may be from the optimum, relatively, on account of flows and of prices."""
 
     flows: float
@@ -28,7 +28,7 @@ class Doubt:
 
 
 @dataclass(frozen=True)
-class StoppingRule:
+class OcdStoppingRule:
     """The paper's two rules: on the mismatch of flows, and on the change of prices.
 
     Both are absolute, so where flows or prices are small, they hold long before the cost is right.
@@ -38,7 +38,7 @@ class StoppingRule:
     flow_tolerance: float
     price_tolerance: float
 
-    def doubt(self, run: Run, values: Mapping[str, np.ndarray], unsettled: np.ndarray) -> Doubt:
+    def doubt(self, run: Run, values: Mapping[str, np.ndarray], unsettled: np.ndarray) -> CostError:
         """Value the mismatch at its price, and what is `unsettled` of each price at its trade.
 
         The optimal trade is unknown, so it is taken to lie within the present one's size, plus a
@@ -50,13 +50,13 @@ class StoppingRule:
             border.mismatch({area: np.abs(own) for area, own in values.items()}) / border.sharers
         )
         at_stake = np.sum(unsettled * (trade + border.scales.power) * border.weight)
-        return Doubt(float(worth / size), float(at_stake / size))
+        return CostError(float(worth / size), float(at_stake / size))
 
-    def distance(self, iteration: Iteration, doubt: Doubt) -> float:
+    def distance(self, iteration: Iteration, doubt: CostError) -> float:
         """Return how far an iterate is from both rules; at most 1 if they hold."""
         return max(iteration.flow_mismatch / self.flow_tolerance, self._unsettled(iteration, doubt))
 
-    def verdict(self, iteration: Iteration, doubt: Doubt) -> Status | None:
+    def verdict(self, iteration: Iteration, doubt: CostError) -> Status | None:
         """Return the status to stop with, if any. Prices can settle while flows disagree."""
         flows = iteration.flow_mismatch <= self.flow_tolerance
         if flows and self._unsettled(iteration, doubt) <= 1:
@@ -66,14 +66,14 @@ class StoppingRule:
         prices = iteration.price_change <= self.price_tolerance and iteration.iteration > 1
         return Status.FLOWS_DISAGREE if prices and not flows and self.stop == "prices" else None
 
-    def is_worth_waiting(self, doubt: Doubt) -> bool:
+    def is_worth_waiting(self, doubt: CostError) -> bool:
         """Tell whether what is left of the mismatch, at its price, still distorts the cost.
 
         In a small market, a mismatch within the tolerance is a noticeable share of all trade.
         """
         return self.stop == "both" and doubt.flows > _COST_SHARE * self.flow_tolerance
 
-    def _unsettled(self, iteration: Iteration, doubt: Doubt) -> float:
+    def _unsettled(self, iteration: Iteration, doubt: CostError) -> float:
         looser = max(
             self.flow_tolerance / FLOW_TOLERANCE, self.price_tolerance / PRICE_TOLERANCE, 1
         )

@@ -6,9 +6,11 @@ Nothing here shares code with the market's equations, so a fault in one shows in
 import numpy as np
 import pandas as pd
 
+from pypsa_ocd.extensions.commitment.checks import commitment
+from pypsa_ocd.extensions.security.checks import outages
+from pypsa_ocd.optim.scales import magnitude, slight, typical
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import Solved, stages_of
-from pypsa_ocd.results.verification.commitment import commitment
+from pypsa_ocd.results.tables import ResultData, stages_of
 from pypsa_ocd.results.verification.hourly import (
     balances,
     limits,
@@ -18,16 +20,14 @@ from pypsa_ocd.results.verification.hourly import (
     storage,
     voltages,
 )
-from pypsa_ocd.results.verification.outages import outages
 from pypsa_ocd.results.verification.totals import capacities, energy_limits, global_constraints
 from pypsa_ocd.results.verification.violations import Violation
-from pypsa_ocd.solvers.scales import magnitude, slight, typical
 
 _HUGE = 1e100
 _VOLTAGE_TOLERANCE = 1e-6  # per unit
 
 
-def verify(solved: Solved, tolerance: float | None = None) -> pd.DataFrame:
+def verify(solved: ResultData, tolerance: float | None = None) -> pd.DataFrame:
     """Return the worst violation of each kind, where it is, and whether that passes."""
     views = [StageView(solved, stage) for stage in stages_of(solved)]
     is_default = tolerance is None

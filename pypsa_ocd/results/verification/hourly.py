@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.areas.ties import find_ties
-from pypsa_ocd.market.model import Stage
-from pypsa_ocd.networks.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
-from pypsa_ocd.networks.components import CONTROLLABLE, CYCLIC, LEVEL, PASSIVE, STORAGE
-from pypsa_ocd.networks.physics import (
+from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
+from pypsa_ocd.data.components import CONTROLLABLE, CYCLIC, LEVEL, PASSIVE, STORAGE
+from pypsa_ocd.data.physics import (
     BRANCH_INDEX,
     electric_buses,
     flow_laws,
     open_branches,
     voltage_limits,
 )
-from pypsa_ocd.options.losses import largest_size, resistances
+from pypsa_ocd.extensions.losses.settings import largest_size, resistances
+from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import basis_of, cyclic_starts, reserves_by_component
+from pypsa_ocd.results.tables import context_of, cyclic_starts, reserves_by_component
 from pypsa_ocd.results.verification.violations import (
     Violation,
     Violations,
@@ -217,7 +217,7 @@ def storage(view: StageView) -> Violations:
     """Check energy balances, set points and levels."""
     hours = view.repeat(view.n.snapshot_weightings[["stores"]]).to_numpy()
     electric, details = electric_buses(view.n, view.case.electric_carriers), view.tables.details
-    starts, edges = cyclic_starts(basis_of(view.solved)), _edges(view)
+    starts, edges = cyclic_starts(context_of(view.solved)), _edges(view)
     for component, attr in LEVEL.items():
         if (level := details.get(f"{component}-{attr}")) is None:
             continue
@@ -244,7 +244,7 @@ def storage(view: StageView) -> Violations:
             yield Violation(f"Set point {variable}_set of {component}", running(missed.abs()))
         yield Violation(f"Level of {component}", running(outside(level, least[names], most[names])))
         short = (scheduled - cube) * bound * np.r_[edges[1:], True][:, None]
-        if not basis_of(view.solved).curtailed:
+        if not context_of(view.solved).curtailed:
             short[:, -1] = np.fmax(short[:, -1], (first - cube[:, -1]) * (cyclic & bound))
         yield Violation(f"Final level of {component}", running(view.frame(short, names)))
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.networks.components import CAPACITY, CYCLIC, LEVEL, active, home_bus
+from pypsa_ocd.data.components import CAPACITY, CYCLIC, LEVEL, active, home_bus
+from pypsa_ocd.data.scenarios.uncertainty import TRIPPED
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.verification.violations import (
     Violation,
@@ -14,7 +15,6 @@ from pypsa_ocd.results.verification.violations import (
     mismatch_allowed,
     outside,
 )
-from pypsa_ocd.scenarios.uncertainty import TRIPPED
 
 # A list of terms: by scenario what each adds up to, and by how much 1 MW can change it.
 Terms = list[tuple[np.ndarray, float]]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.methods.ocd.stopping import FLOW_TOLERANCE
-from pypsa_ocd.results.tables import Solved
+from pypsa_ocd.results.tables import ResultData
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,6 @@ def outside(value: pd.DataFrame, lower: object, upper: object) -> pd.DataFrame:
     return np.maximum(lower - value, value - upper)
 
 
-def mismatch_allowed(solved: Solved) -> float:
+def mismatch_allowed(solved: ResultData) -> float:
     """Return the MW by which two areas may disagree: what `ocd` leaves by default, if it ran."""
     return FLOW_TOLERANCE if solved.converged and solved.method == "ocd" else 0.0

@@ -1,0 +1,189 @@
+"""`clear`: check, choose a method, run, assemble."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+from pypsa_ocd.areas.ties import check_ties
+from pypsa_ocd.data.advice import advise
+from pypsa_ocd.data.case import DEFAULT_VOLL, Case, ExtraFunctionality, area_name, prepare
+from pypsa_ocd.data.scenarios.scenarios import Scenarios
+from pypsa_ocd.data.snapshots import couples_snapshots
+from pypsa_ocd.engine.agent import AreaAgent
+from pypsa_ocd.engine.placement import place_case
+from pypsa_ocd.engine.progress import Observer, Progress, follow
+from pypsa_ocd.engine.running import clear_lanes, connect, warn_about
+from pypsa_ocd.engine.solution import join_outcomes
+from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.extensions.losses.tables import burnt, warn_about_burning
+from pypsa_ocd.methods.central import Central
+from pypsa_ocd.methods.choice import Method, read_method
+from pypsa_ocd.result import Result
+from pypsa_ocd.results.assembly import assemble
+from pypsa_ocd.results.summary import keep_record
+from pypsa_ocd.results.tables import context_of
+
+Extras = ExtraFunctionality | Mapping[Any, ExtraFunctionality] | None
+
+
+def clear(
+    network: pypsa.Network,
+    scenarios: Scenarios | pd.DataFrame | None = None,
+    *,
+    areas: str | pd.Series | None = None,
+    method: str | Method = "auto",
+    snapshots: Sequence[Any] | None = None,
+    voll: float = DEFAULT_VOLL,
+    extra_functionality: Extras = None,
+    client: Any = None,
+    progress: bool | Observer | Progress | None = None,
+    electric_carriers: Iterable[str] = (),
+    record: str | Path | None = None,
+    timeout: float = 60.0,
+    **options: Any,
+) -> Result:
+    """Clear energy and reserves at the least expected cost. No argument is changed.
+
+    Parameters
+    ----------
+    network
+        The grid, with the day-ahead forecasts in `p_max_pu` and bids in the `reserve_*` columns.
+    scenarios
+        `Scenarios`, or a table of availabilities by scenario and generator. None means the
+        network's own `set_scenarios` data, or else a deterministic market.
+    areas
+        A column of `network.buses`, or a Series by bus. The default is the column "area" if
+        there is one, and else a single area.
+    method
+        "auto", "central", "ocd", "newton", or a `Central`, `OCD` or `Newton`.
+    snapshots
+        The snapshots to clear; all by default.
+    voll
+        The cost of shedding load, per MWh. With `math.inf`, none may be shed.
+    extra_functionality
+        A function `f(n, snapshots)` that adds to PyPSA's model before the market does, so that
+        its constraints hold in every stage. Decentralised methods need `{area: f}`.
+    client
+        A `dask.distributed.Client`, over whose workers the work is then spread.
+    progress
+        Whether to show progress; by default on a terminal or in a notebook. A function is
+        called with each iteration's figures instead.
+    electric_carriers
+        Further bus carriers that count as electric.
+    record
+        A file to which every message is written, as a line of JSON.
+    timeout
+        Seconds to wait for a worker when an area has none.
+
+    Other Parameters
+    ----------------
+    security
+        A `Security`: the outages that the grid must survive.
+    risk
+        A `CVaR`. The default is the network's own `set_risk_preference`, or else none.
+    horizon, overlap
+        Clear in windows of `horizon` snapshots, of which the last `overlap` only look ahead. If one
+        fails, the error's `result` holds those before it.
+    commitment
+        "linear" lets a status lie between 0 and 1. With "integer" it is whole, and the result has a
+        `bound` and a `gap`.
+    transmission_losses
+        As in `n.optimize()`: True, or a dict with a "mode". Links with a `resistance` lose too.
+
+    Raises
+    ------
+    InputError
+        For input that cannot be cleared as given.
+    InfeasibleError
+        If no dispatch meets the constraints. It says where, and by how much.
+    """
+    with follow(progress) as watch:
+        watch.phase("checking the inputs")
+        case = prepare(
+            network,
+            scenarios,
+            areas=areas,
+            snapshots=snapshots,
+            voll=voll,
+            electric_carriers=electric_carriers,
+            **options,
+        )
+        advise(case)
+        return clear_case(
+            case,
+            method,
+            extra_functionality,
+            client=client,
+            progress=watch,
+            record=record,
+            timeout=timeout,
+        )
+
+
+def clear_case(
+    case: Case,
+    method: str | Method,
+    extras: Extras = None,
+    *,
+    client: Any = None,
+    progress: Progress | None = None,
+    record: str | Path | None = None,
+    timeout: float = 60.0,
+    as_one: bool = False,
+) -> Result:
+    """Clear a checked case of a whole grid; `as_one` area, whatever the method."""
+    n, settings = case.network, read_method(method)
+    check_ties(n)
+    whole, by_area = _read_extras(extras, case.areas, isinstance(settings, Central))
+    coupled = extras is not None or couples_snapshots(n) or case.rules.risk or case.rules.horizon
+    as_one = (as_one or len(case.areas) == 1 or isinstance(settings, Central)) and not by_area
+    cluster = connect(client, timeout)
+    lanes = place_case(
+        replace(case, extra_functionality=whole) if as_one else case,
+        None if as_one else by_area,
+        settings,
+        bool(coupled),
+        cluster.memories() if cluster else [],
+    )
+    done = clear_lanes(
+        lanes,
+        lambda clearing: clearing.messenger.fetch(AreaAgent.hand_over),
+        settings,
+        progress or Progress(),
+        record,
+        cluster,
+    )
+    clearings = [clearing for clearing, _ in done]
+    warn_about(clearings)
+    outcomes = [join_outcomes(list(chain(*by_workshop)), axis=1) for _, by_workshop in done]
+    runs = [run for clearing in clearings for run in clearing.runs]
+    kept = keep_record(runs, case.uncertainty.probabilities.index, n.snapshots)
+    if (cleared := sum(clearing.cleared for clearing in clearings)) < len(n.snapshots):
+        case = case.during(n.snapshots[:cleared])
+    result = assemble(case, join_outcomes(outcomes, axis=0), kept, customised=extras is not None)
+    warn_about_burning(burnt(case, context_of(result).records), "on branch")
+    return clearings[0].deliver(result)
+
+
+def _read_extras(
+    extras: Extras, areas: list[str], central: bool
+) -> tuple[ExtraFunctionality | None, dict[str, ExtraFunctionality]]:
+    """Return the user's function for the whole grid, or else those by area."""
+    if extras is None or (callable(extras) and (central or len(areas) == 1)):
+        return extras, {}
+    if not isinstance(extras, Mapping) or not all(map(callable, extras.values())):
+        raise InputError(
+            "With several areas, extra_functionality must be given per area, as {area: function}, "
+            "because each area builds only its own model. Or use method='central'."
+        )
+    by_area = {area_name(area): function for area, function in extras.items()}
+    if unknown := set(by_area) - set(areas):
+        raise InputError(
+            f"extra_functionality names area {listed(unknown)}; there are {listed(areas)}."
+        )
+    return (by_area.get(areas[0]), {}) if len(areas) == 1 else (None, by_area)

@@ -1,0 +1,139 @@
+"""From the command line's files and flags to the arguments of `clear` and `split`."""
+
+import re
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+import pypsa_ocd
+from pypsa_ocd.data.components import ASSETS, add_note, quiet, subset
+from pypsa_ocd.data.investment import fix_capacities
+from pypsa_ocd.data.scenarios.scenarios import Scenarios
+from pypsa_ocd.data.settings import check_count
+from pypsa_ocd.errors import InputError, listed
+
+_MANY, _LEAST, _MOST = 10, 100, 2000  # draws: per scenario that is kept, and in all
+_LARGEST = 1e9  # MW; an unlimited size still needs a weight
+_POSITIONS = re.compile(r"(-?\d+)?:(-?\d+)?")
+_BETWEEN_DATES = re.compile(r"\s*(?:\.\.|\sto\s|[/:](?=\s*\d{4}-))\s*")
+_FORMS = "a day (2013-01-15), a range of dates (2013-01-15..2013-01-17), or positions (48:72)"
+
+
+def read_grid(arguments: Namespace) -> tuple[pypsa.Network, pd.Index]:
+    """Return the network, and the snapshots that were asked for."""
+    n = pypsa_ocd.read_network(
+        arguments.network, dayfirst=arguments.dayfirst, encoding=arguments.encoding
+    )
+    return n, n.snapshots if arguments.snapshots is None else pick(n.snapshots, arguments.snapshots)
+
+
+def read_market(arguments: Namespace) -> tuple[pypsa.Network, Scenarios | None, dict[str, Any]]:
+    """Return the network, the scenarios and the keywords."""
+    if arguments.scenarios and arguments.draw is not None:
+        raise InputError("Give a scenario file or --draw, not both.")
+    for flag in ("seed", "error", "generators") if arguments.draw is None else ():
+        if getattr(arguments, flag) is not None:
+            raise InputError(f"--{flag} is for drawn scenarios, so it needs --draw N.")
+    (n, snapshots), areas = read_grid(arguments), arguments.areas
+    if arguments.fix_capacities:
+        fix_capacities(n)
+        add_note(
+            n,
+            "Capacities are the solved network's, and its limits on the whole period are dropped.",
+        )
+    scenarios = _scenarios(arguments, n, snapshots)
+    if arguments.add_bids:
+        n = pypsa_ocd.add_reserve_bids(n)
+    if arguments.schedule_at_expectation and scenarios is not None:
+        n = pypsa_ocd.schedule_at_expectation(n, scenarios, snapshots=snapshots)
+    if areas is not None and areas.isdecimal() and areas not in n.buses:
+        areas = pypsa_ocd.partition(n, int(areas))
+    options = {"voll": arguments.voll, "electric_carriers": arguments.electric_carriers or ()}
+    return n, scenarios, {"areas": areas, "snapshots": snapshots, **options, **_rules(arguments, n)}
+
+
+def _rules(arguments: Namespace, n: pypsa.Network) -> dict[str, Any]:
+    given = _given(arguments, "outages", "corrective", "overload", "penalty")
+    if "outages" in given:
+        given["outages"] = [_outage(text, n) for text in given["outages"]]
+    return {
+        "security": pypsa_ocd.Security(**given) if given or arguments.security else None,
+        "risk": arguments.risk and pypsa_ocd.CVaR(*arguments.risk),
+        **_given(arguments, "horizon", "overlap", "commitment", "transmission_losses"),
+    }
+
+
+def _outage(text: str, n: pypsa.Network) -> str | tuple[str, str]:
+    component, _, name = text.partition(":")
+    return (component, name) if component in ASSETS and text not in n.lines.index else text
+
+
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def draw(arguments: Namespace, n: pypsa.Network, snapshots: pd.Index) -> Scenarios:
+    """Draw scenarios for the chosen snapshots. Strata would overstate CVaR, so risk gets none."""
+    with quiet():
+        part = n if n.has_scenarios else subset(n, snapshots=snapshots)
+    options = _given(arguments, "generators", "error", "seed")
+    count = check_count("--draw", arguments.draw)
+    many = (
+        count if getattr(arguments, "risk", None) else max(min(_MANY * count, _MOST), _LEAST, count)
+    )
+    drawn = Scenarios.from_forecast(part, many, **options)
+    units = n.generators
+    sizes = units.p_nom.mask(
+        units.p_nom_extendable, units[["p_nom", "p_nom_opt"]].max(axis=1).clip(lower=1)
+    )
+    return drawn.stratify(count, (sizes * units.sign).clip(upper=_LARGEST).fillna(0.0))
+
+
+def pick(snapshots: pd.Index, text: str) -> pd.Index:
+    """Return the snapshots that --snapshots names; a range of dates includes its last."""
+    text = text.strip()
+    if positions := _POSITIONS.fullmatch(text):
+        first, end = (int(own) if own else None for own in positions.groups())
+        is_beyond = any(abs(own) > len(snapshots) for own in (first, end) if own is not None)
+        chosen = snapshots[:0] if is_beyond else snapshots[first:end]
+    elif isinstance(snapshots, pd.DatetimeIndex) and re.match(r"\d{4}-\d", text):
+        chosen = _between(snapshots, _BETWEEN_DATES.split(text))
+    else:
+        chosen = snapshots[snapshots.map(str) == text]
+        if chosen.empty and text.isdecimal():
+            chosen = snapshots[int(text) : int(text) + 1]
+    if chosen.empty:
+        raise InputError(
+            f"--snapshots {text} does not lie within the network's {len(snapshots):,} snapshots, "
+            f"from {listed(snapshots[:1])} to {listed(snapshots[-1:])}. Give {_FORMS}."
+        )
+    return chosen
+
+
+def _between(snapshots: pd.DatetimeIndex, ends: list[str]) -> pd.Index:
+    try:
+        first, last = (pd.Period(end) for end in (ends * 2 if len(ends) == 1 else ends))
+    except ValueError:
+        raise InputError(f"--snapshots cannot read {listed(ends)}. Give {_FORMS}.") from None
+    if first.end_time < snapshots.min() or last.start_time > snapshots.max():
+        return snapshots[:0]
+    return snapshots[(snapshots >= first.start_time) & (snapshots <= last.end_time)]
+
+
+def _scenarios(arguments: Namespace, n: pypsa.Network, snapshots: pd.Index) -> Scenarios | None:
+    if arguments.draw is not None:
+        scenarios = draw(arguments, n, snapshots)
+        add_note(
+            n, "The scenarios are drawn around the forecast, from assumed errors and not from data."
+        )
+    elif arguments.scenarios:
+        spelling = {name: getattr(arguments, name) for name in ("sheet", "dayfirst", "encoding")}
+        scenarios = pypsa_ocd.read_scenarios(arguments.scenarios, **spelling)
+    elif arguments.schedule_at_expectation or arguments.reduce is not None:
+        flag = "--reduce" if arguments.reduce is not None else "--schedule-at-expectation"
+        raise InputError(f"{flag} needs scenarios: give a file, or --draw N.")
+    else:
+        return None
+    return scenarios if arguments.reduce is None else scenarios.reduce(arguments.reduce)

@@ -1,0 +1,147 @@
+"""A case: a private, checked copy of everything that defines one market."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import pandas as pd
+import pypsa
+
+from pypsa_ocd.data.checks import check_components, check_impedances, check_kind
+from pypsa_ocd.data.components import quiet, subset
+from pypsa_ocd.data.investment import warn_about_cut
+from pypsa_ocd.data.options import Rules
+from pypsa_ocd.data.physics import unify_carriers
+from pypsa_ocd.data.scenarios.native import split_native
+from pypsa_ocd.data.scenarios.scenarios import Scenarios
+from pypsa_ocd.data.scenarios.uncertainty import Uncertainty, align
+from pypsa_ocd.data.settings import check_voll
+from pypsa_ocd.data.snapshots import carry_history, select_snapshots
+from pypsa_ocd.data.variant import Variant
+from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.extensions.horizon.settings import Window
+from pypsa_ocd.extensions.risk.settings import own_preference
+
+ExtraFunctionality = Callable[[pypsa.Network, pd.Index], None]
+WHOLE_SYSTEM = "system"  # the name of the only area, where the user names none
+DEFAULT_VOLL = 1000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """The market of a whole grid as one, or the markets of the areas in `apart`, each for itself.
+
+    `network` holds the day-ahead data, with each bus's area in `buses.area`. A network of some
+    areas also holds their ties, and the far ends as bare buses of the neighbours.
+    """
+
+    network: pypsa.Network
+    uncertainty: Uncertainty
+    voll: float = DEFAULT_VOLL
+    electric_carriers: tuple[str, ...] = ()
+    apart: tuple[str, ...] = ()
+    extra_functionality: ExtraFunctionality | None = None
+    design: Variant = field(default_factory=Variant)
+    rules: Rules = field(default_factory=Rules)
+    window: Window | None = None
+
+    @property
+    def areas(self) -> list[str]:
+        """The areas whose buses this case clears."""
+        return list(self.apart) or sorted(self.network.buses.area.unique())
+
+    @property
+    def area(self) -> str | None:
+        """The area whose own case this is, if it is one area's."""
+        return self.apart[0] if len(self.apart) == 1 else None
+
+    def during(self, snapshots: pd.Index) -> Self:
+        """Keep some of the snapshots."""
+        network = subset(self.network, snapshots=snapshots)
+        return replace(self, network=network, uncertainty=self.uncertainty.within(network))
+
+
+def prepare(
+    network: pypsa.Network,
+    scenarios: Scenarios | pd.DataFrame | None = None,
+    *,
+    areas: str | pd.Series | None = None,
+    snapshots: Sequence[Any] | None = None,
+    voll: float = DEFAULT_VOLL,
+    electric_carriers: Iterable[str] = (),
+    **options: Any,
+) -> Case:
+    """Check a user's inputs, and copy them into a case. The `options` are its `Rules`."""
+    check_kind(network)
+    check_voll(voll)
+    rules = Rules.of(options)
+    rules = replace(rules, risk=own_preference(network, rules.risk))
+    chosen = select_snapshots(network, snapshots)
+    warn_about_cut(network, chosen)
+    with quiet():
+        n, uncertainty = _day_ahead_and_uncertainty(network, scenarios, chosen)
+        check_components(n)
+        n.buses["area"] = bus_areas(n, areas)
+        try:
+            n.calculate_dependent_values()
+        except ValueError as error:
+            raise InputError(str(error)) from error
+    unify_carriers(n)
+    check_impedances(n)
+    rules.check(n, len(uncertainty))
+    carriers = [electric_carriers] if isinstance(electric_carriers, str) else electric_carriers
+    return Case(n, uncertainty, float(voll), tuple(carriers), rules=rules)
+
+
+def bus_areas(n: pypsa.Network, areas: str | pd.Series | None) -> pd.Series:
+    """Return each bus's area as text, like every other name in PyPSA."""
+    if areas is None and "area" not in n.buses:
+        return pd.Series(WHOLE_SYSTEM, n.buses.index)
+    if areas is None or isinstance(areas, str):
+        column = "area" if areas is None else areas
+        if column not in n.buses:
+            raise InputError(
+                f"'{column}' is no column of network.buses, which has "
+                f"{', '.join(n.buses.columns)}. "
+                "Name one (areas=, --areas), or cut the grid (partition(), --areas N)."
+            )
+        by_bus = n.buses[column]
+    elif isinstance(areas, pd.Series | dict):
+        by_bus = pd.Series(areas).rename(index=str)
+        if by_bus.index.has_duplicates:
+            twice = by_bus.index[by_bus.index.duplicated()]
+            raise InputError(f"areas names bus {listed(twice)} more than once.")
+        by_bus = by_bus.reindex(n.buses.index)
+    else:
+        raise InputError(
+            f"areas must be a column of network.buses or a Series by bus, not {areas!r}. "
+            "partition(network, k) makes such a Series."
+        )
+    names = by_bus.astype(object).map(area_name)
+    if (names == "").any():
+        raise InputError(f"Bus {listed(names.index[names == ''])} has no area. Give each bus one.")
+    return names.astype(object)
+
+
+def area_name(label: Any) -> str:
+    """Spell an area's label; 1.0, as a column with gaps holds it, is area "1"."""
+    if pd.isna(label):
+        return ""
+    return (
+        str(int(label)) if isinstance(label, float) and label.is_integer() else str(label).strip()
+    )
+
+
+def _day_ahead_and_uncertainty(
+    network: pypsa.Network, scenarios: Scenarios | pd.DataFrame | None, snapshots: pd.Index
+) -> tuple[pypsa.Network, Uncertainty]:
+    if not network.has_scenarios:
+        n = subset(network, snapshots=snapshots)
+        carry_history(network, n)
+        return n, align(n, scenarios)
+    if scenarios is not None:
+        raise InputError(
+            "The network has its own set_scenarios data, and scenarios were given as well. "
+            "Give no scenarios, or a network without them."
+        )
+    return split_native(network, snapshots)

@@ -1,0 +1,112 @@
+"""The grid's physics as tables: flow laws, islands, voltage limits and electric buses."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import pypsa
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pypsa_ocd.data.components import PASSIVE, active
+
+ELECTRIC_CARRIERS = ("AC", "DC", "electricity", "low voltage", "battery")
+BRANCH_INDEX = ["component", "name"]
+
+
+def dc_links(n: pypsa.Network) -> pd.DataFrame:
+    """Return the active Links that are lines of a DC grid."""
+    links = active(n, "Link")
+    if "resistance" not in links:
+        return links.iloc[:0].assign(resistance=np.nan)
+    dc = n.buses.index[n.buses.carrier == "DC"]
+    return links[links.resistance.notna() & links.bus0.isin(dc) & links.bus1.isin(dc)]
+
+
+def flow_laws(n: pypsa.Network) -> pd.DataFrame:
+    """Return `bus0`, `bus1` and `impedance` of each branch that obeys a flow law.
+
+    The impedance is per unit on 1 MVA. As in PyPSA, it is the reactance between buses of
+    carrier "AC" and the resistance between any others. Dependent values must be calculated.
+    """
+    parts = []
+    for component in PASSIVE:
+        branches, impedance, is_open = _passive(n, component)
+        parts.append((component, branches[~is_open], impedance[~is_open]))
+    links = dc_links(n)
+    v_nom = n.buses.v_nom.to_numpy()[n.buses.index.get_indexer(links.bus0)]
+    parts.append(("Link", links, links.resistance.to_numpy(float) / v_nom**2))
+    components, tables, impedances = zip(*parts, strict=True)
+    levels = [
+        np.repeat(components, list(map(len, tables))),
+        np.concatenate([t.index for t in tables]),
+    ]
+    ends = {end: np.concatenate([t[end] for t in tables]) for end in ("bus0", "bus1")}
+    return pd.DataFrame(
+        ends | {"impedance": np.concatenate(impedances)},
+        pd.MultiIndex.from_arrays(levels, names=BRANCH_INDEX),
+    )
+
+
+def open_branches(n: pypsa.Network) -> dict[str, pd.Index]:
+    """Return, by component that has any, the active branches that carry nothing.
+
+    Their impedance is infinite, as PyPSA makes that of a standard type without circuits.
+    """
+    found = {component: _passive(n, component) for component in PASSIVE}
+    return {c: own.index[is_open] for c, (own, _, is_open) in found.items() if is_open.any()}
+
+
+def _passive(n: pypsa.Network, component: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """Return the active branches, their impedances, and which are open."""
+    own = active(n, component)
+    is_ac = n.buses.carrier.to_numpy()[n.buses.index.get_indexer(own.bus0)] == "AC"
+    impedance = np.where(is_ac, own.x_pu_eff.to_numpy(float), own.r_pu_eff.to_numpy(float))
+    no_circuits = (own.num_parallel.to_numpy() == 0) & (own.type.to_numpy() != "")
+    stated = np.where(is_ac, own.x.to_numpy(float), own.r.to_numpy(float))
+    return own, impedance, no_circuits | np.isposinf(stated)
+
+
+def adjacency(buses: pd.Index, branches: pd.DataFrame) -> sparse.csr_array:
+    """Count the branches between each pair of buses."""
+    ends = buses.get_indexer(branches.bus0), buses.get_indexer(branches.bus1)
+    graph = sparse.csr_array((np.ones(len(branches)), ends), shape=(len(buses), len(buses)))
+    return graph + graph.T
+
+
+def islands(buses: pd.Index, branches: pd.DataFrame) -> pd.Series:
+    """Label each bus with the connected part that the branches put it in."""
+    return pd.Series(connected_components(adjacency(buses, branches))[1], buses)
+
+
+def voltage_limits(n: pypsa.Network) -> pd.DataFrame:
+    """Return each bus's `lower` and `upper` limit on its potential; only DC buses have any."""
+    buses = n.buses
+    is_dc = buses.carrier == "DC"
+    return pd.DataFrame(
+        {
+            "lower": buses.v_mag_pu_min.where(is_dc & (buses.v_mag_pu_min > 0), -np.inf),
+            "upper": buses.v_mag_pu_max.where(is_dc & buses.v_mag_pu_max.notna(), np.inf),
+        }
+    )
+
+
+def nominal_potential(n: pypsa.Network) -> pd.Series:
+    """Return each bus's potential at rest: 1 per unit at a DC bus, else an angle of 0."""
+    return (n.buses.carrier == "DC").astype(float)
+
+
+def electric_buses(n: pypsa.Network, carriers: Iterable[str] = ()) -> pd.Index:
+    """Return the buses that have a line attached or an electric carrier."""
+    ends = [n.c[c].static[end].to_numpy() for c in PASSIVE for end in ("bus0", "bus1")]
+    by_carrier = n.buses.carrier.isin([*ELECTRIC_CARRIERS, *carriers])
+    return n.buses.index[by_carrier | n.buses.index.isin(np.concatenate(ends))]
+
+
+def unify_carriers(n: pypsa.Network) -> None:
+    """Give buses joined by lines the carrier of the first, from which PyPSA takes their law.
+
+    An area sees only part of such a group, so the choice is made once, on the whole grid.
+    """
+    lines = pd.concat([active(n, component)[["bus0", "bus1"]] for component in PASSIVE])
+    n.buses["carrier"] = n.buses.carrier.groupby(islands(n.buses.index, lines)).transform("first")

@@ -1,0 +1,146 @@
+"""PyPSA's own `set_scenarios` data, split into a day-ahead network and its uncertainty."""
+
+import numpy as np
+import pandas as pd
+import pypsa
+import xarray as xr
+
+from pypsa_ocd.data.bids import BID_ATTRS
+from pypsa_ocd.data.components import ASSETS, series, subset
+from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, Uncertainty
+from pypsa_ocd.errors import InputError, listed
+
+# These fix the grid's equations, of which PyPSA itself reads the first scenario's only.
+_SAME_IN_ALL = {
+    "Bus": {"v_nom", "v_mag_pu_min", "v_mag_pu_max", "carrier"},
+    "Line": {"x", "r", "type", "length", "num_parallel"},
+    "Transformer": {"x", "r", "g", "b", "type", "num_parallel", "tap_ratio", "tap_position"},
+    "Link": {"resistance"},
+}
+_CAPACITY_LIMITS = (
+    "tech_capacity_expansion_limit",
+    "transmission_volume_expansion_limit",
+    "transmission_expansion_cost_limit",
+)
+
+
+def split_native(n: pypsa.Network, snapshots: pd.Index) -> tuple[pypsa.Network, Uncertainty]:
+    """Return the expectation of a stochastic network, and what differs between its scenarios."""
+    probabilities = n.scenario_weightings.weight.rename("probability").astype(float)
+    if (probabilities < 0).any():
+        raise InputError(f"The probability of scenario '{probabilities.idxmin()}' is negative.")
+    probabilities /= probabilities.sum()
+    mean = subset(n, snapshots=snapshots, scenario=n.scenarios[0])
+    data = {}
+    for component in (*ASSETS, "Bus", "Carrier", "GlobalConstraint"):
+        for attr in _inputs(n, component):
+            values = _by_scenario(n, mean, component, attr)
+            if values is not None:
+                data[component, attr] = values
+    _check_capacity_limits(mean, data)
+    sizes = data.pop(("Generator", "p_nom"), None)
+    Uncertainty(probabilities, data).write(mean, probabilities.to_numpy())
+    if sizes is not None:
+        _move_sizes_into_availability(mean, Uncertainty(probabilities, data), sizes, data)
+    # A bid is made once, so its expectation is all that counts.
+    return mean, Uncertainty(
+        probabilities, {k: v for k, v in data.items() if k[1] not in BID_ATTRS}
+    )
+
+
+def join_native(n: pypsa.Network, uncertainty: Uncertainty) -> None:
+    """Turn `n` into a stochastic network: the day-ahead data, followed by each scenario's.
+
+    Availability and demand are left out, because the market applies them itself. The
+    day-ahead stage weighs one half, so whatever is paid once costs its expectation.
+    """
+    weights = np.r_[1, uncertainty.probabilities.clip(lower=np.finfo(float).eps)] / 2
+    stages = pd.Index(map(str, range(len(weights))), name="scenario")
+    data = {
+        key: (values, series(n, *key)[values.indexes["name"]].to_numpy())
+        for key, values in uncertainty.native.items()
+    }
+    n.set_scenarios(pd.Series(weights, stages))
+    for (component, attr), (values, day_ahead) in data.items():
+        c = n.c[component]
+        columns = pd.MultiIndex.from_product([stages, values.indexes["name"]])
+        if "snapshot" in values.dims:
+            stacked = np.dstack([day_ahead, values]).transpose(0, 2, 1)
+            c.dynamic[attr].loc[:, columns] = stacked.reshape(len(stacked), -1)
+        else:
+            c.static.loc[columns, attr] = np.c_[day_ahead[0], values].T.ravel()
+
+
+def _inputs(n: pypsa.Network, component: str) -> list[str]:
+    c = n.c[component]
+    if c.static.empty:
+        return []
+    if component == "Bus":
+        return sorted(_SAME_IN_ALL["Bus"])
+    if component == "Carrier":
+        return list(c.static.select_dtypes("number"))
+    declared = c.defaults.index[c.defaults.status.str.startswith("Input")]
+    wanted = declared.union([*BID_ATTRS, "resistance"]).difference(["control", "weight"])
+    return [attr for attr in wanted if attr in c.static or attr in c.dynamic]
+
+
+def _by_scenario(
+    n: pypsa.Network, first: pypsa.Network, component: str, attr: str
+) -> xr.DataArray | None:
+    """Return an attribute for the assets on which it differs between scenarios, if any."""
+    c, names = n.c[component], first.c[component].static.index
+    order = pd.MultiIndex.from_product([n.scenarios, names])
+    timed = attr in c.dynamic and not c.dynamic[attr].empty
+    table = series(n, component, attr).loc[first.snapshots, order] if timed else None
+    flat = c.static[attr].reindex(order) if table is None else table
+    values = flat.to_numpy().reshape(-1, len(n.scenarios), len(names)).transpose(0, 2, 1)
+    same = (values == values[..., :1]) | (pd.isna(values) & pd.isna(values[..., :1]))
+    differs = ~same.all(axis=(0, 2))
+    if not differs.any():
+        return None
+    if values.dtype.kind != "f" or attr in _SAME_IN_ALL.get(component, ()):
+        raise InputError(
+            f"The {attr} of {component} {listed(names[differs])} differs between scenarios, "
+            "which is not supported. Give it one value."
+        )
+    array = xr.DataArray(
+        values[:, differs],
+        {"snapshot": first.snapshots[: len(values)], "name": names[differs]},
+        ("snapshot", "name", "scenario"),
+    )
+    return array if timed else array.isel(snapshot=0, drop=True)
+
+
+def _check_capacity_limits(n: pypsa.Network, data: dict[tuple[str, str], xr.DataArray]) -> None:
+    limits = n.global_constraints.query("type in @_CAPACITY_LIMITS").index
+    constants = data.get(("GlobalConstraint", "constant"))
+    if constants is not None and (odd := limits.intersection(constants.indexes["name"])).size:
+        raise InputError(
+            f"The constant of GlobalConstraint {listed(odd)} differs between scenarios, but "
+            "capacities are decided once. Give it the tightest value."
+        )
+
+
+def _move_sizes_into_availability(
+    n: pypsa.Network,
+    uncertainty: Uncertainty,
+    sizes: xr.DataArray,
+    data: dict[tuple[str, str], xr.DataArray],
+) -> None:
+    """Express a fixed `p_nom` that differs between scenarios as availability of its mean."""
+    probabilities = uncertainty.probabilities
+    fixed = sizes.isel(name=~n.generators.p_nom_extendable[sizes.indexes["name"]].to_numpy())
+    resized = fixed.indexes["name"]
+    Uncertainty(probabilities, {("Generator", "p_nom"): fixed}).write(n, probabilities.to_numpy())
+    names = uncertainty.names(AVAILABILITY).union(resized, sort=False)
+    if names.empty:
+        return
+    share = np.ones((len(names), len(probabilities)))
+    share[names.get_indexer(resized)] = fixed / n.generators.p_nom[resized].to_numpy()[:, None]
+    data[AVAILABILITY] = xr.DataArray(
+        uncertainty.values(n, *AVAILABILITY, names) * share,
+        {"snapshot": n.snapshots, "name": names},
+        ("snapshot", "name", "scenario"),
+    )
+    availability = Uncertainty(probabilities, {AVAILABILITY: data[AVAILABILITY]})
+    availability.write(n, probabilities.to_numpy())

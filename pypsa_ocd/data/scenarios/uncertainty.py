@@ -1,0 +1,201 @@
+"""Scenarios aligned with one network: every attribute that differs in real time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pypsa
+import xarray as xr
+
+from pypsa_ocd.data.components import STORAGE, assign, full_copy, match_names, series, subset
+from pypsa_ocd.data.physics import dc_links
+from pypsa_ocd.data.scenarios.day_numbers import are_day_numbers, from_day_numbers
+from pypsa_ocd.data.scenarios.scenarios import Scenarios, as_scenarios, sorted_for
+from pypsa_ocd.data.snapshots import select_snapshots
+from pypsa_ocd.errors import InputError, listed
+
+AVAILABILITY = ("Generator", "p_max_pu")
+DEMAND = ("Load", "p_set")
+TRIPPED = "tripped"  # no attribute of PyPSA's: it is 1 in the scenarios in which a unit is out
+CAN_TRIP = ("Generator", *STORAGE, "Link")
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Probabilities by scenario, and the values of what differs between scenarios.
+
+    `data` maps (component, attribute) to an array over (snapshot, name, scenario), or over
+    (name, scenario) for values that hold in every snapshot. A deterministic market has no
+    scenarios.
+    """
+
+    probabilities: pd.Series = field(
+        default_factory=lambda: pd.Series([], pd.Index([], name="scenario"), float)
+    )
+    data: Mapping[tuple[str, str], xr.DataArray] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.probabilities)
+
+    @property
+    def native(self) -> dict[tuple[str, str], xr.DataArray]:
+        """The data that PyPSA must build into its model; the market applies the rest itself."""
+        own = AVAILABILITY, DEMAND
+        return {k: v for k, v in self.data.items() if k not in own and k[1] != TRIPPED}
+
+    def names(self, key: tuple[str, str]) -> pd.Index:
+        """Return the assets for which an attribute is uncertain."""
+        return self.data[key].indexes["name"] if key in self.data else pd.Index([], dtype=object)
+
+    def values(self, n: pypsa.Network, component: str, attr: str, names: pd.Index) -> np.ndarray:
+        """Return real-time values by (snapshot, name, scenario); one scenario if all agree."""
+        values = series(n, component, attr)[names].to_numpy()[..., None]
+        position = self.names((component, attr)).get_indexer(names)
+        if (position < 0).all():
+            return values
+        values = np.repeat(values, len(self), axis=-1)
+        uncertain = self.data[component, attr].to_numpy()
+        values[:, position >= 0] = uncertain[..., position[position >= 0], :]
+        return values
+
+    def within(self, n: pypsa.Network) -> Self:
+        """Keep what concerns the assets and snapshots of a part of the network."""
+        data = {}
+        for (component, attr), values in self.data.items():
+            own = values.indexes["name"].isin(n.c[component].static.index)
+            if own.any():
+                when = {"snapshot": n.snapshots} if "snapshot" in values.dims else {}
+                data[component, attr] = values.isel(name=own).sel(when)
+        return type(self)(self.probabilities, data)
+
+    def write(self, n: pypsa.Network, weights: np.ndarray) -> None:
+        """Set the uncertain attributes of `n` to a weighted mean of the scenarios."""
+        for (component, attr), values in self.data.items():
+            if attr != TRIPPED:
+                mean = values.dot(xr.DataArray(weights, dims="scenario"))
+                assign(n, component, attr, mean.to_pandas())
+
+
+def align(n: pypsa.Network, scenarios: Scenarios | pd.DataFrame | None) -> Uncertainty:
+    """Check a user's scenarios against a network, and lay them out for its snapshots."""
+    if scenarios is None:
+        return Uncertainty()
+    scenarios = sorted_for(as_scenarios(scenarios), n)
+    probabilities = scenarios.probabilities / scenarios.probabilities.sum()
+    data = {}
+    for key, table in ((AVAILABILITY, scenarios.generators), (DEMAND, scenarios.loads)):
+        if table is not None and not table.empty:
+            table = table.set_axis(_match_columns(n, key[0], table.columns), axis=1)
+            data[key] = _as_array(table, probabilities.index, n.snapshots)
+    if AVAILABILITY in data:
+        data[AVAILABILITY] = data[AVAILABILITY].clip(0, 1)
+    return Uncertainty(probabilities, data | _trips(n, scenarios))
+
+
+def schedule_at_expectation(
+    network: pypsa.Network,
+    scenarios: Scenarios | pd.DataFrame,
+    *,
+    snapshots: Sequence[Any] | None = None,
+) -> pypsa.Network:
+    """Return a copy whose uncertain generators are scheduled at their mean, as in the paper.
+
+    Their `p_min_pu` and `p_max_pu` both become the expected availability, in the given
+    `snapshots` or in all.
+    """
+    if network.has_scenarios:
+        raise InputError("schedule_at_expectation() takes a network without set_scenarios data.")
+    chosen = select_snapshots(network, snapshots)
+    is_whole = len(chosen) == len(network.snapshots)
+    uncertainty = align(network if is_whole else subset(network, snapshots=chosen), scenarios)
+    copy = full_copy(network)
+    if AVAILABILITY in uncertainty.data:
+        weights = xr.DataArray(uncertainty.probabilities.to_numpy(), dims="scenario")
+        mean = uncertainty.data[AVAILABILITY].dot(weights)
+        for attr in ("p_min_pu", "p_max_pu"):
+            values = mean.to_pandas()
+            if not is_whole:
+                values = series(copy, "Generator", attr)[mean.indexes["name"]]
+                values.loc[chosen] = np.broadcast_to(mean, (len(chosen), values.shape[1]))
+            assign(copy, "Generator", attr, values)
+    return copy
+
+
+def _trips(n: pypsa.Network, scenarios: Scenarios) -> dict[tuple[str, str], xr.DataArray]:
+    tables: dict[str, dict[str, np.ndarray]] = {}
+    for scenario, units in scenarios.outages.items():
+        for component, name in units:
+            subject = f"Scenario '{scenario}' trips {component} '{name}'"
+            if component not in CAN_TRIP or (component == "Link" and name in dc_links(n).index):
+                raise InputError(
+                    f"{subject}, but only a Generator, StorageUnit, Store or a Link without a flow "
+                    "law can trip. Outages of the grid belong in Security(outages=...)."
+                )
+            if name not in (known := n.c[component].static.index):
+                raise InputError(
+                    f"{subject}, which does not exist. There is {listed(known) or 'none'}."
+                )
+            gone = tables.setdefault(component, {}).setdefault(name, np.zeros(len(scenarios)))
+            gone[scenarios.probabilities.index.get_loc(scenario)] = 1.0
+    return {
+        (component, TRIPPED): xr.DataArray(
+            list(units.values()), {"name": pd.Index(units, dtype=object)}, ("name", "scenario")
+        )
+        for component, units in tables.items()
+    }
+
+
+def _match_columns(n: pypsa.Network, component: str, columns: pd.Index) -> pd.Index:
+    """Return the assets that columns name; in another letter case too, if that is unambiguous."""
+    known = n.c[component].static.index
+    columns = match_names(columns, known)
+    if not (unknown := columns[~columns.isin(known)]).empty:
+        hint = (
+            " Give loads as Scenarios(loads=...), or in a file as 'load: NAME'."
+            if unknown.isin(n.loads.index).any()
+            else ""
+        )
+        raise InputError(
+            f"The scenarios have a column {listed(unknown)}, but the network has no "
+            f"{component.lower()} of that name. It has {listed(known) or 'none'}.{hint}"
+        )
+    return columns
+
+
+def _as_array(table: pd.DataFrame, scenarios: pd.Index, snapshots: pd.Index) -> xr.DataArray:
+    names = {"name": table.columns.astype(object)}
+    if table.index.nlevels == 1:
+        return xr.DataArray(table.loc[scenarios].to_numpy().T, names, ("name", "scenario"))
+    rows = table.index.set_levels(_like(table.index.levels[1], snapshots), level=1)
+    wanted = pd.MultiIndex.from_product([scenarios, snapshots])
+    position = rows.get_indexer(wanted)
+    if (position < 0).any():
+        scenario, snapshot = wanted[position < 0][0]
+        raise InputError(
+            f"Scenario '{scenario}' has missing values: no row for snapshot '{snapshot}'. The "
+            f"scenarios cover {listed(table.index.unique('snapshot'))}."
+        )
+    values = table.to_numpy()[position].reshape(len(scenarios), len(snapshots), -1)
+    return xr.DataArray(
+        values.transpose(1, 2, 0),
+        {"snapshot": snapshots, **names},
+        ("snapshot", "name", "scenario"),
+    )
+
+
+def _like(labels: pd.Index, snapshots: pd.Index) -> pd.Index:
+    """Give snapshot labels the type of the network's, where they spell the same."""
+    if labels.isin(snapshots).any():
+        return labels
+    if isinstance(snapshots, pd.DatetimeIndex) and are_day_numbers(labels):
+        return from_day_numbers(labels)
+    position = snapshots.map(str).get_indexer(labels.map(str))
+    if (position >= 0).any():
+        matched = [snapshots[i] if i >= 0 else own for i, own in zip(position, labels, strict=True)]
+        return pd.Index(matched)
+    if isinstance(snapshots, pd.DatetimeIndex) and pd.api.types.is_string_dtype(labels):
+        dates = pd.to_datetime(labels, format="ISO8601", errors="coerce")
+        return labels if dates.hasnans or dates.has_duplicates else dates
+    return labels

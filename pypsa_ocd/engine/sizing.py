@@ -1,0 +1,182 @@
+"""The memory that a market will need, from the areas' terms and before anything is built."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pypsa_ocd.areas.terms import AreaTerms
+from pypsa_ocd.data.size import AreaSize
+from pypsa_ocd.errors import listed
+from pypsa_ocd.methods.choice import Method
+from pypsa_ocd.methods.newton import Admit, Newton
+from pypsa_ocd.optim.ipm.messages import FactorisationCost
+from pypsa_ocd.optim.linalg.layout import SlotLayout
+from pypsa_ocd.optim.linalg.structure import SchurStructure, ShardId, ShardStructure
+from pypsa_ocd.runtime.memory import gibibytes
+from pypsa_ocd.runtime.threads import cores
+
+# Bytes per variable: the model with Clarabel's factors or with newton's sparse ones, and the
+# tables of the result. docs/limits.md has the measurements.
+_CLARABEL, _NEWTON, _RESULT = 2500, 1100, 50
+_PLANNED = 12  # snapshots; the border system of a longer market is scaled from so many
+_QUICK = 1e10  # operations that take a fraction of a second
+_HOW = {
+    "scenarios": "the scenarios to {:,} (Scenarios.reduce, --reduce)",
+    "snapshots": "the snapshots to {:,} (snapshots=, --snapshots)",
+    "horizon": "what is solved at once, by rolling in windows of {:,} (horizon=, --horizon)",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemSize:
+    """What sets a market's memory. `quantities` numbers each area's in one snapshot."""
+
+    sizes: Mapping[str, AreaSize]
+    quantities: Mapping[str, np.ndarray]
+    snapshots: int
+    scenarios: int
+    coupled: bool
+    horizon: int | None = None
+    can_roll: bool = False
+
+    @classmethod
+    def of(cls, terms: Mapping[str, AreaTerms]) -> Self:
+        """Read the areas' terms."""
+        numbers: dict[tuple[object, int], int] = {}
+        quantities = {
+            area: np.array(
+                [
+                    numbers.setdefault((tie, kind), len(numbers))
+                    for tie, facts in own.ties.items()
+                    if tie[1] == facts["lead"]
+                    for kind in range(1 if np.isnan(facts["impedance"]) else 2)
+                ],
+                int,
+            )
+            for area, own in terms.items()
+        }
+        market = next(iter(terms.values())).market
+        return cls(
+            {area: own.size for area, own in terms.items()},
+            quantities,
+            len(market["snapshots"]),
+            len(market["scenarios"]),
+            any(own.coupled for own in terms.values()),
+            next(iter(terms.values())).rules.horizon,
+            all(own.can_roll for own in terms.values()),
+        )
+
+    @property
+    def together(self) -> int:
+        """The number of snapshots that are solved at once."""
+        return min(self.snapshots, self.horizon or self.snapshots) if self.coupled else 1
+
+    @property
+    def variables(self) -> int:
+        """The number of variables that are solved at once."""
+        return (
+            sum(own.variables for own in self.sizes.values()) * (self.scenarios + 1) * self.together
+        )
+
+    def need(self, method: Method) -> float:
+        """Return the bytes that a method takes with all areas in one process."""
+        results = self.variables * _RESULT * self.snapshots / self.together
+        if not isinstance(method, Newton):
+            return results + self.variables * _CLARABEL
+        length = min(self.together, _PLANNED)
+        layouts = {area: self._layout(area, length) for area in self.sizes}
+        numbers = sum(
+            length * own.rank * (own.rank + own.positions().shape[1]) for own in layouts.values()
+        )
+        count = max(own.max(initial=-1) for own in self.quantities.values()) + 1
+        footprints = {}
+        for area, own in layouts.items():
+            keys = (self.quantities[area] + count * np.arange(length)[:, None]).ravel()
+            footprints[ShardId(0, area)] = ShardStructure(own, (keys, keys[: own.quantities[1]]))
+        plan = SchurStructure(footprints).plan(tries=1)
+        dense = (numbers + plan.stored) * self.together / length + plan.passing(cores())
+        return results + self.variables * _NEWTON + 8 * dense
+
+    def misfit_on(
+        self, hosts: Sequence[tuple[Sequence[str], int]], method: Method, can_cut: bool
+    ) -> str | None:
+        """Do as `misfit`, for hosts with their areas and free bytes.
+
+        Where the market is cut, each host takes an equal part. Elsewhere the border system is
+        left out, until it has been planned.
+        """
+        if len(hosts) == 1:
+            return self.misfit(method, hosts[0][1])
+        if can_cut and isinstance(method, Newton):
+            found = self.misfit(method, len(hosts) * min(free for _, free in hosts))
+            return found and f"on {len(hosts)} workers, {found}"
+        for areas, free in (own for own in hosts if own[0]):
+            sizes, quantities = (
+                {a: self.sizes[a] for a in areas},
+                {a: np.zeros(0, int) for a in areas},
+            )
+            if found := replace(self, sizes=sizes, quantities=quantities).misfit(method, free):
+                return f"on the worker of area {listed(areas)}, {found}"
+        return None
+
+    def misfit(self, method: Method, free: int) -> str | None:
+        """Say how much a method would need, and what would fit, if the market does not."""
+        if (needed := self.need(method)) <= free:
+            return None
+        fits = []
+        counts = {"scenarios": self.scenarios, "snapshots": self.snapshots}
+        for name, given in (counts | {"horizon": self.together * self.can_roll}).items():
+
+            def too_many(count: int, name: str = name) -> bool:
+                return replace(self, **{name: count}).need(method) > free  # type: ignore[arg-type]
+
+            if most := bisect_left(range(1, given), True, key=too_many):
+                fits.append(_HOW[name].format(most))
+        why = ", which storage, ramps or other limits couple," if self.together > 1 else ""
+        advice = ", or ".join(fits) or "the size of the grid by clustering it"
+        return (
+            f"{self.snapshots:,} snapshots{why} and {self.scenarios:,} scenarios need about "
+            f"{gibibytes(needed)}, and {gibibytes(free)} are free. Reduce {advice}"
+        )
+
+    def _layout(self, area: str, length: int) -> SlotLayout:
+        """Return an area's layout, with each link joining a snapshot to the next."""
+        size, count = self.sizes[area], len(self.quantities[area])
+        time, slots = np.arange(length)[:, None], []
+        for links in size.links if self.scenarios else (size.links[0], 0):
+            ahead = np.where(
+                time < length - 1, count * length + time * links + np.arange(links), -1
+            )
+            slots.append(np.c_[time * count + np.arange(count), ahead, np.roll(ahead, 1, axis=0)])
+        return SlotLayout(
+            (count * length, count * length * (self.scenarios > 0)),
+            (size.links[0] * (length - 1), size.links[1] * (length - 1) * (self.scenarios > 0)),
+            slots[0],
+            slots[1] if self.scenarios else slots[1][:, :0],
+            size.linking if self.scenarios else 0,
+            self.scenarios,
+        )
+
+
+class TooLargeError(Exception):
+    """The border system of `newton` turned out too large, once the market was built."""
+
+
+def admission(operations: float, free_bytes: Callable[[], list[int]]) -> Admit:
+    """Return what refuses a border system beyond a host's memory, or beyond so many operations."""
+
+    def admit(plans: Sequence[FactorisationCost]) -> None:
+        subject, where = "The border system of 'newton' would", " on a worker" * (len(plans) > 1)
+        for plan, free in zip(plans, free_bytes(), strict=True):
+            if plan.memory > free:
+                needed = gibibytes(plan.memory)
+                raise TooLargeError(
+                    f"{subject} need {needed}{where}, and {gibibytes(free)} are free"
+                )
+        if plans[0].work > max(operations, _QUICK):
+            raise TooLargeError(f"{subject} take {plans[0].work:.0e} operations a step")
+
+    return admit

@@ -1,0 +1,268 @@
+"""A market's solution as labelled tables, and the joining of such tables from several parts."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, read_bids
+from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.components import ASSETS, CAPACITY
+from pypsa_ocd.data.physics import nominal_potential
+from pypsa_ocd.extensions.losses.rows import loss_findings
+from pypsa_ocd.extensions.security.records import BINDING, OUTAGE
+from pypsa_ocd.model.conventions import BALANCE, global_constraint
+from pypsa_ocd.model.flows import POTENTIAL
+from pypsa_ocd.model.formulation import Market
+from pypsa_ocd.model.model import Family, MarketModel, Stage
+from pypsa_ocd.model.reserves import SIGN, net_power
+from pypsa_ocd.optim.programme import Solution
+
+Arrays = dict[tuple[Stage, str], tuple[np.ndarray, pd.Index]]  # by (snapshot, name, scenario)
+Records = dict[str, pd.DataFrame]
+COST_KINDS = [
+    "investment",
+    "commitment",
+    "energy",
+    "reserve_up",
+    "reserve_down",
+    "shedding",
+    "security",
+    "other",
+]
+# Subjects of records: the risk-adjusted probabilities, the costs under those, the levels from
+# which cyclic units entered the first window, and how many snapshots were left uncleared.
+CHANCES, ADJUSTED_COSTS, STARTS, CURTAILED = "chances", "adjusted_costs", "starts", "curtailed"
+LOSSES = "losses"  # likewise: each lossy branch's surplus, and what it burnt
+SCHEDULE = "schedule"  # what the day-ahead dispatch would cost; it is no part of the total
+SCENARIO_COST = "Market-cost"  # the table of what real-time variables cost
+_KIND_OF = {
+    **dict.fromkeys([*CAPACITY.values(), "capital_cost_piecewise"], "investment"),
+    **dict.fromkeys(["status", "start_up", "shut_down"], "commitment"),
+    **dict.fromkeys(["p", "s", "e", "p_dispatch", "p_store", "state_of_charge", "spill"], "energy"),
+    **dict.fromkeys(["marginal_cost_piecewise", "phase_shift", "loss"], "energy"),
+    "reserve_up": "reserve_up",
+    "reserve_down": "reserve_down",
+    "shed": "shedding",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class MarketSolution:
+    """Everything solved for some assets and snapshots.
+
+    `tables` are by stage and a name such as "Generator-p". `once` holds what is decided once,
+    capacities and the prices of global constraints, by (component, name). `costs` are expected
+    ones, by (component, name, kind). `records` are tables with a row per finding, by subject.
+    """
+
+    tables: dict[tuple[Stage, str], pd.DataFrame]
+    once: pd.Series
+    costs: pd.Series
+    records: Records
+
+
+def stage_index(case: Case, stage: Stage, snapshots: pd.Index | None = None) -> pd.Index:
+    """Return the rows of a stage's tables, in some snapshots or in all."""
+    snapshots = case.network.snapshots if snapshots is None else snapshots
+    if stage == Stage.DAY_AHEAD:
+        return snapshots
+    levels = [case.uncertainty.probabilities.index, snapshots]
+    return pd.MultiIndex.from_product(levels, names=["scenario", "snapshot"])
+
+
+def read_outcome(market: Market, solution: Solution, records: Records) -> MarketSolution:
+    """Label a solution. Of a window, only the kept snapshots count."""
+    model = market.model
+    values, duals = (_with_absent(array) for array in (solution.values, solution.duals))
+    _report_used_reserves(model, values)
+    kept = model.snapshots[: model.case.window.kept if model.case.window else None]
+    values[:-1][model.variables.places(len(solution.values))[:, 0] >= len(kept)] = 0.0
+    records = {k: t[t.snapshot.isin(kept)] if "snapshot" in t else t for k, t in records.items()}
+    arrays = {
+        (stage, name): (values[family.labels], family.names)
+        for (stage, name), family in model.variables.items()
+        if family.timed and _kind(name) != "other"
+    }
+    probabilities = model.case.uncertainty.probabilities.to_numpy()
+    spent, chances = _spent(model, values[:-1]), adjusted(records, probabilities)
+    penalties = records[BINDING].query("penalty > 0") if BINDING in records else pd.DataFrame()
+    arrays |= _prices(model, duals, chances) | _potentials(market, values)
+    arrays |= _scenario_costs(model, spent, penalties)
+    tables = {key: _table(model, kept, key[0], *array) for key, array in arrays.items()}
+    if model.case.rules.transmission_losses:
+        records[LOSSES] = loss_findings(model, values, duals, len(kept))
+    if CHANCES in records:
+        costs = _costs(market, values, spent, penalties, chances)
+        records[ADJUSTED_COSTS] = costs.reset_index()
+    costs = _costs(market, values, spent, penalties, probabilities)
+    return MarketSolution(tables, _decided_once(model, values, duals), costs, records)
+
+
+def join_outcomes(parts: Sequence[MarketSolution], axis: int) -> MarketSolution:
+    """Join the outcomes of different snapshots (axis 0) or of different areas (axis 1)."""
+    if len(parts) == 1:
+        return parts[0]
+    keys = dict.fromkeys(key for part in parts for key in part.tables)
+    tables = {
+        key: pd.concat([part.tables[key] for part in parts if key in part.tables], axis=axis)
+        for key in keys
+    }
+    once = pd.concat([part.once for part in parts]).groupby(level=[0, 1], sort=False).mean()
+    costs = pd.concat([part.costs for part in parts]).groupby(level=[0, 1, 2], sort=False).sum()
+    return MarketSolution(tables, once, costs, join_records(part.records for part in parts))
+
+
+def adjusted(records: Records, probabilities: np.ndarray) -> np.ndarray:
+    """Return the risk-adjusted probabilities, which without risk are the given ones."""
+    if CHANCES not in records:
+        return probabilities
+    return records[CHANCES].groupby("scenario").chance.mean().to_numpy()
+
+
+def join_records(parts: Iterable[Records]) -> Records:
+    """Append the tables on each subject."""
+    found: dict[str, list[pd.DataFrame]] = {}
+    for part in parts:
+        for subject, table in part.items():
+            found.setdefault(subject, []).append(table)
+    return {subject: pd.concat(tables, ignore_index=True) for subject, tables in found.items()}
+
+
+def _with_absent(array: np.ndarray) -> np.ndarray:
+    """Append a row of zeros, which the label -1 picks."""
+    return np.vstack([array, np.zeros(array.shape[1])])
+
+
+def _kind(family: str) -> str:
+    component, _, attr = family.partition("-")
+    return _KIND_OF.get(attr, "other") if component in ASSETS else "other"
+
+
+def _table(
+    model: MarketModel, kept: pd.Index, stage: Stage, values: np.ndarray, names: pd.Index
+) -> pd.DataFrame:
+    index, values = stage_index(model.case, stage, kept), values[: len(kept)]
+    by_row = values[..., 0] if stage == Stage.DAY_AHEAD else np.moveaxis(values, -1, 0)
+    return pd.DataFrame(by_row.reshape(len(index), len(names)), index, names)
+
+
+def _report_used_reserves(model: MarketModel, values: np.ndarray) -> None:
+    """Where reserve is free its amount is not unique, so report what the scenarios use."""
+    for component in BIDDERS:
+        for way in DIRECTIONS:
+            reserve = model.variables[Stage.DAY_AHEAD, f"{component}-reserve_{way}"]
+            if reserve.names.empty:
+                continue
+            scheduled, actual = (
+                sum(np.asarray(sign) * values[labels] for sign, labels in terms)
+                for terms in (net_power(model, s, component, reserve.names) for s in Stage)
+            )
+            used = np.max(SIGN[way] * (actual - scheduled), axis=-1, initial=0.0)
+            cost = read_bids(model.n, component, way).cost[reserve.names].to_numpy()
+            free = (cost * model.weights == 0) & (reserve.labels >= 0)
+            labels = reserve.labels[free]
+            values[labels] = np.minimum(values[labels], used[free, None])
+
+
+def _prices(model: MarketModel, duals: np.ndarray, chances: np.ndarray) -> Arrays:
+    """Read the prices; the day-ahead one is a bus's duals summed over all stages, over w_t."""
+    buses = model.n.buses.index[model.n.buses.area.isin(model.case.areas)]
+    per_hour = 1 / np.where(model.weights == 0, np.nan, model.weights)[..., None]
+    scheduled, actual = (duals[model.constraints[s, BALANCE][buses]] * per_hour for s in Stage)
+    prices = {(Stage.DAY_AHEAD, "Bus-price"): (scheduled + actual.sum(-1, keepdims=True), buses)}
+    if Stage.REAL_TIME in model.stages:
+        prices[Stage.REAL_TIME, "Bus-price"] = (
+            actual / np.where(chances > 0, chances, np.nan),
+            buses,
+        )
+    return prices
+
+
+def _potentials(market: Market, values: np.ndarray) -> Arrays:
+    model, buses = market.model, market.grid.buses
+    unit, nominal = buses.unit.to_numpy(float), nominal_potential(model.n)[buses.index].to_numpy()
+    return {
+        (stage, "Bus-potential"): (
+            nominal[:, None] + unit[:, None] * values[model.variables[stage, POTENTIAL].labels],
+            buses.index,
+        )
+        for stage in model.stages
+    }
+
+
+def _decided_once(model: MarketModel, values: np.ndarray, duals: np.ndarray) -> pd.Series:
+    rows: list[tuple[str, str, float]] = []
+    for component, size in CAPACITY.items():
+        built = model.variables[Stage.DAY_AHEAD, f"{component}-{size}"]
+        rows += _members(built, values[built.labels[0], 0], component)
+    for name in model.n.global_constraints.index:
+        scheduled, actual = (model.constraints[s, global_constraint(name)].labels for s in Stage)
+        if scheduled.size:
+            total = duals[scheduled, 0].sum() + duals[actual].sum()
+            rows.append(("GlobalConstraint", name, total / scheduled.size))  # a row per area
+    return _series(rows, ["component", "name"])
+
+
+def _spent(model: MarketModel, x: np.ndarray) -> np.ndarray:
+    return (model.programme.cost + model.programme.curvature * x / 2) * x
+
+
+def _scenario_costs(model: MarketModel, spent: np.ndarray, penalties: pd.DataFrame) -> Arrays:
+    if Stage.REAL_TIME not in model.stages:
+        return {}
+    real_time, total = (
+        model.programme.columns.real_time,
+        np.zeros((len(model.weights), spent.shape[1])),
+    )
+    np.add.at(total, model.variables.places(len(spent))[real_time, 0].clip(0), spent[real_time])
+    if len(penalties):
+        paid = penalties.query("stage > 0")
+        np.add.at(total, (model.snapshots.get_indexer(paid.snapshot), paid.stage - 1), paid.penalty)
+    return {(Stage.REAL_TIME, SCENARIO_COST): (total[:, None], pd.Index([str(model.case.apart)]))}
+
+
+def _costs(
+    market: Market,
+    values: np.ndarray,
+    spent: np.ndarray,
+    penalties: pd.DataFrame,
+    chances: np.ndarray,
+) -> pd.Series:
+    model, template = market.model, market.template.programme
+    programme, x = model.programme, values[:-1]
+    expected = np.where(
+        programme.columns.real_time,
+        spent[:, : programme.scenarios] @ chances,
+        spent[:, 0],
+    )
+    schedule = x[: len(template.cost), 0]
+    scheduled = (template.cost[:, 0] + template.curvature[:, 0] * schedule / 2) * schedule
+    scheduled = np.pad(scheduled, (0, len(values) - len(scheduled)))
+    rows: list[tuple[str, str, str, float]] = []
+    for (stage, name), family in model.variables.items():
+        component, kind = name.partition("-")[0], _kind(name)
+        # A decision taken once also stands in the real-time family, and must count once.
+        own = programme.columns.real_time[family.labels] == (stage == Stage.REAL_TIME)
+        amounts = np.where(own & (family.labels >= 0), expected[family.labels], 0.0).sum(axis=0)
+        rows += [(c, n, kind, cost) for c, n, cost in _members(family, amounts, component) if cost]
+        if stage == Stage.DAY_AHEAD and kind == "energy":
+            amounts = scheduled[family.labels].sum(axis=0)
+            rows += [
+                (c, n, SCHEDULE, cost)
+                for c, n, cost in _members(family, amounts, component)
+                if cost
+            ]
+    for (component, name), paid in penalties.groupby(OUTAGE) if len(penalties) else ():
+        rows.append((component, name, "security", paid.penalty @ np.r_[1.0, chances][paid.stage]))
+    return _series(rows, ["component", "name", "kind"])
+
+
+def _members(family: Family, values: np.ndarray, component: str) -> list[tuple[str, str, float]]:
+    return [(component, str(name), value) for name, value in zip(family.names, values, strict=True)]
+
+
+def _series(rows: Iterable[tuple], levels: list[str]) -> pd.Series:
+    table = pd.DataFrame(list(rows), columns=[*levels, "value"]).astype(dict.fromkeys(levels, str))
+    return table.set_index(levels).value.astype(float)

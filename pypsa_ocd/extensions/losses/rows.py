@@ -1,0 +1,137 @@
+"""Losses r T², approximated as PyPSA does. Half is taken from each end, and they use up rating."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd.data.components import CAPACITY
+from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.extensions.losses.settings import largest_size, resistances
+from pypsa_ocd.model.conventions import BALANCE, power_limits, power_variable
+from pypsa_ocd.model.flows import flow
+from pypsa_ocd.model.model import MarketModel, Stage
+
+CURVE = "loss_curve"
+LOSSY = ("Line", "Transformer", "Link")
+
+
+def define_losses(model: MarketModel) -> None:
+    """Loss ≥ ± slope · T + offset for each segment,   |T| + loss ≤ rating.
+
+    That is a relaxation. With scenarios, day-ahead energy has no cost of its own, so that stage
+    would use it to invent losses. It gets no segments: its losses are fixed when it is cleared.
+    """
+    if (settings := model.case.rules.transmission_losses) is None:
+        return
+    for component, every in resistances(model.n).items():
+        own = every[(flow(model, Stage.DAY_AHEAD, component, every.index) >= 0).any(axis=0)]
+        names, r = own.index, own.to_numpy()[:, None]
+        for stage in model.stages if len(names) else ():
+            most = _largest_flow(model, stage, component, names)
+            loss = model.add_variables(stage, f"{component}-loss", names, 0, r * most**2)
+            _charge(model, stage, component, names, loss)
+            if stage != model.stages[-1]:
+                continue
+            find = _tangents if settings["mode"] == "tangents" else _secants
+            slope, offset, used = (
+                np.concatenate(parts, axis=1)
+                for parts in zip(*find(r, most, settings), strict=True)
+            )
+            copies = 2 * used.shape[1] // len(names)
+            power = np.tile(flow(model, stage, component, names), copies)
+            terms = [(np.ones(1), np.tile(loss, copies)), (np.hstack([slope, -slope]), power)]
+            members = names.append([names] * (copies - 1))
+            lower, where = np.hstack([offset, offset]), np.hstack([used, used])
+            model.add_constraints(stage, f"{component}-{CURVE}", members, terms, lower, where=where)
+
+
+def loss_variables(model: MarketModel, stage: Stage) -> np.ndarray:
+    """Return the labels of all losses, by (snapshot, branch)."""
+    return np.hstack([model.variables[stage, f"{c}-loss"].labels for c in LOSSY])
+
+
+def loss_findings(
+    model: MarketModel, values: np.ndarray, duals: np.ndarray, kept: int
+) -> pd.DataFrame:
+    """Return, by branch, what marginal prices earn beyond its losses, and the most MW `burnt`."""
+    stage, own, found = model.stages[-1], model.programme, []
+    for component in LOSSY:
+        loss = model.variables[stage, f"{component}-loss"]
+        if loss.names.empty:
+            continue
+        rows = model.constraints[stage, f"{component}-{CURVE}"].labels[:kept]
+        rows = rows.reshape(kept, -1, len(loss.names))
+        terms = own.entries[np.isin(own.entries.row, rows)]
+        above = np.zeros(duals.shape)
+        np.add.at(above, terms.row, terms.value * values[terms.column])
+        offset = np.where(rows[..., None] >= 0, own.rows.lower[rows], 0.0)
+        above = np.where(rows[..., None] >= 0, above[rows] - offset, np.inf).min(axis=1)
+        columns = {
+            "surplus": -(duals[rows] * offset).sum(axis=(0, 1, 3)),
+            "burnt": np.minimum(above, values[loss.labels[:kept]]).max(axis=(0, 2)),
+        }
+        found.append(
+            pd.DataFrame({"component": component, "name": loss.names.astype(str), **columns})
+        )
+    empty = pd.DataFrame(columns=["component", "name"], dtype=str).assign(surplus=0.0, burnt=0.0)
+    return pd.concat(found or [empty], ignore_index=True)
+
+
+def _largest_flow(model: MarketModel, stage: Stage, component: str, names: pd.Index) -> np.ndarray:
+    size = CAPACITY[component]
+    is_built = model.n.c[component].static[f"{size}_extendable"][names].to_numpy(bool)[:, None]
+    sizes = np.where(
+        is_built,
+        largest_size(model.n, component)[names].to_numpy()[:, None],
+        model.data(stage, component, size, names),
+    )
+    if (unlimited := ~np.isfinite(sizes).all(axis=(0, 2))).any():
+        raise InputError(
+            f"Losses are approximated up to a branch's size, and {component} "
+            f"{listed(names[unlimited])} has none. Give it a finite {size}, or {size}_max if it is "
+            "extendable."
+        )
+    if component != "Link":
+        return sizes * model.data(stage, component, "s_max_pu", names)
+    return sizes * np.maximum(
+        *(abs(model.data(stage, component, f"p_{end}_pu", names)) for end in ("min", "max"))
+    )
+
+
+def _charge(
+    model: MarketModel, stage: Stage, component: str, names: pd.Index, loss: np.ndarray
+) -> None:
+    static, attr = model.n.c[component].static, power_variable(component).partition("-")[2]
+    for end in ("bus0", "bus1"):
+        model.add_terms(model.constraints[stage, BALANCE][static[end][names]], [(-0.5, loss)])
+    for side, sign in (("upper", 1.0), ("lower", -1.0)):
+        for name, limits in model.constraints.of(stage):
+            if power_limits(component, attr, side).fullmatch(name):
+                model.add_terms(limits[names], [(sign, loss)])
+
+
+Segments = Iterator[
+    tuple[np.ndarray, np.ndarray, np.ndarray]
+]  # slope, offset, and where it is used
+
+
+def _tangents(r: np.ndarray, most: np.ndarray, settings: Mapping[str, Any]) -> Segments:
+    for k in range(1, settings["segments"] + 1):
+        at = k / settings["segments"] * most
+        yield 2 * r * at, -r * at**2, most.max(axis=2) > 0
+
+
+def _secants(r: np.ndarray, most: np.ndarray, settings: Mapping[str, Any]) -> Segments:
+    """Each is as long as the absolute or the relative tolerance allows."""
+    rtol, first = settings["rtol"], np.ones((len(most), 1, 1)) * 2 * np.sqrt(settings["atol"] / r)
+    start, end = 0 * first, first
+    for k in range(1, settings["max_segments"] + 1):
+        used = (start < most).any(axis=2)
+        if k > 1 and not used.any():
+            return
+        yield r * (start + end), -r * start * end, used
+        start, end = end, end * max((k + 1) / k, 1 + 2 * (rtol + np.sqrt(rtol + rtol**2)))
+    if (start < most).any():
+        raise InputError("Losses need more secants than max_segments. Raise it, or atol, or rtol.")

@@ -1,0 +1,235 @@
+"""What the rows and columns of a scenario file mean, in each of its layouts."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd.data.scenarios.checking import PROBABILITY
+from pypsa_ocd.errors import listed
+from pypsa_ocd.io.spellings import is_number
+
+LOAD = "load:"  # in front of a name, it marks a load in MW
+_HEADINGS = {
+    "scenario": ("scenario", "scenarios", "scenario id", "scenario name"),
+    "snapshot": (
+        "snapshot",
+        "snapshots",
+        "timestamp",
+        "datetime",
+        "date",
+        "time",
+        "hour",
+        "period",
+    ),
+    PROBABILITY: ("probability", "probabilities", "prob", "weight"),
+    "remark": ("remark", "remarks", "note", "notes", "comment", "comments", "description"),
+}
+_LONG_HEADINGS = {
+    "name": ("generator", "name", "load", "unit"),
+    "value": ("value", "availability", "p max pu", "p set"),
+    "component": ("component",),
+    "attribute": ("attribute", "attr", "parameter"),
+}
+_ATTRIBUTES = {"": "", "p max pu": "generator", "availability": "generator", "p set": "load"}
+_IN_PERCENT = re.compile(r"\s*[(\[]\s*%\s*[)\]]$|\s+%$")
+_MARKED = re.compile(r"^'(?=[=+@-])")  # what keeps a spreadsheet from taking a name for a formula
+_SUMMARY_ROWS = ("total", "totals", "sum", "grand total", "subtotal", "average")
+_TITLE_ROWS = 200  # within which the header is looked for
+
+
+def choose_sheet(sheets: dict[str, pd.DataFrame], name: str | None) -> pd.DataFrame:
+    """Return the named sheet, or the only one that looks like scenarios."""
+    if name is not None:
+        if name not in sheets:
+            raise ValueError(f"there is no sheet '{name}', only {listed(sheets)}")
+        return sheets[name]
+    filled = [own for own, rows in sheets.items() if len(rows)]
+    likely = [
+        own for own in filled if any(map(_names_scenario, _top(sheets[own]).values()))
+    ] or filled
+    if len(likely) > 1:
+        raise ValueError(f"the sheets {listed(likely)} all hold data; name one (sheet=, --sheet)")
+    return sheets[likely[0]] if likely else pd.DataFrame([[""]], dtype=object)[:0]
+
+
+def below_header(cells: pd.DataFrame) -> pd.DataFrame:
+    """Skip any title, and return the cells by line and heading."""
+    marked = cells[np.array([cell[:1] == "#" for cell in cells[0]], bool)]
+    comments = (marked.iloc[:, 2:] == "").all(axis=1) & ~marked.iloc[:, -1].map(is_number).astype(
+        bool
+    )
+    cells = cells.drop(marked.index[comments])
+    rows = _top(cells)
+    # Up to two index columns may lack a heading, as when pandas wrote them.
+    full = [
+        line
+        for line, row in rows.items()
+        if row[-1] and "" not in "\0".join(row).lstrip("\0").split("\0")
+    ]
+    named = [line for line, row in rows.items() if _names_scenario(row) and sum(map(bool, row)) > 1]
+    header = next(iter(named + full), None)
+    if header is None:
+        raise ValueError("there is no header row that names every column")
+    table = cells[
+        (cells.index > header) & (cells.to_numpy() != np.array(rows[header], object)).any(axis=1)
+    ]
+    if table.empty:
+        raise ValueError(f"there are no scenarios below the header in line {header}")
+    table = table.set_axis(rows[header], axis=1)
+    table = table.loc[:, (table.columns != "") | (table.to_numpy() != "").any(axis=0)]
+    last = table.columns[-1]
+    if is_number(last) and re.search("[.,]", last) and not named:
+        raise ValueError(f"line {header} holds numbers where the generators' names should stand")
+    return table
+
+
+def to_long(table: pd.DataFrame) -> pd.DataFrame:
+    """Return text under `scenario`, `name`, `value` and maybe `snapshot` and `probability`."""
+    found = {_role(heading, _HEADINGS | _LONG_HEADINGS) for heading in table.columns}
+    is_long = {"name", "value"} <= found
+    # A lone column "name" holds the scenarios' names.
+    by_asset = "snapshot" in found or "name" not in table.columns.str.casefold()
+    across = "name" in found and not {"scenario", "value"} & found and by_asset
+    known = _HEADINGS | (_LONG_HEADINGS if is_long or across else {})
+    roles = [_role(heading, known) for heading in table.columns]
+    table = table.copy()
+    for i, heading in enumerate(table.columns):
+        cells = table.iloc[:, i]
+        if _IN_PERCENT.search(heading):
+            table.iloc[:, i] = cells.str.rstrip("%") + "%"
+        if roles[i] is None and not heading:
+            roles[i] = _unnamed_role(i, roles, cells)
+    if (
+        not across
+        and "scenario" not in roles
+        and roles[0] is None
+        and _holds_labels(table.iloc[:, 0])
+    ):
+        roles[0] = "scenario"
+    keys, others = _key_columns(table, roles), table.loc[:, [role is None for role in roles]]
+    if "name" in keys:
+        is_load = _marks_loads(keys) | ("load" in table.columns.str.casefold())
+        keys["name"] = keys["name"].mask(is_load, LOAD + keys["name"][is_load])
+    if across:
+        return _scenarios_across(keys, others)
+    keys = _with_scenarios(keys, table.columns)
+    return keys if is_long else _melt(keys, others, "name")
+
+
+def _top(cells: pd.DataFrame) -> dict[int, list[str]]:
+    top = cells.head(_TITLE_ROWS)
+    return dict(zip(top.index, top.to_numpy().tolist(), strict=True))
+
+
+def _plain(heading: str) -> str:
+    return re.sub(r"[\s_-]+", " ", _IN_PERCENT.sub("", heading).casefold())
+
+
+def _role(heading: str, roles: dict[str, tuple[str, ...]]) -> str | None:
+    plain = _plain(heading)
+    return next((role for role, spellings in roles.items() if plain in spellings), None)
+
+
+def _names_scenario(row: list[str]) -> bool:
+    return any(_role(cell, _HEADINGS) == "scenario" for cell in row if cell[:1] in "sS")
+
+
+def _unnamed_role(position: int, roles: list[str | None], cells: pd.Series) -> str:
+    if position == 0 and "scenario" in roles and cells.str.isdecimal().all():
+        return "row number"
+    if position > 1:
+        raise ValueError(f"line {cells.ne('').idxmax()} has a value in a column without a heading")
+    return "snapshot" if "scenario" in roles else "scenario"
+
+
+def _holds_labels(cells: pd.Series) -> bool:
+    counts = cells.str.isdecimal().all() and not cells.isin(["0", "1"]).all()
+    return bool(counts or not any(map(is_number, cells.unique())))
+
+
+def _key_columns(table: pd.DataFrame, roles: list[str | None]) -> pd.DataFrame:
+    keys = pd.DataFrame(index=table.index)
+    for role in dict.fromkeys(filter(None, roles)):
+        own = table.loc[:, [other == role for other in roles]]
+        own = own.sort_index(axis=1, key=lambda headings: headings.str.casefold())
+        if own.shape[1] > 1 and list(own.columns.str.casefold()) != ["date", "time"]:
+            raise ValueError(f"the columns {listed(own.columns)} all give the {role}; keep one")
+        keys[role] = own.iloc[:, 0]
+        if own.shape[1] > 1:  # Excel shows a date alone as its midnight
+            keys[role] = keys[role].str.removesuffix(" 00:00:00") + " " + own.iloc[:, 1]
+    return keys
+
+
+def _marks_loads(keys: pd.DataFrame) -> pd.Series:
+    """Tell loads by their component or attribute, and refuse what is neither they nor wind."""
+    blank = pd.Series("", keys.index, object)
+    components, attributes = keys.get("component", blank), keys.get("attribute", blank)
+    is_load = pd.Series(False, keys.index)
+    for line, component, attribute in (
+        pd.concat([components, attributes], axis=1).drop_duplicates().itertuples()
+    ):
+        kinds = {component.casefold().rstrip("s"), _ATTRIBUTES.get(_plain(attribute), "other")} - {
+            ""
+        }
+        if len(kinds) > 1 or not kinds <= {"generator", "load"}:
+            raise ValueError(
+                f"line {line} gives '{' '.join(filter(None, (component, attribute)))}', but "
+                "scenarios hold only a generator's p_max_pu and a load's p_set"
+            )
+        if "load" in kinds:
+            is_load |= (components == component) & (attributes == attribute)
+    return is_load
+
+
+def _with_scenarios(keys: pd.DataFrame, headings: pd.Index) -> pd.DataFrame:
+    if "scenario" not in keys:
+        if len(keys.columns.difference([PROBABILITY, "remark"])):
+            raise ValueError(
+                f"there is no column 'scenario' among {listed(headings)}. If each scenario has a "
+                "column of its own, add a column 'generator'"
+            )
+        keys["scenario"] = pd.Series(map(str, range(len(keys))), keys.index, object)
+    if "snapshot" in keys or "name" in keys:  # merged cells leave the repeats empty
+        keys["scenario"] = keys.scenario.mask(keys.scenario == "").ffill().fillna("")
+    _check_filled(keys)
+    for line, label in keys.scenario.drop_duplicates().items():
+        if label.casefold() in _SUMMARY_ROWS:
+            raise ValueError(f"line {line} is named '{label}', like a summary; remove or rename it")
+    return keys
+
+
+def _scenarios_across(keys: pd.DataFrame, others: pd.DataFrame) -> pd.DataFrame:
+    """Read a table with a column per scenario, and maybe a row of their probabilities."""
+    labels = keys.filter(["name", "snapshot"])
+    is_chance = labels.isin(
+        [
+            own
+            for own in pd.unique(labels.to_numpy().ravel())
+            if _role(own, _HEADINGS) == PROBABILITY
+        ]
+    ).any(axis=1)
+    _check_filled(keys[~is_chance])
+    long = _melt(keys[~is_chance], others[~is_chance], "scenario")
+    if is_chance.any():
+        long[PROBABILITY] = others[is_chance].to_numpy()[0].repeat((~is_chance).sum())
+    return long
+
+
+def _check_filled(keys: pd.DataFrame) -> None:
+    for role in keys.columns.intersection(["scenario", "snapshot", "name"]):
+        for line in keys.index[keys[role] == ""][:1]:
+            raise ValueError(f"line {line} has no {role}")
+
+
+def _melt(keys: pd.DataFrame, others: pd.DataFrame, role: str) -> pd.DataFrame:
+    """Return a row per cell of `others`, whose headings give that `role`."""
+    if others.empty:
+        wanted = "generator" if role == "name" else role
+        raise ValueError(f"there is no column of a {wanted}, only {listed(keys.columns)}")
+    names = np.array(
+        [_MARKED.sub("", _IN_PERCENT.sub("", heading)) for heading in others.columns], object
+    )
+    long = keys.iloc[np.tile(np.arange(len(keys)), len(names))]
+    added = {role: names.repeat(len(keys)), "value": others.to_numpy().ravel("F")}
+    return long.assign(**{name: pd.Series(own, long.index, object) for name, own in added.items()})

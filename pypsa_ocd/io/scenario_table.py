@@ -1,0 +1,136 @@
+"""Scenarios from a CSV or Excel table, in wide or long layout."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd.data.scenarios.checking import PROBABILITY
+from pypsa_ocd.data.scenarios.scenarios import Scenarios, with_unmarked
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.io.cells import read_sheets
+from pypsa_ocd.io.scenario_layout import LOAD, below_header, choose_sheet, to_long
+from pypsa_ocd.io.spellings import decimal_mark, read_number, read_snapshots, rounding_of
+from pypsa_ocd.io.text import existing
+
+_ROUNDING = 1e-9
+_SUNDAY = 6
+
+
+def read_scenarios(
+    path: str | Path,
+    *,
+    sheet: str | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+) -> Scenarios:
+    """Read scenarios from a CSV or Excel file. Names, those of scenarios too, stay text.
+
+    A wide table has the columns `scenario`, optionally `snapshot` and `probability`, and one per
+    generator. A long one has `generator` and `value` in place of the last, or `generator` and a
+    column per scenario. A name such as "load: Berlin" stands for a load, in MW, and so does one
+    that only a load of the network has.
+
+    Parameters
+    ----------
+    sheet
+        The sheet to read, if several of a workbook look like scenarios.
+    dayfirst
+        Whether 01/02/2030 is in February, if the file itself does not show it.
+    encoding
+        The code page, if it is neither Unicode nor Windows-1252.
+    """
+    path = existing(path)
+    try:
+        table = below_header(choose_sheet(read_sheets(path, encoding), sheet))
+        return _to_scenarios(to_long(table), dayfirst)
+    except (ValueError, OSError) as error:
+        cause = str(error).rstrip(".")
+        raise InputError(f"{cause}." if str(path) in cause else f"'{path}': {cause}.") from error
+
+
+def _to_scenarios(long: pd.DataFrame, dayfirst: bool | None) -> Scenarios:
+    mark = decimal_mark(long.filter(["value", PROBABILITY]).to_numpy().ravel())
+    levels = [pd.Index(long.scenario, name="scenario")]
+    if "snapshot" in long:
+        levels.append(read_snapshots(long.snapshot.tolist(), dayfirst).rename("snapshot"))
+    row, rows = _factorize(levels)
+    column, headings = pd.factorize(long["name"])
+    is_load = np.array([own.casefold().startswith(LOAD) for own in headings])
+    names = pd.Index(
+        [
+            own[len(LOAD) :].strip() if load else own
+            for own, load in zip(headings, is_load, strict=True)
+        ]
+    )
+    _check_once(long, levels[-1], row * len(names) + column, names[column])
+
+    def numbers(of: np.ndarray, small: bool) -> np.ndarray:
+        return _numbers(long.value[of[column]], names[column[of[column]]], mark, small)
+
+    values = np.zeros(len(long))
+    values[~is_load[column]] = numbers(~is_load, True)
+    # What is no availability may be a load's MW; only the network can tell.
+    in_mw = is_load | np.isin(np.arange(len(names)), column[np.abs(values - 0.5) > 0.5 + _ROUNDING])
+    values[in_mw[column]] = numbers(in_mw, False)
+    table = np.full((len(rows), len(names)), np.nan)
+    table[row, column] = values
+    generators, loads = (
+        pd.DataFrame(table[:, own], rows, names[own]).dropna(how="all") if own.any() else None
+        for own in (~in_mw, in_mw)
+    )
+    return with_unmarked(Scenarios(generators, loads, _probabilities(long, mark)), names[~is_load])
+
+
+def _factorize(levels: list[pd.Index]) -> tuple[np.ndarray, pd.Index]:
+    """Return each line's row, and the distinct rows in the order of the file."""
+    index = pd.MultiIndex.from_arrays(levels)
+    row = pd.factorize(np.ravel_multi_index(index.codes, index.levshape))[0]
+    distinct = index[np.unique(row, return_index=True)[1]]
+    return row, distinct if len(levels) > 1 else distinct.get_level_values(0)
+
+
+def _check_once(long: pd.DataFrame, times: pd.Index, cell: np.ndarray, names: pd.Index) -> None:
+    for at in np.flatnonzero(pd.Index(cell).duplicated())[:1]:
+        time, cause = times[at], ""
+        if isinstance(time, pd.Timestamp) and time.weekday() == _SUNDAY and 1 <= time.hour <= 3:
+            cause = (
+                f", at {time}. If that is the clock change, write the times in UTC, or with their "
+                "offsets, such as +02:00 and +01:00"
+            )
+        scenario = long.scenario.iloc[at]
+        raise ValueError(
+            f"line {long.index[at]} gives '{names[at]}' in scenario '{scenario}' again{cause}"
+        )
+
+
+def _numbers(cells: pd.Series, names: pd.Index | None, mark: str | None, small: bool) -> np.ndarray:
+    """Read each distinct cell once."""
+    codes, distinct = pd.factorize(cells)
+    numbers = np.empty(len(distinct))
+    for i, cell in enumerate(distinct.tolist()):
+        try:
+            numbers[i] = read_number(cell, mark, small)
+        except ValueError as error:
+            at = int(np.argmax(codes == i))
+            what = f"the {PROBABILITY}" if names is None else f"'{names[at]}'"
+            raise ValueError(f"line {cells.index[at]}, for {what}: {error}") from None
+    return numbers[codes]
+
+
+def _probabilities(long: pd.DataFrame, mark: str | None) -> pd.Series | None:
+    """Return the probabilities, rescaled if they miss 1 by no more than their rounding explains."""
+    if PROBABILITY not in long:
+        return None
+    stated = long.loc[long[PROBABILITY] != "", ["scenario", PROBABILITY]].drop_duplicates()
+    stated = stated.assign(value=_numbers(stated[PROBABILITY], None, mark, True))
+    stated = stated.drop_duplicates(["scenario", "value"]).set_index("scenario")
+    for scenario in stated.index[stated.index.duplicated()][:1]:
+        raise ValueError(f"scenario '{scenario}' has more than one probability")
+    values = stated.value
+    if (
+        abs(values.sum() - 1) < sum(map(rounding_of, stated[PROBABILITY])) - _ROUNDING
+        and values.any()
+    ):
+        values = values / values.sum()
+    return values.reindex(long.scenario.unique())

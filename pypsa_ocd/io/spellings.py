@@ -1,0 +1,138 @@
+"""Numbers and dates as people and spreadsheets spell them. What is ambiguous raises."""
+
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+from pypsa_ocd.data.scenarios.day_numbers import are_day_numbers, from_day_numbers
+from pypsa_ocd.errors import warn
+from pypsa_ocd.io.workbooks import UNCALCULATED
+
+_GROUPING = dict.fromkeys(map(ord, " \u202f\u2009'’"))
+_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?%?", re.IGNORECASE)
+# Nearly every cell is such a number, whose mark cannot be one of thousands.
+_PLAIN = re.compile(r"-?(\d+|0[.,]\d+|\d+[.,](\d{1,2}|\d{4,}))")
+
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
+_YEAR_LAST = re.compile(r"(\d{1,2})([./-])\s?(\d{1,2})\2\s?(\d{4}|\d{2})\b(.*)")
+_DATE = re.compile(
+    r"\d{4}[./-]\d{1,2}[./-]\d{1,2}|\d{8}T\d|\d.*\b[a-z]{3,9}\b.*\d\d|^[a-z]{3,9}\.? \d.*\d{4}",
+    re.I,
+)
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """Return the decimal mark of a file, if its unambiguous numbers agree on one."""
+    marks: set[str] = set()
+    for cell in cells:
+        if ("." in cell and "." not in marks) or ("," in cell and "," not in marks):
+            digits = _digits(cell).rstrip("%")
+            if _NUMBER.fullmatch(digits) and not _GROUPED.fullmatch(digits):
+                marks.update(re.findall("[.,]", digits)[-1:])
+    return marks.pop() if len(marks) == 1 else None
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether a cell spells a number."""
+    return bool(_NUMBER.fullmatch(_digits(cell)))
+
+
+def read_number(cell: str, mark: str | None, small: bool = False) -> float:
+    """Read a number; one known to be `small` has no thousands."""
+    if _PLAIN.fullmatch(cell):
+        return float(cell.replace(",", "."))
+    if cell == UNCALCULATED:
+        raise ValueError("the cell's formula has no stored value; open the workbook and save it")
+    if not is_number(cell):
+        raise ValueError(f"'{cell}' is no number" if cell else "a value is missing")
+    text = _digits(cell)
+    digits, marks = text.rstrip("%"), re.findall("[.,]", text)
+    own = marks[-1] if marks else None
+    if _GROUPED.fullmatch(digits) and (len(marks) > 1 or not small):
+        if len(marks) == 1 and mark is None:
+            raise ValueError(
+                f"'{cell}' may or may not be in thousands; write it without '{own}' or as {cell}0"
+            )
+        own = mark if len(marks) == 1 and mark == own else None
+    whole, _, fraction = digits.rpartition(own) if own else (digits, "", "")
+    if re.search("[.,]", whole) and not _GROUPED.fullmatch(whole):
+        raise ValueError(f"'{cell}' is no number")
+    value = float(re.sub("[.,]", "", whole) + (f".{fraction}" if own else ""))
+    return value / 100 if text.endswith("%") else value
+
+
+def rounding_of(cell: str) -> float:
+    """Return by how much a number may differ from what was rounded to it; 0 for a whole one."""
+    found = re.fullmatch(r"\d*(?:[.,](\d+))?(%?)", _digits(cell))
+    digits = len(found[1] or "") + 2 * len(found[2]) if found else 0
+    return 0.5 * 10.0**-digits if digits else 0.0
+
+
+def read_snapshots(cells: list[str], dayfirst: bool | None = None) -> pd.Index:
+    """Read labels as whole numbers or dates if all are, and else leave them as text.
+
+    Dates are rounded to the second, because a spreadsheet's drift when they are filled down.
+    """
+    codes, labels = pd.factorize(pd.Index(cells, dtype=object))
+    distinct = labels.tolist()
+    if all(re.fullmatch(r"0|-?[1-9]\d*", cell) for cell in distinct):
+        return pd.Index(list(map(int, distinct)))[codes]
+    if all(re.fullmatch(r"\d{5}([.,]\d+)?", cell) for cell in distinct):
+        numbers = pd.Index([float(cell.replace(",", ".")) for cell in distinct])
+        if are_day_numbers(numbers):
+            return from_day_numbers(numbers)[codes]
+    if UNCALCULATED in distinct:
+        raise ValueError("a snapshot's formula has no stored value; open the workbook and save it")
+    matches = {cell: _YEAR_LAST.fullmatch(cell) for cell in distinct}
+    if not any(matches[cell] or _DATE.search(cell) for cell in distinct):
+        return pd.Index(cells)
+    found = [match for match in matches.values() if match]
+    dayfirst = _day_comes_first(found) if dayfirst is None else dayfirst
+    dates = {cell: _date(cell, matches[cell], dayfirst) for cell in distinct}
+    return _in_utc(dates).round("s")[codes]
+
+
+def _in_utc(dates: dict[str, pd.Timestamp]) -> pd.DatetimeIndex:
+    """Drop time zones, which PyPSA's snapshots lack."""
+    if shifted := [cell for cell, date in dates.items() if date.utcoffset()]:
+        for cell in (cell for cell, date in dates.items() if date.tz is None):
+            raise ValueError(f"'{shifted[0]}' has a time zone, but '{cell}' has none; give all one")
+        warn(
+            f"Times such as '{shifted[0]}' have a time zone, and PyPSA's snapshots have none. So "
+            "the "
+            f"snapshots are taken as UTC, in which that is {dates[shifted[0]].tz_convert(None)}."
+        )
+    return pd.DatetimeIndex([date.tz_convert(None) if date.tz else date for date in dates.values()])
+
+
+def _digits(cell: str) -> str:
+    text = cell.replace("−", "-")
+    grouped = re.fullmatch(r"[+-]?\d{1,3}([ \u202f\u2009'’]\d{3})*([.,]\d+)?\s?%?", text)
+    return text.translate(_GROUPING) if grouped else text
+
+
+def _day_comes_first(dates: list[re.Match[str]]) -> bool:
+    if any(int(date[1]) > 12 or date[2] == "." for date in dates):
+        return True
+    if not any(int(date[3]) > 12 for date in dates):
+        for date in (date for date in dates if int(date[1]) != int(date[3])):
+            raise ValueError(
+                f"the date '{date[0]}' is ambiguous: the day or the month may come first. Write it "
+                "as year-month-day, or pass dayfirst (--dayfirst or --no-dayfirst)"
+            )
+    return False
+
+
+def _date(cell: str, year_last: re.Match[str] | None, dayfirst: bool) -> pd.Timestamp:
+    text = cell
+    if year_last:
+        first, _, second, year, time = year_last.groups()
+        day, month = (first, second) if dayfirst else (second, first)
+        text = (
+            f"{year if len(year) == 4 else '20' + year}-{month:0>2}-{day:0>2} {time.lstrip(', T')}"
+        )
+    try:
+        return pd.Timestamp(text)
+    except ValueError:
+        raise ValueError(f"'{cell}' is no date, although other snapshots are") from None

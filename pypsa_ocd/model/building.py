@@ -1,0 +1,131 @@
+"""Having PyPSA build the day-ahead model of a case, for the market to extend."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_ocd.data.case import Case, ExtraFunctionality
+from pypsa_ocd.data.components import (
+    ASSETS,
+    CONTROLLABLE,
+    active,
+    home_bus,
+    ports,
+    quiet,
+    series,
+    subset,
+)
+from pypsa_ocd.data.scenarios.native import join_native
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.model.conventions import BIG_M_HOOK, check_model, unexpected
+from pypsa_ocd.model.formulation import Market, formulate
+from pypsa_ocd.model.template import StageTemplate, read_template
+
+PLACEHOLDER = "placeholder at "
+
+
+def build_market(case: Case, big_m: Mapping[str, float] | None = None) -> Market:
+    """Build a case's market: PyPSA's model, the user's additions, then the market's."""
+    with quiet():
+        n = _modelled_network(case)
+        if case.window and case.window.past:
+            _add_past(n, case.window.past)
+        if case.uncertainty.native:
+            join_native(n, case.uncertainty.within(n))
+        return formulate(
+            case,
+            build_template(
+                n,
+                case.network.snapshots,
+                big_m or {},
+                case.rules.commitment == "linear",
+                case.extra_functionality,
+            ),
+        )
+
+
+def build_template(
+    n: pypsa.Network,
+    snapshots: pd.Index,
+    big_m: Mapping[str, float],
+    linearised: bool,
+    extra_functionality: ExtraFunctionality | None,
+) -> StageTemplate:
+    """Have PyPSA build a network's model for some snapshots, with the given big-M by component.
+
+    Unless it is `linearised`, commitment has the rows for integers. Only those relax it truly.
+    """
+    for component, value in big_m.items():
+        if not hasattr(n.c[component], BIG_M_HOOK):
+            raise unexpected(f"its components have no {BIG_M_HOOK}")
+        setattr(n.c[component], BIG_M_HOOK, partial(float, value))
+    if extra_functionality is None:
+        # The market writes its own flow laws. PyPSA's take most of its time on a large
+        # grid, so they are built only where the user's code may look for them.
+        n.cycle_matrix = _no_cycles
+    try:
+        model = n.optimize.create_model(
+            snapshots,
+            linearized_unit_commitment=linearised,
+            consistency_check=False,
+            include_objective_constant=False,
+        )
+    except (ValueError, KeyError, NotImplementedError) as error:
+        raise InputError(f"PyPSA cannot build a model of this network: {error}") from error
+    check_model(model, n)
+    if extra_functionality is not None:
+        extra_functionality(n, snapshots)
+    return read_template(model, snapshots, n.scenario_weightings.weight.to_numpy(float))
+
+
+def _add_past(n: pypsa.Network, past: Mapping[tuple[str, str], pd.DataFrame]) -> None:
+    """Put solved snapshots in front, from which PyPSA takes ramps and minimum times on."""
+    n.set_snapshots(next(iter(past.values())).index.append(n.snapshots))
+    for (component, attr), table in past.items():
+        solved = "p0" if (attr, component in CONTROLLABLE) == ("p", True) else attr
+        if not table.empty:
+            n.c[component].dynamic[solved] = table.reindex(n.snapshots, fill_value=0.0)
+
+
+def _no_cycles(**_: Any) -> pd.DataFrame:
+    return pd.DataFrame()
+
+
+def _modelled_network(case: Case) -> pypsa.Network:
+    """Keep the active assets that a case owns, with the buses that its ties end at."""
+    whole = case.network
+    own = whole.buses.index[whole.buses.area.isin(case.areas)]
+    keep = {
+        c: active(whole, c).index.intersection(_at(whole, c, own))
+        for c in ASSETS
+        if not whole.c[c].static.empty
+    }
+    ends = [
+        whole.c[c].static.loc[names, ports(whole, c)].to_numpy().ravel()
+        for c, names in keep.items()
+        if c != "Load"
+    ]
+    attached = pd.Index(np.concatenate([own[:0], *ends])).unique()
+    n = subset(whole, {**keep, "Bus": own.append(attached)})
+    _add_placeholders(n, own, attached)
+    if n.carriers.empty:  # an area without carriers still lists the constraints on them
+        n.carriers[list(n.global_constraints.carrier_attribute.unique())] = 0.0
+    return n
+
+
+def _at(n: pypsa.Network, component: str, buses: pd.Index) -> pd.Index:
+    return n.c[component].static.index[home_bus(n, component).isin(buses)]
+
+
+def _add_placeholders(n: pypsa.Network, own: pd.Index, attached: pd.Index) -> None:
+    """Add generators of 0 MW, because PyPSA needs some cost, and a term in every balance."""
+    buses = own[~own.isin(attached)]
+    priced = series(n, "Generator", "marginal_cost").any(axis=None)
+    if buses.empty and not (priced and n.c.generators.piecewise["marginal_cost"].empty):
+        buses = own[:1]
+    if not buses.empty:
+        n.add("Generator", PLACEHOLDER + buses, bus=list(buses), marginal_cost=1.0)

@@ -1,0 +1,77 @@
+"""The market, equation by equation. The plugin and every method build it here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_ocd.data.case import Case
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.extensions.losses.rows import define_losses
+from pypsa_ocd.model.border import BorderVariable, define_border
+from pypsa_ocd.model.flows import Grid, define_flow_laws, survey_grid
+from pypsa_ocd.model.loads import define_demand_and_shedding
+from pypsa_ocd.model.model import MarketModel, Stage
+from pypsa_ocd.model.naming import describe
+from pypsa_ocd.model.reserves import define_reserves
+from pypsa_ocd.model.stages import define_day_ahead_stage, define_real_time_stage
+from pypsa_ocd.model.storage import define_floors, define_storage
+from pypsa_ocd.model.template import StageTemplate
+from pypsa_ocd.model.trips import define_trips
+from pypsa_ocd.model.variants import define_frozen_flows, hold_day_ahead
+from pypsa_ocd.model.wind import define_availability
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """A formulated market, with what is needed to read its solution."""
+
+    model: MarketModel
+    template: StageTemplate
+    grid: Grid
+    border: list[BorderVariable]
+
+
+def formulate(case: Case, template: StageTemplate) -> Market:
+    """Extend the model that PyPSA built for a case."""
+    model = MarketModel(case)
+    grid = survey_grid(model)
+
+    define_day_ahead_stage(model, template)
+    has_real_time = Stage.REAL_TIME in model.stages
+    if has_real_time:
+        define_real_time_stage(model, template)
+        if not case.design.foresight:
+            define_reserves(model)
+        define_storage(model)
+        define_frozen_flows(model)
+    define_floors(model)
+    define_losses(model)
+    for stage in model.stages:
+        define_flow_laws(model, grid, stage)
+    border = define_border(model, grid)
+    if has_real_time:
+        define_demand_and_shedding(model)
+        define_availability(model)
+        define_trips(model)
+        hold_day_ahead(model)
+
+    model.finish()
+    _check_numbers(model)
+    return Market(model, template, grid, border)
+
+
+def _check_numbers(model: MarketModel) -> None:
+    programme = model.programme
+    costs = np.isfinite(programme.cost).all(axis=1) & np.isfinite(programme.curvature).all(axis=1)
+    dropped = (np.isinf(programme.rows.lower) & np.isinf(programme.rows.upper)).all(axis=1)
+    terms = np.isfinite(programme.entries.value).all(axis=1) | dropped[programme.entries.row]
+    for families, bad in (
+        (model.variables, np.flatnonzero(~costs)),
+        (model.constraints, programme.entries.row[~terms]),
+    ):
+        for label in bad[:1]:
+            _, family, name, _ = families.find(label)
+            raise InputError(
+                f"A cost or coefficient of {describe(family, [name])} is missing or infinite. "
+                "Check that asset's attributes."
+            )

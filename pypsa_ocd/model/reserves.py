@@ -1,0 +1,136 @@
+"""Reserves: how far a unit may leave its schedule in real time, and what that costs."""
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
+from pypsa_ocd.data.physics import electric_buses
+from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, TRIPPED
+from pypsa_ocd.model.conventions import power_limits
+from pypsa_ocd.model.model import MarketModel, Stage, Term
+
+SIGN = {"up": 1.0, "down": -1.0}
+
+
+def define_reserves(model: MarketModel) -> None:
+    """Bind the net power of each unit to its schedule P and its reserves R.
+
+    P − R↓ ≤ p_s ≤ P + R↑,   0 ≤ R ≤ its bid's maximum,   at a cost of Σ_t w_t (c↑ R↑ + c↓ R↓)
+    """
+    for component in BIDDERS:
+        flexible, inflexible = split_units(model, component)
+        for direction in DIRECTIONS if len(flexible) else ():
+            reserve = _define_reserve(model, component, direction, flexible)
+            _define_headroom(model, component, direction, flexible, reserve)
+            _define_deployment(model, component, direction, flexible, reserve)
+        _define_following(
+            model, component, inflexible[_has_own_power(model, component, inflexible)]
+        )
+
+
+def split_units(model: MarketModel, component: str) -> tuple[pd.Index, pd.Index]:
+    """Return the units bound by their reserves: those that offer some, and those that do not."""
+    n, case = model.n, model.case
+    if (every := n.c[component].static.index).empty:
+        return every, every
+    electric = electric_buses(n, case.electric_carriers)
+    names = bound_units(n, component, electric, case.uncertainty.names(AVAILABILITY))
+    names = names[names.isin(model.variables[Stage.DAY_AHEAD, _power(component)[0][1]].names)]
+    offers = [read_bids(n, component, way).maximum[names].to_numpy() > 0 for way in DIRECTIONS]
+    flexible = np.any(offers, axis=(0, 1))
+    return names[flexible], names[~flexible]
+
+
+def inflexible_units(model: MarketModel) -> dict[str, pd.Index]:
+    """Return, by variable, the units whose schedule stands for their real-time output too."""
+    units = {component: split_units(model, component)[1] for component in BIDDERS}
+    return {f"{c}-p": names[~_has_own_power(model, c, names)] for c, names in units.items()}
+
+
+def _has_own_power(model: MarketModel, component: str, names: pd.Index) -> np.ndarray:
+    """Mark the units that need real-time variables even if they keep their schedule."""
+    known = model.case.uncertainty
+    attrs = TRIPPED, "marginal_cost", "marginal_cost_quadratic"
+    differs = [names.isin(known.names((component, attr))) for attr in attrs]
+    return np.any(differs, axis=0) | (component == "StorageUnit")
+
+
+def net_power(model: MarketModel, stage: Stage, component: str, names: pd.Index) -> list[Term]:
+    """Return the terms of the power that reserves bind."""
+    return [(sign, model.variables[stage, name][names]) for sign, name in _power(component)]
+
+
+def _power(component: str) -> list[tuple[float, str]]:
+    if component == "StorageUnit":
+        return [(1.0, "StorageUnit-p_dispatch"), (-1.0, "StorageUnit-p_store")]
+    return [(1.0, f"{component}-p")]
+
+
+def _scaled(factor: float, terms: list[Term]) -> list[Term]:
+    return [(factor * np.asarray(coefficient), labels) for coefficient, labels in terms]
+
+
+def _define_reserve(
+    model: MarketModel, component: str, direction: str, names: pd.Index
+) -> np.ndarray:
+    bids = read_bids(model.n, component, direction)
+    maximum = bids.maximum[names].to_numpy()
+    return model.add_variables(
+        Stage.DAY_AHEAD,
+        f"{component}-reserve_{direction}",
+        names,
+        lower=0,
+        upper=maximum,
+        cost=model.weights * bids.cost[names].to_numpy(),
+        where=maximum > 0,
+    )
+
+
+def _define_headroom(
+    model: MarketModel, component: str, direction: str, names: pd.Index, reserve: np.ndarray
+) -> None:
+    """P + R↑ ≤ P_max and P − R↓ ≥ P_min.
+
+    These are PyPSA's own limits with the reserve added, so they follow its treatment of
+    extendable capacity and of status. A store has no limit on its power.
+    """
+    if component == "StorageUnit":
+        own, opposite = ("p_dispatch", "p_store")[:: int(SIGN[direction])]
+        pattern = power_limits(component, own, "upper")
+        terms = [
+            (1.0, reserve),
+            (-1.0, model.variables[Stage.DAY_AHEAD, f"{component}-{opposite}"][names]),
+        ]
+    else:
+        side = "upper" if direction == "up" else "lower"
+        pattern = power_limits(component, "p", side)
+        terms = [(SIGN[direction], reserve)]
+    for name, limits in model.constraints.of(Stage.DAY_AHEAD):
+        if pattern.fullmatch(name):
+            rows = np.where(reserve >= 0, limits[names], -1)
+            model.add_terms(model.copy_constraints(f"{name}-reserve", names, rows), terms)
+
+
+def _define_deployment(
+    model: MarketModel, component: str, direction: str, names: pd.Index, reserve: np.ndarray
+) -> None:
+    """p_s ≤ P + R↑ and p_s ≥ P − R↓.
+
+    The right-hand side is a variable of its own, so that scenarios depend on two day-ahead
+    variables per unit. The cost of a Newton step grows with the cube of their number.
+    """
+    sign, name = SIGN[direction], f"{component}-reach_{direction}"
+    reach = model.add_variables(Stage.DAY_AHEAD, name, names)
+    schedule = net_power(model, Stage.DAY_AHEAD, component, names)
+    terms = [*schedule, (sign, reserve), (-1.0, reach)]
+    model.add_constraints(Stage.DAY_AHEAD, name, names, terms, lower=0, upper=0)
+    beyond = [*net_power(model, Stage.REAL_TIME, component, names), (-1.0, reach)]
+    model.add_constraints(Stage.REAL_TIME, name, names, _scaled(sign, beyond), upper=0)
+
+
+def _define_following(model: MarketModel, component: str, names: pd.Index) -> None:
+    """Hold a unit without a bid to its schedule: p_s = P."""
+    if len(names):
+        actual, schedule = (net_power(model, s, component, names) for s in reversed(Stage))
+        terms = actual + _scaled(-1, schedule)
+        model.add_constraints(Stage.REAL_TIME, f"{component}-schedule", names, terms, 0, 0)

@@ -1,0 +1,219 @@
+"""Clarabel and linopy's solvers behind one interface."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum, auto
+from typing import Any, Protocol
+
+import clarabel
+import linopy
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.optim.expressions import objective_expression, row_expression, row_senses
+from pypsa_ocd.optim.programme import FlatProgramme, Solution
+from pypsa_ocd.optim.scales import Scales
+
+# A price is the sum of a hundred duals, so Clarabel's default of 1e-8 is not quite enough.
+_CLARABEL_DEFAULTS = {
+    "verbose": False,
+    "direct_solve_method": "qdldl",
+    "tol_gap_abs": 1e-9,
+    "tol_gap_rel": 1e-9,
+    "tol_feas": 1e-9,
+    "reduced_tol_gap_abs": 1e-6,
+    "reduced_tol_gap_rel": 1e-6,
+    "reduced_tol_feas": 1e-6,
+}
+_FAR = 1e4  # typical powers; users write 1e9 for no limit
+_TYPICAL_COST = (
+    100.0  # as Clarabel sees it; against smaller ones its regularisation weighs too much
+)
+_SILENT: dict[str, dict[str, Any]] = {
+    "highs": {"log_to_console": False},
+    "gurobi": {"LogToConsole": 0},
+}
+
+
+class Termination(StrEnum):
+    """How a solver ended."""
+
+    OPTIMAL = auto()
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()
+    LIMIT = auto()
+    TIME_LIMIT = auto()
+    FAILED = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class SolverResult:
+    """A solver's ending, in its own words too, and the point that it reached."""
+
+    ending: Termination
+    words: str
+    solution: Solution
+    bound: float = -np.inf  # on the cost, where some columns are whole
+
+
+class Solver(Protocol):
+    """A solver that holds one programme."""
+
+    def solve(self) -> SolverResult: ...
+
+
+def open_solver(
+    flat: FlatProgramme, scales: Scales, name: str | None, options: Mapping[str, Any] | None
+) -> Solver:
+    """Hand a programme to Clarabel, or to the named solver through linopy."""
+    if name is None or name.lower() == "clarabel":
+        return Clarabel(flat, scales, options)
+    if name not in linopy.available_solvers:
+        raise InputError(
+            f"The solver '{name}' is not installed. Choose one of "
+            f"{', '.join(['clarabel', *linopy.available_solvers])}."
+        )
+    return LinopySolver(flat, name, options or {})
+
+
+class Clarabel:
+    """Clarabel.
+
+    Its tolerances are relative to its largest numbers. So it gets powers and costs in typical
+    units of the market, and no limit that is far beyond them unless that turns out to matter.
+    """
+
+    def __init__(
+        self, flat: FlatProgramme, scales: Scales, options: Mapping[str, Any] | None = None
+    ) -> None:
+        self._free = flat.lower != flat.upper
+        self._fixed = np.where(self._free, 0.0, flat.lower)
+        self._rows, self._settings = len(flat.row_lower), _clarabel_settings(options or {})
+        self._power, self._price = scales.power, scales.price / _TYPICAL_COST
+        self._cost, self._curvature = flat.cost, flat.curvature
+        shift, size = flat.matrix @ self._fixed, int(self._free.sum())
+        matrix = sparse.vstack([flat.matrix[:, self._free], sparse.eye_array(size)], "csr")
+        lower = np.r_[flat.row_lower - shift, flat.lower[self._free]]
+        upper = np.r_[flat.row_upper - shift, flat.upper[self._free]]
+        equal = lower == upper
+        sides = equal, ~equal & np.isfinite(upper), ~equal & np.isfinite(lower)
+        self._origin = np.concatenate([np.flatnonzero(side) for side in sides])
+        self._equalities = int(equal.sum())
+        # Each row is A x = b or A x ≤ b, with 1 as its largest coefficient.
+        largest = abs(matrix).max(axis=1).toarray().ravel() if size else np.zeros(len(lower))
+        sign = np.repeat([1.0, 1.0, -1.0], [side.sum() for side in sides])
+        self._factor = sign / np.where(largest > 0, largest, 1.0)[self._origin]
+        self._a = sparse.diags_array(self._factor) @ matrix[self._origin]
+        self._b = (
+            np.where(sign > 0, upper[self._origin], lower[self._origin])
+            * self._factor
+            / self._power
+        )
+        self._used = self._b <= _FAR
+        self._used[: self._equalities] = True
+        self._solver = self._open()
+
+    def solve(self) -> SolverResult:
+        while True:
+            found = self._solver.solve()
+            ending, x = _clarabel_ending(str(found.status)), np.asarray(found.x)
+            missed = ~self._used & (self._a @ x > self._b)
+            if ending == Termination.UNBOUNDED and not self._used.all():
+                missed = ~self._used & (self._b <= _FAR * self._b[~self._used].min())
+            if ending not in (Termination.OPTIMAL, Termination.UNBOUNDED) or not missed.any():
+                break
+            self._used |= missed
+            self._solver = self._open()
+        values = self._fixed.copy()
+        values[self._free] = x * self._power
+        by_row = -self._factor[self._used] * np.asarray(found.z) * self._price
+        duals = np.bincount(self._origin[self._used], by_row, self._rows)[: self._rows]
+        return SolverResult(ending, str(found.status), Solution(values, duals))
+
+    def _open(self) -> Any:
+        size, inequalities = self._a.shape[1], int(self._used.sum()) - self._equalities
+        squares = self._curvature[self._free] * self._power / self._price
+        curved = np.flatnonzero(squares)
+        return clarabel.DefaultSolver(
+            sparse.csc_matrix((squares[curved], (curved, curved)), shape=(size, size)),
+            self._cost[self._free] / self._price,
+            sparse.csc_matrix(self._a[self._used]),
+            self._b[self._used],
+            [clarabel.ZeroConeT(self._equalities), clarabel.NonnegativeConeT(inequalities)],
+            self._settings,
+        )
+
+
+def _clarabel_settings(options: Mapping[str, Any]) -> Any:
+    settings = clarabel.DefaultSettings()
+    for name, value in {**_CLARABEL_DEFAULTS, **options}.items():
+        try:
+            setattr(settings, name, value)
+        except (AttributeError, TypeError) as error:
+            raise InputError(f"Clarabel does not take the option {name}={value!r}.") from error
+    return settings
+
+
+def _clarabel_ending(words: str) -> Termination:
+    endings = {
+        "Solved": Termination.OPTIMAL,
+        "PrimalInfeasible": Termination.INFEASIBLE,
+        "DualInfeasible": Termination.UNBOUNDED,
+        "MaxIterations": Termination.LIMIT,
+        "MaxTime": Termination.TIME_LIMIT,
+    }
+    return endings.get(words.removeprefix("Almost"), Termination.FAILED)
+
+
+class LinopySolver:
+    """Any solver that linopy knows."""
+
+    def __init__(self, flat: FlatProgramme, name: str, options: Mapping[str, Any]) -> None:
+        self._name, self._options = name, options
+        model = self._model = linopy.Model()
+        columns = [pd.RangeIndex(len(flat.cost), name="column")]
+        limits = [xr.DataArray(limit, columns) for limit in (flat.lower, flat.upper)]
+        whole = xr.DataArray(np.isin(columns[0], flat.whole), columns)
+        labels = model.add_variables(*limits, name="x", mask=~whole).labels.to_numpy()
+        if len(flat.whole):
+            added = model.add_variables(*limits, name="whole", mask=whole, integer=True)
+            labels = np.maximum(labels, added.labels.to_numpy())
+        rows = {"row": pd.RangeIndex(len(flat.row_lower))}
+        sense, limit = row_senses(flat.row_lower, flat.row_upper)
+        # linopy drops a row without terms, so it cannot tell that such a row is violated.
+        empty = np.diff(flat.matrix.indptr) == 0
+        self._contradicts = ((flat.row_lower > 0) | (flat.row_upper < 0))[empty].any()
+        model.add_constraints(
+            row_expression(model, flat.matrix, labels, rows),
+            xr.DataArray(sense, rows),
+            xr.DataArray(limit, rows),
+            name="rows",
+        )
+        model.add_objective(objective_expression(model, flat, labels))
+
+    def solve(self) -> SolverResult:
+        model = self._model
+        options = {**_SILENT.get(self._name, {}), "progress": False, **self._options}
+        _, words = model.solve(self._name, **options)
+        # linopy calls an iteration limit "ok", so only the termination condition is read.
+        ending = {
+            "optimal": Termination.OPTIMAL,
+            "infeasible": Termination.INFEASIBLE,
+            "infeasible_or_unbounded": Termination.INFEASIBLE,
+            "unbounded": Termination.UNBOUNDED,
+            "iteration_limit": Termination.LIMIT,
+            "time_limit": Termination.TIME_LIMIT,
+        }.get("infeasible" if self._contradicts else words, Termination.FAILED)
+        x, rows = model.variables["x"], model.constraints["rows"]
+        values = x.solution.to_numpy() if "solution" in x.data else np.full(x.size, np.nan)
+        duals = rows.dual.fillna(0) if "dual" in rows.data else np.full(rows.shape[0], np.nan)
+        if "whole" not in model.variables or "solution" not in x.data:
+            return SolverResult(ending, words, Solution(values, np.asarray(duals)))
+        values = np.where(x.labels >= 0, values, model.variables["whole"].solution)
+        bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
+        if bound is None:
+            bound = model.objective.value if ending == Termination.OPTIMAL else -np.inf
+        return SolverResult(ending, words, Solution(values, np.asarray(duals)), bound)

@@ -1,0 +1,1 @@
+"""A primal-dual interior-point method, whose Newton system is solved block by block."""

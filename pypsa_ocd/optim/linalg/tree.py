@@ -1,0 +1,260 @@
+"""The plan of the border system's factorisation: a tree of fronts, chosen by counted operations.
+
+A front adds up its children, and eliminates the slots that nothing outside it touches. It stays
+in the form of blocks plus a low-rank term for as long as that is cheaper than a dense matrix.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pypsa_ocd.optim.linalg.merging import Holding, Merges, SlotGroups, candidates
+from pypsa_ocd.optim.linalg.placing import place_fronts
+
+# Work is counted in the floating-point operations that BLAS does in the same time.
+_MOVE = 50.0  # to add one number into a front
+_READ = 250.0  # to read one number of the factors, in all the solves of an iteration
+_DENSE_CALLS, _LOW_RANK_CALLS = 3e6, 3e7  # Python's share of a front
+_SMALL_BLOCKS = 8.0  # how much slower than a large product NumPy works on a stack of blocks
+_PLANNING = 3e5  # one more order to try, per piece, spread over the iterations
+_SEND = 400.0  # to send one number to another place
+PIECES = -1  # their level
+
+
+class Leaf(NamedTuple):
+    """A piece: its slots, its response's rank, its place, and its half of the hours there."""
+
+    slots: np.ndarray
+    rank: int
+    place: int
+    late: bool = False
+
+
+@dataclass(eq=False)
+class TreeNode:
+    """A front, or with no children a `piece`. Counts of slots are (day-ahead, real-time).
+
+    `rank` is that of its low-rank term, and `groups` are those that it eliminates. Fronts of one
+    `level` need nothing from another place's fronts of that level. If its parent lives elsewhere,
+    it `travels_dense` or in its structured form.
+    """
+
+    children: list["TreeNode"]
+    groups: list[int]
+    eliminated: tuple[int, int]
+    kept: tuple[int, int]
+    rank: int
+    piece: int = -1
+    place: int = 0
+    level: int = PIECES
+    dense: bool = False
+    travels_dense: bool = False
+    work: float = field(default=0.0, repr=False)  # of all its subtree
+
+    @property
+    def own_work(self) -> float:
+        """The work without that of its children."""
+        return self.work - sum(child.work for child in self.children)
+
+
+@dataclass(frozen=True, eq=False)
+class EliminationTree:
+    """The fronts, each after its children, and the slots of each group."""
+
+    fronts: list[TreeNode]
+    slots: list[np.ndarray]
+    scenarios: int
+
+    @property
+    def work(self) -> float:
+        """The operations of one iteration."""
+        return sum(front.own_work for front in self.fronts)
+
+    @property
+    def stored(self) -> float:
+        """How many numbers the factors hold."""
+        return sum(map(_CostModel(self.scenarios).stored, self.fronts))
+
+    def passing(self, threads: int) -> float:
+        """Return how many more are held at once while factorising."""
+        most = max(map(_CostModel(self.scenarios).passing, self.fronts), default=0.0)
+        return most * (2.0 if threads > 1 else 1.5)
+
+    def at(self, place: int) -> Self:
+        """Keep the fronts of one place."""
+        return replace(self, fronts=[front for front in self.fronts if front.place == place])
+
+    def crossings(self) -> Iterator[tuple[TreeNode, TreeNode]]:
+        """Yield each child that lives at another place than its parent, with that parent."""
+        for front in self.fronts:
+            yield from ((child, front) for child in front.children if child.place != front.place)
+
+
+def plan_fronts(
+    pieces: Sequence[Leaf], real_time: np.ndarray, scenarios: int, tries: int | None = None
+) -> EliminationTree:
+    """Return the plan that is done soonest; `real_time` marks slots.
+
+    Each place is taken to have two cores, so that the plan is the same on any machine.
+    """
+    holders: list[list[int]] = [[] for _ in real_time]
+    for piece, leaf in enumerate(pieces):
+        for slot in leaf.slots.tolist():
+            holders[slot].append(piece)
+    members: dict[tuple[bool, tuple[int, ...]], list[int]] = {}
+    for slot, key in enumerate(zip(real_time.tolist(), map(tuple, holders), strict=True)):
+        members.setdefault(key, []).append(slot)
+    counts = [(0, len(own)) if later else (len(own), 0) for (later, _), own in members.items()]
+    count = _CostModel(scenarios)
+    groups = SlotGroups(
+        [list(own) for _, own in members], list(map(count.size, counts)), [{} for _ in pieces]
+    )
+    for group, own_holders in enumerate(groups.holders):
+        for piece in own_holders:
+            groups.held[piece][group] = 1
+
+    best: list[TreeNode] = []
+    least = np.inf
+    orders = candidates(groups, [leaf.place for leaf in pieces], [leaf.late for leaf in pieces])
+    for merges in islice(orders, tries):
+        fronts = _children_first(count.choose_forms(_grow(groups, counts, pieces, merges)))
+        if (work := (place_fronts(fronts, count.sending) + _longest_path(fronts)) / 2) < least:
+            best, least = fronts, work
+        if least < 100 * _PLANNING * len(pieces):
+            break
+    return EliminationTree(best, [np.array(own) for own in members.values()], scenarios)
+
+
+def _longest_path(fronts: Sequence[TreeNode]) -> float:
+    """Return the most work that must be done in turn."""
+    until: dict[TreeNode, float] = {}
+    for front in fronts:
+        until[front] = front.own_work + max(until.get(child, 0.0) for child in front.children)
+    return max(until.values(), default=0.0)
+
+
+def _grow(
+    groups: SlotGroups, counts: list[tuple[int, int]], pieces: Sequence[Leaf], merges: Merges
+) -> list[TreeNode]:
+    """Return the roots of the trees that the merges make."""
+
+    def total(own: Iterable[int]) -> tuple[int, int]:
+        pairs = [counts[group] for group in own]
+        return sum(pair[0] for pair in pairs), sum(pair[1] for pair in pairs)
+
+    elements: dict[int, tuple[TreeNode, Holding]] = {
+        piece: (TreeNode([], [], (0, 0), total(held), leaf.rank, piece, leaf.place), held)
+        for piece, (held, leaf) in enumerate(zip(groups.held, pieces, strict=True))
+    }
+    for new, pair in enumerate(merges, len(pieces)):
+        (one, first), (other, second) = map(elements.pop, pair)
+        done, kept = groups.join(first, second)
+        front = TreeNode([one, other], done, total(done), total(kept), one.rank + other.rank)
+        elements[new] = front, kept
+    return [
+        node if node.children else TreeNode([node], list(held), node.kept, (0, 0), node.rank)
+        for node, held in elements.values()
+        if node.children or held
+    ]
+
+
+def _children_first(roots: list[TreeNode]) -> list[TreeNode]:
+    """Return the fronts, each after its children, and the largest of those first."""
+    found, waiting = [], list(roots)
+    while waiting:
+        found.append(waiting.pop())
+        below = (child for child in found[-1].children if child.children)
+        waiting += sorted(below, key=lambda child: -child.work)
+    return found[::-1]
+
+
+@dataclass(frozen=True)
+class _CostModel:
+    """Counts the work and the memory of fronts."""
+
+    scenarios: int
+
+    def size(self, slots: tuple[int, int]) -> int:
+        return slots[0] + slots[1] * self.scenarios
+
+    def stored(self, front: TreeNode) -> float:
+        e, k = self.size(front.eliminated), self.size(front.kept)
+        if front.dense:
+            return e * (e + k)
+        blocks = zip((1, self.scenarios), front.eliminated, front.kept, strict=True)
+        return (e + k + front.rank) * front.rank + sum(s * a * (a + b) for s, a, b in blocks)
+
+    def passing(self, front: TreeNode) -> float:
+        if not front.dense:
+            return 2 * self.stored(front)
+        return sum(self.size(own.kept) ** 2 for own in (front, *front.children))
+
+    def own_work(self, front: TreeNode, dense: bool) -> float:
+        e, k, r = self.size(front.eliminated), self.size(front.kept), front.rank
+        if dense:
+            return _DENSE_CALLS + e**3 / 3 + e * k * (e + k) + (_READ + _MOVE) * e * (e / 2 + k)
+        work = _LOW_RANK_CALLS + r**3 / 3 + (e + k) * r * r + (_READ + 4 * _MOVE) * (e + k) * r
+        for stages, a, b in zip((1, self.scenarios), front.eliminated, front.kept, strict=True):
+            products = _SMALL_BLOCKS * (a + b) * (a + b + r) * a
+            work += stages * (products + (_READ + 4 * _MOVE) * (a + b) ** 2)
+        return work
+
+    def handing_on(self, child: TreeNode, dense: bool) -> float:
+        """Count what it takes to add a child, `dense` or not, into a dense front."""
+        k = self.size(child.kept)
+        return k * k * (_MOVE if dense else 1.5 * _MOVE + child.rank)
+
+    def sending(self, child: TreeNode) -> float:
+        """Count what it takes to get a child to another place."""
+        return _SEND * self._numbers(child, child.travels_dense)
+
+    def _numbers(self, child: TreeNode, dense: bool) -> float:
+        k, (ahead, later) = self.size(child.kept), child.kept
+        return k * k / 2 if dense else k * child.rank + ahead**2 + self.scenarios * later**2
+
+    def choose_forms(self, roots: list[TreeNode]) -> list[TreeNode]:
+        """Give each front its cheaper form; one in low-rank form needs children in that form."""
+        fronts = _children_first(roots)
+        low_rank: dict[TreeNode, float] = {}
+        dense: dict[TreeNode, float] = {}
+
+        def into_dense(child: TreeNode) -> tuple[float, bool]:
+            as_is = low_rank.get(child, 0.0) + self.handing_on(child, False), False
+            return min(as_is, (dense.get(child, np.inf) + self.handing_on(child, True), True))
+
+        for front in fronts:
+            below = front.children
+            low_rank[front] = self.own_work(front, False) + sum(low_rank.get(c, 0.0) for c in below)
+            dense[front] = self.own_work(front, True) + sum(into_dense(c)[0] for c in below)
+        for root in roots:
+            root.dense = dense[root] <= low_rank[root]
+        for front in reversed(fronts):
+            for child in front.children:
+                child.dense = front.dense and into_dense(child)[1]
+        for front in fronts:
+            self._absorb_children(front)
+        for front in _children_first(roots):
+            for child in front.children:
+                is_smaller = self._numbers(child, True) < self._numbers(child, False)
+                child.travels_dense = child.dense or (front.dense and is_smaller)
+        return roots
+
+    def _absorb_children(self, front: TreeNode) -> None:
+        """Join a child to its parent where that saves more in copying than it adds in zeros."""
+
+        def handing_on(child: TreeNode) -> float:
+            return self.handing_on(child, child.dense) if front.dense else 0.0
+
+        for child in [own for own in front.children if own.children and own.dense == front.dense]:
+            (a, b), (c, d) = front.eliminated, child.eliminated
+            joined = TreeNode([], [], (a + c, b + d), front.kept, front.rank)
+            apart = sum(self.own_work(own, front.dense) for own in (front, child))
+            if self.own_work(joined, front.dense) < apart + handing_on(child):
+                front.children.remove(child)
+                front.children += child.children
+                front.groups, front.eliminated = child.groups + front.groups, joined.eliminated
+        below = sum(child.work + handing_on(child) for child in front.children)
+        front.work = below + self.own_work(front, front.dense)

@@ -1,0 +1,91 @@
+"""The result of a clearing, and all that can be done with it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+from pypsa_ocd.extensions.security.tables import SecurityTables, security_tables
+from pypsa_ocd.results import networks, spreadsheets, storage, verification
+from pypsa_ocd.results.settlement import Settlement, settle
+from pypsa_ocd.results.tables import ResultData
+from pypsa_ocd.viz import report
+from pypsa_ocd.viz.plots import Plots
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(ResultData):
+    """A cleared market.
+
+    Attributes
+    ----------
+    total_cost, costs
+        The expected cost, and the same by area and kind.
+    objective, scenario_costs
+        What was minimised, which differs with `risk`; and each scenario's cost of operation.
+    bound, gap
+        With whole commitment: the least that the objective can be, and the share of it by which it
+        lies above that. With a horizon they are by window.
+    method, status, converged, iterations
+        What ran, and how it ended.
+    day_ahead, real_time, reserves
+        The tables of the two stages, and the reserves between them.
+    capacities
+        The size of each asset by (component, name), as built where it is extendable.
+    ties
+        Per tie: its areas, mean day-ahead flow and price spread, and its mismatches in MW.
+    history, tie_prices
+        Cost, errors, time and traffic by iteration, and the ties' prices by iteration and stage.
+    """
+
+    @property
+    def plot(self) -> Plots:
+        """The plots, such as `result.plot.grid()`."""
+        return Plots(self)
+
+    @property
+    def security(self) -> SecurityTables | None:
+        """The limits that are `binding` after outages, the `actions`, and what was `left_out`."""
+        return security_tables(self)
+
+    def to_network(self, scenario: Any = None) -> pypsa.Network:
+        """Return a solved network of the day-ahead stage or of a scenario."""
+        return networks.to_network(self, scenario)
+
+    def settlement(self) -> Settlement:
+        """Return expected payments, costs, profits, congestion rent and shared reserve."""
+        return settle(self)
+
+    def verify(self, tolerance: float | None = None) -> pd.DataFrame:
+        """Recompute the market's rules from the tables, and return the worst violation by kind.
+
+        The default `tolerance` is 0.001 MW, plus, at a tie of a converged `ocd` run, the mismatch
+        that it left there, up to 0.1 MW. The column `allowed` shows it.
+        """
+        return verification.verify(self, tolerance)
+
+    def save(self, path: str | Path) -> None:
+        """Write a netCDF file that `load` reads back."""
+        storage.write_result(self, path)
+
+    def to_csv(self, folder: str | Path) -> None:
+        """Write each table into a folder."""
+        spreadsheets.write_csv(self, folder)
+
+    def to_excel(self, path: str | Path) -> None:
+        """Write each table as a sheet."""
+        spreadsheets.write_excel(self, path)
+
+    def to_html(self, path: str | Path) -> None:
+        """Write a report: one file that opens offline."""
+        report.write_report(self, path)
+
+    def _repr_html_(self) -> str:
+        return report.notebook_summary(self)
+
+
+def load(path: str | Path) -> Result:
+    """Read a result that `Result.save` wrote."""
+    return Result(**vars(storage.read_result(path)))

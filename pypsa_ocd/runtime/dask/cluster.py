@@ -1,0 +1,189 @@
+"""A Dask cluster: its workers, and waiting for them without waiting for ever."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from concurrent import futures
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import PurePath
+from threading import Event, Lock
+from typing import Any
+
+from distributed import Client, Future, KilledWorker
+from distributed.actor import ProxyRPC
+
+from pypsa_ocd.engine.placement import Names
+from pypsa_ocd.errors import AreaLostError, listed
+from pypsa_ocd.runtime.dask.rpc import ActorRef, invoke
+
+HEARTBEAT = 0.25  # seconds between looks at whether an awaited worker is still there
+_KNOCK = 2.0  # seconds for a worker to answer the caller directly
+_SILENCE = 20.0  # the fewest seconds without a sign of life after which a worker counts as lost
+
+
+class WorkerLostError(Exception):
+    """The worker at the address `args[0]` has gone, and what it held with it."""
+
+
+@dataclass(frozen=True)
+class WorkerInfo:
+    """A worker's `disk` is its machine and the folder that it shares with its like there."""
+
+    name: str
+    is_paused: bool
+    memory: float
+    disk: tuple[str, str]
+
+
+class Cluster:
+    """A client, and how many hosts each of its workers holds."""
+
+    def __init__(self, client: Client, timeout: float) -> None:
+        self.client, self.timeout = client, timeout
+        self.stopped = Event()
+        self.known: dict[str, WorkerInfo] = {}  # every worker seen so far, by address
+        self._load: Counter[str] = Counter()
+        self._placing = Lock()
+        self._connections: dict[str, Any] = {}
+
+    def workers(self) -> dict[str, WorkerInfo]:
+        """Return the live workers by address."""
+        identity = self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"]
+        newest = max((own["last_seen"] for own in identity.values()), default=0.0)
+        live = {
+            address: WorkerInfo(
+                str(own["name"]),
+                own["status"] != "running",
+                own["memory_limit"] or float("inf"),
+                (own["host"], str(PurePath(own["local_directory"]).parent)),
+            )
+            for address, own in identity.items()
+            if newest - own["last_seen"] <= max(self.timeout, _SILENCE)
+        }
+        self.known |= live
+        return live
+
+    def ready(self, allowed: Names = ()) -> list[str]:
+        """Return the addresses of the allowed workers that take tasks, in the order given."""
+        ranks = {
+            address: [i for i, name in enumerate(allowed) if name in (address, own.name)]
+            for address, own in self.workers().items()
+            if not own.is_paused
+        }
+        return sorted((own for own in ranks if ranks[own] or not allowed), key=ranks.__getitem__)
+
+    def count(self, allowed: Names) -> int:
+        """Return their number."""
+        return len(self.ready(allowed))
+
+    def memories(self) -> list[float]:
+        """Return the memory limit of each worker that takes tasks."""
+        return [self.known[address].memory for address in self.ready()]
+
+    def are_named_like(self, areas: Iterable[str]) -> bool:
+        """Tell whether workers are meant to bear the areas' names. Dask itself numbers them."""
+        matches = set(areas) & {own.name for own in self.workers().values()}
+        return matches == set(areas) or not all(name.isdecimal() for name in matches)
+
+    def place(self, area: str, allowed: Names, patience: float = 0.0) -> str:
+        """Return the least busy allowed worker; with `patience`, wait so long for an idle one."""
+        start = time.monotonic()
+        while not self.stopped.is_set():
+            fit, waited = self.ready(allowed), time.monotonic() - start
+            with self._placing:
+                address = min(fit, key=self._load.__getitem__, default=None)
+                if address and (not self._load[address] or waited >= min(patience, self.timeout)):
+                    self._load[address] += 1
+                    return address
+            if waited > self.timeout:
+                raise AreaLostError(
+                    f"No worker for area '{area}' came within {self.timeout:g} s. Start "
+                    f"{f'the worker {listed(allowed)}' if allowed else 'a worker'}, or wait "
+                    "longer (timeout=, --timeout). A worker that has paused for lack of memory "
+                    "takes on no area."
+                )
+            time.sleep(HEARTBEAT)
+        raise CancelledError
+
+    def release(self, addresses: Iterable[str]) -> None:
+        """Note that hosts have left their workers."""
+        with self._placing:
+            self._load.subtract(addresses)
+
+    def submit(self, address: str, function: Callable[..., Any], *args: Any, **how: Any) -> Future:
+        """Start a task on one worker and no other."""
+        return self.client.submit(
+            function, *args, workers=[address], allow_other_workers=False, pure=False, **how
+        )
+
+    def finish(self, address: str, task: Future) -> None:
+        """Wait for a task to end. Dask itself would wait for ever for a lost or paused worker."""
+        ended, last_awake = Event(), time.monotonic()
+        task.add_done_callback(lambda _: ended.set())
+        while not ended.wait(HEARTBEAT):
+            if self.stopped.is_set():
+                raise CancelledError
+            facts = self.workers().get(address)
+            if facts and not facts.is_paused:
+                last_awake = time.monotonic()
+            elif not facts or time.monotonic() - last_awake > self.timeout:
+                raise WorkerLostError(address)
+        error = task.exception() if task.status == "error" else None
+        if task.cancelled() or isinstance(error, KilledWorker) or "Actor was lost" in str(error):
+            raise WorkerLostError(address)
+        if error:
+            raise error
+
+    def run(self, area: str, allowed: Names, function: Callable[..., Any], *args: Any) -> Any:
+        """Run one task on a worker that may hold an area."""
+        address = self.place(area, allowed)
+        try:
+            self.finish(address, task := self.submit(address, function, *args))
+            return task.result(self.timeout + _SILENCE)
+        except WorkerLostError:
+            raise AreaLostError(f"The worker of area '{area}' was lost. Try again.") from None
+        finally:
+            self.release([address])
+
+    def call(
+        self, actors: Sequence[ActorRef], method: str, args: Sequence[Sequence[Any]]
+    ) -> list[Any]:
+        """Call a method of several actors at once."""
+        loop = self.client.loop.asyncio_loop
+        calls = {
+            asyncio.run_coroutine_threadsafe(self._call(ref, method, own), loop): ref.address
+            for ref, own in zip(actors, args, strict=True)
+        }
+        try:
+            while True:
+                done, waiting = futures.wait(calls, HEARTBEAT, futures.FIRST_EXCEPTION)
+                for call in done:
+                    if call.cancelled() or call.exception():
+                        raise WorkerLostError(calls[call]) from (
+                            None if call.cancelled() else call.exception()
+                        )
+                if not waiting:
+                    return [call.result() for call in calls]
+                if self.stopped.is_set():
+                    raise CancelledError
+                if gone := set(calls.values()) - self.workers().keys():
+                    raise WorkerLostError(min(gone))
+        finally:
+            for call in calls:
+                call.cancel()
+
+    async def _call(self, ref: ActorRef, method: str, args: Sequence[Any]) -> Any:
+        if ref.address not in self._connections:
+            self._connections[ref.address] = await self._connect(ref.address)
+        return await invoke(self._connections[ref.address], ref, method, *args)
+
+    async def _connect(self, address: str) -> Any:
+        """Talk to a worker directly if it can be reached, and else through the scheduler."""
+        if self.client.direct_to_workers is not False:
+            with suppress(OSError):
+                await asyncio.wait_for(self.client.rpc(address).identity(), _KNOCK)
+                return self.client.rpc(address)
+        return ProxyRPC(self.client.scheduler, address)

@@ -1,0 +1,123 @@
+"""Letters between hosts, straight from worker to worker."""
+
+import asyncio
+import pickle
+from collections.abc import Callable, Coroutine, Hashable, Sequence
+from concurrent.futures import CancelledError, Future, wait
+from threading import Condition
+from time import monotonic
+from typing import Any
+
+from distributed import Worker
+
+from pypsa_ocd.runtime.comm import Comm
+from pypsa_ocd.runtime.dask.rpc import ActorRef, from_frames, invoke, notify, to_frames
+from pypsa_ocd.runtime.messages import MessageCounter
+
+_PATIENCE = 0.2  # seconds between looks at whether anybody still waits for this host
+_AUDIT = 20.0  # seconds between looks at whether a letter has gone astray
+_FAILED = "failed"
+
+
+class UnreachableError(Exception):
+    """A letter to the host at the place `args[0]` did not arrive."""
+
+
+class PeerFailedError(Exception):
+    """Another host has met an error, so its letters will not come."""
+
+
+class DaskComm(Comm):
+    """Letters arrive on the worker's event loop, and the host's threads wait for them.
+
+    Each is filed under the number of its round, in which all hosts serve one list of calls. Small
+    letters are not acknowledged, but counted at both ends, which shows if one is lost.
+    """
+
+    def __init__(
+        self, worker: Worker, place: int, labels: Sequence[str], is_wanted: Callable[[], bool]
+    ) -> None:
+        self.place, self.places = place, len(labels)
+        self._worker, self._labels, self._is_wanted = worker, labels, is_wanted
+        self._arrived: dict[tuple[int, int, Hashable], list[Any]] = {}
+        self._change = Condition()
+        self.sent, self._got = [0] * self.places, [0] * self.places
+        self._sending: list[tuple[int, Future[Any]]] = []
+
+    def begin(
+        self, number: int, step: str, hosts: Sequence[ActorRef], ledger: MessageCounter
+    ) -> None:
+        """Start a round."""
+        self._round, self._step, self._hosts, self._ledger = number, step, hosts, ledger
+        with self._change:
+            self._arrived = {key: own for key, own in self._arrived.items() if key[0] >= number}
+        self._sending = []
+
+    def send(self, to: int, tag: Hashable, letter: Any) -> None:
+        self._ledger.note(self._labels[self.place], self._labels[to], self._step, letter)
+        self._post(to, tag, letter)
+
+    def receive(self, sender: int, tag: Hashable) -> Any:
+        key, due = (self._round, sender, tag), 0
+        while (frames := self._await(key, monotonic() + _AUDIT)) is None:
+            if self._got[sender] < due:
+                raise UnreachableError(sender)
+            try:
+                due = self.call(self._hosts[sender], "count_sent", self.place)
+            except (OSError, KeyError) as error:
+                raise UnreachableError(sender) from error
+        return from_frames(frames)
+
+    def deliver(self, key: tuple[int, int, Hashable], frames: list[Any]) -> None:
+        """File a letter that has arrived."""
+        with self._change:
+            self._arrived[key] = frames
+            self._got[key[1]] += len(frames) == 1
+            self._change.notify_all()
+
+    def flush(self) -> None:
+        """Wait until all letters of this round have left."""
+        while wait([own for _, own in self._sending], _PATIENCE).not_done:
+            self._check()
+        self._check()
+
+    def give_up(self) -> None:
+        """Tell the others not to wait."""
+        for peer in self.peers:
+            self._post(peer, _FAILED, None)
+
+    def call(self, ref: ActorRef, method: str, *args: Any) -> Any:
+        """Call any other actor, and wait for its reply."""
+        reply = self._start(invoke, ref, method, *args)
+        while wait([reply], _PATIENCE).not_done:
+            self._check()
+        return reply.result()
+
+    def _await(self, key: tuple[int, int, Hashable], deadline: float) -> list[Any] | None:
+        with self._change:
+            while key not in self._arrived and monotonic() < deadline:
+                if any((self._round, peer, _FAILED) in self._arrived for peer in self.peers):
+                    raise PeerFailedError
+                if not self._change.wait(_PATIENCE):
+                    self._check()
+            return self._arrived.pop(key, None)
+
+    def _post(self, to: int, tag: Hashable, letter: Any) -> None:
+        key, frames = pickle.dumps((self._round, self.place, tag)), to_frames(letter)
+        with self._change:
+            self.sent[to] += len(frames) == 1
+        how = notify if len(frames) == 1 else invoke
+        self._sending.append((to, self._start(how, self._hosts[to], "deliver", key, *frames)))
+
+    def _start(
+        self, how: Callable[..., Coroutine[Any, Any, Any]], ref: ActorRef, method: str, *args: Any
+    ) -> Future[Any]:
+        call = how(self._worker.rpc(ref.address), ref, method, *args)
+        return asyncio.run_coroutine_threadsafe(call, self._worker.loop.asyncio_loop)
+
+    def _check(self) -> None:
+        if not self._is_wanted():
+            raise CancelledError
+        for to, sent in self._sending:
+            if sent.done() and (error := sent.exception()):
+                raise UnreachableError(to) from error

@@ -1,0 +1,193 @@
+"""The plots of a result."""
+
+from collections.abc import Hashable
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pypsa_ocd.data.bids import DIRECTIONS, reserve_columns
+from pypsa_ocd.data.components import home_bus
+from pypsa_ocd.data.snapshots import mean_over_snapshots, select_snapshots
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.model.model import Stage
+from pypsa_ocd.results.networks import scenario_position
+from pypsa_ocd.results.summary import Summary
+from pypsa_ocd.results.tables import ResultData, context_of
+from pypsa_ocd.viz.charts import Charts
+from pypsa_ocd.viz.colours import PALETTE, carrier_colours
+from pypsa_ocd.viz.grid_map import draw_grid
+from pypsa_ocd.viz.plot_style import axes, legend, literal
+
+_MOST_LINES = 10  # matplotlib's colours repeat after that
+_MOST_TICKS = 4
+_LEAST_MISMATCH = 1e-12  # MW; a logarithmic axis cannot show zero
+
+
+class Plots:
+    """Each plot draws into `ax`, or into a new figure, and returns the axes."""
+
+    def __init__(self, solved: ResultData) -> None:
+        self._solved = solved
+        self._case = context_of(solved, whole=False).case
+
+    def cost(self, central: Summary | float | None = None, *, ax: Axes | None = None) -> Axes:
+        """Plot the cost by iteration, against a central result or cost if given."""
+        costs = self._solved.history.total_cost
+        ax = _by_iteration(ax, "Expected cost", "cost")
+        ax.plot(costs, marker=".", label=self._solved.method)
+        if central is not None:
+            reference = central.total_cost if isinstance(central, Summary) else central
+            ax.axhline(reference, color="black", linestyle="--", linewidth=1, label="central")
+        if costs.min() > 0 and costs.max() > 20 * costs.min():
+            ax.set_yscale("log")
+        else:
+            ax.ticklabel_format(axis="y", useOffset=False)
+        legend(ax)
+        return ax
+
+    def mismatch(self, *, ax: Axes | None = None) -> Axes:
+        """Plot the worst mismatch on any tie and stage, by iteration."""
+        ax = _by_iteration(ax, "Worst mismatch between areas", "MW")
+        ax.semilogy(self._solved.history.flow_mismatch.clip(lower=_LEAST_MISMATCH), marker=".")
+        return ax
+
+    def tie_prices(
+        self, scenario: Any = None, snapshot: Any = None, *, ax: Axes | None = None
+    ) -> Axes:
+        """Plot the ties' balancing prices in a scenario, by iteration; by default the first's."""
+        prices, scenarios = self._solved.tie_prices, self._case.uncertainty.probabilities.index
+        if prices.empty:
+            raise InputError("This result has no tie prices: no areas exchanged any.")
+        stage, title = Stage.DAY_AHEAD.value, "Tie prices"
+        if len(scenarios) or scenario is not None:
+            stage = str(
+                scenarios[0 if scenario is None else scenario_position(self._solved, scenario)]
+            )
+            title = f"Balancing prices on ties, scenario {stage}"
+        own = prices.xs((stage, self._snapshot(snapshot)), level=["stage", "snapshot"])
+        if own.shape[1] > _MOST_LINES:
+            own = own[own.iloc[-1].abs().nlargest(_MOST_LINES).index]
+            title += f" (the {_MOST_LINES} highest)"
+        ax = _by_iteration(ax, title, "price per MWh")
+        lines = ax.plot(own.index, own.to_numpy(), marker=".")
+        if np.abs(own.to_numpy()).max() > 20 * max(own.iloc[-1].abs().max(), 1):
+            ax.set_yscale("symlog", linthresh=10)
+        legend(ax, lines, own.columns.get_level_values("name"))
+        return ax
+
+    def grid(self, snapshot: Any = None, *, ax: Axes | None = None) -> Axes:
+        """Draw the areas, DC overlay, dashed ties, day-ahead prices and congestion."""
+        return draw_grid(self._solved, self._snapshot(snapshot), ax)
+
+    def over_time(
+        self, kind: str = "dispatch", area: Any = None, *, ax: Axes | None = None
+    ) -> Axes:
+        """Plot an area's "prices", "dispatch", "wind", "reserves", "storage" or "exchanges".
+
+        Without an `area`, it shows all together.
+        """
+        chart, snapshots = Charts(self._solved).chart(kind, area), self._case.network.snapshots
+        ax = axes(ax, chart.title + ("" if area is None else f", area {area}"), ylabel=chart.unit)
+        x = np.arange(len(snapshots))
+        handles: dict[Hashable, Any] = {}
+        above, below = np.zeros((2, len(x)))
+        for (name, own), spare in zip(chart.stacked.items(), cycle(PALETTE)):
+            colour = chart.colours.get(str(name), spare)
+            handles[name] = ax.bar(x, own, 0.95, np.where(own < 0, below, above), color=colour)
+            above, below = above + own.clip(lower=0), below + own.clip(upper=0)
+        if not chart.band.empty:
+            handles["range of scenarios"] = ax.fill_between(x, *chart.band.to_numpy().T, alpha=0.25)
+        for (name, own), colour in zip(chart.lines.items(), ("black", "C3", "C0"), strict=False):
+            (handles[name],) = ax.plot(x, own, marker=".", color=colour)
+        ticks = x[:: -(-len(x) // _MOST_TICKS)]
+        ax.set_xticks(ticks, [literal(own).replace(" ", "\n") for own in snapshots[ticks]])
+        if handles:
+            legend(ax, list(handles.values()), handles)
+        return ax
+
+    def dispatch(self, *, ax: Axes | None = None) -> Axes:
+        """Plot the mean day-ahead dispatch by area and carrier."""
+        n, power = self._case.network, self._mean(self._solved.day_ahead.dispatch)
+        units = n.generators.loc[power.index]
+        carrier = units.carrier.replace("", "other")
+        power *= units.sign
+        largest = power.abs().groupby(carrier).sum().nlargest(_MOST_LINES - 1).index
+        groups = [units.bus.map(n.buses.area), carrier.where(carrier.isin(largest), "other")]
+        table = power.groupby(groups).sum().unstack(fill_value=0.0)
+        return self._bars(table, "Day-ahead dispatch", ax, carrier_colours(n, table.columns))
+
+    def reserves(self, *, ax: Axes | None = None) -> Axes:
+        """Plot the mean reserves by area, up above the axis and down below it."""
+        n = self._case.network
+        area = pd.concat(
+            home_bus(n, component)[labels.index].map(n.buses.area).set_axis(labels)
+            for component, labels in reserve_columns(n).items()
+        )
+        held = {way: self._mean(getattr(self._solved.reserves, way)) for way in DIRECTIONS}
+        return self._bars(pd.DataFrame(held).groupby(area).sum() * [1, -1], "Reserves", ax)
+
+    def balancing_prices(self, *, ax: Axes | None = None) -> Axes:
+        """Plot how often each area's balancing prices stay below a level."""
+        prices, n = self._solved.real_time.prices.dropna(), self._case.network
+        if prices.empty:
+            raise InputError("This result has no balancing prices: it has no scenarios.")
+        probabilities = self._case.uncertainty.probabilities
+        weights = (
+            probabilities[prices.index.get_level_values(0)].to_numpy()
+            * n.snapshot_weightings.objective[prices.index.get_level_values(1)].to_numpy()
+        )
+        ax = axes(
+            ax, "Spread of balancing prices", "price per MWh", "share of buses and outcomes below"
+        )
+        lines = []
+        for i, area in enumerate(self._case.areas):
+            own = prices.loc[:, n.buses.area[prices.columns] == area].to_numpy()
+            style: dict[str, Any] = {
+                "linewidth": 2.5 if i == 0 else 1.5,
+                "linestyle": ("-", "--", ":")[i % 3],
+            }
+            lines.append(ax.ecdf(own.ravel(), weights.repeat(own.shape[1]), compress=True, **style))
+        typical = max(np.median(np.abs(prices)), 1)
+        if np.abs(prices.to_numpy()).max() > 10 * typical:
+            linear = 10 ** np.ceil(np.log10(typical))
+            ax.set_xscale("symlog", linthresh=linear, linscale=3)
+            ticks = np.union1d(ax.get_xticks(), linear * np.arange(1, 5) / 5)
+            ax.set(xticks=ticks, xlim=ax.get_xlim())
+            ax.xaxis.set_major_formatter("{x:g}")
+        ax.set_ylim(0, 1.02)
+        legend(ax, lines, self._case.areas, title="area")
+        return ax
+
+    def _snapshot(self, snapshot: Any) -> Any:
+        return select_snapshots(self._case.network, None if snapshot is None else [snapshot])[0]
+
+    def _mean(self, table: pd.DataFrame) -> pd.Series:
+        return mean_over_snapshots(self._case.network, table)
+
+    def _bars(
+        self,
+        table: pd.DataFrame,
+        title: str,
+        ax: Axes | None,
+        colours: dict[str, str] | None = None,
+    ) -> Axes:
+        ax = axes(ax, title, "area", "mean MW")
+        table = table.reindex(self._case.areas, fill_value=0.0).rename(index=literal)
+        if table.shape[1]:
+            table.plot.bar(
+                stacked=True, ax=ax, rot=0, legend=False, xlabel="area", width=0.6, color=colours
+            )
+            legend(ax, ax.containers, table.columns)
+        ax.axhline(0, color="black", linewidth=0.8)
+        return ax
+
+
+def _by_iteration(ax: Axes | None, title: str, unit: str) -> Axes:
+    ax = axes(ax, title, "iteration", unit)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.grid(alpha=0.25)
+    return ax

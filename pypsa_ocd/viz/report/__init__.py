@@ -1,0 +1,111 @@
+"""A result as a web page that needs nothing but itself, and as a summary in a notebook."""
+
+import base64
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+from markupsafe import Markup
+
+from pypsa_ocd.io.netcdf import atomically
+from pypsa_ocd.results.settlement import settle
+from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.results.tables import DETERMINISTIC, ResultData, stages_of
+from pypsa_ocd.results.verification import verify
+from pypsa_ocd.viz.colours import PALETTE
+from pypsa_ocd.viz.plot_style import as_png
+from pypsa_ocd.viz.plots import Plots
+from pypsa_ocd.viz.report import figures, tables
+
+_ROWS_IN_A_PAGE, _ROWS_IN_A_NOTEBOOK = 300, 25
+_NOISE = 1e-6  # a violation below this is shown as none
+_RESOLVED = 1e-9  # of the total; no method resolves a smaller cost
+
+
+def write_report(solved: ResultData, path: str | Path) -> None:
+    """Write the report."""
+    from plotly.offline import get_plotlyjs  # takes a while, and only the report needs it
+
+    views = [StageView(solved, stage) for stage in stages_of(solved)]
+    case, money, checks, plots = views[0].case, settle(solved), verify(solved), Plots(solved)
+    by_iteration = {"Cost by iteration": plots.cost, "Mismatch by iteration": plots.mismatch}
+    page = _template("report.html", _ROWS_IN_A_PAGE).render(
+        result=solved,
+        case=case,
+        costs=solved.costs.mask(solved.costs.abs() < _RESOLVED * abs(solved.total_cost), 0.0),
+        name=case.network.name or "Market clearing",
+        verified=checks.passed.all(),
+        checks=_shown_checks(checks),
+        deterministic=DETERMINISTIC,
+        energy=tables.uncertainty(views[1]) if len(views) > 1 else None,
+        congestion=tables.congestion(views, money),
+        security=tables.security(solved, money),
+        built=tables.built(views[0]),
+        money=money,
+        payments=tables.payments(money),
+        producers=tables.producers(money),
+        assumptions=tables.assumptions(views[0]),
+        pictures={}
+        if solved.tie_prices.empty
+        else {k: _picture(v) for k, v in by_iteration.items()},
+        data={
+            "map": figures.map_data(views),
+            "areas": figures.chart_data(views[0]),
+            "palette": PALETTE,
+        },
+        plotly=Markup(get_plotlyjs()),
+    )
+    with atomically(path) as draft:
+        draft.write_text(page, encoding="utf-8")
+
+
+def notebook_summary(solved: ResultData) -> str:
+    """Return the few lines and tables that a notebook shows."""
+    note = "" if len(solved.real_time.prices) else DETERMINISTIC
+    return _template("summary.html", _ROWS_IN_A_NOTEBOOK).render(result=solved, note=note)
+
+
+def _template(name: str, rows: int) -> jinja2.Template:
+    pages = jinja2.Environment(loader=jinja2.PackageLoader(__name__, "."), autoescape=True)
+    pages.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    pages.filters |= {"table": lambda table: _table(table, rows), "number": _number}
+    return pages.get_template(name)
+
+
+def _number(value: float) -> str:
+    return f"{round(value, 2) + 0.0:,.2f}"
+
+
+def _shown_checks(checks: pd.DataFrame) -> pd.DataFrame:
+    def spelled(value: float) -> str:
+        return f"{value:,.6f}".rstrip("0").rstrip(".") if value >= _NOISE else "none"
+
+    shown = checks.assign(where=checks["where"].where(checks.violation >= _NOISE, ""))
+    shown[["violation", "allowed"]] = checks[["violation", "allowed"]].map(spelled)
+    shown["passed"] = checks.passed.map({True: "yes", False: "NO"})
+    return shown[["violation", "allowed", "unit", "passed", "where"]]
+
+
+def _table(table: pd.DataFrame, rows: int) -> Markup:
+    """Leave out the columns that show nothing. Pandas escapes the labels and the cells."""
+    shown = table.head(rows).rename(columns=lambda name: name.replace("_", " "))
+    numbers = shown.select_dtypes("number")
+    empty = numbers.columns[~numbers.round(2).fillna(0).any()].union(
+        shown.columns[(shown == "").all()]
+    )
+    if len(empty) == shown.shape[1]:
+        return Markup("<p>All are zero.</p>")
+    html = (
+        shown.drop(columns=empty)
+        .rename_axis(columns=None)
+        .reset_index()
+        .to_html(index=False, border=0, escape=True, float_format=_number, na_rep="")
+    )
+    note = f"<p>The first {rows} of {len(table):,} rows.</p>" if len(table) > rows else ""
+    return Markup(f'<div class="table">{html}</div>{note}')
+
+
+def _picture(draw: Callable[..., Any]) -> str:
+    return "data:image/png;base64," + base64.b64encode(as_png(draw)).decode()

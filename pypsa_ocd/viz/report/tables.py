@@ -1,0 +1,193 @@
+"""The report's tables, under the headings that it shows."""
+
+import numpy as np
+import pandas as pd
+
+from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, read_bids
+from pypsa_ocd.data.components import CAPACITY, active, home_bus, notes
+from pypsa_ocd.data.physics import BRANCH_INDEX
+from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, DEMAND
+from pypsa_ocd.extensions.security.tables import security_tables
+from pypsa_ocd.model.model import Stage
+from pypsa_ocd.results.settlement import Settlement
+from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.results.tables import ResultData, context_of
+from pypsa_ocd.viz.geography import FULL, branch_table, loading
+
+_BUILT = 5e-3  # MW; less is a solver's noise
+
+
+def congestion(views: list[StageView], money: Settlement) -> pd.DataFrame:
+    """Return the grid's branches that are ever full, by their rent."""
+    n, rent = views[0].n, money.congestion_rent
+    table = branch_table(n)
+    table = table[table.index.isin(rent.index)]
+    hours, names = (
+        n.snapshot_weightings.objective.to_numpy(),
+        ["hours full day-ahead", "expected hours full in real time"],
+    )
+    full = {
+        name: hours @ np.tensordot(view.probabilities, loading(view, table) >= FULL, 1)
+        for name, view in zip(names, views, strict=False)
+    }
+    table = table[["bus0", "bus1"]].assign(kind=rent.kind, **full, rent=rent.rent)
+    return table[np.any(list(full.values()), axis=0)].sort_values("rent", key=abs, ascending=False)
+
+
+def security(solved: ResultData, money: Settlement) -> dict[str, pd.DataFrame] | None:
+    """Return the outages that bind, and the corrective moves, each summed over all states."""
+    if (found := security_tables(solved)) is None:
+        return None
+
+    def with_hours(table: pd.DataFrame) -> pd.DataFrame:
+        case = context_of(solved).case
+        chances = case.uncertainty.probabilities.rename(index=str)
+        hours = case.network.snapshot_weightings.objective[table.snapshot].to_numpy()
+        return table.assign(hours=hours * table.stage.map(chances).fillna(1.0).astype(float))
+
+    def named(table: pd.DataFrame, role: str) -> pd.Series:
+        return (table[f"{role}_component"] + " " + table[role]).rename(role)
+
+    binding, moves = with_hours(found.binding), found.actions.assign(size=found.actions.move.abs())
+    binding = binding.assign(
+        value=binding.shadow_price * binding.hours, percent=100 * binding.loading
+    )
+    pairs = binding.groupby([named(binding, "outage"), named(binding, "branch"), "limit"]).agg(
+        **{
+            "highest loading in %": ("percent", "max"),
+            "most MW paid for": ("overload", "max"),
+            "value of one MW more": ("value", "sum"),
+        }
+    )
+    moved = moves.groupby([named(moves, "outage"), named(moves, "element")]).agg(
+        least=("move", "min"), most=("move", "max"), size=("size", "max")
+    )
+    return {
+        "binding": pairs.sort_values("value of one MW more", ascending=False),
+        "moves": moved[moved["size"] >= _BUILT]
+        .sort_values("size", ascending=False)
+        .drop(columns="size"),
+        "earnings": money.corrective.sort_values("earnings", ascending=False),
+        "left out": found.left_out,
+    }
+
+
+def uncertainty(view: StageView) -> pd.DataFrame:
+    """Return, by area, what became of the uncertain generators' energy, and what was shed."""
+    n, solved = view.n, view.solved
+    names, ahead = solved.real_time.spill.columns, StageView(solved, Stage.DAY_AHEAD)
+    sign, area = n.generators.sign[names], n.generators.bus[names].map(n.buses.area)
+    energy = {
+        "forecast": ahead.expected(
+            (ahead.given("Generator", "p_max_pu") * ahead.capacity("Generator"))[names]
+        ),
+        "scheduled": ahead.expected(solved.day_ahead.dispatch[names]),
+        "expected output": view.expected(solved.real_time.dispatch[names]),
+        "expected spill": view.expected(solved.real_time.spill),
+    }
+    table = pd.DataFrame(energy).mul(sign, axis=0).groupby(area).sum()
+    shed = view.expected(solved.real_time.shed).groupby(n.loads.bus.map(n.buses.area)).sum()
+    areas = pd.Index(view.case.areas, name="area")
+    return table.reindex(areas, fill_value=0.0).assign(**{"expected shedding": shed}).fillna(0.0)
+
+
+def built(view: StageView) -> pd.DataFrame:
+    """Return the extendable assets that have a size."""
+    n, tables = view.n, {}
+    for component, size in CAPACITY.items():
+        units = active(n, component)
+        units = units[units[f"{size}_extendable"].astype(bool)]
+        tables[component] = pd.DataFrame(
+            {
+                "area": home_bus(n, component)[units.index].map(n.buses.area),
+                "carrier": units.get("carrier", ""),
+                "given size": units[size],
+            }
+        )
+    table = pd.concat(tables, names=BRANCH_INDEX)
+    table["optimal size"] = view.solved.capacities.reindex(table.index)
+    return table[table["optimal size"] >= _BUILT].sort_values("optimal size", ascending=False)
+
+
+def payments(money: Settlement) -> pd.DataFrame:
+    """Return each area's money, with loads apart from producers, since loads only pay."""
+    everyone = money.participants
+    is_load = everyone.index.get_level_values("component") == "Load"
+    loads, others = (
+        everyone[own].groupby("area")[["payment", "cost", "profit"]].sum()
+        for own in (is_load, ~is_load)
+    )
+    columns = {
+        "loads pay": -loads.payment,
+        "value of load shed": loads.cost,
+        "producers and storage earn": others.payment,
+        "their costs": others.cost,
+        "their profit": others.profit,
+        "congestion rent": money.areas.congestion_rent,
+    }
+    return pd.DataFrame(columns).reindex(money.areas.index).fillna(0.0)
+
+
+def producers(money: Settlement) -> pd.DataFrame:
+    """Return the participants other than loads, by the size of their payment."""
+    table = money.participants[money.participants.index.get_level_values("component") != "Load"]
+    return table.sort_values("payment", key=abs, ascending=False)
+
+
+def assumptions(view: StageView) -> dict[str, str]:
+    """Return what the market was given, in words."""
+    case, n = view.case, view.n
+    chances = case.uncertainty.probabilities
+    if not len(chances):
+        return {"Scenarios": "None. Bids and the value of lost load play no part.", **_notes(view)}
+    odds = (
+        "equally likely"
+        if np.ptp(chances) < 1e-9
+        else f"with probabilities from {chances.min():.2g} to {chances.max():.2g}"
+    )
+    generators, loads = (len(case.uncertainty.names(key)) for key in (AVAILABILITY, DEMAND))
+    others = [" ".join(key) for key in case.uncertainty.data if key not in (AVAILABILITY, DEMAND)]
+    varied = [
+        f"{count:,} {noun}"
+        for count, noun in ((generators, "generators"), (loads, "loads"))
+        if count
+    ]
+    uncertain = ", ".join(varied + others) or "nothing"
+    found = {"Scenarios": f"{len(chances):,}, {odds}. Uncertain: {uncertain}."}
+    for way in DIRECTIONS:
+        bids = [read_bids(n, component, way) for component in BIDDERS]
+        offered = pd.concat([own.cost.where(own.maximum > 0) for own in bids], axis=1)
+        found[f"Bids for {way}-reserve"] = (
+            f"{offered.notna().any().sum():,} units, at {offered.min(axis=None):,.2f} to "
+            f"{offered.max(axis=None):,.2f} per MW and hour."
+            if offered.notna().any(axis=None)
+            else "None."
+        )
+    voll = f"{case.voll:,g} per MWh shed." if case.voll < np.inf else "No load may be shed."
+    return found | {"Value of lost load (voll)": voll} | _notes(view)
+
+
+def _notes(view: StageView) -> dict[str, str]:
+    found, rules = {}, view.case.rules
+    if rules.risk:
+        found["Risk"] = (
+            f"The dearest {1 - rules.risk.alpha:.1%} of outcomes weigh {rules.risk.omega:.0%}, "
+            f"also in prices and payments. That makes the objective {view.solved.objective:,.2f}."
+        )
+    if (gap := view.solved.gap) is not None:
+        found["Commitment"] = (
+            f"Units are on or off. No commitment is more than {np.max(gap):.2%} cheaper. Prices "
+            "are those with all statuses fixed, and loads make up each unit's loss."
+        )
+    if rules.transmission_losses:
+        found["Losses"] = f"Approximated by {rules.transmission_losses['mode']}."
+    if rules.horizon:
+        found["Windows"] = f"{rules.horizon} snapshots each, overlapping by {rules.overlap}."
+    if security := view.case.rules.security:
+        acting = "Converters and phase shifters may act" if security.corrective else "Nothing acts"
+        beyond = f"at {security.penalty:,g} per MW and hour" if security.penalty else "never"
+        found["Security"] = (
+            f"{'Default' if security.outages is None else 'Named'} outages. {acting} after one. "
+            f"Branches may then carry {security.overload:.0%} of their rating, and more {beyond}."
+        )
+    return found | ({"Also": " ".join(own)} if (own := notes(view.n)) else {})

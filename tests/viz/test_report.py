@@ -1,0 +1,152 @@
+import os
+import re
+import shutil
+import subprocess
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from pytest import approx
+
+from pypsa_ocd import InputError, clear, examples
+from pypsa_ocd.model.model import Stage
+from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.viz.charts import KINDS, Charts
+from pypsa_ocd.viz.report import figures, tables
+from tests.small_cases import dc_triangle
+
+BROWSERS = "chromium", "chromium-browser", "google-chrome"
+OFFLINE = (
+    "--headless --disable-gpu --no-first-run --disable-background-networking "
+    "--disable-component-update --disable-sync --disable-quic"
+)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_plots_show_the_results_own_figures(tie_result):
+    plot = tie_result.plot
+    ours, central = plot.cost(1170.0).lines
+    assert (ours.get_ydata()[-1], central.get_ydata()[0]) == approx((1170, 1170))
+    assert len(plot.mismatch().lines[0].get_xdata()) == tie_result.iterations
+    assert plot.tie_prices("NA").lines[0].get_ydata()[-1] == approx(14, abs=0.01)
+    assert [bar.get_height() for bar in plot.reserves().patches] == approx(
+        [0, 30, 0, -10], abs=1e-4
+    )
+    assert sum(bar.get_height() for bar in plot.dispatch().patches) == approx(150)
+    assert plot.balancing_prices().lines[0].get_xdata()[-1] == approx(14)
+    with pytest.raises(InputError, match="no scenario 'gale'"):
+        plot.tie_prices("gale")
+
+
+def test_the_map_dashes_ties_and_marks_congestion():
+    n = dc_triangle(2.048)
+    n.buses[["x", "y"]] = [[0, 0], [0, 1], [5, 0], [5, 1], [9, 5], [9, 4]]
+    _, _, congested, inner, ties, *_ = clear(n, method="central").plot.grid().collections
+    assert [segment.tolist() for segment in congested.get_segments()] == [[[0, 1], [9, 4]]]
+    assert inner.get_linestyle()[0][1] is None
+    assert ties.get_linestyle()[0][1] is not None
+
+
+def test_the_notebook_summary_escapes_names(tie_result):
+    assert "1,170.00" in tie_result._repr_html_()
+    assert "Århus" in tie_result._repr_html_()
+
+
+@pytest.fixture(scope="module")
+def day():
+    n, scenarios = examples.rts_day(wind=2)
+    n.carriers.loc["thermal", "color"] = "teal"
+    return clear(n, scenarios, snapshots=n.snapshots[15:19])
+
+
+def in_browser(result, folder, script=""):
+    """Open a report, run a script as a user would act, and return the page without its scripts."""
+    browser = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if browser is None:
+        pytest.skip("no Chromium on the PATH")
+    result.to_html(page := folder / "report.html")
+    text = page.read_text(encoding="utf-8").rpartition("</body>")[0]
+    page.write_text(f"{text}<script>{script}</script></body></html>", encoding="utf-8")
+    as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+    command = [browser, *OFFLINE.split(), f"--user-data-dir={folder}/profile", *as_root]
+    run = subprocess.run(
+        [*command, "--dump-dom", page.as_uri()],
+        capture_output=True,
+        text=True,
+        timeout=90,
+        check=True,
+    )
+    return re.sub(r"<script.*?</script>", "", run.stdout, flags=re.DOTALL)
+
+
+def test_the_report_opens_in_a_browser_with_names_as_text(tie_result, tmp_path):
+    hover = "Plotly.Fx.hover('map', [{curveNumber: 6, pointNumber: 0}]);"
+    hover += "document.title = document.scripts.length"
+    page = in_browser(tie_result, tmp_path, hover)
+    assert "<td>&lt;script&gt;alert(1)&lt;/script&gt;</td>" in page
+    assert "<h1>&lt;b&gt;odd&lt;/b&gt;</h1>" in page
+    assert "<title>4</title>" in page  # the data, Plotly, the page's own script, and this test's
+    assert "All checks pass" in page
+    assert re.search(r"Line =1\+1.*50\.0 MW, 83 % of its rating", page)
+    assert page.count('src="data:image/png') == page.count("src=") == 2
+
+
+def test_the_slider_and_the_choice_of_area_redraw_the_page(day, tmp_path):
+    script = """
+        const colour = () => document.getElementById('map').data.at(-1).marker.color[0];
+        const before = colour();
+        for (const [id, value, event] of [['snapshot', 3, 'input'], ['area', 2, 'change']]) {
+            document.getElementById(id).value = value;
+            document.getElementById(id).dispatchEvent(new Event(event));
+        }
+        document.title = `${before} ${colour()}`;
+    """
+    page, prices = in_browser(day, tmp_path, script), day.day_ahead.prices
+    before, after = map(float, re.search("<title>(.*?)</title>", page)[1].split())
+    assert [before, after] == approx(prices.iloc[[0, 3], 0].tolist(), abs=0.01)
+    assert abs(after - before) > 1
+    assert 'id="when">2030-01-15 18:00:00<' in page
+    assert float(re.search('id="mean-price">(.*?)<', page)[1]) == approx(
+        prices.iloc[3].mean(), abs=0.02
+    )
+    assert ">to A<" in page
+    assert not re.search(r"\de-\d|-0\.00\b", " ".join(re.findall("<td>(.*?)</td>", page)))
+    assert "<th>investment</th>" not in page
+
+
+def test_charts_over_time_add_up(day):
+    charts = Charts(day)
+    dispatch, exports = charts.chart("dispatch", "A"), charts.chart("exchanges", "A").stacked
+    surplus = dispatch.stacked.sum(axis=1) - dispatch.lines.load
+    assert surplus.to_numpy() == approx(exports["to B"].to_numpy(), abs=0.01)
+    assert charts.chart("exchanges").stacked.sum(axis=1).to_numpy() == approx(0, abs=0.01)
+    held = charts.chart("reserves").stacked.clip(lower=0).sum(axis=1)
+    assert held.to_numpy() == approx(day.reserves.up.sum(axis=1).to_numpy(), abs=0.02)
+    assert (dispatch.colours["thermal"], dispatch.colours["wind"]) == ("#008080", "#2a62b8")
+    for kind in KINDS:
+        assert day.plot.over_time(kind, "B").has_data()
+    with pytest.raises(InputError, match="no area 'C'"):
+        day.plot.over_time("prices", "C")
+
+
+def test_the_reports_tables_on_paper(tie_result):
+    views = [StageView(tie_result, stage) for stage in Stage]
+    money = tie_result.settlement()
+    # The windy scenario fills the 60 MW tie, and spills 20 MW. That happens half of the time.
+    (tie,) = tables.congestion(views, money).to_dict("records")
+    assert [tie["hours full day-ahead"], tie["expected hours full in real time"]] == [0, 0.5]
+    assert tables.uncertainty(views[1]).loc["NA"].tolist() == approx([50, 50, 40, 10, 0], abs=1e-4)
+    paid = tables.payments(money).sum()
+    assert paid["loads pay"] == approx(1500)
+    assert paid["loads pay"] == approx(paid["producers and storage earn"] + paid["congestion rent"])
+
+
+def test_a_colour_scale_that_clips_says_so():
+    assert figures._colour_scale(np.linspace(10, 50, 999))["extremes"] is None
+    clipped = figures._colour_scale(np.r_[np.linspace(10, 50, 999), 3000])
+    assert (clipped["extremes"], clipped["scale"][1] < 51) == ([10, 3000], True)
