@@ -20,7 +20,7 @@ from benchmarks.measuring import build, peak_mebibytes, warm_up
 from benchmarks.records import DAYS, Size
 from benchmarks.studies import row
 from pypsa_ocd.optim.ipm.rank import IpmRank
-from pypsa_ocd.optim.linalg.tree import Leaf, plan_fronts
+from pypsa_ocd.optim.linalg.planning import Leaf, plan_fronts
 from pypsa_ocd.results.summary import Summary
 
 RUNS = {**DAYS, "hour": Size(scenarios=3000)}

@@ -13,6 +13,7 @@ from examples import rts_gmlc
 from pypsa_ocd import OCD, Scenarios, clear, evaluate
 from pypsa_ocd.api import clear_case
 from pypsa_ocd.data.case import prepare
+from pypsa_ocd.extensions import read_options
 from pypsa_ocd.studies import comparison
 from tests.random_grids import committed_market
 
@@ -156,7 +157,9 @@ def reserve_rule(day_of_month: str = "15") -> None:
             forecast, forecasts.loc[even], actuals.loc[even], len(even) // 24
         )
         # Nothing couples the hours, but one window for all of them is quicker.
-        case = prepare(n, seen.stratify(20, n.generators.p_nom), horizon=24)
+        case = prepare(
+            n, seen.stratify(20, n.generators.p_nom), options=read_options({"horizon": 24})
+        )
         decided = [case, *(comparison.reserve_rule(case, share) for share in shares)]
         costs[day] = [
             evaluate(clear_case(own, "auto"), unseen, voll=1000).total_cost for own in decided

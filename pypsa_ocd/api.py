@@ -17,16 +17,15 @@ from pypsa_ocd.data.snapshots import couples_snapshots
 from pypsa_ocd.engine.agent import AreaAgent
 from pypsa_ocd.engine.placement import place_case
 from pypsa_ocd.engine.progress import Observer, Progress, follow
-from pypsa_ocd.engine.running import clear_lanes, connect, warn_about
-from pypsa_ocd.engine.solution import join_outcomes
-from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.extensions.losses.tables import burnt, warn_about_burning
-from pypsa_ocd.methods.central import Central
-from pypsa_ocd.methods.choice import Method, read_method
+from pypsa_ocd.engine.running import connect, run_clearings, warn_about
+from pypsa_ocd.engine.solution import join_solutions
+from pypsa_ocd.errors import InputError, listed, warn
+from pypsa_ocd.extensions import read_options
+from pypsa_ocd.methods import read_method
+from pypsa_ocd.methods.run import Method
 from pypsa_ocd.result import Result
 from pypsa_ocd.results.assembly import assemble
-from pypsa_ocd.results.summary import keep_record
-from pypsa_ocd.results.tables import context_of
+from pypsa_ocd.results.summary import record_runs, summarise_area
 
 Extras = ExtraFunctionality | Mapping[Any, ExtraFunctionality] | None
 
@@ -102,8 +101,8 @@ def clear(
     InfeasibleError
         If no dispatch meets the constraints. It says where, and by how much.
     """
-    with follow(progress) as watch:
-        watch.phase("checking the inputs")
+    with follow(progress) as followed:
+        followed.phase("checking the inputs")
         case = prepare(
             network,
             scenarios,
@@ -111,7 +110,7 @@ def clear(
             snapshots=snapshots,
             voll=voll,
             electric_carriers=electric_carriers,
-            **options,
+            options=read_options(options),
         )
         advise(case)
         return clear_case(
@@ -119,7 +118,7 @@ def clear(
             method,
             extra_functionality,
             client=client,
-            progress=watch,
+            progress=followed,
             record=record,
             timeout=timeout,
         )
@@ -138,36 +137,41 @@ def clear_case(
 ) -> Result:
     """Clear a checked case of a whole grid; `as_one` area, whatever the method."""
     n, settings = case.network, read_method(method)
+    is_central = settings is not None and settings.is_central
     check_ties(n)
-    whole, by_area = _read_extras(extras, case.areas, isinstance(settings, Central))
-    coupled = extras is not None or couples_snapshots(n) or case.rules.risk or case.rules.horizon
-    as_one = (as_one or len(case.areas) == 1 or isinstance(settings, Central)) and not by_area
+    whole, by_area = _read_extras(extras, case.areas, is_central)
+    coupled = extras is not None or couples_snapshots(n) or case.options.span_snapshots
+    as_one = (as_one or len(case.areas) == 1 or is_central) and not by_area
     cluster = connect(client, timeout)
-    lanes = place_case(
+    placements = place_case(
         replace(case, extra_functionality=whole) if as_one else case,
         None if as_one else by_area,
         settings,
-        bool(coupled),
+        coupled,
         cluster.memories() if cluster else [],
     )
-    done = clear_lanes(
-        lanes,
-        lambda clearing: clearing.messenger.fetch(AreaAgent.hand_over),
+    done = run_clearings(
+        placements,
+        lambda clearing: clearing.areas.fetch(AreaAgent.hand_over),
         settings,
+        case.options,
         progress or Progress(),
         record,
         cluster,
     )
     clearings = [clearing for clearing, _ in done]
     warn_about(clearings)
-    outcomes = [join_outcomes(list(chain(*by_workshop)), axis=1) for _, by_workshop in done]
+    solutions = [join_solutions(list(chain(*by_area)), axis=1) for _, by_area in done]
     runs = [run for clearing in clearings for run in clearing.runs]
-    kept = keep_record(runs, case.uncertainty.probabilities.index, n.snapshots)
+    run_record = record_runs(runs, case.uncertainty.probabilities.index, n.snapshots)
     if (cleared := sum(clearing.cleared for clearing in clearings)) < len(n.snapshots):
         case = case.during(n.snapshots[:cleared])
-    result = assemble(case, join_outcomes(outcomes, axis=0), kept, customised=extras is not None)
-    warn_about_burning(burnt(case, context_of(result).records), "on branch")
-    return clearings[0].deliver(result)
+    solution = join_solutions(solutions, axis=0)
+    summary = summarise_area(case, solution)
+    for message in summary.warnings:
+        warn(message)
+    data = assemble(case, solution, summary, run_record, customised=extras is not None)
+    return clearings[0].deliver(Result(**vars(data)))
 
 
 def _read_extras(

@@ -1,8 +1,11 @@
 """The errors and warnings that users meet."""
 
+import logging
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from threading import RLock
 from traceback import extract_stack
 from typing import Any
 
@@ -41,3 +44,24 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     package = Path(__file__).parent
     inside = [Path(frame.filename).is_relative_to(package) for frame in extract_stack()]
     warnings.warn(message, category, stacklevel=len(inside) - inside.index(True) + 1)
+
+
+# Log levels and warning filters belong to the whole process, so threads take turns.
+_QUIET = RLock()
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hold back PyPSA's and linopy's logs, and notices meant for their own callers."""
+    loggers = [logging.getLogger(name) for name in ("pypsa", "linopy")]
+    with _QUIET, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)
+        levels = [logger.level for logger in loggers]
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

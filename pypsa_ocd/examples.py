@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.components import quiet
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import schedule_at_expectation
-from pypsa_ocd.errors import InputError
+from pypsa_ocd.errors import InputError, quiet
 
 __all__ = ["rts_day", "rts_three_area", "rts_two_area"]
 

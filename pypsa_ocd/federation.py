@@ -15,19 +15,29 @@ from pypsa_ocd.areas.ties import check_ties
 from pypsa_ocd.data.advice import advise
 from pypsa_ocd.data.case import DEFAULT_VOLL, area_name, prepare
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
-from pypsa_ocd.engine.agent import RESULT_FILE, AreaAgent
+from pypsa_ocd.engine.agent import AreaAgent
 from pypsa_ocd.engine.clearing import Clearing
 from pypsa_ocd.engine.placement import place_folders
 from pypsa_ocd.engine.progress import Observer, follow
-from pypsa_ocd.engine.running import clear_lanes, connect, warn_about
-from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.extensions.losses.tables import warn_about_burning
-from pypsa_ocd.methods.central import Central
-from pypsa_ocd.methods.choice import Method, read_method
+from pypsa_ocd.engine.running import connect, run_clearings, warn_about
+from pypsa_ocd.errors import InputError, listed, warn
+from pypsa_ocd.extensions import read_options
+from pypsa_ocd.methods import read_method
+from pypsa_ocd.methods.run import Method
 from pypsa_ocd.result import Result, load
-from pypsa_ocd.results.assembly import join_results
-from pypsa_ocd.results.summary import Summary, keep_record, summarise
+from pypsa_ocd.results.assembly import assemble, join_results
+from pypsa_ocd.results.storage import write_result
+from pypsa_ocd.results.summary import (
+    AreaSummary,
+    RunRecord,
+    Summary,
+    record_runs,
+    summarise,
+    summarise_area,
+)
 from pypsa_ocd.results.tables import context_of
+
+_RESULT_FILE = "result.nc"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +57,7 @@ class BorderResult(Summary):
             if not part.history.equals(self.history):
                 raise InputError(f"'{path}' of area '{area}' has been overwritten by another run.")
         case = join_areas([context_of(part, whole=False).case for part in parts])
-        return join_results(case, self, parts)
+        return Result(**vars(join_results(case, self, parts)))
 
 
 def split(
@@ -75,7 +85,7 @@ def split(
         snapshots=snapshots,
         voll=voll,
         electric_carriers=electric_carriers,
-        **options,
+        options=read_options(options),
     )
     check_ties(case.network)
     advise(case)
@@ -113,27 +123,31 @@ def clear_areas(
         raise InputError("paths must map each area to its folder, as split() returns it.")
     folders = dict(sorted((area_name(area), Path(path)) for area, path in paths.items()))
     settings = read_method(method)
-    if isinstance(settings, Central) and len(folders) > 1:
+    if settings and settings.is_central and len(folders) > 1:
         raise InputError("'central' needs all data in one place. Use clear() on the whole network.")
     allowed = _read_workers(workers, list(folders), client)
     cluster = connect(client, timeout)
     if cluster and workers is None and cluster.are_named_like(folders):
         allowed = {area: (area,) for area in folders}
-    placement = place_folders(folders, allowed, cluster.count if cluster else lambda _: 1)
+    defaults = read_options({})
+    placement = place_folders(folders, allowed, cluster.count if cluster else lambda _: 1, defaults)
 
-    def file(clearing: Clearing) -> Summary:
-        market = clearing.terms[clearing.messenger.areas[0]].market
-        kept = keep_record(clearing.runs, market["scenarios"], pd.Index(market["snapshots"]))
+    def write_results(clearing: Clearing) -> Summary:
+        market = clearing.market
+        kept = record_runs(clearing.runs, market["scenarios"], pd.Index(market["snapshots"]))
         orders = {area: kept.seen_by(own.ties) for area, own in clearing.terms.items()}
-        accounts = list(clearing.messenger.tell(AreaAgent.file, orders).values())
-        warn_about_burning(pd.Series([own.burnt for own in accounts], list(orders)), "in area")
-        return summarise(kept, accounts, clearing.rules, np.array(market["probabilities"]))
+        summaries = list(clearing.areas.call(write_area_result, orders).values())
+        for message in (message for summary in summaries for message in summary.warnings):
+            warn(message)
+        return summarise(kept, summaries, clearing.options, np.array(market["probabilities"]))
 
     with follow(progress) as watch:
-        ((clearing, summary),) = clear_lanes([placement], file, settings, watch, record, cluster)
+        ((clearing, summary),) = run_clearings(
+            [placement], write_results, settings, defaults, watch, record, cluster
+        )
     warn_about([clearing])
-    files = {area: folder / RESULT_FILE for area, folder in folders.items()}
-    homes = clearing.messenger.homes()  # results lie on the machine that wrote them
+    files = {area: folder / _RESULT_FILE for area, folder in folders.items()}
+    homes = clearing.areas.machines()  # results lie on the machine that wrote them
 
     def fetch(area: str) -> Result:
         if cluster is None:
@@ -141,6 +155,16 @@ def clear_areas(
         return cluster.run(area, (homes[area],), load, files[area])
 
     return clearing.deliver(BorderResult(**vars(summary), paths=files, _fetch=fetch))
+
+
+def write_area_result(agent: AreaAgent, record: RunRecord) -> AreaSummary:
+    """At an area: write all its results into its folder, and return only costs and tie ends."""
+    assert agent.folder is not None
+    case, (solution,) = agent.builder.case, agent.hand_over()
+    summary = summarise_area(case, solution)
+    result = assemble(case, solution, summary, record.at(case.network.snapshots))
+    write_result(result, agent.folder / _RESULT_FILE)
+    return summary
 
 
 def _read_workers(

@@ -1,6 +1,6 @@
 """The market as an `extra_functionality` for a user's own `n.optimize()`."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import linopy
@@ -11,20 +11,21 @@ import xarray as xr
 from scipy import sparse
 
 from pypsa_ocd.data.case import DEFAULT_VOLL, WHOLE_SYSTEM, prepare
-from pypsa_ocd.data.components import quiet
-from pypsa_ocd.data.options import Rules
+from pypsa_ocd.data.components import LOSSY
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
-from pypsa_ocd.errors import InputError, warn
-from pypsa_ocd.extensions.losses.rows import LOSSY
-from pypsa_ocd.extensions.risk.extension import define_risk
-from pypsa_ocd.extensions.security.area import AreaSecurity
-from pypsa_ocd.extensions.security.coordinator import ContingencyCoordinator
-from pypsa_ocd.methods.messenger import Reply
+from pypsa_ocd.engine.agent import AreaAgent
+from pypsa_ocd.engine.blocks import MarketBlock, whole_block
+from pypsa_ocd.engine.builder import BuildPlan, ModelBuilder
+from pypsa_ocd.engine.clearing import Clearing
+from pypsa_ocd.engine.progress import Progress
+from pypsa_ocd.errors import InputError, quiet, warn
+from pypsa_ocd.extensions import read_options
 from pypsa_ocd.model.conventions import BALANCE, check_model
 from pypsa_ocd.model.formulation import Market, formulate
 from pypsa_ocd.model.model import Family, Stage
 from pypsa_ocd.model.template import read_template
 from pypsa_ocd.optim.expressions import objective_expression, row_expression, row_senses
+from pypsa_ocd.runtime.executor import LocalExecutor
 
 
 class StochasticMarket:
@@ -45,13 +46,12 @@ class StochasticMarket:
         electric_carriers: Iterable[str] = (),
         **options: Any,
     ) -> None:
-        self._rules = rules = Rules.of(options)
-        for name in (name for name, own in vars(Rules()).items() if getattr(rules, name) != own):
-            if name not in ("security", "risk"):
-                raise InputError(
-                    f"StochasticMarket extends one finished model, so it cannot take {name}. "
-                    "Use clear()."
-                )
+        self._options = read_options(options)
+        for extension in (e for e in self._options if not e.can_extend_model):
+            raise InputError(
+                "StochasticMarket extends one finished model, so it cannot take "
+                f"{next(iter(extension.keywords()))}. Use clear()."
+            )
         self.scenarios = scenarios
         self.voll = voll
         self.electric_carriers = electric_carriers
@@ -70,7 +70,7 @@ class StochasticMarket:
             snapshots=snapshots,
             voll=self.voll,
             electric_carriers=self.electric_carriers,
-            **vars(self._rules),
+            options=self._options,
         )
         if len(case.uncertainty) and any(f"{c}-loss" in n.model.variables for c in LOSSY):
             warn(
@@ -81,36 +81,32 @@ class StochasticMarket:
             check_model(n.model, case.network, customised=True)
             template = read_template(n.model, case.network.snapshots, np.zeros(0))
             market = formulate(case, template)
-            if case.rules.security:
-                _secure(market)
-            if case.rules.risk:
-                define_risk(market.model, price=1.0)
+            _amend(market)
             _Installer(market, n.model).install()
 
 
-def _secure(market: Market) -> None:
-    """Add the rows of every outage and limit."""
-    model, sentry = market.model, AreaSecurity(market.model.case, WHOLE_SYSTEM)
-    desk = ContingencyCoordinator(_Direct(sentry))
-    sentry.watch(market, range(len(model.snapshots)), lambda labels: labels)
-    desk.begin(np.inf)
-    desk.hold_all()
-    sentry.enforce(model, desk.duties()[WHOLE_SYSTEM], friction=0.0)
+class _GivenMarket(ModelBuilder):
+    """Hands out a market that is built already, as a single block."""
+
+    def __init__(self, market: Market) -> None:
+        super().__init__(market.model.case)
+        self._market = market
+
+    def next_block(self, area: str, plan: BuildPlan) -> MarketBlock:
+        return whole_block(self._market)
 
 
-class _Direct:
-    """The post to the one side of the whole grid."""
-
-    def __init__(self, side: object) -> None:
-        self._side = side
-
-    def ask(
-        self, step: Callable[[Any, Any], Reply], messages: Mapping[str, Any]
-    ) -> dict[str, Reply]:
-        return {area: step(self._side, message) for area, message in messages.items()}
-
-    def ask_all(self, step: Callable[[Any, Any], Reply], message: Any) -> dict[str, Reply]:
-        return self.ask(step, {WHOLE_SYSTEM: message})
+def _amend(market: Market) -> None:
+    """Install the extensions as `clear` does, and have them add all their rows at once."""
+    model, agent = market.model, AreaAgent(WHOLE_SYSTEM, _GivenMarket(market))
+    clearing = Clearing(LocalExecutor({WHOLE_SYSTEM: agent}), model.case.options, Progress())
+    loop = clearing.install()
+    loop.open(clearing.spans[0])
+    loop.hold_all()
+    draft = agent.draft_amendments(clearing.typical)
+    model.programme = draft.programme
+    model.variables.update(draft.variables)
+    model.constraints.update(draft.constraints)
 
 
 class _Installer:

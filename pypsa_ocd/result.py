@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 import pypsa
 
+from pypsa_ocd.extensions import read_options
 from pypsa_ocd.extensions.security.tables import SecurityTables, security_tables
 from pypsa_ocd.results import networks, spreadsheets, storage, verification
 from pypsa_ocd.results.settlement import Settlement, settle
@@ -88,4 +89,4 @@ class Result(ResultData):
 
 def load(path: str | Path) -> Result:
     """Read a result that `Result.save` wrote."""
-    return Result(**vars(storage.read_result(path)))
+    return Result(**vars(storage.read_result(path, read_options({}))))

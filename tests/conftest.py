@@ -28,18 +28,18 @@ def remembering(build):
     def plain(table):
         return table.index.tolist(), table.columns.tolist(), table.to_numpy(object).tolist()
 
-    def build_once(n, snapshots, big_m, linearised, extra_functionality):
+    def build_once(n, snapshots, big_m, keywords, extra_functionality):
         if extra_functionality is not None:
-            return build(n, snapshots, big_m, linearised, extra_functionality)
+            return build(n, snapshots, big_m, keywords, extra_functionality)
         tables = [n.snapshot_weightings, n.scenario_weightings]
         for c in n.components:
             ours = [attr for attr in c.static if attr == "area" or attr.startswith("reserve_")]
             tables += [c.static.drop(columns=ours)] if not c.name.endswith("Type") else []
             for group in (c.dynamic, c.piecewise):
                 tables += [t.add_prefix(attr) for attr, t in group.items() if not t.empty]
-        key = repr([len(snapshots), big_m, linearised, *map(plain, tables)])
+        key = repr([len(snapshots), big_m, keywords, *map(plain, tables)])
         if key not in templates:
-            templates[key] = build(n, snapshots, big_m, linearised, None)
+            templates[key] = build(n, snapshots, big_m, keywords, None)
         return templates[key]
 
     return build_once

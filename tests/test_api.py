@@ -50,7 +50,7 @@ def test_a_large_single_area_gets_the_faster_solver_unless_central_is_named(monk
     n, scenarios = cases.over_a_day(cases.paper("HVDC", 5), 6, storage=True)
     n.buses.pop("area")
     reference = clear(n, scenarios, method="central")
-    monkeypatch.setattr(backends.Clarabel, "__init__", None)
+    monkeypatch.setattr(backends.ClarabelSolver, "__init__", None)
     result = clear(n, scenarios)
     assert (result.method, result.status, reference.iterations) == ("central", "optimal", 1)
     assert result.total_cost == approx(reference.total_cost, rel=1e-7)

@@ -11,9 +11,9 @@ import xarray as xr
 
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.components import ASSETS, BRANCHES, home_bus, ports, subset
+from pypsa_ocd.data.components import ASSETS, BRANCHES, home_bus, ports
+from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.uncertainty import Uncertainty
-from pypsa_ocd.extensions.security.settings import named_outages
 
 # What an area knows of a neighbour's tie and border bus: physics, but no costs or bids.
 _PUBLIC = {
@@ -58,8 +58,8 @@ def clone(case: Case, areas: Sequence[str]) -> Case:
     for component, names in foreign.items():
         _forget_private(n, component, names)
     uncertainty = _public_uncertainty(case.uncertainty.within(n), foreign)
-    rules = case.rules.within(n)
-    return replace(case, network=n, uncertainty=uncertainty, apart=tuple(areas), rules=rules)
+    options = case.options.map(lambda extension: extension.within(n))
+    return replace(case, network=n, uncertainty=uncertainty, apart=tuple(areas), options=options)
 
 
 def is_local(limits: pd.DataFrame) -> pd.Series:
@@ -130,11 +130,10 @@ def join_areas(cases: Sequence[Case]) -> Case:
         for key in {key for own in owned for key in own}
     }
     uncertainty = Uncertainty(cases[0].uncertainty.probabilities, data)
-    rules = cases[0].rules
-    if rules.security and rules.security.outages is not None:
-        outages = [own for case in cases for own in named_outages(case.rules.security) or ()]
-        rules = replace(rules, security=replace(rules.security, outages=outages))
-    return replace(cases[0], network=whole, uncertainty=uncertainty, apart=(), rules=rules)
+    options = cases[0].options.map(
+        lambda e: e.joined([case.options.get(type(e)) for case in cases])
+    )
+    return replace(cases[0], network=whole, uncertainty=uncertainty, apart=(), options=options)
 
 
 def _join_values(arrays: Sequence[xr.DataArray]) -> xr.DataArray:

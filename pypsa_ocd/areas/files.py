@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from pypsa_ocd.areas.ties import check_ties
 from pypsa_ocd.data.case import Case, prepare
-from pypsa_ocd.data.options import Rules
+from pypsa_ocd.data.options import Options
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.io import netcdf
 from pypsa_ocd.io.text import existing, read_text
@@ -26,7 +26,7 @@ def write_area(case: Case, parent: Path) -> Path:
         "area": case.area,
         "voll": case.voll if math.isfinite(case.voll) else "inf",
         "electric_carriers": case.electric_carriers,
-        "rules": case.rules.plain(),
+        "rules": case.options.stored(),
     }
     # The manifest goes first and comes last, so that a half-written set is never read.
     if (folder / _MANIFEST).exists():
@@ -38,7 +38,7 @@ def write_area(case: Case, parent: Path) -> Path:
     return folder
 
 
-def read_area(folder: Path, area: str) -> Case:
+def read_area(folder: Path, area: str, defaults: Options) -> Case:
     """Read and check the files of the area that is expected in a folder."""
     path = existing(existing(folder) / _MANIFEST)
     try:
@@ -50,7 +50,7 @@ def read_area(folder: Path, area: str) -> Case:
         case = prepare(
             network, voll=float(manifest["voll"]), electric_carriers=manifest["electric_carriers"]
         )
-        rules = Rules.from_plain(manifest.get("rules", {}))
+        options = defaults.restored(manifest.get("rules", {}))
         groups = netcdf.read_groups(path.with_name(_SCENARIOS))
         uncertainty = netcdf.unpack_uncertainty(groups, case.network.snapshots)
     except InputError:
@@ -61,5 +61,5 @@ def read_area(folder: Path, area: str) -> Case:
             f"do not belong together ({error!r}). Write them again with split()."
         ) from error
     check_ties(case.network)
-    rules.check(case.network, len(uncertainty))
-    return replace(case, uncertainty=uncertainty.within(case.network), apart=(area,), rules=rules)
+    case = replace(case, uncertainty=uncertainty.within(case.network), apart=(area,))
+    return case.with_options(options)

@@ -11,9 +11,10 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from pypsa_ocd.data.case import bus_areas
 from pypsa_ocd.data.checks import check_buses, check_kind
-from pypsa_ocd.data.components import BRANCHES, active, ports, quiet, subset
+from pypsa_ocd.data.components import BRANCHES, active, ports
+from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.physics import flow_laws, islands
-from pypsa_ocd.errors import InputError
+from pypsa_ocd.errors import InputError, quiet
 
 _TRIES = 12  # METIS is a heuristic, and some of its seeds cut far better than others
 _SLACKS = (200, 100, 30)  # the imbalance that METIS may use, per mille

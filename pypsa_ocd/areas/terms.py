@@ -12,22 +12,21 @@ import pandas as pd
 from pypsa_ocd.areas.cloning import is_local
 from pypsa_ocd.areas.ties import own_ties, tie_parameters
 from pypsa_ocd.data.big_m import needs_big_m
-from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.options import Rules
+from pypsa_ocd.data.case import WHOLE_SYSTEM, Case
 from pypsa_ocd.data.size import AreaSize, estimate_sizes
-from pypsa_ocd.data.snapshots import couples_snapshots
+from pypsa_ocd.data.snapshots import couples_snapshots, whole_period_decision
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.extensions.horizon.settings import obstacle
-from pypsa_ocd.extensions.security.settings import named_outages
 
 Facts = Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
 class AreaTerms:
-    """An area's view of what all must share, of its ties, and of the global constraints.
+    """An area's view of the market, of its ties, and of the `limits` that it may share.
 
     `coupled` says whether anything spans snapshots, and `big_m` whether a unit needs one derived.
+    `rules` are the stored options, without what is private. A market `can_roll` if it could be
+    cleared in windows.
     """
 
     market: Facts
@@ -36,14 +35,14 @@ class AreaTerms:
     coupled: bool
     big_m: bool
     size: AreaSize
-    rules: Rules
+    rules: Mapping[str, Any]
     can_roll: bool
 
 
 def state_terms(case: Case) -> dict[str, AreaTerms]:
     """Return the terms of each area that a case holds apart, or of the whole system."""
     n, probabilities = case.network, case.uncertainty.probabilities
-    rules = case.rules.anonymous()
+    public = case.options.map(lambda extension: extension.public())
     market = {
         "snapshots": list(map(str, n.snapshots)),
         "snapshot weightings": n.snapshot_weightings.objective.tolist(),
@@ -54,9 +53,8 @@ def state_terms(case: Case) -> dict[str, AreaTerms]:
         "scenarios": list(map(str, probabilities.index)),
         "probabilities": probabilities.tolist(),
         "voll": case.voll,
-        **{name: str(value) for name, value in vars(rules).items()},
+        **{name: str(value) for name, value in public.keywords().items()},
     }
-    named = named_outages(case.rules.security) or ()
     ties: dict[str, dict[tuple[str, str, str], Facts]] = defaultdict(dict)
     for component, ends in own_ties(case).groupby("component") if case.apart else ():
         ratings = tie_parameters(n, str(component), pd.Index(ends["name"].unique()))
@@ -64,7 +62,6 @@ def state_terms(case: Case) -> dict[str, AreaTerms]:
             facts = {
                 fact: end[fact] for fact in ("bus0", "bus1", "area0", "area1", "impedance", "lead")
             }
-            facts["being a named outage"] = (component, end["name"]) in named
             ties[end["area"]][end["component"], end["name"], end["port"]] = (
                 facts | ratings[end["name"]]
             )
@@ -75,10 +72,16 @@ def state_terms(case: Case) -> dict[str, AreaTerms]:
     }
     big_m = needs_big_m(case)
     coupled = couples_snapshots(n) or case.extra_functionality is not None
-    coupled |= bool(rules.risk or rules.horizon)
-    can_roll = not rules.risk and obstacle(n) is None
+    coupled |= public.span_snapshots
+    can_roll = not (any(e.weighs_whole_period for e in public) or whole_period_decision(n))
+    subjects = {area: dict(limits) for area in case.apart or [WHOLE_SYSTEM]}
+    for extension in case.options if case.apart else ():
+        for area, subject, about in extension.agreements(case):
+            subjects[area][subject] = about
     return {
-        area: AreaTerms(market, ties[area], limits, coupled, big_m, size, rules, can_roll)
+        area: AreaTerms(
+            market, ties[area], subjects[area], coupled, big_m, size, public.stored(), can_roll
+        )
         for area, size in estimate_sizes(case).items()
     }
 

@@ -14,6 +14,8 @@ from pathlib import Path
 from types import ModuleType
 
 from pypsa_ocd.errors import InfeasibleError, InputError
+from pypsa_ocd.extensions import extension_classes
+from pypsa_ocd.methods import METHODS
 
 
 class Exit(IntEnum):
@@ -220,50 +222,14 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
         help="further bus carriers that count as electric",
     )
     _add_drawing(parser, None)
-    add(
-        "--risk",
-        type=float,
-        nargs=2,
-        metavar=("ALPHA", "OMEGA"),
-        help="weigh the dearest 1 - ALPHA of the scenarios by OMEGA (CVaR)",
-    )
-    add("--horizon", type=int, metavar="N", help="clear in windows of so many snapshots")
-    add("--overlap", type=int, metavar="N", help="of which the last N only look ahead")
-    add(
-        "--commitment", choices=("linear", "integer"), help="of committable units (default: linear)"
-    )
-    add(
-        "--transmission-losses",
-        type=int,
-        nargs="?",
-        const=True,
-        metavar="TANGENTS",
-        help="count losses: by secants, or by so many tangents",
-    )
-    _add_security(parser)
-
-
-def _add_security(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("security; each of these switches it on").add_argument
-    add("--security", action="store_true", help="survive any one outage (N-1)")
-    add(
-        "--outages",
-        nargs="+",
-        action="extend",
-        metavar="NAME",
-        help="lines, or Transformer:NAME and Link:NAME (default: all that split no grid)",
-    )
-    add(
-        "--corrective",
-        action=argparse.BooleanOptionalAction,
-        help="whether converters and phase shifters may act after one (default: yes)",
-    )
-    add("--overload", type=float, metavar="FACTOR", help="on ratings after one (default: 1)")
-    add("--penalty", type=float, metavar="COST", help="allow more than that, per MW and hour")
+    for settings in extension_classes("settings"):
+        group = parser.add_argument_group(settings.__doc__[:-1].lower())
+        for flag, how in settings.flags.items():
+            group.add_argument(flag, default=None, **how)
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
-    choices = ("auto", "central", "ocd", "newton")
+    choices = ("auto", *METHODS)
     parser.add_argument("--method", choices=choices, default="auto", help="default: auto")
     parser.add_argument(
         "--max-iterations", type=int, metavar="N", help="with --method ocd or newton"

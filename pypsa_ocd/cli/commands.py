@@ -17,8 +17,8 @@ from pypsa_ocd.cli.outputs import check_outputs, write_all
 from pypsa_ocd.cli.reading import draw, read_grid, read_market
 from pypsa_ocd.engine.progress import Progress, follow
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.methods.choice import Method
-from pypsa_ocd.methods.run import Status
+from pypsa_ocd.methods import METHODS, method_class
+from pypsa_ocd.methods.run import Method, Status
 from pypsa_ocd.result import Result
 from pypsa_ocd.results.spreadsheets import write_scenarios
 from pypsa_ocd.results.tables import DETERMINISTIC
@@ -114,10 +114,10 @@ def reproduce(arguments: Namespace) -> bool:
 def _method(arguments: Namespace) -> str | Method:
     if arguments.max_iterations is None:
         return arguments.method
-    if arguments.method not in ("ocd", "newton"):
-        raise InputError("--max-iterations needs --method ocd or --method newton.")
-    kind = pypsa_ocd.OCD if arguments.method == "ocd" else pypsa_ocd.Newton
-    return kind(max_iterations=arguments.max_iterations)
+    iterative = [name for name in METHODS if hasattr(method_class(name), "max_iterations")]
+    if arguments.method not in iterative:
+        raise InputError(f"--max-iterations needs --method {' or --method '.join(iterative)}.")
+    return method_class(arguments.method)(max_iterations=arguments.max_iterations)
 
 
 @contextmanager

@@ -8,11 +8,13 @@ import pandas as pd
 import pypsa
 
 import pypsa_ocd
-from pypsa_ocd.data.components import ASSETS, add_note, quiet, subset
+from pypsa_ocd.data.components import add_note
+from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.investment import fix_capacities
+from pypsa_ocd.data.options import check_count
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
-from pypsa_ocd.data.settings import check_count
-from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.errors import InputError, listed, quiet
+from pypsa_ocd.extensions import extension_classes, read_options
 
 _MANY, _LEAST, _MOST = 10, 100, 2000  # draws: per scenario that is kept, and in all
 _LARGEST = 1e9  # MW; an unlimited size still needs a weight
@@ -51,38 +53,34 @@ def read_market(arguments: Namespace) -> tuple[pypsa.Network, Scenarios | None, 
     if areas is not None and areas.isdecimal() and areas not in n.buses:
         areas = pypsa_ocd.partition(n, int(areas))
     options = {"voll": arguments.voll, "electric_carriers": arguments.electric_carriers or ()}
-    return n, scenarios, {"areas": areas, "snapshots": snapshots, **options, **_rules(arguments, n)}
+    return (
+        n,
+        scenarios,
+        {"areas": areas, "snapshots": snapshots, **options, **_extension_keywords(arguments, n)},
+    )
 
 
-def _rules(arguments: Namespace, n: pypsa.Network) -> dict[str, Any]:
-    given = _given(arguments, "outages", "corrective", "overload", "penalty")
-    if "outages" in given:
-        given["outages"] = [_outage(text, n) for text in given["outages"]]
-    return {
-        "security": pypsa_ocd.Security(**given) if given or arguments.security else None,
-        "risk": arguments.risk and pypsa_ocd.CVaR(*arguments.risk),
-        **_given(arguments, "horizon", "overlap", "commitment", "transmission_losses"),
-    }
-
-
-def _outage(text: str, n: pypsa.Network) -> str | tuple[str, str]:
-    component, _, name = text.partition(":")
-    return (component, name) if component in ASSETS and text not in n.lines.index else text
+def _extension_keywords(arguments: Namespace, n: pypsa.Network) -> dict[str, Any]:
+    keywords: dict[str, Any] = {}
+    for settings in extension_classes("settings"):
+        names = (flag.removeprefix("--").replace("-", "_") for flag in settings.flags)
+        keywords |= settings.from_flags(_given(arguments, *names), n)
+    return keywords
 
 
 def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def draw(arguments: Namespace, n: pypsa.Network, snapshots: pd.Index) -> Scenarios:
-    """Draw scenarios for the chosen snapshots. Strata would overstate CVaR, so risk gets none."""
+def draw(
+    arguments: Namespace, n: pypsa.Network, snapshots: pd.Index, stratify: bool = True
+) -> Scenarios:
+    """Draw scenarios for the chosen snapshots: many, of which strata are kept, or just so many."""
     with quiet():
         part = n if n.has_scenarios else subset(n, snapshots=snapshots)
     options = _given(arguments, "generators", "error", "seed")
     count = check_count("--draw", arguments.draw)
-    many = (
-        count if getattr(arguments, "risk", None) else max(min(_MANY * count, _MOST), _LEAST, count)
-    )
+    many = max(min(_MANY * count, _MOST), _LEAST, count) if stratify else count
     drawn = Scenarios.from_forecast(part, many, **options)
     units = n.generators
     sizes = units.p_nom.mask(
@@ -124,7 +122,8 @@ def _between(snapshots: pd.DatetimeIndex, ends: list[str]) -> pd.Index:
 
 def _scenarios(arguments: Namespace, n: pypsa.Network, snapshots: pd.Index) -> Scenarios | None:
     if arguments.draw is not None:
-        scenarios = draw(arguments, n, snapshots)
+        options = read_options(_extension_keywords(arguments, n))
+        scenarios = draw(arguments, n, snapshots, all(e.takes_strata for e in options))
         add_note(
             n, "The scenarios are drawn around the forecast, from assumed errors and not from data."
         )

@@ -3,7 +3,7 @@
 from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.checks import idle_constraints
-from pypsa_ocd.data.components import CONTROLLABLE, active, series
+from pypsa_ocd.data.components import active, series
 from pypsa_ocd.data.physics import dc_links, electric_buses
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, DEMAND
 from pypsa_ocd.errors import listed, warn
@@ -13,28 +13,10 @@ _PER_UNIT, _MUCH_LARGER = 2.0, 5.0  # the most that looks like a share, and a fo
 
 def advise(case: Case) -> None:
     """Warn about each likely surprise in a whole grid's case."""
-    for check in (
-        _commitment,
-        _no_bids,
-        _dearer_than_voll,
-        _loads_per_unit,
-        _stray_resistance,
-        _idle_constraints,
-    ):
+    checks = _no_bids, _dearer_than_voll, _loads_per_unit, _stray_resistance, _idle_constraints
+    for check in (*(extension.advise for extension in case.options.extensions), *checks):
         if message := check(case):
             warn(message)
-
-
-def _commitment(case: Case) -> str | None:
-    units = (active(case.network, component) for component in ("Generator", *CONTROLLABLE))
-    names = [name for table in units for name in table.index[table.committable]]
-    if not names or case.rules.commitment == "integer":
-        return None
-    return (
-        f"The commitment of committable units ({listed(names)}) is linearised: their status may "
-        "lie between 0 and 1, as with linearized_unit_commitment=True. For whole units, pass "
-        "commitment='integer' (--commitment integer)."
-    )
 
 
 def _no_bids(case: Case) -> str | None:

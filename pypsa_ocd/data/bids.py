@@ -7,16 +7,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.components import (
-    CONTROLLABLE,
-    STORAGE,
-    active,
-    add_note,
-    full_copy,
-    series,
-    subset,
-)
-from pypsa_ocd.data.physics import electric_buses
+from pypsa_ocd.data.components import CONTROLLABLE, STORAGE, active, add_note, ports, series
+from pypsa_ocd.data.copying import full_copy, subset
+from pypsa_ocd.data.physics import dc_links, electric_buses
 from pypsa_ocd.errors import InputError, listed
 
 DIRECTIONS = ("up", "down")
@@ -146,3 +139,17 @@ def _mean_cost(n: pypsa.Network, component: str) -> pd.Series:
     if not curves.empty:
         cost.update(curves.xs("marginal_cost", level="attribute", axis=1).iloc[1:].mean())
     return cost
+
+
+def grid_links(n: pypsa.Network) -> pd.Index:
+    """Return the Links that join just two buses, of carrier AC or DC, and have no bid."""
+    links, grid = n.links, n.buses.index[n.buses.carrier.isin(["AC", "DC"])]
+    has_more_ports = links[ports(n, "Link")[2:]].isin(list(n.buses.index)).any(axis=1)
+    joins = links.bus0.isin(grid) & links.bus1.isin(grid) & ~has_more_ports
+    return links.index[joins & ~links.index.isin(bidders(n, "Link"))]
+
+
+def controllable_links(n: pypsa.Network) -> pd.Index:
+    """Return the active grid Links without a flow law: converters and point-to-point HVDC."""
+    names = active(n, "Link").index
+    return names[names.isin(grid_links(n)) & ~names.isin(dc_links(n).index)]

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.components import CONTROLLABLE, active, home_bus, series
+from pypsa_ocd.data.components import COMMITTABLE, active, home_bus, series
 
-COMMITTABLE = ("Generator", *CONTROLLABLE)
 _MARGIN, _WITHOUT_SIZES = 10.0, 1e6  # as in PyPSA
 
 

@@ -8,19 +8,16 @@ import pandas as pd
 import pypsa
 
 from pypsa_ocd.data.checks import check_components, check_impedances, check_kind
-from pypsa_ocd.data.components import quiet, subset
+from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.investment import warn_about_cut
-from pypsa_ocd.data.options import Rules
+from pypsa_ocd.data.options import Options, check_voll
 from pypsa_ocd.data.physics import unify_carriers
 from pypsa_ocd.data.scenarios.native import split_native
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import Uncertainty, align
-from pypsa_ocd.data.settings import check_voll
 from pypsa_ocd.data.snapshots import carry_history, select_snapshots
 from pypsa_ocd.data.variant import Variant
-from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.extensions.horizon.settings import Window
-from pypsa_ocd.extensions.risk.settings import own_preference
+from pypsa_ocd.errors import InputError, listed, quiet
 
 ExtraFunctionality = Callable[[pypsa.Network, pd.Index], None]
 WHOLE_SYSTEM = "system"  # the name of the only area, where the user names none
@@ -41,9 +38,8 @@ class Case:
     electric_carriers: tuple[str, ...] = ()
     apart: tuple[str, ...] = ()
     extra_functionality: ExtraFunctionality | None = None
-    design: Variant = field(default_factory=Variant)
-    rules: Rules = field(default_factory=Rules)
-    window: Window | None = None
+    variant: Variant = field(default_factory=Variant)
+    options: Options = field(default_factory=Options)
 
     @property
     def areas(self) -> list[str]:
@@ -54,6 +50,14 @@ class Case:
     def area(self) -> str | None:
         """The area whose own case this is, if it is one area's."""
         return self.apart[0] if len(self.apart) == 1 else None
+
+    def with_options(self, options: Options, given: pypsa.Network | None = None) -> Self:
+        """Have each extension check the case. `given` is the user's network, if that differs."""
+        case = replace(self, options=options)
+        for extension in reversed(options.extensions):
+            checked = extension.validate(case, self.network if given is None else given)
+            case = replace(case, options=case.options.with_extension(checked))
+        return case
 
     def during(self, snapshots: pd.Index) -> Self:
         """Keep some of the snapshots."""
@@ -69,13 +73,11 @@ def prepare(
     snapshots: Sequence[Any] | None = None,
     voll: float = DEFAULT_VOLL,
     electric_carriers: Iterable[str] = (),
-    **options: Any,
+    options: Options | None = None,
 ) -> Case:
-    """Check a user's inputs, and copy them into a case. The `options` are its `Rules`."""
+    """Check a user's inputs, and copy them into a case."""
     check_kind(network)
     check_voll(voll)
-    rules = Rules.of(options)
-    rules = replace(rules, risk=own_preference(network, rules.risk))
     chosen = select_snapshots(network, snapshots)
     warn_about_cut(network, chosen)
     with quiet():
@@ -88,9 +90,10 @@ def prepare(
             raise InputError(str(error)) from error
     unify_carriers(n)
     check_impedances(n)
-    rules.check(n, len(uncertainty))
     carriers = [electric_carriers] if isinstance(electric_carriers, str) else electric_carriers
-    return Case(n, uncertainty, float(voll), tuple(carriers), rules=rules)
+    return Case(n, uncertainty, float(voll), tuple(carriers)).with_options(
+        options or Options(), network
+    )
 
 
 def bus_areas(n: pypsa.Network, areas: str | pd.Series | None) -> pd.Series:

@@ -1,16 +1,16 @@
 """Reading and copying PyPSA networks without changing them."""
 
-import copy
-import logging
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from functools import cache
-from threading import RLock
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pypsa
+
+from pypsa_ocd.errors import InputError
+
+if TYPE_CHECKING:  # the command line's help needs these names, and should not wait for PyPSA
+    import pypsa
 
 PASSIVE = ("Line", "Transformer")
 CONTROLLABLE = ("Link", "Process")
@@ -18,6 +18,9 @@ BRANCHES = PASSIVE + CONTROLLABLE
 STORAGE = ("StorageUnit", "Store")
 ONE_PORTS = ("Generator", "Load", *STORAGE)
 ASSETS = ONE_PORTS + BRANCHES
+LOSSY = (*PASSIVE, "Link")
+COMMITTABLE = ("Generator", *CONTROLLABLE)
+Asset = tuple[str, str]  # (component, name)
 CAPACITY = {
     "Generator": "p_nom",
     "StorageUnit": "p_nom",
@@ -33,26 +36,6 @@ CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
 OPERATIONAL_LIMITS = ("primary_energy", "operational_limit")  # types of global constraint
 
 _NOTES = "pypsa_ocd notes"  # a key of a network's meta
-
-# Log levels and warning filters belong to the whole process, so threads take turns.
-_QUIET = RLock()
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Hold back PyPSA's and linopy's logs, and notices meant for their own callers."""
-    loggers = [logging.getLogger(name) for name in ("pypsa", "linopy")]
-    with _QUIET, warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        warnings.simplefilter("ignore", DeprecationWarning)
-        levels = [logger.level for logger in loggers]
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
 
 
 def series(n: pypsa.Network, component: str, attr: str, default: float = np.nan) -> pd.DataFrame:
@@ -89,60 +72,6 @@ def rate_attr(component: str, port: str) -> str:
     if component == "Process":
         return f"rate{number}"
     return "efficiency" + ("" if number == "1" else number)
-
-
-def full_copy(n: pypsa.Network) -> pypsa.Network:
-    """Copy a network without its linopy model, which may hold a solver that cannot be copied."""
-    return copy.deepcopy(n, {id(n._model): None})
-
-
-@cache
-def _blank_network() -> pypsa.Network:
-    """Return a network to copy, which is several times faster than making one."""
-    n = pypsa.Network(ignore_standard_types=True)
-    n.components.values()  # they are made on first use
-    return n
-
-
-def subset(
-    n: pypsa.Network,
-    keep: Mapping[str, pd.Index] | None = None,
-    snapshots: pd.Index | None = None,
-    scenario: str | None = None,
-) -> pypsa.Network:
-    """Copy a network's input data into a new one, far faster than `n.copy` with a selection.
-
-    `keep` names what stays of each component that it lists; the others stay whole. Of a
-    network with PyPSA's own scenarios, the copy holds the one named by `scenario`.
-    """
-    keep = keep or {}
-    snapshots = n.snapshots if snapshots is None else snapshots
-    part = _blank_network().copy()
-    part.name, part.meta = n.name, {_NOTES: notes(n)} if notes(n) else {}
-    if not part.snapshots.equals(snapshots):
-        part.set_snapshots(snapshots)
-    part.snapshot_weightings = n.snapshot_weightings.loc[snapshots].astype(float)
-    blank = pd.DataFrame(index=part.snapshots, columns=part.c.buses.static.index, dtype=float)
-    for source in n.components.values():
-        if source.static.empty or source.name in ("SubNetwork", "Shape"):
-            continue
-        target = part.c[source.name]
-        static = source.static if scenario is None else source.static.xs(scenario)
-        names = keep.get(source.name, static.index)
-        target.ctype = source.ctype
-        target.static = static.loc[static.index.isin(names)].copy()
-        outputs = set(source.defaults.index[source.defaults.status == "Output"])
-        for attr, frame in source.dynamic.items():
-            if frame.empty or attr in outputs:
-                target.dynamic[attr] = blank.copy(deep=False)
-                continue
-            own = frame if scenario is None else frame.xs(scenario, axis=1)
-            target.dynamic[attr] = own.loc[:, own.columns.isin(names)].reindex(part.snapshots)
-        for attr, curves in source.piecewise.items():
-            if not curves.empty:
-                kept = curves.columns.get_level_values("name").isin(names)
-                target.piecewise[attr] = curves.loc[:, kept].dropna(how="all")
-    return part
 
 
 def assign(n: pypsa.Network, component: str, attr: str, values: pd.DataFrame | pd.Series) -> None:
@@ -183,3 +112,15 @@ def match_names(given: pd.Index, known: pd.Index) -> pd.Index:
     )
     matched = given.map(lambda name: name if name in known else spelled.get(name.casefold(), name))
     return given if matched.has_duplicates and not given.has_duplicates else matched
+
+
+def read_assets(given: Any, component: str) -> tuple[Asset, ...]:
+    """Return (component, name) pairs, each once; a bare name is of the given `component`."""
+    is_pair = isinstance(given, tuple) and len(given) == 2 and given[0] in ASSETS
+    found = []
+    for item in [given] if is_pair or not pd.api.types.is_list_like(given) else given:
+        pair = tuple(item) if pd.api.types.is_list_like(item) else (component, item)
+        if len(pair) != 2:
+            raise InputError(f"An outage is a name or a (component, name) pair, not {item!r}.")
+        found.append((str(pair[0]), str(pair[1])))
+    return tuple(dict.fromkeys(found))

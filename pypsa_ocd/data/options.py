@@ -1,82 +1,91 @@
-"""The options that shape a market. `clear`, `split` and `compare` take them as keywords."""
+"""The options of a case, and checks of the numbers that users set."""
 
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any, Self, TypeVar
 
-import pypsa
+import numpy as np
 
-from pypsa_ocd.data.settings import check_count
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.extensions.horizon.settings import obstacle
-from pypsa_ocd.extensions.losses.settings import read_losses
-from pypsa_ocd.extensions.risk.settings import CVaR, check_risk
-from pypsa_ocd.extensions.security.settings import Security, check_security, within
+
+Kind = TypeVar("Kind")
 
 
 @dataclass(frozen=True)
-class Rules:
-    """Every area must follow the same ones, and files store them. `clear` describes each."""
+class Options:
+    """All `extensions` with their settings, the outermost first. Iterating yields those in use.
 
-    security: Security | None = None
-    risk: CVaR | None = None
-    horizon: int | None = None
-    overlap: int = 0
-    commitment: str = "linear"
-    transmission_losses: Any = None
+    `extensions.base.Extension` describes what the lower layers may call on each.
+    """
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.security, Security | None):
-            raise InputError(f"security must be a Security(), or None, not {self.security!r}.")
-        if not isinstance(self.risk, CVaR | None):
-            raise InputError(f"risk must be a CVaR(alpha, omega), or None, not {self.risk!r}.")
-        if self.commitment not in ("linear", "integer"):
-            raise InputError(f"commitment must be 'linear' or 'integer', not {self.commitment!r}.")
-        object.__setattr__(self, "transmission_losses", read_losses(self.transmission_losses))
-        if self.horizon is not None:
-            object.__setattr__(self, "horizon", check_count("horizon", self.horizon))
-        object.__setattr__(self, "overlap", check_count("overlap", self.overlap or 0, least=0))
-        if self.overlap >= (self.horizon or 1):
-            raise InputError(f"overlap = {self.overlap} needs a horizon that is longer.")
-        if self.risk and self.horizon:
-            raise InputError(
-                "risk cannot be used with a horizon: it weighs the whole period's cost."
-            )
+    extensions: tuple[Any, ...] = ()
 
-    @classmethod
-    def of(cls, options: dict[str, Any]) -> Self:
-        """Read a call's keywords."""
-        for name in options.keys() - {field.name for field in fields(cls)}:
+    def __iter__(self) -> Iterator[Any]:
+        return (extension for extension in self.extensions if extension.is_on)
+
+    def __reversed__(self) -> Iterator[Any]:
+        return reversed([*self])
+
+    @property
+    def window(self) -> tuple[int, int] | None:
+        """The length and overlap of the windows in which snapshots are cleared in turn, if any."""
+        return next((extension.window for extension in self if extension.window), None)
+
+    @property
+    def span_snapshots(self) -> bool:
+        """Whether any of them ties the snapshots together."""
+        return bool(self.window) or any(extension.weighs_whole_period for extension in self)
+
+    def get(self, kind: type[Kind]) -> Kind:
+        """Return the settings of one extension."""
+        return next(extension for extension in self.extensions if isinstance(extension, kind))
+
+    def keywords(self) -> dict[str, Any]:
+        """Return all settings as the keywords of `clear`."""
+        return {k: v for extension in self.extensions for k, v in extension.keywords().items()}
+
+    def with_keywords(self, keywords: Mapping[str, Any]) -> Self:
+        """Change some settings."""
+        for name in keywords.keys() - self.keywords().keys():
             raise TypeError(f"got an unexpected keyword argument '{name}'")
-        return cls(**options)
+        shares = ({k: keywords[k] for k in e.keywords() if k in keywords} for e in self.extensions)
+        return type(self)(
+            tuple(replace(e, **own) for e, own in zip(self.extensions, shares, strict=True))
+        )
 
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> Self:
-        """Undo `plain`; what a file lacks has its default."""
-        kinds = {"security": Security, "risk": CVaR}
-        return cls(**plain | {k: kind(**plain[k]) for k, kind in kinds.items() if plain.get(k)})
+    def with_extension(self, new: Any) -> Self:
+        """Replace the extension of the same class."""
+        return type(self)(tuple(new if type(e) is type(new) else e for e in self.extensions))
 
-    def plain(self) -> dict[str, Any]:
-        """Return the rules as JSON can hold them."""
-        return asdict(self)
+    def map(self, change: Callable[[Any], Any]) -> Self:
+        """Change each extension that is in use."""
+        return type(self)(tuple(change(e) if e.is_on else e for e in self.extensions))
 
-    def anonymous(self) -> Self:
-        """Leave out the names of the outages; all areas must agree on the rest."""
-        if self.security is None or self.security.outages is None:
-            return self
-        return replace(self, security=replace(self.security, outages=()))
+    def stored(self) -> dict[str, Any]:
+        """Return all settings as JSON can hold them."""
+        return {k: v for extension in self.extensions for k, v in extension.stored().items()}
 
-    def check(self, n: pypsa.Network, scenarios: int) -> None:
-        """Refuse what cannot work on a network."""
-        if self.security:
-            check_security(n, self.security)
-        if self.risk:
-            check_risk(n, scenarios)
-        if self.horizon and (what := obstacle(n)):
-            raise InputError(
-                f"A horizon cannot be used with {what}, which no single window can decide. Remove "
-                "that first; --fix-capacities does so for a solved network's sizes and limits."
-            )
+    def restored(self, stored: Mapping[str, Any]) -> Self:
+        """Undo `stored`. What an older file lacks keeps its present value."""
+        return type(self)(tuple(extension.restored(stored) for extension in self.extensions))
 
-    def within(self, n: pypsa.Network) -> Self:
-        """Keep what concerns a part of the network."""
-        return replace(self, security=self.security and within(self.security, n))
+
+def check_count(name: str, count: int, least: int = 1) -> int:
+    """Return a setting that is a whole number, and not too small."""
+    if isinstance(count, bool) or not isinstance(count, Integral) or count < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, but is {count!r}.")
+    return int(count)
+
+
+def check_voll(voll: float) -> None:
+    """Refuse a value of lost load that makes shedding free or undefined."""
+    if not isinstance(voll, int | float | np.number) or not voll > 0:
+        raise InputError(f"voll must be a positive cost per MWh, or infinite, but is {voll!r}.")
+
+
+def check_positive(name: str, value: object) -> float:
+    """Return a setting that is a positive, finite number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a positive, finite number, but is {value!r}.")
+    return float(value)

@@ -110,3 +110,9 @@ def unify_carriers(n: pypsa.Network) -> None:
     """
     lines = pd.concat([active(n, component)[["bus0", "bus1"]] for component in PASSIVE])
     n.buses["carrier"] = n.buses.carrier.groupby(islands(n.buses.index, lines)).transform("first")
+
+
+def phase_shifters(n: pypsa.Network) -> pd.Index:
+    """Return the active transformers whose phase shift is optimised."""
+    own = active(n, "Transformer")
+    return own.index[own.phase_shift_min < own.phase_shift_max]

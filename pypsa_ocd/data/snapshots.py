@@ -1,16 +1,24 @@
 """The snapshots of a market: which are cleared, what came before, and what couples them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.components import CAPACITY, CONTROLLABLE, STORAGE, active, series
+from pypsa_ocd.data.components import (
+    CAPACITY,
+    COMMITTABLE,
+    CONTROLLABLE,
+    OPERATIONAL_LIMITS,
+    STORAGE,
+    active,
+    series,
+)
 from pypsa_ocd.errors import InputError, listed
 
-_RAMPING = ("Generator", *CONTROLLABLE)
 _RAMP_LIMITS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
 
 
@@ -36,7 +44,7 @@ def select_snapshots(n: pypsa.Network, snapshots: Sequence[Any] | None) -> pd.In
 def carry_history(whole: pypsa.Network, part: pypsa.Network) -> None:
     """Start `part` from the solved snapshots before it, as PyPSA's rolling horizon does."""
     start = whole.snapshots.get_loc(part.snapshots[0])
-    for component in _RAMPING if start else ():
+    for component in COMMITTABLE if start else ():
         solved, static = whole.c[component].dynamic, part.c[component].static
         dispatch = solved["p" if component == "Generator" else "p0"]
         if not dispatch.empty:
@@ -57,7 +65,7 @@ def couples_snapshots(n: pypsa.Network) -> bool:
         return True
     if np.isfinite(active(n, "Generator")[["e_sum_min", "e_sum_max"]].to_numpy(float)).any():
         return True
-    for component in _RAMPING:
+    for component in COMMITTABLE:
         units = active(n, component)
         ramps = (series(n, component, attr)[units.index].notna() for attr in _RAMP_LIMITS)
         delayed = units.filter(regex=r"^delay\d*$").gt(0).any(axis=None)
@@ -70,3 +78,37 @@ def mean_over_snapshots(n: pypsa.Network, table: pd.DataFrame) -> pd.Series:
     """Return each column's mean, with a row per snapshot and their weights in the objective."""
     hours = n.snapshot_weightings.objective.to_numpy()
     return table.mul(hours, axis=0).sum() / hours.sum()
+
+
+@dataclass(frozen=True)
+class Span:
+    """The positions of the snapshots that are `solved` at once, and how many of them are `kept`."""
+
+    solved: range
+    kept: int
+
+
+def spans(count: int, length: int, overlap: int = 0) -> list[Span]:
+    """Cut so many snapshots into spans, of which the last `overlap` snapshots only look ahead."""
+    step = length - overlap
+    return [
+        Span(range(first, min(first + length, count)), min(step, count - first))
+        for first in range(0, count, step)
+    ]
+
+
+def whole_period_decision(n: pypsa.Network) -> str | None:
+    """Name what concerns all snapshots together, if anything does."""
+    limits, units = n.global_constraints, active(n, "Generator")
+    grown = [active(n, c).query(f"{size}_extendable") for c, size in CAPACITY.items()]
+    delayed = [active(n, c).filter(regex=r"^delay\d*$").gt(0).any(axis=1) for c in CONTROLLABLE]
+    has_sum = np.isfinite(units[["e_sum_min", "e_sum_max"]].to_numpy(float)).any(axis=1)
+    found = {
+        "extendable capacities": [name for own in grown for name in own.index],
+        "a GlobalConstraint on the whole period": limits.index[
+            limits.type.isin(OPERATIONAL_LIMITS)
+        ],
+        "e_sum_min or e_sum_max": units.index[has_sum],
+        "a delay": [name for own in delayed for name in own.index[own]],
+    }
+    return next((f"{what} ({listed(names)})" for what, names in found.items() if len(names)), None)

@@ -12,12 +12,10 @@ class Variant:
 
     `frozen` names, by component, the branches that keep their day-ahead flow in real time. With
     `foresight`, each scenario is operated as if known in advance. `held` gives the values of the
-    day-ahead variables by family, from which they may stray by `leeway`. `starts` gives, by
-    component, the level from which cyclic units enter the first window.
+    day-ahead variables by family, from which they may stray by `leeway`.
     """
 
     frozen: Mapping[str, pd.Index] = field(default_factory=dict)
     foresight: bool = False
     held: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     leeway: float = 0.0
-    starts: Mapping[str, pd.Series] = field(default_factory=dict)

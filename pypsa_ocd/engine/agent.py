@@ -1,85 +1,57 @@
-"""An area at work: it builds its market, serves a method, and keeps its results."""
+"""An area at work: it builds its market, offers it to a method, and keeps its results."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from pypsa_ocd.areas.files import read_area
 from pypsa_ocd.areas.terms import AreaTerms
 from pypsa_ocd.data.big_m import BigMInputs, magnitudes
 from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.options import Options
 from pypsa_ocd.engine.blocks import MarketBlock
-from pypsa_ocd.engine.builder import ModelBuilder
-from pypsa_ocd.engine.diagnostic_forms import DiagnosticForm, can_gain_without_end, insecure, recast
+from pypsa_ocd.engine.builder import BuildPlan, ModelBuilder
+from pypsa_ocd.engine.diagnostic_forms import DiagnosticForm, can_gain_without_end, recast
 from pypsa_ocd.engine.shortfall import (
     Shortfall,
     UnboundedRay,
     check_bounds,
-    contradicts,
+    describe_ray,
     find_shortfalls,
-    find_windfalls,
 )
-from pypsa_ocd.engine.solution import CHANCES, MarketSolution
-from pypsa_ocd.extensions.commitment.area import (
-    Choices,
-    Chooser,
-    FixingResult,
-    NonzeroStatuses,
-    StatusFixings,
-)
-from pypsa_ocd.extensions.risk.extension import CvarRow, define_risk
-from pypsa_ocd.extensions.security.diagnosis import find_breaches
-from pypsa_ocd.extensions.security.messages import (
-    AssignedPairs,
-    OutageFlows,
-    PostOutageViolation,
-    ScreeningTolerance,
-)
-from pypsa_ocd.extensions.security.records import block_records
-from pypsa_ocd.methods.border import BorderDeclaration, WarmStart
-from pypsa_ocd.methods.messenger import Ask
+from pypsa_ocd.engine.solution import MarketSolution, Records, join_records
+from pypsa_ocd.methods.border import BorderDeclaration, Subproblem
+from pypsa_ocd.model.model import MarketModel
 from pypsa_ocd.optim.presolve import onto_bounds
-from pypsa_ocd.optim.programme import Solution
+from pypsa_ocd.optim.problem import WarmStart
+from pypsa_ocd.optim.programme import Programme, Solution
 from pypsa_ocd.optim.scales import Scales
-from pypsa_ocd.results.assembly import assemble
-from pypsa_ocd.results.summary import AreaSummary, RunRecord, draw_account
 
-RESULT_FILE = "result.nc"
-_FRICTION = 1e-6  # of a typical price: what a move after an outage costs, to break ties
 Sources = Mapping[str, Case | Path]
-
-
-@dataclass(frozen=True)
-class BuildPlan:
-    """To an area: whether anything couples the snapshots, and any big-M by component."""
-
-    coupled: bool
-    big_m: Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False)
 class BorderOrigin:
-    """To an area: its equal share of each border quantity's total."""
+    """To an area: its equal share of each border quantity's total, and which are `unshared`."""
 
     origin: np.ndarray
+    unshared: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class Amendment:
-    """To an area: a typical power and price, any duties for security, and who `leads` on risk."""
+@dataclass(frozen=True)
+class TypicalValues:
+    """To an area: a typical MW and a typical price per MWh of the whole market."""
 
     power: float
     price: float
-    duties: AssignedPairs | None
-    leads: str | None
 
 
 @dataclass(frozen=True)
 class FormRequest:
-    """To an area: which form of its market to hold, and a typical power."""
+    """To an area: which diagnostic form of its market to offer, and a typical MW."""
 
     form: DiagnosticForm
     power: float
@@ -87,7 +59,7 @@ class FormRequest:
 
 @dataclass(frozen=True)
 class UnboundedCheck:
-    """From an area: whether any variable earns money and has no bound."""
+    """From an area: whether variables `exist` that earn money and have no bound."""
 
     exist: bool
 
@@ -100,209 +72,176 @@ class WarmStartBarrier:
 
 
 @dataclass(frozen=True)
-class MoveCharge:
-    """From an area: the part of its `cost` that only breaks ties among moves after outages."""
-
-    cost: float
-
-
-@dataclass(frozen=True)
 class Acceptance:
-    """To an area: its last solution stands; a typical `power` tells what in it is rounding."""
+    """To an area: its last solution stands. A typical `power` and `price` tell what is noise."""
 
     power: float
+    price: float
 
 
 @dataclass(frozen=True)
 class Truncation:
-    """To an area: the run ends early, with a result for so many snapshots."""
+    """To an area: the clearing ends early, with a result for so many snapshots."""
 
     snapshots: int
 
 
 @dataclass(frozen=True)
 class NoiseThreshold:
-    """To an area: the least MW that count in the solution of its recast market."""
+    """To an area: the least MW that count in the solution of a diagnostic form."""
 
     threshold: float
+
+
+class AreaExtension:
+    """An extension's own object at an area. `Executor.attach` makes it beside the `agent`."""
+
+    def __init__(self, agent: "AreaAgent") -> None:
+        self.agent = agent
+        agent.extensions.insert(0, self)  # inner loops are made first
+
+    def open(self) -> None:
+        """Turn to the agent's next block."""
+
+    def fix(self, draft: MarketModel) -> None:
+        """Change bounds and costs of the block as it was built, whenever the agent narrows it."""
+
+    def amend(self, draft: MarketModel, typical: TypicalValues) -> None:
+        """Add variables and rows to the narrowed block, before a run that asks for that."""
+
+    def reweight(self, probabilities: np.ndarray) -> np.ndarray:
+        """Return what each scenario weighs in the prices of the agent's solution."""
+        return probabilities
+
+    def findings(self, order: Acceptance) -> Records:
+        """Return the records to keep with the agent's solution."""
+        return {}
 
 
 class AreaAgent:
     """Stands for an area, or for the whole grid.
 
-    Given a folder, it opens it itself, and tells nobody the names of what lies inside the area.
-    A method gets its `subproblem`, and the iterate that it last showed is `seen`.
+    Its block of snapshots has three forms: as `built`, the `base` after extensions have fixed
+    variables, and `amended` with their further rows. A method solves the `block` that is on offer,
+    and hands back an `iterate`. The best run's becomes the `solution`.
+
+    An agent with a `folder` is private: it tells nobody the names of what lies inside its area.
     """
 
-    seen: Solution
+    block: Subproblem
+    iterate: Solution
+    solution: Solution
 
-    def __init__(self, area: str, source: ModelBuilder | Path) -> None:
-        self._area, self._source = area, source
-        self._discreet = isinstance(source, Path)
-        self._workshop = (
-            ModelBuilder(read_area(source, area)) if isinstance(source, Path) else source
-        )
-        self.sentry = self._workshop.post_sentry(area, self._discreet)
+    def __init__(self, area: str, builder: ModelBuilder, folder: Path | None = None) -> None:
+        self.area, self.builder, self.folder = area, builder, folder
+        self.is_private = folder is not None
+        self.extensions: list[AreaExtension] = []
 
-    def introduce(self, _: Ask) -> AreaTerms:
-        return self._workshop.terms[self._area]
+    def introduce(self) -> AreaTerms:
+        return self.builder.terms[self.area]
 
-    def disclose(self, _: Ask) -> BigMInputs:
-        return magnitudes(self._workshop.case, self._area)
+    def disclose(self) -> BigMInputs:
+        return magnitudes(self.builder.case, self.area)
 
     def declare(self, plan: BuildPlan) -> BorderDeclaration:
         """Go on to the next block of snapshots, and list what it shares."""
-        self._base = base = self._workshop.next_block(self._area, plan.coupled, plan.big_m)
-        self._order: Amendment | None = None
-        self._tail: CvarRow | None = None
-        self._found: Solution | None = None
-        check_bounds(base, self._discreet)
-        if self.sentry:
-            self.sentry.watch(base.market, base.snapshots, base.local)
-        return self._hold(base)
+        self.built = self.base = self.builder.next_block(self.area, plan)
+        check_bounds(self.built, self.is_private)
+        for extension in self.extensions:
+            extension.open()
+        return self._offer(self.built)
 
-    def count_from(self, order: BorderOrigin) -> None:
-        shifted = self._base.subproblem.counted_from(order.origin).programme
-        self._base = replace(self._base, programme=shifted)
-        self._hold(self._base)
+    def count_from(self, order: BorderOrigin) -> BorderDeclaration:
+        self.built = self.base = self.built.counted_from(order.origin, order.unshared)
+        return self._offer(self.built)
 
-    def choices(self, _: Ask) -> Choices:
-        self._chooser = Chooser(self._base)
-        return self._chooser.choices
+    def narrow(self) -> None:
+        """Make the base anew, with all that the extensions now fix."""
+        draft = self.built.draft()
+        for extension in self.extensions:
+            extension.fix(draft)
+        self.base = self.built.narrowed(draft)
+        self._offer(self.base)
 
-    def fix(self, order: StatusFixings) -> FixingResult:
-        """Hold the block with some of its variables fixed."""
-        self._base = self._chooser.fix(order, self._found.values if self._found else None)
-        self._hold(self._base)
-        return FixingResult(not contradicts(self._base))
+    def draft_amendments(self, typical: TypicalValues) -> MarketModel:
+        """Return the base with all that the extensions now add."""
+        draft = self.base.draft()
+        for extension in self.extensions:
+            extension.amend(draft, typical)
+        return draft
 
-    def protest(self, _: Ask) -> None:
-        """Raise the error that names a contradiction, if the area has one."""
-        check_bounds(self._base, self._discreet)
-
-    def learn_losses(self, _: Ask) -> None:
-        self._chooser.learn_losses(self._result.values)
-
-    def fractions(self, _: Ask) -> NonzeroStatuses:
-        return self._chooser.fractions(self._result.values)
-
-    def amend(self, order: Amendment) -> BorderDeclaration:
-        """Hold the block with what has been added to the market since it was built."""
-        self._order, draft, shared = order, self._base.draft(), []
-        if self.sentry and order.duties:
-            shared += self.sentry.enforce(draft, order.duties, _FRICTION * order.price)
-        if draft.case.rules.risk:
-            area = None if order.leads is None else self._area
-            self._tail = define_risk(draft, order.price, area, leads=area == order.leads)
-            shared += self._tail.shared
-        return self._hold(self._base.amended(draft, shared))
-
-    def recast(self, order: FormRequest) -> BorderDeclaration:
-        """Hold another form of the block's market."""
-        block = (
-            self._base
-            if order.form in (DiagnosticForm.RELAXED, DiagnosticForm.DIRECTIONS)
-            else self._block
-        )
-        own = recast(block.subproblem, order.form, order.power)
-        if self.sentry and order.form == DiagnosticForm.INSECURE:
-            own = insecure(own, len(block.columns), *self.sentry.rows())
-        self.subproblem, scales = own, Scales.of(own.programme, own.balances)
-        if order.form == DiagnosticForm.INSECURE:
-            scales = replace(scales, price=1.0, dear=1.0)
-        return replace(block.declaration, scales=replace(scales, demand=order.power))
-
-    def _hold(self, block: MarketBlock) -> BorderDeclaration:
-        self._block, self.subproblem = block, block.subproblem
-        return block.declaration
-
-    def settle(self, _: Ask) -> None:
-        """Make the iterate that it has seen the run's solution."""
-        self._found, self._identities = self.seen, self._block.identities
-
-    def friction(self, _: Ask) -> MoveCharge:
-        assert self.sentry is not None
-        return MoveCharge(self.sentry.friction(self._result, self._chances))
+    def amend(self, typical: TypicalValues) -> BorderDeclaration:
+        return self._offer(self.base.amended(self.draft_amendments(typical)))
 
     def prime(self, order: WarmStartBarrier) -> None:
         """Let the next run start from the last solution, or from nothing."""
-        guess = None
+        start = None
         if order.barrier:
-            guess = WarmStart(
-                self._block.carried_over(self._result, self._identities), order.barrier
-            )
-        self.subproblem = replace(self.subproblem, guess=guess)
+            guess = self.amended.carried_over(self.solution, self._identities)
+            start = WarmStart(guess, order.barrier)
+        self.block = replace(self.block, start=start)
+
+    def receive(self, iterate: Solution) -> None:
+        self.iterate = iterate
+
+    def settle(self) -> None:
+        self.solution, self._identities = self.iterate, self.amended.identities
 
     @property
-    def _result(self) -> Solution:
-        assert self._found is not None
-        return self._found
-
-    @property
-    def _chances(self) -> np.ndarray:
-        """What each scenario weighs in the last solution."""
-        given = self._base.programme.probabilities
-        return self._tail.chances(self._result.duals, given) if self._tail else given
+    def probabilities(self) -> np.ndarray:
+        """What each scenario weighs in the prices of the solution."""
+        probabilities = self.base.programme.probabilities
+        for extension in self.extensions:
+            probabilities = extension.reweight(probabilities)
+        return probabilities
 
     def keep(self, order: Acceptance) -> None:
-        """Make the last solution the block's."""
-        found, chances, records = self._result, self._chances, {}
-        if self._tail:
-            records[CHANCES] = pd.DataFrame({"scenario": range(len(chances)), "chance": chances})
-        if self.sentry and self._order:
-            draft, price = self._base.draft(), self._order.price
-            records |= block_records(self.sentry, draft, found, chances, order.power, price)
-        values = found.values[: len(self._base.columns)]
-        values = onto_bounds(self._base.programme, values, order.power)
-        self._workshop.accept(self._area, self._base, replace(found, values=values), records)
+        """Make the solution the block's result."""
+        records = join_records(extension.findings(order) for extension in self.extensions)
+        values = self.solution.values[: len(self.base.columns)]
+        values = onto_bounds(self.base.programme, values, order.power)
+        self.builder.accept(self.area, self.base, replace(self.solution, values=values), records)
 
-    def review(self, order: ScreeningTolerance) -> OutageFlows:
-        """Say what its outages interrupt, and what then moves."""
-        assert self.sentry is not None
-        found = self.seen if order.running else self._result
-        return self.sentry.amounts(found, order.tolerance)
+    def truncate(self, order: Truncation) -> None:
+        self.builder.truncate(order.snapshots)
 
-    def breaches(self, order: NoiseThreshold) -> list[PostOutageViolation]:
-        """Report what its outages break at the least."""
-        assert self.sentry is not None
-        own, values = self._block.programme, self.seen.values
-        missed = np.zeros((len(own.rows), values.shape[1]))
-        missed[self.sentry.rows()[0]] = np.subtract(*np.split(values[len(own.columns) :], 2))
-        return find_breaches(self.sentry, self._base.draft(), missed, order.threshold)
+    def hand_over(self) -> list[MarketSolution]:
+        return self.builder.hand_over()
+
+    def recast(self, order: FormRequest) -> BorderDeclaration:
+        """Offer a diagnostic form of the block."""
+        is_plain = order.form in (DiagnosticForm.RELAXED, DiagnosticForm.DIRECTIONS)
+        block = self.base if is_plain else self.amended
+        return self.offer_form(
+            block, recast(block.subproblem, order.form, order.power), order.power
+        )
+
+    def offer_form(self, block: MarketBlock, form: Programme, power: float) -> BorderDeclaration:
+        """Offer another programme with a block's rows and border, given a typical MW."""
+        self.block = replace(block.subproblem, programme=form)
+        scales = replace(Scales.of(form, block.balances), demand=power)
+        return replace(block.declaration, scales=scales)
 
     def shortfalls(self, order: NoiseThreshold) -> list[Shortfall]:
-        """Report what the relaxed market broke."""
-        values = self.seen.values
-        return find_shortfalls(self._base, values, order.threshold, self._discreet)
+        return find_shortfalls(self.base, self.iterate.values, order.threshold, self.is_private)
 
-    def prospects(self, _: Ask) -> UnboundedCheck:
-        return UnboundedCheck(can_gain_without_end(self._base.programme))
+    def check_unbounded(self) -> UnboundedCheck:
+        return UnboundedCheck(can_gain_without_end(self.base.programme))
 
-    def windfalls(self, order: NoiseThreshold) -> UnboundedRay:
-        """Report what earns money along the direction that was found."""
-        values = self.seen.values
-        return find_windfalls(self._base, values, order.threshold, self._discreet)
+    def describe_ray(self, order: NoiseThreshold) -> UnboundedRay:
+        return describe_ray(self.base, self.iterate.values, order.threshold, self.is_private)
 
-    def curtail(self, order: Truncation) -> None:
-        self._workshop.stop_after(order.snapshots)
-
-    def hand_over(self, _: Ask) -> list[MarketSolution]:
-        """Return its workshop's results, to a caller who holds the whole network anyway."""
-        return self._workshop.hand_over()
-
-    def file(self, record: RunRecord) -> AreaSummary:
-        """Write all results into the area's folder, and return only costs and tie ends."""
-        assert isinstance(self._source, Path)
-        case, (outcome,) = self._workshop.case, self._workshop.hand_over()
-        assemble(case, outcome, record.at(case.network.snapshots)).save(self._source / RESULT_FILE)
-        return draw_account(case, outcome)
+    def _offer(self, block: MarketBlock) -> BorderDeclaration:
+        self.amended, self.block = block, block.subproblem
+        return block.declaration
 
 
-def operators(sources: Sources) -> dict[str, AreaAgent]:
-    """Return an operator per area. Those that are given the same case share a workshop."""
-    cases = {source for source in sources.values() if isinstance(source, Case)}
-    workshops: dict[Case | Path, ModelBuilder] = {case: ModelBuilder(case) for case in cases}
-    return {
-        area: AreaAgent(area, source if isinstance(source, Path) else workshops[source])
-        for area, source in sources.items()
-    }
+def make_agents(sources: Sources, defaults: Options) -> dict[str, AreaAgent]:
+    """Return an agent per area. Those that are given the same case share a builder."""
+    builder_of, agents = cache(ModelBuilder), {}
+    for area, source in sources.items():
+        if isinstance(source, Path):
+            agents[area] = AreaAgent(area, ModelBuilder(read_area(source, area, defaults)), source)
+        else:
+            agents[area] = AreaAgent(area, builder_of(source))
+    return agents

@@ -7,12 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from pypsa_ocd.extensions.losses.rows import CURVE
 from pypsa_ocd.methods.border import BorderDeclaration, BorderQuantity, Subproblem
-from pypsa_ocd.model.border import BorderVariable
 from pypsa_ocd.model.conventions import BALANCE, global_constraint
 from pypsa_ocd.model.formulation import Market
-from pypsa_ocd.model.model import MarketModel
+from pypsa_ocd.model.model import BorderVariable, MarketModel
 from pypsa_ocd.model.ownership import asset_owners, owners
 from pypsa_ocd.optim.presolve import presolve, propagate
 from pypsa_ocd.optim.programme import Programme, Solution, TimeIndex
@@ -36,7 +34,7 @@ class MarketBlock:
     balances: np.ndarray
     priced: np.ndarray
     scales: Scales
-    whole: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    integer: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     added: tuple[np.ndarray, np.ndarray] = (np.zeros(0, np.uint64),) * 2
 
     def local(self, labels: np.ndarray) -> np.ndarray:
@@ -47,15 +45,29 @@ class MarketBlock:
         """Return the block as a model that can be added to."""
         return MarketModel(self.market.model.case, self.snapshots, self.programme)
 
-    def narrowed(self, programme: Programme, whole: np.ndarray) -> Self:
-        """Return the block with other bounds and costs, and without the rows that this settles."""
-        programme, kept = propagate(programme, self.priced)
+    def counted_from(self, origin: np.ndarray, unshared: np.ndarray) -> Self:
+        """Count each border quantity from its origin, and fix there the ones that nobody shares."""
+        draft = replace(self, programme=self.subproblem.counted_from(origin).programme).draft()
+        fixed = {self._quantities[i][1] for i in np.flatnonzero(unshared)}
+        for variable in fixed:
+            draft.set_bounds(variable.columns, 0.0, 0.0)
+        shares = [variable for variable in self.shares if variable not in fixed]
+        return replace(self, programme=draft.programme, shares=shares)
+
+    def narrowed(self, draft: MarketModel) -> Self:
+        """Return the block with a draft's bounds and costs, less the rows that those settle."""
+        programme, kept = propagate(draft.programme, self.priced)
         rows, balances, priced = (own[kept] for own in (self.rows, self.balances, self.priced))
         return replace(
-            self, programme=programme, rows=rows, balances=balances, priced=priced, whole=whole
+            self,
+            programme=programme,
+            rows=rows,
+            balances=balances,
+            priced=priced,
+            integer=draft.integer,
         )
 
-    def amended(self, draft: MarketModel, shares: list[BorderVariable]) -> Self:
+    def amended(self, draft: MarketModel) -> Self:
         """Return the block as a draft left it, with more shared quantities."""
         programme = draft.programme
         if old := programme.calendar:
@@ -67,7 +79,7 @@ class MarketBlock:
             draft.variables.identities(len(programme.columns))[len(self.columns) :],
             draft.constraints.identities(len(programme.rows))[len(self.rows) :],
         )
-        shares = self.shares + shares
+        shares = self.shares + draft.shared
         return replace(self, programme=programme, shares=shares, balances=balances, added=added)
 
     @property
@@ -100,7 +112,11 @@ class MarketBlock:
             np.array(own, int).reshape(-1, stages) for own in (border, references)
         )
         return Subproblem(
-            self.programme, border_columns, reference_columns, self.balances, self.whole
+            self.programme,
+            border_columns,
+            self.integer,
+            references=reference_columns,
+            balances=self.balances,
         )
 
     @cached_property
@@ -109,8 +125,8 @@ class MarketBlock:
         weights = self.market.model.weights[self.snapshots, 0]
         shared = [(own, t) for _, own, t in self._quantities]
         total = np.zeros((self.programme.scenarios + 1, len(shared)))
-        for i, (own, _) in enumerate(shared):
-            total[:, i] = own.total
+        for i, (own, t) in enumerate(shared):
+            total[:, i] = own.total[t % len(own.total)]
         return BorderDeclaration(
             tuple(quantity for quantity, _, _ in self._quantities),
             np.array([own.owned for own, _ in shared], bool),
@@ -139,16 +155,24 @@ class MarketBlock:
         return sorted(found, key=lambda item: item[0])
 
 
+def whole_block(market: Market) -> MarketBlock:
+    """Return a market of one area as a single block, with all its rows."""
+    whole, (balances, priced) = market.model.programme, _marked_rows(market.model)
+    rows, columns = np.arange(len(whole.rows)), np.arange(len(whole.columns))
+    snapshots, scales = range(len(market.model.snapshots)), Scales.of(whole, balances)
+    return MarketBlock(market, snapshots, rows, columns, whole, [], balances, priced, scales)
+
+
 def split_market(market: Market, coupled: bool) -> Iterator[list[MarketBlock]]:
     """Yield each area's block: of all snapshots if they are coupled, and else of each in turn."""
     model = market.model
     whole, count = model.programme, len(model.weights)
     balances, priced = _marked_rows(model)
-    smaller, kept = (propagate if model.case.design.held else presolve)(whole, priced)
+    smaller, kept = (propagate if model.case.variant.held else presolve)(whole, priced)
     row_place = model.constraints.places(len(whole.rows))[kept]
     column_place = model.variables.places(len(whole.columns))
     row_area, column_area = _areas(market, smaller)
-    borders = [[own for own in market.border if own.area == a] for a in model.case.apart] or [[]]
+    borders = [[own for own in model.shared if own.area == a] for a in model.case.apart] or [[]]
 
     def part_of(place: np.ndarray, area: np.ndarray) -> np.ndarray:
         return place[:, 0].clip(0) * (not coupled) * len(borders) + area
@@ -187,9 +211,7 @@ def _marked_rows(model: MarketModel) -> tuple[np.ndarray, np.ndarray]:
     balances, priced = np.zeros((2, len(model.programme.rows) + 1), bool)
     own = model.n.buses.index[model.n.buses.area.isin(model.case.areas)]
     for (_, name), family in model.constraints.items():
-        priced[family.labels] = (
-            name == BALANCE or name.startswith(global_constraint("")) or name.endswith(CURVE)
-        )
+        priced[family.labels] = name in model.priced or name.startswith(global_constraint(""))
         if name == BALANCE:
             balances[family[own]] = True
     return balances[:-1], priced[:-1]
@@ -200,7 +222,7 @@ def _areas(market: Market, programme: Programme) -> tuple[np.ndarray, np.ndarray
     if len(model.case.apart) < 2:
         return np.zeros(len(programme.rows), int), np.zeros(len(programme.columns), int)
     known = asset_owners(model)
-    for own in market.border:
+    for own in model.shared:
         known[own.columns] = model.case.apart.index(own.area)
     return owners(programme, known)
 
@@ -210,7 +232,10 @@ def _within(shared: BorderVariable, snapshots: range, columns: np.ndarray) -> Bo
         return columns.searchsorted(labels[snapshots.start : snapshots.stop])
 
     reference = None if shared.reference is None else local(shared.reference)
-    return replace(shared, columns=local(shared.columns), reference=reference)
+    total = (
+        shared.total[snapshots.start : snapshots.stop] if len(shared.total) > 1 else shared.total
+    )
+    return replace(shared, columns=local(shared.columns), reference=reference, total=total)
 
 
 def _among(held: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Where markets are built, for one area or for several at once, and their solutions gathered."""
+"""Building the markets of one or more areas, and gathering their solutions."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -8,19 +8,16 @@ import pandas as pd
 
 from pypsa_ocd.areas.terms import state_terms
 from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.snapshots import Span, spans
 from pypsa_ocd.engine.blocks import MarketBlock, split_market
 from pypsa_ocd.engine.solution import (
-    CURTAILED,
+    TRUNCATED,
     MarketSolution,
     Records,
-    join_outcomes,
     join_records,
-    read_outcome,
+    join_solutions,
+    read_solution,
 )
-from pypsa_ocd.extensions.horizon.settings import Span, spans
-from pypsa_ocd.extensions.horizon.windows import Relay
-from pypsa_ocd.extensions.security.area import AreaSecurity
-from pypsa_ocd.extensions.security.records import standing_records
 from pypsa_ocd.model.building import build_market
 from pypsa_ocd.model.formulation import Market
 from pypsa_ocd.optim.programme import Solution
@@ -30,9 +27,17 @@ from pypsa_ocd.optim.programme import Solution
 _VARIABLES_AT_ONCE, _PYPSA_WEIGHT = 1_000_000, 10
 
 
+@dataclass(frozen=True)
+class BuildPlan:
+    """To an area: whether anything couples the snapshots, and any big-M by component."""
+
+    coupled: bool
+    big_m: Mapping[str, float]
+
+
 @dataclass(frozen=True, eq=False)
 class _BuiltMarket:
-    """A market that has been built, and what its blocks have found so far."""
+    """A market, and the solutions and records of its blocks so far."""
 
     span: Span
     market: Market
@@ -41,82 +46,72 @@ class _BuiltMarket:
 
 
 class ModelBuilder:
-    """Builds all areas of a case in one call to PyPSA, and hands each its own blocks."""
+    """Builds all areas of a case in one call to PyPSA, and hands each area its own blocks."""
 
     def __init__(self, case: Case) -> None:
-        self.case = case
-        self.terms = state_terms(case)
-        self._turns: Iterator[list[MarketBlock]] | None = None
+        self.case, self.terms = case, state_terms(case)
+        self._blocks: Iterator[list[MarketBlock]] | None = None
         self._waiting: dict[str, MarketBlock] = {}
-        self._job: _BuiltMarket | None = None
-        self._outcomes: list[MarketSolution] = []
-        self._sentries: list[AreaSecurity] = []
+        self._built: _BuiltMarket | None = None
+        self._solved: list[MarketSolution] = []
         self._notes: Records = {}
-        self._relay = Relay(case) if case.rules.horizon else None
 
-    def post_sentry(self, area: str, discreet: bool) -> AreaSecurity | None:
-        """Return an area's side of security, if the market has any."""
-        if self.case.rules.security is None:
-            return None
-        self._sentries.append(AreaSecurity(self.case, area, discreet))
-        return self._sentries[-1]
-
-    def next_block(self, area: str, coupled: bool, big_m: Mapping[str, float]) -> MarketBlock:
-        """Return an area's next block; all areas must have settled their last."""
-        self._turns = self._turns or self._each_turn(coupled, big_m)
+    def next_block(self, area: str, plan: BuildPlan) -> MarketBlock:
+        """Return an area's next block. All areas must be done with their last."""
+        self._blocks = self._blocks or self._all_blocks(plan)
         if not self._waiting:
-            self._waiting = dict(zip(self.terms, next(self._turns), strict=True))
+            self._waiting = dict(zip(self.terms, next(self._blocks), strict=True))
         return self._waiting.pop(area)
 
     def accept(self, area: str, block: MarketBlock, found: Solution, records: Records) -> None:
         """Take a block's solution, in place of any earlier one."""
-        assert self._job is not None
-        self._job.solution.values[block.columns] = found.values
-        self._job.solution.duals[block.rows] = found.duals[: len(block.rows)]
-        self._job.records[area, block.snapshots] = records
+        assert self._built is not None
+        self._built.solution.values[block.columns] = found.values
+        self._built.solution.duals[block.rows] = found.duals[: len(block.rows)]
+        self._built.records[area, block.snapshots] = records
 
-    def stop_after(self, snapshots: int) -> None:
-        """Keep only the windows that cover so many snapshots."""
-        if self._job and self._job.span.solved.start >= snapshots:
-            self._job = None
+    def truncate(self, snapshots: int) -> None:
+        """Keep only the results of so many snapshots."""
+        if self._built and self._built.span.solved.start >= snapshots:
+            self._built = None
         if left := len(self.case.network.snapshots) - snapshots:
             self.case = self.case.during(self.case.network.snapshots[:snapshots])
-            self._notes = {CURTAILED: pd.DataFrame({"snapshots": [left]})}
+            self._notes = {TRUNCATED: pd.DataFrame({"snapshots": [left]})}
 
     def hand_over(self) -> list[MarketSolution]:
-        """Return the results of all areas, to the first who asks."""
-        self._finish()
-        outcomes, self._outcomes = self._outcomes, []
-        if not outcomes:
+        """Return the results of all areas, to the first that asks."""
+        self._read_built()
+        solved, self._solved = self._solved, []
+        if not solved:
             return []
-        whole = join_outcomes(outcomes, axis=0)
-        records = join_records([whole.records, self._notes, *map(standing_records, self._sentries)])
-        return [replace(whole, records=records)]
+        whole = join_solutions(solved, axis=0)
+        return [replace(whole, records=whole.records | self._notes)]
 
-    def _each_turn(self, coupled: bool, big_m: Mapping[str, float]) -> Iterator[list[MarketBlock]]:
+    def _all_blocks(self, plan: BuildPlan) -> Iterator[list[MarketBlock]]:
         case, count = self.case, len(self.case.network.snapshots)
-        size = sum(own.size.variables for own in self.terms.values())
+        size = sum(terms.size.variables for terms in self.terms.values())
         size *= len(case.uncertainty) + _PYPSA_WEIGHT
-        length = case.rules.horizon or (count if coupled else max(_VARIABLES_AT_ONCE // size, 1))
-        for span in spans(count, length, case.rules.overlap):
-            self._finish()
-            self._job = self._build(span, big_m)
-            yield from split_market(self._job.market, coupled)
+        length = count if plan.coupled else max(_VARIABLES_AT_ONCE // size, 1)
+        for span in spans(count, *case.options.window or (length, 0)):
+            self._read_built()
+            self._built = self._build(span, plan.big_m)
+            yield from split_market(self._built.market, plan.coupled)
 
     def _build(self, span: Span, big_m: Mapping[str, float]) -> _BuiltMarket:
         case, snapshots = self.case, self.case.network.snapshots
-        if self._relay:
-            case = self._relay.case(span)
-        elif len(span.solved) < len(snapshots):
+        if case.options.window or len(span.solved) < len(snapshots):
             case = case.during(snapshots[span.solved])
+        for extension in case.options:
+            case = extension.for_window(case, span, self._solved)
         market = build_market(case, big_m)
-        own = market.model.programme
-        zeros = (np.zeros((len(r), max(own.scenarios, 1))) for r in (own.columns, own.rows))
+        whole = market.model.programme
+        zeros = (np.zeros((len(r), max(whole.scenarios, 1))) for r in (whole.columns, whole.rows))
         return _BuiltMarket(span, market, Solution(*zeros), {})
 
-    def _finish(self) -> None:
-        job, self._job = self._job, None
-        if job:
-            noted = self._relay.note(job.market.model, job.solution.values) if self._relay else {}
-            records = join_records([*job.records.values(), noted])
-            self._outcomes.append(read_outcome(job.market, job.solution, records))
+    def _read_built(self) -> None:
+        built, self._built = self._built, None
+        if built:
+            records = join_records(built.records.values())
+            self._solved.append(
+                read_solution(built.market, built.solution, records, built.span.kept)
+            )

@@ -1,72 +1,130 @@
 """One clearing from start to end: agree on the terms, then clear block after block."""
 
-from dataclasses import dataclass, field
-from typing import TypeVar
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from typing import Self, TypeVar
 
 import numpy as np
 
 from pypsa_ocd.areas.terms import check_agreement
 from pypsa_ocd.data.big_m import agree_on_big_m
-from pypsa_ocd.engine.agent import AreaAgent, BorderOrigin, BuildPlan, Truncation
-from pypsa_ocd.engine.method_runner import MethodRunner
+from pypsa_ocd.data.options import Options
+from pypsa_ocd.data.snapshots import Span, spans
+from pypsa_ocd.engine.agent import Acceptance, AreaAgent, BorderOrigin, Truncation, TypicalValues
+from pypsa_ocd.engine.builder import BuildPlan
+from pypsa_ocd.engine.method_runner import MethodRunner, SolveRequest
 from pypsa_ocd.engine.progress import Progress
 from pypsa_ocd.engine.sizing import ProblemSize
-from pypsa_ocd.errors import InfeasibleError, InputError
-from pypsa_ocd.extensions.commitment.area import StatusMode
-from pypsa_ocd.extensions.commitment.diving import DivingHeuristic
-from pypsa_ocd.extensions.horizon.settings import Span, spans
-from pypsa_ocd.extensions.security.coordinator import ContingencyCoordinator
-from pypsa_ocd.extensions.security.screening import ContingencyScreening
 from pypsa_ocd.methods.border import Border
-from pypsa_ocd.methods.choice import Method
-from pypsa_ocd.methods.messenger import Ask
-from pypsa_ocd.methods.run import Run
-from pypsa_ocd.runtime.hosts import BaseMessenger
+from pypsa_ocd.methods.run import Method, Run, Status
+from pypsa_ocd.optim.problem import WorkSplit
+from pypsa_ocd.runtime.executor import Executor
 
 Found = TypeVar("Found")
-_FOR_LOSSES = 1e-5  # the barrier from which the second clearing starts at the first one's solution
+_ROUGH = 1e-5  # the error of a run that only leads to another
 
 
-@dataclass
-class Clearing:
-    """Clears with a `method`, or with "auto" if it is None, and keeps a run per block.
+class EarlyEndError(Exception):
+    """Ends a clearing with the blocks that are done. Its cause, if any, is the failure."""
 
-    If a window fails after others have cleared, the error is kept as the `failure`.
-    """
 
-    messenger: BaseMessenger
-    method: Method | None
-    progress: Progress
-    runs: list[tuple[Span, Run]] = field(default_factory=list)
-    failure: Exception | None = None
+class Loop:
+    """An extension's outer loop. Each method passes its call on to the `inner` loop."""
 
-    def clear(self) -> "Clearing":
-        """Clear all snapshots. The areas then hold their results."""
-        messenger, progress = self.messenger, self.progress
-        self.terms = terms = messenger.tell_all(AreaAgent.introduce, Ask())
-        check_agreement(terms)
-        common, extent = next(iter(terms.values())), ProblemSize.of(terms)
-        self._extent = extent
-        self.rules, self.snapshots = common.rules, common.market["snapshots"]
-        self._attempts = MethodRunner(
-            messenger, self.method, progress, extent, common.market["voll"]
-        )
-        big_m, self._desk = {}, None
-        if any(own.big_m for own in terms.values()):
-            big_m = agree_on_big_m(messenger.tell_all(AreaAgent.disclose, Ask()).values())
-        if self.rules.security:
-            progress.phase("finding what each outage does")
-            self._desk = ContingencyCoordinator(messenger.sentries)
-        progress.phase("building the market")
-        plan = BuildPlan(extent.coupled, big_m)
-        if self.rules.horizon:
-            self._roll(spans(extent.snapshots, self.rules.horizon, self.rules.overlap), plan)
-        else:
-            self.runs = [
-                (own, self._block(plan)) for own in spans(extent.snapshots, extent.together)
-            ]
-        progress.phase("collecting the results")
+    def __init__(self, inner: "Loop") -> None:
+        self.inner = inner
+        self.clearing: Clearing = inner.clearing
+
+    def open(self, span: Span) -> None:
+        """Have the areas turn to the next block."""
+        self.inner.open(span)
+
+    def solve(self, request: SolveRequest) -> Run:
+        """Solve the block. The areas then hold the solution of the run that is returned."""
+        return self.inner.solve(request)
+
+    def hold_all(self) -> None:
+        """Get the areas ready to add all rows at once, for a solver that runs no loop."""
+        self.inner.hold_all()
+
+
+class Clearing(Loop):
+    """The innermost loop, and what all loops share. It keeps a run per block in `runs`."""
+
+    def __init__(
+        self, areas: Executor, defaults: Options, progress: Progress, split: WorkSplit | None = None
+    ) -> None:
+        self.clearing, self.areas, self.progress, self._split = self, areas, progress, split
+        self.terms = areas.call(AreaAgent.introduce)
+        check_agreement(self.terms)
+        common = next(iter(self.terms.values()))
+        self.market, self.options = common.market, defaults.restored(common.rules)
+        self.size = size = ProblemSize.of(self.terms, self.options)
+        self.spans = spans(size.snapshots, *self.options.window or (size.together, 0))
+        self.runs: list[tuple[Span, Run]] = []
+        self.failure: BaseException | None = None
+
+    def install(self) -> Loop:
+        """Wrap the extensions' loops around this one, and return the outermost."""
+        big_m = {}
+        if any(terms.big_m for terms in self.terms.values()):
+            big_m = agree_on_big_m(self.areas.call(AreaAgent.disclose).values())
+        self._plan = BuildPlan(self.size.coupled, big_m)
+        return reduce(lambda loop, extension: extension.wrap(loop), reversed(self.options), self)
+
+    def run(self, method: Method | None) -> Self:
+        """Clear all snapshots, by "auto" if no method is given. The areas then hold the results."""
+        can_split = self._split is not None
+        self.runner = MethodRunner(self.areas, method, self.progress, self.size, can_split)
+        loop = self.install()
+        self.progress.phase("building the market")
+        try:
+            for span in self.spans:
+                loop.open(span)
+                with np.errstate(all="ignore"):
+                    run = loop.solve(SolveRequest())
+                self.runs.append((span, run if run.is_accepted else self.accept(run)))
+        except EarlyEndError as end:
+            self.failure = end.__cause__
+            self.areas.call(AreaAgent.truncate, Truncation(self.cleared))
+        self.progress.phase("collecting the results")
         return self
+
+    def open(self, span: Span) -> None:
+        declared = self.areas.call(AreaAgent.declare, self._plan)
+        border = Border(declared, self.market["voll"], self._split)
+        # A limit is a single quantity, which costs little to keep even if only one area has it.
+        unshared = (border.sharers == 1) & (border.kind != "limit")
+        if border.origin.any() or unshared.any():
+            at = border.positions.items()
+            origins = {area: BorderOrigin(border.origin[:, i], unshared[i]) for area, i in at}
+            border = border.redone(self.areas.call(AreaAgent.count_from, origins))
+        self.border, self.typical = border, TypicalValues(border.scales.power, border.typical_price)
+
+    def solve(self, request: SolveRequest) -> Run:
+        border, is_enough = self.border, False
+
+        def review(error: float, publish: Callable[[], None]) -> bool:
+            nonlocal is_enough
+            is_dropped = request.review(error, publish)
+            is_enough = request.rough and error <= _ROUGH and not is_dropped
+            return is_dropped or is_enough
+
+        if request.amend:
+            border = border.redone(self.areas.call(AreaAgent.amend, self.typical))
+        run = self.runner.solve(border, replace(request, review=review))
+        run.is_rough = is_enough
+        return run.end(Status.CONVERGED) if is_enough else run
+
+    def hold_all(self) -> None:
+        """Do nothing: the market's own rows are all there."""
+
+    def accept(self, run: Run) -> Run:
+        """Make the solution of the last run the block's result, in place of any earlier one."""
+        self.areas.call(AreaAgent.keep, Acceptance(self.typical.power, self.typical.price))
+        run.is_accepted = True
+        return run
 
     @property
     def cleared(self) -> int:
@@ -80,62 +138,7 @@ class Clearing:
         self.failure.result = result  # type: ignore[attr-defined]
         raise self.failure
 
-    def spell(self, span: Span) -> str:
-        """Name a window."""
-        first, last = (self.snapshots[span.solved[end]] for end in (0, -1))
+    def name_window(self, span: Span) -> str:
+        """Name a span for a message."""
+        first, last = (self.market["snapshots"][span.solved[end]] for end in (0, -1))
         return f"the window from '{first}' to '{last}'"
-
-    def _roll(self, windows: list[Span], plan: BuildPlan) -> None:
-        for number, span in enumerate(windows, 1):
-            self.progress.phase(f"window {number} of {len(windows)}")
-            try:
-                self.runs.append((span, self._block(plan)))
-            except (InfeasibleError, InputError, RuntimeError) as error:
-                if type(error) not in (InfeasibleError, InputError, RuntimeError):
-                    raise
-                kept = f" The error's result holds the {self.cleared:,} snapshots before it."
-                error.args = (f"In {self.spell(span)}: {error}{kept if self.runs else ''}",)
-                if not self.runs:
-                    raise
-                self.failure = error
-            if self.failure or self.runs[-1][1].status.halted:
-                self.messenger.tell_all(AreaAgent.curtail, Truncation(self.cleared))
-                return
-
-    def _block(self, plan: BuildPlan) -> Run:
-        border = Border(self.messenger.tell_all(AreaAgent.declare, plan))
-        if border.origin.any():
-            origins = {a: BorderOrigin(own) for a, own in border.share_out(border.origin).items()}
-            self.messenger.tell(AreaAgent.count_from, origins)
-        rounds = ContingencyScreening(
-            self.messenger, self._attempts, self.progress, self.rules, self._desk, border
-        )
-        with np.errstate(all="ignore"):
-            if self.rules.commitment == "integer" or self.rules.transmission_losses:
-                return self._choose(rounds)
-            return _keep(rounds, rounds.clear())
-
-    def _choose(self, rounds: ContingencyScreening) -> Run:
-        """Fix the day-ahead losses at what a lossless schedule leads to, and then the statuses."""
-        choices, first = self.messenger.tell_all(AreaAgent.choices, Ask()).values(), None
-        relaxed = rounds.fixing({}, StatusMode.RELAXED)
-        if any(own.losses for own in choices):
-            self.progress.phase("clearing once for the losses")
-            first = rounds.clear(relaxed, rough=True)
-            self.messenger.tell_all(AreaAgent.learn_losses, Ask())
-        if any(own.statuses for own in choices):
-            self.progress.phase("looking for a whole commitment")
-            search = DivingHeuristic(rounds, self._extent.variables)
-            is_exact = self._attempts.is_central and all(own.linear for own in choices)
-            run = search.by_solver() if is_exact else search.by_diving()
-        elif first and not first.is_usable:
-            return _keep(rounds, first)
-        else:
-            run = _keep(rounds, rounds.clear(relaxed, barrier=_FOR_LOSSES if first else None))
-        return run.after(first) if first else run
-
-
-def _keep(rounds: ContingencyScreening, run: Run) -> Run:
-    rounds.keep()
-    run.bound = run.cost if run.status.converged else -np.inf
-    return run

@@ -11,64 +11,58 @@ from pypsa_ocd.optim.programme import Bounds, Programme
 # Blame falls first on a bus with demand, then on any bus, and last on other rows; and on the
 # day-ahead stage only if real time cannot take it.
 _AT_DEMAND, _AT_BUS, _ELSEWHERE, _DAY_AHEAD = 1.0, 3.0, 100.0, 10.0
-_SINGLE_PRECISION, _FRICTION = 2e-7, 1e-4
+_SINGLE_PRECISION = 2e-7
 
 
 class DiagnosticForm(StrEnum):
-    """Which market the areas hold."""
+    """Which market the areas offer."""
 
     OWN = auto()
-    RELAXED = auto()
-    DIRECTIONS = auto()
-    LOOSENED = auto()
-    INSECURE = auto()
+    RELAXED = auto()  # every row may be missed, and only that costs
+    DIRECTIONS = auto()  # the rays along which the market could go on without end
+    LOOSENED = auto()  # every limit is wider by a file's rounding
 
 
-def recast(subproblem: Subproblem, form: DiagnosticForm, power: float) -> Subproblem:
-    """Return an area's part of one of these markets, given a typical power."""
-    own = subproblem.programme
+def recast(subproblem: Subproblem, form: DiagnosticForm, power: float) -> Programme:
+    """Return an area's part of one of these markets, given a typical MW."""
+    programme = subproblem.programme
     if form == DiagnosticForm.RELAXED:
-        own = _relaxed(own, subproblem.balances)
-    elif form == DiagnosticForm.DIRECTIONS:
-        own = _directions(own, power)
-    elif form == DiagnosticForm.LOOSENED:
-        own = replace(own, columns=_loosened(own.columns), rows=_loosened(own.rows))
-    return replace(subproblem, programme=own)
+        return _relaxed(programme, subproblem.balances)
+    if form == DiagnosticForm.DIRECTIONS:
+        return _directions(programme, power)
+    if form == DiagnosticForm.LOOSENED:
+        columns, rows = _loosened(programme.columns), _loosened(programme.rows)
+        return replace(programme, columns=columns, rows=rows)
+    return programme
 
 
-def insecure(subproblem: Subproblem, base: int, rows: np.ndarray, soft: np.ndarray) -> Subproblem:
-    """Drop the costs, and let the given rows be missed, most readily the `soft` ones.
-
-    The columns from `base` on are those of security, which must not drift off for free.
-    """
-    own = subproblem.programme
-    cost = _FRICTION * (own.cost[:, :1] > 0) * (np.arange(len(own.columns)) >= base)[:, None]
-    own, zero = replace(own, cost=cost, curvature=0 * cost), np.zeros((len(rows), 1))
-    limits = Bounds(zero, zero + np.inf, own.rows.real_time[rows])
-    for sign in (1.0, -1.0):
-        own = own.with_slacks(rows, sign, limits, np.where(soft, 1.0, _ELSEWHERE)[:, None])
-    return replace(subproblem, programme=own)
+def with_elastic_rows(
+    programme: Programme, rows: np.ndarray, penalty: np.ndarray, cost: np.ndarray | None = None
+) -> Programme:
+    """Drop the costs, or put others in their place, and let some rows be missed at a penalty."""
+    cost = np.zeros((len(programme.columns), 1)) if cost is None else cost
+    elastic, zero = replace(programme, cost=cost, curvature=0 * cost), np.zeros((len(rows), 1))
+    limits = Bounds(zero, zero + np.inf, programme.rows.real_time[rows])
+    for sign, paid in zip((1.0, -1.0), np.broadcast_to(penalty, (2, len(rows))), strict=True):
+        elastic = elastic.with_slacks(rows, sign, limits, paid[:, None])
+    return elastic
 
 
-def can_gain_without_end(own: Programme) -> bool:
+def can_gain_without_end(programme: Programme) -> bool:
     """Tell whether the cost of some variable falls in a direction in which it has no bound."""
-    bound = np.where(own.cost < 0, own.columns.upper, own.columns.lower)
-    return bool(((own.cost != 0) & np.isinf(bound) & (own.curvature == 0)).any())
+    bound = np.where(programme.cost < 0, programme.columns.upper, programme.columns.lower)
+    return bool(((programme.cost != 0) & np.isinf(bound) & (programme.curvature == 0)).any())
 
 
-def _relaxed(own: Programme, balances: np.ndarray) -> Programme:
-    """Drop the costs, and give every row a paid slack in each direction."""
-    rows, zero = own.rows, np.zeros((len(own.rows), 1))
-    relaxed = replace(own, cost=0 * own.cost[:, :1], curvature=0 * own.cost[:, :1])
-    for sign in (1.0, -1.0):
-        at_bus = np.where(sign * rows.lower.max(axis=1) > 0, _AT_DEMAND, _AT_BUS)
-        cost = np.where(balances, at_bus, _ELSEWHERE) * np.where(rows.real_time, 1.0, _DAY_AHEAD)
-        limits = Bounds(zero, zero + np.inf, rows.real_time)
-        relaxed = relaxed.with_slacks(np.arange(len(rows)), sign, limits, cost[:, None])
-    return relaxed
+def _relaxed(programme: Programme, balances: np.ndarray) -> Programme:
+    """Let every row be missed in each direction."""
+    rows, signs = programme.rows, np.array([[1.0], [-1.0]])
+    at_bus = np.where(signs * rows.lower.max(axis=1) > 0, _AT_DEMAND, _AT_BUS)
+    penalty = np.where(balances, at_bus, _ELSEWHERE) * np.where(rows.real_time, 1.0, _DAY_AHEAD)
+    return with_elastic_rows(programme, np.arange(len(rows)), penalty)
 
 
-def _directions(own: Programme, power: float) -> Programme:
+def _directions(programme: Programme, power: float) -> Programme:
     """Keep the steps that could go on without end; one of negative cost has no optimum."""
 
     def endless(ranges: Bounds, reach: np.ndarray | float) -> Bounds:
@@ -77,9 +71,12 @@ def _directions(own: Programme, power: float) -> Programme:
         )
         return Bounds(-lower, upper, ranges.real_time)
 
-    columns = endless(own.columns, np.where(own.curvature > 0, 0.0, power))
+    columns = endless(programme.columns, np.where(programme.curvature > 0, 0.0, power))
     return replace(
-        own, columns=columns, rows=endless(own.rows, np.inf), curvature=0 * own.curvature
+        programme,
+        columns=columns,
+        rows=endless(programme.rows, np.inf),
+        curvature=0 * programme.curvature,
     )
 
 

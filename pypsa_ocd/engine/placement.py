@@ -1,8 +1,9 @@
-"""Which host holds what."""
+"""Placing the areas of a clearing on the workers of a cluster."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,30 +11,24 @@ import numpy as np
 from pypsa_ocd.areas.cloning import clone
 from pypsa_ocd.areas.terms import state_terms
 from pypsa_ocd.data.case import WHOLE_SYSTEM, Case, ExtraFunctionality
-from pypsa_ocd.engine.agent import Sources
+from pypsa_ocd.data.options import Options
+from pypsa_ocd.engine.agent import Sources, make_agents
 from pypsa_ocd.engine.sizing import ProblemSize
-from pypsa_ocd.methods.choice import Method
-from pypsa_ocd.methods.messenger import WorkSplit
 from pypsa_ocd.methods.newton import Newton
+from pypsa_ocd.methods.run import Method
+from pypsa_ocd.optim.problem import WorkSplit
+from pypsa_ocd.runtime.executor import HostSpec
 
 Names = tuple[str, ...]  # of the workers that may serve; none stands for any
 _GROUP = 50  # the fewest scenarios that are worth a copy of the day-ahead stage
 
 
 @dataclass(frozen=True, eq=False)
-class HostSpec:
-    """A host: the areas that it builds, and the workers on which it may run."""
-
-    sources: Sources
-    allowed: Names = ()
-
-
-@dataclass(frozen=True, eq=False)
 class Placement:
-    """The hosts of one clearing. Without `sharing`, each works on its own areas."""
+    """The hosts of one clearing. Without a `split`, each works on its own areas."""
 
-    seats: list[HostSpec]
-    sharing: WorkSplit | None = None
+    hosts: list[HostSpec]
+    split: WorkSplit | None = None
 
 
 def place_case(
@@ -45,43 +40,60 @@ def place_case(
 ) -> list[Placement]:
     """Spread a caller's own case over workers with so much memory, or keep it in this process.
 
-    Without `extras` by area, it is cleared as one area. Snapshots that nothing couples go into
-    lanes of their own, on as few workers each as memory allows, since those need not talk at all.
+    Without `extras` by area, it is cleared as one area. Snapshots that nothing couples are cut
+    into separate clearings, on as few workers each as memory allows, since those need not talk.
     """
     if len(memories) < 2:
-        return [Placement([HostSpec(_sources(case, extras, case.areas))])]
+        return [Placement([_host(_sources(case, extras, case.areas), case.options)])]
     snapshots, settings = case.network.snapshots, method or Newton()
-    extent = ProblemSize.of(state_terms(case if extras is None else clone(case, case.areas)))
-    sizes = {area: float(own.variables) for area, own in extent.sizes.items()}
-    needed = 1 if coupled else int(extent.need(settings) // min(memories)) + 1
-    lanes = 1 if coupled else int(np.clip(len(memories) // needed, 1, len(snapshots)))
-    by_scenario = extent.together == 1
-    shares = extent.scenarios // _GROUP if by_scenario else extent.together
-    shares = shares if isinstance(settings, Newton) else 1
-    hosts = min(len(memories) // lanes, max(len(sizes), shares))
+    size = ProblemSize.of(
+        state_terms(case if extras is None else clone(case, case.areas)), case.options
+    )
+    sizes = {area: float(own.variables) for area, own in size.sizes.items()}
+    needed = 1 if coupled else int(size.need(settings) // min(memories)) + 1
+    clearings = 1 if coupled else int(np.clip(len(memories) // needed, 1, len(snapshots)))
+    by_scenario = size.together == 1
+    shares = size.scenarios // _GROUP if by_scenario else size.together
+    shares = shares if settings.is_interior_point else 1
+    hosts = min(len(memories) // clearings, max(len(sizes), shares))
     is_cut = hosts > 1 and shares >= (hosts if by_scenario else 2)
-    sharing = WorkSplit(by_scenario, _middles(sizes)) if is_cut else None
-    parts = np.array_split(np.arange(len(snapshots)), lanes)
+    split = WorkSplit(by_scenario, _middles(sizes)) if is_cut else None
+    parts = np.array_split(np.arange(len(snapshots)), clearings)
     return [
         Placement(
-            [HostSpec(_sources(lane, extras, own)) for own in _balance(sizes, hosts)], sharing
+            [
+                _host(_sources(part_case, extras, own), case.options)
+                for own in _balance(sizes, hosts)
+            ],
+            split,
         )
-        for lane in ([case] if lanes == 1 else (case.during(snapshots[part]) for part in parts))
+        for part_case in (
+            [case] if clearings == 1 else (case.during(snapshots[part]) for part in parts)
+        )
     ]
 
 
 def place_folders(
-    folders: Mapping[str, Path], allowed: Mapping[str, Names], count: Callable[[Names], int]
+    folders: Mapping[str, Path],
+    allowed: Mapping[str, Names],
+    count: Callable[[Names], int],
+    defaults: Options,
 ) -> Placement:
     """Give each area its own host. Those with the same workers, and too few of them, share one."""
     alike: dict[Names, list[str]] = defaultdict(list)
     for area in folders:
         alike[allowed.get(area, ())].append(area)
-    seats = []
+    specs = []
     for names, areas in alike.items():
         hosts = int(np.clip(count(names), 1, len(areas)))
-        seats += [HostSpec({a: folders[a] for a in areas[i::hosts]}, names) for i in range(hosts)]
-    return Placement(seats)
+        specs += [
+            _host({a: folders[a] for a in areas[i::hosts]}, defaults, names) for i in range(hosts)
+        ]
+    return Placement(specs)
+
+
+def _host(sources: Sources, defaults: Options, allowed: Names = ()) -> HostSpec:
+    return HostSpec(list(sources), partial(make_agents, sources, defaults), allowed)
 
 
 def _middles(sizes: Mapping[str, float]) -> dict[str, float]:

@@ -1,14 +1,16 @@
 """Showing a run's progress, and telling it when to stop early."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from time import perf_counter
 
 from tqdm.std import tqdm
 
 from pypsa_ocd.errors import InputError, warn
 from pypsa_ocd.methods.run import Iteration, Status
+from pypsa_ocd.optim.ipm.messages import FactorisationCost
 
 Observer = Callable[[Iteration], None]
 _PAUSE = 0.5  # seconds between plain lines about iterations, so that a log stays readable
@@ -65,14 +67,28 @@ class Progress:
         """Show what is still to be shown."""
 
 
-class UninterruptedProgress(Progress):
-    """Shows a run through another, but lets it finish."""
+@dataclass
+class RunMonitor:
+    """The `Monitor` of one run. One that is `uninterrupted` finishes even after the time limit."""
 
-    def __init__(self, shown: Progress) -> None:
-        super().__init__(shown.show)
+    method: str
+    progress: Progress
+    admit: Callable[[Sequence[FactorisationCost]], None] = lambda _: None
+    review: Callable[[float, Callable[[], None]], bool] = lambda *_: False
+    uninterrupted: bool = False
+
+    def phase(self, text: str) -> None:
+        if not self.uninterrupted:
+            self.progress.phase(text)
+
+    def show(self, iteration: Iteration) -> None:
+        self.progress.show(iteration)
+
+    def seconds_left(self) -> float:
+        return float("inf") if self.uninterrupted else self.progress.seconds_left()
 
     def halt(self, time_limit: float | None = None) -> Status | None:
-        return None
+        return None if self.uninterrupted else self.progress.halt(time_limit)
 
 
 class LogProgress(Progress):

@@ -1,59 +1,48 @@
 """Running clearings here or on a cluster, and warning about those that fell short."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from pypsa_ocd.data.options import Options
 from pypsa_ocd.engine.clearing import Clearing
 from pypsa_ocd.engine.placement import Placement
 from pypsa_ocd.engine.progress import Progress
 from pypsa_ocd.errors import ConvergenceWarning, InputError, warn
-from pypsa_ocd.methods.choice import Method
+from pypsa_ocd.io.record import open_record
+from pypsa_ocd.methods.run import Method
 from pypsa_ocd.runtime import threads
-from pypsa_ocd.runtime.hosts import BaseMessenger, LocalMessenger
-from pypsa_ocd.runtime.messages import MessageLog
+from pypsa_ocd.runtime.executor import Executor, LocalExecutor
 
 if TYPE_CHECKING:
     from pypsa_ocd.runtime.dask.cluster import Cluster
 
-Harvest = TypeVar("Harvest")
+Collected = TypeVar("Collected")
 
 
-def clear_lanes(
-    lanes: Sequence[Placement],
-    harvest: Callable[[Clearing], Harvest],
+def run_clearings(
+    placements: Sequence[Placement],
+    collect: Callable[[Clearing], Collected],
     method: Method | None,
+    defaults: Options,
     progress: Progress,
     record: str | Path | None,
     cluster: "Cluster | None",
-) -> list[tuple[Clearing, Harvest]]:
-    """Clear each lane's snapshots, and harvest its results while its areas still exist."""
+) -> list[tuple[Clearing, Collected]]:
+    """Clear each placement's snapshots, and collect its results while its areas still exist."""
 
-    def clear(messenger: BaseMessenger) -> tuple[Clearing, Harvest]:
-        with closing(messenger):
-            clearing = Clearing(messenger, method, progress).clear()
-            return clearing, harvest(clearing)
+    def clear(areas: Executor) -> tuple[Clearing, Collected]:
+        clearing = Clearing(areas, defaults, progress, placements[0].split).run(method)
+        return clearing, collect(clearing)
 
-    with _recording(record) as transcript, threads.all_cores():
+    with open_record(record) as log, threads.all_cores():
         if cluster is None:
-            return [clear(LocalMessenger(lane, transcript)) for lane in lanes]
-        from pypsa_ocd.runtime.dask.lanes import on_cluster
+            with closing(LocalExecutor(placements[0].hosts[0].build(), log)) as areas:
+                return [clear(areas)]
+        from pypsa_ocd.runtime.dask.executor import run_jobs
 
-        return on_cluster(clear, lanes, transcript, cluster)
-
-
-@contextmanager
-def _recording(record: str | Path | None) -> Iterator[MessageLog | None]:
-    if record is None:
-        yield None
-        return
-    try:
-        file = Path(record).open("w", encoding="utf-8")  # noqa: SIM115
-    except OSError as error:
-        raise InputError(f"'{record}' cannot be written: {error.strerror}.") from error
-    with file:
-        yield MessageLog(file)
+        return run_jobs(clear, [placement.hosts for placement in placements], log, cluster)
 
 
 def connect(client: Any, timeout: float) -> "Cluster | None":
@@ -74,14 +63,16 @@ def warn_about(clearings: Sequence[Clearing]) -> None:
         span, run = failed[0]
         best = run.history[run.best_iteration - 1]
         where = f" in {len(failed)} of {len(runs)} snapshots" if len(runs) > 1 else ""
-        if clearing.rules.horizon:
-            where = f" in {len(failed)} of {len(runs)} windows, first in {clearing.spell(span)}"
+        if clearing.options.window:
+            where = (
+                f" in {len(failed)} of {len(runs)} windows, first in {clearing.name_window(span)}"
+            )
         errors = (
             f"a mismatch of {best.flow_mismatch:.3g} MW "
             f"and a price change of {best.price_change:.3g}"
         )
         warn(
             f"'{run.method}' did not converge{where}: {run.status} after {len(run.history)} "
-            f"iterations. The result is its best iterate ({run.words or errors}).",
+            f"iterations. The result is its best iterate ({run.message or errors}).",
             ConvergenceWarning,
         )

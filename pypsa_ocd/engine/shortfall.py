@@ -34,9 +34,9 @@ class UnboundedRay:
 
 
 def find_shortfalls(
-    block: MarketBlock, values: np.ndarray, threshold: float, discreet: bool
+    block: MarketBlock, values: np.ndarray, threshold: float, is_private: bool
 ) -> list[Shortfall]:
-    """Describe what a relaxed solution breaks. A `discreet` area names nothing inside it."""
+    """Describe what a relaxed solution breaks. A private area names nothing inside it."""
     model = block.market.model
     added, removed = np.split(values[len(block.columns) :], 2)
     slack = added - removed
@@ -59,12 +59,10 @@ def find_shortfalls(
         if area:
             verb = "missing" if missing else "surplus"
             what = f"{amount.sum():.6g} MW are {verb} in area '{area}'"
-            what += "" if discreet else f", at bus {listed(names)}"
+            what += "" if is_private else f", at bus {listed(names)}"
         else:
             inner = f"a constraint of area '{model.case.area}'"
-            what = (
-                f"{inner if discreet else describe(family, names)} is missed by {amount.sum():.6g}"
-            )
+            what = f"{inner if is_private else describe(family, names)} is missed by {amount.sum():.6g}"
         index = 0 if stage == Stage.DAY_AHEAD else scenario + 1
         found.append(Shortfall(index, int(snapshot), when(model, index, int(snapshot)), what))
     return found
@@ -78,7 +76,7 @@ def contradicts(block: MarketBlock) -> bool:
     return bool((own.columns.lower > own.columns.upper).any() or (is_empty & is_missed).any())
 
 
-def check_bounds(block: MarketBlock, discreet: bool) -> None:
+def check_bounds(block: MarketBlock, is_private: bool) -> None:
     """Name a variable whose own limits contradict each other."""
     model, columns = block.market.model, block.programme.columns
     for column, scenario in np.argwhere(columns.lower > columns.upper)[:1]:
@@ -86,7 +84,7 @@ def check_bounds(block: MarketBlock, discreet: bool) -> None:
         stage = scenario + 1 if columns.real_time[column] else 0
         lower, upper = columns.lower[column, scenario], columns.upper[column, scenario]
         subject = (
-            f"a variable of area '{model.case.area}'" if discreet else describe(family, [name])
+            f"a variable of area '{model.case.area}'" if is_private else describe(family, [name])
         )
         moment = when(model, stage, -1 if snapshot is None else snapshot)
         raise InfeasibleError(
@@ -109,22 +107,22 @@ def explain(shortfalls: Iterable[Shortfall]) -> InfeasibleError:
     return InfeasibleError(f"The market is infeasible {'; '.join(told[:_PLACES_SHOWN])}{more}.")
 
 
-def find_windfalls(
-    block: MarketBlock, values: np.ndarray, threshold: float, discreet: bool
+def describe_ray(
+    block: MarketBlock, values: np.ndarray, threshold: float, is_private: bool
 ) -> UnboundedRay:
     """Name what earns money along a direction without end."""
     model = block.market.model
     gains = np.where(np.abs(values) > threshold, block.programme.cost * values, 0).min(axis=1)
     columns = np.argsort(gains)[: min(np.count_nonzero(gains < 0), _PLACES_SHOWN)]
-    if discreet:
+    if is_private:
         return UnboundedRay([f"an asset of area '{model.case.area}'" for _ in columns[:1]])
     found = (model.variables.find(block.columns[column]) for column in columns)
     return UnboundedRay([describe(family, [name]) for _, family, name, _ in found])
 
 
-def unbounded(windfalls: Iterable[UnboundedRay]) -> InputError:
+def unbounded(rays: Iterable[UnboundedRay]) -> InputError:
     """Return the error for a market whose cost can fall without end."""
-    named = dict.fromkeys(what for own in windfalls for what in own.what)
+    named = dict.fromkeys(what for own in rays for what in own.what)
     return InputError(
         f"The market is unbounded: its cost can fall without end, through "
         f"{', and '.join(named)}. Give it a limit, or check the sign of its cost."

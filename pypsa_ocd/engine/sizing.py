@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 
 from pypsa_ocd.areas.terms import AreaTerms
+from pypsa_ocd.data.options import Options
 from pypsa_ocd.data.size import AreaSize
 from pypsa_ocd.errors import listed
-from pypsa_ocd.methods.choice import Method
-from pypsa_ocd.methods.newton import Admit, Newton
+from pypsa_ocd.methods.run import Method
 from pypsa_ocd.optim.ipm.messages import FactorisationCost
 from pypsa_ocd.optim.linalg.layout import SlotLayout
 from pypsa_ocd.optim.linalg.structure import SchurStructure, ShardId, ShardStructure
@@ -26,7 +26,7 @@ _QUICK = 1e10  # operations that take a fraction of a second
 _HOW = {
     "scenarios": "the scenarios to {:,} (Scenarios.reduce, --reduce)",
     "snapshots": "the snapshots to {:,} (snapshots=, --snapshots)",
-    "horizon": "what is solved at once, by rolling in windows of {:,} (horizon=, --horizon)",
+    "window": "what is solved at once, by rolling in windows of {:,} (horizon=, --horizon)",
 }
 
 
@@ -39,11 +39,11 @@ class ProblemSize:
     snapshots: int
     scenarios: int
     coupled: bool
-    horizon: int | None = None
+    window: int | None = None
     can_roll: bool = False
 
     @classmethod
-    def of(cls, terms: Mapping[str, AreaTerms]) -> Self:
+    def of(cls, terms: Mapping[str, AreaTerms], options: Options) -> Self:
         """Read the areas' terms."""
         numbers: dict[tuple[object, int], int] = {}
         quantities = {
@@ -65,14 +65,14 @@ class ProblemSize:
             len(market["snapshots"]),
             len(market["scenarios"]),
             any(own.coupled for own in terms.values()),
-            next(iter(terms.values())).rules.horizon,
+            options.window[0] if options.window else None,
             all(own.can_roll for own in terms.values()),
         )
 
     @property
     def together(self) -> int:
         """The number of snapshots that are solved at once."""
-        return min(self.snapshots, self.horizon or self.snapshots) if self.coupled else 1
+        return min(self.snapshots, self.window or self.snapshots) if self.coupled else 1
 
     @property
     def variables(self) -> int:
@@ -84,7 +84,7 @@ class ProblemSize:
     def need(self, method: Method) -> float:
         """Return the bytes that a method takes with all areas in one process."""
         results = self.variables * _RESULT * self.snapshots / self.together
-        if not isinstance(method, Newton):
+        if not method.is_interior_point:
             return results + self.variables * _CLARABEL
         length = min(self.together, _PLANNED)
         layouts = {area: self._layout(area, length) for area in self.sizes}
@@ -110,7 +110,7 @@ class ProblemSize:
         """
         if len(hosts) == 1:
             return self.misfit(method, hosts[0][1])
-        if can_cut and isinstance(method, Newton):
+        if can_cut and method.is_interior_point:
             found = self.misfit(method, len(hosts) * min(free for _, free in hosts))
             return found and f"on {len(hosts)} workers, {found}"
         for areas, free in (own for own in hosts if own[0]):
@@ -128,7 +128,7 @@ class ProblemSize:
             return None
         fits = []
         counts = {"scenarios": self.scenarios, "snapshots": self.snapshots}
-        for name, given in (counts | {"horizon": self.together * self.can_roll}).items():
+        for name, given in (counts | {"window": self.together * self.can_roll}).items():
 
             def too_many(count: int, name: str = name) -> bool:
                 return replace(self, **{name: count}).need(method) > free  # type: ignore[arg-type]
@@ -165,7 +165,7 @@ class TooLargeError(Exception):
     """The border system of `newton` turned out too large, once the market was built."""
 
 
-def admission(operations: float, free_bytes: Callable[[], list[int]]) -> Admit:
+def admission(operations: float, free_bytes: Callable[[], list[int]]) -> Callable[..., None]:
     """Return what refuses a border system beyond a host's memory, or beyond so many operations."""
 
     def admit(plans: Sequence[FactorisationCost]) -> None:

@@ -6,35 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, read_bids
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import ASSETS, CAPACITY
 from pypsa_ocd.data.physics import nominal_potential
-from pypsa_ocd.extensions.losses.rows import loss_findings
-from pypsa_ocd.extensions.security.records import BINDING, OUTAGE
 from pypsa_ocd.model.conventions import BALANCE, global_constraint
 from pypsa_ocd.model.flows import POTENTIAL
 from pypsa_ocd.model.formulation import Market
 from pypsa_ocd.model.model import Family, MarketModel, Stage
-from pypsa_ocd.model.reserves import SIGN, net_power
+from pypsa_ocd.model.reserves import lower_free_reserves
 from pypsa_ocd.optim.programme import Solution
 
 Arrays = dict[tuple[Stage, str], tuple[np.ndarray, pd.Index]]  # by (snapshot, name, scenario)
 Records = dict[str, pd.DataFrame]
-COST_KINDS = [
-    "investment",
-    "commitment",
-    "energy",
-    "reserve_up",
-    "reserve_down",
-    "shedding",
-    "security",
-    "other",
-]
-# Subjects of records: the risk-adjusted probabilities, the costs under those, the levels from
-# which cyclic units entered the first window, and how many snapshots were left uncleared.
-CHANCES, ADJUSTED_COSTS, STARTS, CURTAILED = "chances", "adjusted_costs", "starts", "curtailed"
-LOSSES = "losses"  # likewise: each lossy branch's surplus, and what it burnt
+# Subjects of records that any extension may supply. Result files hold all but the last.
+PROBABILITIES = "chances"  # by scenario: what it weighs in prices, if not its given probability
+PRICED_COSTS = "adjusted_costs"  # the expected costs under those probabilities
+STARTS = "starts"  # the levels from which cyclic storage entered the first window
+TRUNCATED = "curtailed"  # how many snapshots were left uncleared
+CHARGES = "charges"  # the `cost` of an extension's rows, by asset, kind, stage and snapshot
 SCHEDULE = "schedule"  # what the day-ahead dispatch would cost; it is no part of the total
 SCENARIO_COST = "Market-cost"  # the table of what real-time variables cost
 _KIND_OF = {
@@ -72,35 +61,35 @@ def stage_index(case: Case, stage: Stage, snapshots: pd.Index | None = None) -> 
     return pd.MultiIndex.from_product(levels, names=["scenario", "snapshot"])
 
 
-def read_outcome(market: Market, solution: Solution, records: Records) -> MarketSolution:
-    """Label a solution. Of a window, only the kept snapshots count."""
-    model = market.model
+def read_solution(
+    market: Market, solution: Solution, records: Records, count: int
+) -> MarketSolution:
+    """Label a solution, of which the first `count` snapshots are kept."""
+    model, kept = market.model, market.model.snapshots[:count]
     values, duals = (_with_absent(array) for array in (solution.values, solution.duals))
-    _report_used_reserves(model, values)
-    kept = model.snapshots[: model.case.window.kept if model.case.window else None]
-    values[:-1][model.variables.places(len(solution.values))[:, 0] >= len(kept)] = 0.0
+    lower_free_reserves(model, values)
+    for extension in model.case.options:
+        records = records | extension.read(model, Solution(values, duals), count)
+    values[:-1][model.variables.places(len(solution.values))[:, 0] >= count] = 0.0
     records = {k: t[t.snapshot.isin(kept)] if "snapshot" in t else t for k, t in records.items()}
     arrays = {
         (stage, name): (values[family.labels], family.names)
         for (stage, name), family in model.variables.items()
         if family.timed and _kind(name) != "other"
     }
-    probabilities = model.case.uncertainty.probabilities.to_numpy()
-    spent, chances = _spent(model, values[:-1]), adjusted(records, probabilities)
-    penalties = records[BINDING].query("penalty > 0") if BINDING in records else pd.DataFrame()
-    arrays |= _prices(model, duals, chances) | _potentials(market, values)
-    arrays |= _scenario_costs(model, spent, penalties)
+    given = model.case.uncertainty.probabilities.to_numpy()
+    spent, priced = _spent(model, values[:-1]), priced_probabilities(records, given)
+    charges = records.pop(CHARGES, pd.DataFrame())
+    arrays |= _prices(model, duals, priced) | _potentials(market, values)
+    arrays |= _scenario_costs(model, spent, charges)
     tables = {key: _table(model, kept, key[0], *array) for key, array in arrays.items()}
-    if model.case.rules.transmission_losses:
-        records[LOSSES] = loss_findings(model, values, duals, len(kept))
-    if CHANCES in records:
-        costs = _costs(market, values, spent, penalties, chances)
-        records[ADJUSTED_COSTS] = costs.reset_index()
-    costs = _costs(market, values, spent, penalties, probabilities)
+    if PROBABILITIES in records:
+        records[PRICED_COSTS] = _costs(market, values, spent, charges, priced).reset_index()
+    costs = _costs(market, values, spent, charges, given)
     return MarketSolution(tables, _decided_once(model, values, duals), costs, records)
 
 
-def join_outcomes(parts: Sequence[MarketSolution], axis: int) -> MarketSolution:
+def join_solutions(parts: Sequence[MarketSolution], axis: int) -> MarketSolution:
     """Join the outcomes of different snapshots (axis 0) or of different areas (axis 1)."""
     if len(parts) == 1:
         return parts[0]
@@ -114,11 +103,11 @@ def join_outcomes(parts: Sequence[MarketSolution], axis: int) -> MarketSolution:
     return MarketSolution(tables, once, costs, join_records(part.records for part in parts))
 
 
-def adjusted(records: Records, probabilities: np.ndarray) -> np.ndarray:
-    """Return the risk-adjusted probabilities, which without risk are the given ones."""
-    if CHANCES not in records:
+def priced_probabilities(records: Records, probabilities: np.ndarray) -> np.ndarray:
+    """Return the probabilities under which prices are expected: by default, the given ones."""
+    if PROBABILITIES not in records:
         return probabilities
-    return records[CHANCES].groupby("scenario").chance.mean().to_numpy()
+    return records[PROBABILITIES].groupby("scenario").chance.mean().to_numpy()
 
 
 def join_records(parts: Iterable[Records]) -> Records:
@@ -148,25 +137,7 @@ def _table(
     return pd.DataFrame(by_row.reshape(len(index), len(names)), index, names)
 
 
-def _report_used_reserves(model: MarketModel, values: np.ndarray) -> None:
-    """Where reserve is free its amount is not unique, so report what the scenarios use."""
-    for component in BIDDERS:
-        for way in DIRECTIONS:
-            reserve = model.variables[Stage.DAY_AHEAD, f"{component}-reserve_{way}"]
-            if reserve.names.empty:
-                continue
-            scheduled, actual = (
-                sum(np.asarray(sign) * values[labels] for sign, labels in terms)
-                for terms in (net_power(model, s, component, reserve.names) for s in Stage)
-            )
-            used = np.max(SIGN[way] * (actual - scheduled), axis=-1, initial=0.0)
-            cost = read_bids(model.n, component, way).cost[reserve.names].to_numpy()
-            free = (cost * model.weights == 0) & (reserve.labels >= 0)
-            labels = reserve.labels[free]
-            values[labels] = np.minimum(values[labels], used[free, None])
-
-
-def _prices(model: MarketModel, duals: np.ndarray, chances: np.ndarray) -> Arrays:
+def _prices(model: MarketModel, duals: np.ndarray, probabilities: np.ndarray) -> Arrays:
     """Read the prices; the day-ahead one is a bus's duals summed over all stages, over w_t."""
     buses = model.n.buses.index[model.n.buses.area.isin(model.case.areas)]
     per_hour = 1 / np.where(model.weights == 0, np.nan, model.weights)[..., None]
@@ -174,7 +145,7 @@ def _prices(model: MarketModel, duals: np.ndarray, chances: np.ndarray) -> Array
     prices = {(Stage.DAY_AHEAD, "Bus-price"): (scheduled + actual.sum(-1, keepdims=True), buses)}
     if Stage.REAL_TIME in model.stages:
         prices[Stage.REAL_TIME, "Bus-price"] = (
-            actual / np.where(chances > 0, chances, np.nan),
+            actual / np.where(probabilities > 0, probabilities, np.nan),
             buses,
         )
     return prices
@@ -209,7 +180,7 @@ def _spent(model: MarketModel, x: np.ndarray) -> np.ndarray:
     return (model.programme.cost + model.programme.curvature * x / 2) * x
 
 
-def _scenario_costs(model: MarketModel, spent: np.ndarray, penalties: pd.DataFrame) -> Arrays:
+def _scenario_costs(model: MarketModel, spent: np.ndarray, charges: pd.DataFrame) -> Arrays:
     if Stage.REAL_TIME not in model.stages:
         return {}
     real_time, total = (
@@ -217,9 +188,9 @@ def _scenario_costs(model: MarketModel, spent: np.ndarray, penalties: pd.DataFra
         np.zeros((len(model.weights), spent.shape[1])),
     )
     np.add.at(total, model.variables.places(len(spent))[real_time, 0].clip(0), spent[real_time])
-    if len(penalties):
-        paid = penalties.query("stage > 0")
-        np.add.at(total, (model.snapshots.get_indexer(paid.snapshot), paid.stage - 1), paid.penalty)
+    if len(charges):
+        paid = charges.query("stage > 0")
+        np.add.at(total, (model.snapshots.get_indexer(paid.snapshot), paid.stage - 1), paid.cost)
     return {(Stage.REAL_TIME, SCENARIO_COST): (total[:, None], pd.Index([str(model.case.apart)]))}
 
 
@@ -227,14 +198,14 @@ def _costs(
     market: Market,
     values: np.ndarray,
     spent: np.ndarray,
-    penalties: pd.DataFrame,
-    chances: np.ndarray,
+    charges: pd.DataFrame,
+    probabilities: np.ndarray,
 ) -> pd.Series:
     model, template = market.model, market.template.programme
     programme, x = model.programme, values[:-1]
     expected = np.where(
         programme.columns.real_time,
-        spent[:, : programme.scenarios] @ chances,
+        spent[:, : programme.scenarios] @ probabilities,
         spent[:, 0],
     )
     schedule = x[: len(template.cost), 0]
@@ -254,9 +225,10 @@ def _costs(
                 for c, n, cost in _members(family, amounts, component)
                 if cost
             ]
-    for (component, name), paid in penalties.groupby(OUTAGE) if len(penalties) else ():
-        rows.append((component, name, "security", paid.penalty @ np.r_[1.0, chances][paid.stage]))
-    return _series(rows, ["component", "name", "kind"])
+    levels = ["component", "name", "kind"]
+    for (component, name, kind), paid in charges.groupby(levels) if len(charges) else ():
+        rows.append((component, name, kind, paid.cost @ np.r_[1.0, probabilities][paid.stage]))
+    return _series(rows, levels)
 
 
 def _members(family: Family, values: np.ndarray, component: str) -> list[tuple[str, str, float]]:

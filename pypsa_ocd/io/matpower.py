@@ -8,8 +8,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_ocd.data.case import area_name
-from pypsa_ocd.data.components import quiet
-from pypsa_ocd.errors import InputError, listed, warn
+from pypsa_ocd.errors import InputError, listed, quiet, warn
 from pypsa_ocd.io.matpower_tables import CaseFile, load_case, parse_case
 
 _ISOLATED = 4  # the bus type

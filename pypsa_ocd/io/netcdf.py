@@ -14,9 +14,9 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_ocd.data.components import quiet, subset
+from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.uncertainty import Uncertainty
-from pypsa_ocd.errors import InputError
+from pypsa_ocd.errors import InputError, quiet
 from pypsa_ocd.io.text import existing
 
 Groups = dict[str, xr.Dataset]

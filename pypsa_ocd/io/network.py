@@ -5,8 +5,7 @@ from pathlib import Path
 
 import pypsa
 
-from pypsa_ocd.data.components import quiet
-from pypsa_ocd.errors import InputError
+from pypsa_ocd.errors import InputError, quiet
 from pypsa_ocd.io.matpower import read_matpower
 from pypsa_ocd.io.netcdf import read_groups, unpack_network
 from pypsa_ocd.io.network_tables import read_csv_folder, read_excel

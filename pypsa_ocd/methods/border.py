@@ -9,11 +9,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pypsa_ocd.optim.programme import FlatProgramme, Programme, Solution
+from pypsa_ocd.optim.problem import Block, Coupling, Problem, WorkSplit
 from pypsa_ocd.optim.scales import Scales, magnitude, typical
+from pypsa_ocd.runtime.executor import Executor
 
 # A snapshot of weight zero costs nothing, but its flows must still agree.
 _LEAST_WEIGHT = 1e-6
+_TOLERANCE = 1e-3  # MW
+_LARGEST_IN_MW = 1e4  # a typical load above this is written in a smaller unit
 
 
 class BorderQuantity(NamedTuple):
@@ -26,50 +29,22 @@ class BorderQuantity(NamedTuple):
     snapshot: int
 
 
-@dataclass(frozen=True, eq=False)
-class WarmStart:
-    """The `solution` of a similar market, with NaN for unknown values.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Subproblem(Block):
+    """An area's market, which never leaves the area. Its border variables are the `coupled` ones.
 
-    The less similar that is, the larger the `barrier` to start with, as a share of a typical cost.
+    `references` holds the variable of each potential's reference bus, by (quantity, stage).
+    `balances` marks the rows that balance a bus.
     """
 
-    solution: Solution
-    barrier: float
-
-
-@dataclass(frozen=True, eq=False)
-class Subproblem:
-    """An area's market, which never leaves the area.
-
-    `border` holds the variables of its quantities, and `references` those of the reference bus
-    of each potential, by (quantity, day-ahead or real-time). `balances` marks rows. A method may
-    start from the `guess`.
-    """
-
-    programme: Programme
-    border: np.ndarray
     references: np.ndarray
     balances: np.ndarray
-    whole: np.ndarray
-    guess: WarmStart | None = None
-
-    def written_out(self) -> FlatProgramme:
-        """Return the flat programme, with the day-ahead variables that are `whole`."""
-        own = self.programme
-        return replace(own.flat(), whole=own.columns.positions(own.scenarios)[self.whole, 0])
-
-    def flat(self, columns: np.ndarray, programme: Programme | None = None) -> np.ndarray:
-        """Return where border variables lie in the flat programme, by (stage, quantity)."""
-        programme = programme or self.programme
-        positions = programme.columns.positions(programme.scenarios)
-        stages = [positions[columns[:, 0], :1], *(positions[c] for c in columns.T[1:])]
-        return np.hstack(stages).T
 
     def counted_from(self, origin: np.ndarray) -> Self:
         """Count the border values from an origin, given by (stage, quantity)."""
         by_column = np.zeros((len(self.programme.columns), max(self.programme.scenarios, 1)))
-        for columns, own in zip(self.border.T, (origin[:1], origin[1:]), strict=False):
-            by_column[columns] = own.T
+        for columns, values in zip(self.coupled.T, (origin[:1], origin[1:]), strict=False):
+            by_column[columns] = values.T
         return replace(self, programme=self.programme.shifted(by_column))
 
 
@@ -99,11 +74,17 @@ class Border:
     """All areas' quantities in one order.
 
     Each area counts a quantity from its `origin`, an equal share of the total. So values add up
-    to zero, and stay small under a cap that is far from binding.
+    to zero, and stay small under a cap that is far from binding. `voll` is the value of lost
+    load, and `split` lets the hosts share out the work on each area.
     """
 
-    def __init__(self, declarations: Mapping[str, BorderDeclaration]) -> None:
-        self.declarations = declarations
+    def __init__(
+        self,
+        declarations: Mapping[str, BorderDeclaration],
+        voll: float = np.inf,
+        split: WorkSplit | None = None,
+    ) -> None:
+        self.declarations, self.voll, self._split = declarations, voll, split
         self.quantities = sorted({q for own in declarations.values() for q in own.quantities})
         place = {quantity: i for i, quantity in enumerate(self.quantities)}
         self.positions = {
@@ -134,6 +115,15 @@ class Border:
         hours = typical(self.weight[0], 0.5)
         return self.scales.price / float(magnitude(hours)) if hours else self.scales.price
 
+    def redone(self, declarations: Mapping[str, BorderDeclaration]) -> Self:
+        """Return the border of the same market, after the areas have declared it anew."""
+        return type(self)(declarations, self.voll, self._split)
+
+    def problem(self, areas: Executor) -> Problem:
+        """Return the areas' markets as blocks that the border couples."""
+        coupling = Coupling(self.positions, self.unit, self.shape[0] - 1)
+        return Problem(areas, coupling, self.scales, self._split)
+
     def add_up(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """Add the areas' arrays over their own quantities."""
         total = np.zeros(self.shape)
@@ -157,3 +147,8 @@ class Border:
         """Return the paper's measure: the largest day-ahead or expected real-time change."""
         change = np.abs(prices - before)
         return float(np.maximum(change[0], self.stage_weight[1:] @ change[1:]).max(initial=0))
+
+
+def power_tolerance(load: float) -> float:
+    """Return the MW by which a solution may miss a limit, given the magnitude of a large load."""
+    return _TOLERANCE * max(load / _LARGEST_IN_MW, 1.0)

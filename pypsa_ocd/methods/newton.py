@@ -1,26 +1,30 @@
-"""`newton`: one interior-point step per exchange.
-
-Together the areas take the steps of a central Mehrotra predictor-corrector method.
-"""
+"""`newton`: together, the areas take the steps of a central interior-point method."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from pypsa_ocd import optim
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.methods.border import Border
-from pypsa_ocd.methods.messenger import Ask, Messenger
-from pypsa_ocd.methods.run import Run, Status
-from pypsa_ocd.optim.ipm.messages import FactorisationCost, RankSetup
-from pypsa_ocd.optim.ipm.predictor_corrector import PredictorCorrector
-from pypsa_ocd.optim.ipm.rank import IpmRank
-from pypsa_ocd.optim.ipm.stopping import DEFAULT_TOLERANCE, IpmStoppingRule
+from pypsa_ocd.methods.border import Border, power_tolerance
+from pypsa_ocd.methods.run import Method, Monitor, Run, Status
+from pypsa_ocd.optim.backends import Termination
+from pypsa_ocd.optim.ipm.messages import FactorisationCost
+from pypsa_ocd.optim.ipm.solver import IterationInfo
+from pypsa_ocd.runtime.executor import Executor
 
-Admit = Callable[[Sequence[FactorisationCost]], None]
 _REVIEWS = 1e-3, 1e-5  # errors at which an iterate shows whether finishing the run is worthwhile
+_PROMISED = 1e-6  # what "converged" means if the user asks for nothing else
+
+
+class _DefaultTolerance(float):
+    """A tolerance that the user did not give."""
+
+
+_DEFAULT_TOLERANCE = _DefaultTolerance(1e-8)
 
 
 @dataclass(frozen=True)
-class Newton:
+class Newton(Method):
     """Areas take one interior-point Newton step per exchange. There is nothing to tune.
 
     Parameters
@@ -34,9 +38,11 @@ class Newton:
         Seconds, from the start of the clearing, after which the best iterate so far is returned.
     """
 
-    tolerance: float = DEFAULT_TOLERANCE
+    tolerance: float = _DEFAULT_TOLERANCE
     max_iterations: int = 200
     time_limit: float | None = None
+
+    is_interior_point, trusted_error = True, 1e-4
 
     def __post_init__(self) -> None:
         if not 0 < self.tolerance < 1:
@@ -46,53 +52,42 @@ class Newton:
         if self.time_limit is not None and not self.time_limit > 0:
             raise InputError(f"time_limit must be positive, but is {self.time_limit}.")
 
-
-def run_newton(settings: Newton, run: Run, admit: Admit) -> Run:
-    """Iterate until the tolerance is met, progress stalls, or time or iterations run out.
-
-    `admit` sees each station's plan of the border system before that is built, and may refuse it.
-    """
-    run.watch.phase("planning the border system")
-    admit(_plan(run.messenger, run.border))
-    steering = PredictorCorrector(run.messenger, run.border, settings.tolerance)
-    rule, reviews = IpmStoppingRule(settings.tolerance), list(_REVIEWS)
-    cut_short: Status | None = None
-    for _ in range(settings.max_iterations):
-        run.messenger.mark()
-        step = steering.find_step(rule.aim)
-        if step is None:
-            break
-        steering.take(step, keep=run.latest_is_best)
-        run.log(steering.cost, steering.mismatch, run.border.per_mwh(steering.multipliers))
-        run.rank(steering.errors.worst, settings.tolerance)
-        run.accuracy = run.best_error
-        if rule.is_done(run):
-            break
-        if run.review and reviews and steering.error <= reviews[0] and run.review(reviews.pop(0)):
-            return run.end(Status.SUPERSEDED)
-        if rule.has_stalled(steering.errors, run):
-            break
-        if cut_short := run.watch.halt(settings.time_limit):
-            break
-    else:
-        cut_short = Status.ITERATION_LIMIT
-    if run.best_error <= settings.tolerance or (not cut_short and rule.is_close_enough(run)):
-        return run.end(Status.CONVERGED)
-    if cut_short:
-        return run.end(cut_short)
-    run.was_feasible = rule.was_feasible
-    return run.end(Status.STALLED if run.history else Status.FAILED, suspect=True)
+    def solve(self, areas: Executor, border: Border, monitor: Monitor) -> Run:
+        monitor.phase("planning the border system")
+        run = Run(areas, border, monitor)
+        acceptable = _PROMISED if isinstance(self.tolerance, _DefaultTolerance) else 0.0
+        mismatch = power_tolerance(border.scales.power)
+        settings = optim.InteriorPoint(self.tolerance, self.max_iterations, acceptable, mismatch)
+        recorder = _RunRecorder(self, run, monitor)
+        result = optim.solve(border.problem(areas), settings, callbacks=recorder)
+        run.accuracy = result.error
+        if result.termination == Termination.OPTIMAL and recorder.stop != Status.SUPERSEDED:
+            return run.end(Status.CONVERGED)
+        if result.termination != Termination.FAILED:
+            return run.end(recorder.stop or Status.ITERATION_LIMIT)
+        run.was_feasible = result.was_feasible
+        return run.end(Status.STALLED if run.history else Status.FAILED, suspect=True)
 
 
-def _plan(messenger: Messenger, border: Border) -> list[FactorisationCost]:
-    settings = []
-    for areas in messenger.hosted:
-        positions = {area: border.positions[area] for area in areas}
-        units = {area: border.unit[at] for area, at in positions.items()}
-        settings.append(
-            RankSetup(
-                border.scales.power, len(border.quantities), positions, units, messenger.sharing
-            )
-        )
-    messenger.convene(IpmRank, settings)
-    return messenger.steer(IpmRank.plan, Ask())
+class _RunRecorder(optim.Callbacks):
+    """Logs the solver's iterates in a run. `stop` is why the monitor ended it, if it did."""
+
+    def __init__(self, settings: Newton, run: Run, monitor: Monitor) -> None:
+        self._settings, self._run, self._monitor = settings, run, monitor
+        self._reviews = list(_REVIEWS)
+        self.stop: Status | None = None
+
+    def admit(self, costs: Sequence[FactorisationCost]) -> None:
+        self._monitor.admit(costs)
+
+    def report(self, info: IterationInfo) -> None:
+        self._run.log(info.cost, info.residuals, self._run.border.per_mwh(info.multipliers))
+        self._run.rank(info.error, self._settings.tolerance)
+
+    def should_stop(self, info: IterationInfo, publish: Callable[[], None]) -> bool:
+        is_due = self._reviews and info.error <= self._reviews[0]
+        if is_due and self._monitor.review(self._reviews.pop(0), publish):
+            self.stop = Status.SUPERSEDED
+        else:
+            self.stop = self._monitor.halt(self._settings.time_limit)
+        return self.stop is not None

@@ -1,15 +1,17 @@
 """The record of one method's run on one block of snapshots."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from time import perf_counter
-from typing import Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
 from pypsa_ocd.methods.border import Border
-from pypsa_ocd.methods.messenger import Messenger
+from pypsa_ocd.optim.ipm.messages import FactorisationCost
+from pypsa_ocd.runtime.executor import Executor
 
 _USABLE = 1e-3
 
@@ -55,7 +57,9 @@ class Iteration:
 
 
 class Monitor(Protocol):
-    """Whoever follows a run, and may end it."""
+    """Whoever follows a run under the name `method`, and may end it."""
+
+    method: str
 
     def phase(self, text: str) -> None: ...
 
@@ -63,45 +67,48 @@ class Monitor(Protocol):
 
     def seconds_left(self) -> float: ...
 
-    def halt(self, time_limit: float | None = None) -> Status | None: ...
+    def halt(self, time_limit: float | None = None) -> Status | None:
+        """Tell whether the user wants the run to end, and why."""
+
+    def admit(self, costs: Sequence[FactorisationCost], /) -> None:
+        """Raise if the hosts cannot afford these factorisations."""
+
+    def review(self, error: float, publish: Callable[[], None], /) -> bool:
+        """Tell whether to drop a run at this relative error. `publish` shows areas the iterate."""
 
 
 class Run:
-    """Logs iterations, and knows which was the best.
+    """The history of one run, and how it ended.
 
-    `suspect` is set by a method that gives up, `was_feasible` if it had met all constraints,
-    and `overtaken` if the areas went on to a round that failed.
-    `words` holds a solver's own account of a failure.
-    `accuracy` is the best iterate's relative error, by which the runs of two methods compare.
-    `review` looks at the latest iterate, given its error, and tells whether to start anew.
-    `bound` is the least that any whole commitment can cost.
+    Attributes
+    ----------
+    accuracy
+        The best iterate's relative error, by which the runs of two methods compare.
+    suspect, was_feasible, message
+        Whether the method gave up, so that the market may have no optimum; whether it had met
+        all constraints; and a solver's own words for its failure.
+    bound
+        A lower bound on the cost of an integer market, and else None.
+    is_rough, is_accepted
+        Whether it was ended early on purpose, and whether the areas have kept its solution.
     """
 
-    def __init__(
-        self,
-        method: str,
-        messenger: Messenger,
-        border: Border,
-        watch: Monitor,
-        review: Callable[[float], bool] | None = None,
-    ) -> None:
-        self.method, self.border, self.review = method, border, review
-        self.status = Status.ITERATION_LIMIT
-        self.suspect = self.overtaken = self.was_feasible = False
-        self.words, self.accuracy = "", np.inf
-        self.bound = -np.inf
+    def __init__(self, areas: Executor, border: Border, monitor: Monitor) -> None:
+        self.method, self.border, self.status = monitor.method, border, Status.ITERATION_LIMIT
+        self.suspect = self.was_feasible = self.is_rough = self.is_accepted = False
+        self.message, self.accuracy = "", np.inf
+        self.bound: float | None = None
         self.history: list[Iteration] = []
         self.tie_prices: list[np.ndarray] = []
-        self.best_mismatch = np.zeros(border.shape)
+        self.prices = self.best_mismatch = np.zeros(border.shape)
         self.best_error, self.best_iteration = np.inf, 0
-        self.messenger, self.watch = messenger, watch
-        self.prices = np.zeros(border.shape)
-        self._before = perf_counter(), messenger.bytes, messenger.exchanges
+        self._areas, self._monitor = areas, monitor
+        self._before = perf_counter(), areas.bytes, areas.exchanges
 
     @property
     def latest_is_best(self) -> bool:
         """Whether no earlier iterate was better."""
-        return self.best_iteration == len(self.history) and not self.overtaken
+        return self.best_iteration == len(self.history)
 
     @property
     def cost(self) -> float:
@@ -121,7 +128,7 @@ class Run:
 
         Areas whose own prices still lie `spread` apart have not settled by more than that.
         """
-        now = perf_counter(), self.messenger.bytes, self.messenger.exchanges
+        now = perf_counter(), self._areas.bytes, self._areas.exchanges
         iteration = Iteration(
             self.method,
             len(self.history) + 1,
@@ -140,7 +147,7 @@ class Run:
 
     def rank(self, error: float, tolerance: float = 1.0) -> None:
         """Judge the latest iteration by a method's own measure; the first is kept regardless."""
-        self.watch.show(replace(self.history[-1], distance=error / tolerance))
+        self._monitor.show(replace(self.history[-1], distance=error / tolerance))
         if error <= self.best_error or len(self.history) == 1:
             self.best_error, self.best_iteration = error, len(self.history)
             self.best_mismatch = self._mismatch
@@ -166,3 +173,20 @@ class Run:
         """Close the record."""
         self.status, self.suspect = status, suspect
         return self
+
+
+class Method(ABC):
+    """A way to clear one block of snapshots. A frozen dataclass, whose fields users may set."""
+
+    is_central: ClassVar[bool] = False  # it needs all areas' data in one place
+    is_interior_point: ClassVar[bool] = False  # it can start warm, and share an area among hosts
+    tie_tolerance: ClassVar[float] = 0.0  # the MW by which converged areas may still disagree
+    trusted_error: ClassVar[float] = 1e-3  # the largest relative error that a diagnosis can use
+
+    @abstractmethod
+    def solve(self, areas: Executor, border: Border, monitor: Monitor) -> Run:
+        """Solve each area's `block`, and have the area `receive` its part of the best iterate."""
+
+    def for_diagnosis(self, power: float) -> Self:
+        """Return the settings with which to find out why a market with this typical MW failed."""
+        return type(self)()

@@ -5,10 +5,11 @@
 | flow | What it exports over a tie, in MW | 0 |
 | potential | ± the potential at mid-line over the tie's impedance, in MW | 0 |
 | limit | Its allowance under a global constraint | The constraint's constant |
-| margin | ± how far something is from a limit that must hold after an outage, in MW | 0 |
+
+Extensions add kinds of their own.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,34 +21,10 @@ from pypsa_ocd.data.components import CAPACITY, OPERATIONAL_LIMITS, PASSIVE, ser
 from pypsa_ocd.data.scenarios.uncertainty import TRIPPED
 from pypsa_ocd.model.conventions import BALANCE, global_constraint
 from pypsa_ocd.model.flows import POTENTIAL, Grid, flow, phase_shift, potential
-from pypsa_ocd.model.model import Family, MarketModel, Stage
+from pypsa_ocd.model.model import BorderVariable, Family, MarketModel, Stage
 from pypsa_ocd.model.naming import NAME_SEPARATOR
 from pypsa_ocd.model.ownership import asset_owners
 from pypsa_ocd.optim.scales import magnitude
-
-
-@dataclass(frozen=True, eq=False)
-class BorderVariable:
-    """One border quantity of an area, in each snapshot or, for a limit, over all of them.
-
-    `columns` holds its variables by (snapshot, stage), and `total` is by stage and scenario.
-    `unit` is how much of it weighs like 1 MW. A potential also has the variables of its island's
-    `reference` bus, and says whether that island `floats`. `circuits` names the ties that it
-    stands for.
-    """
-
-    area: str
-    kind: str
-    component: str
-    name: str
-    port: str
-    columns: np.ndarray
-    owned: bool = False
-    total: np.ndarray = field(default_factory=lambda: np.zeros(1))
-    unit: float = 1.0
-    reference: np.ndarray | None = None
-    floats: bool = False
-    circuits: tuple[str, ...] = ()
 
 
 def _label(ties: pd.DataFrame) -> pd.Index:
@@ -56,26 +33,25 @@ def _label(ties: pd.DataFrame) -> pd.Index:
     return pd.Index([NAME_SEPARATOR.join(part) for part in parts], dtype=object)
 
 
-def define_border(model: MarketModel, grid: Grid) -> list[BorderVariable]:
+def define_border(model: MarketModel, grid: Grid) -> None:
     """Add the quantities that each area shares with others; a grid cleared as one has none."""
     if not model.case.apart:
-        return []
-    shared = _define_allowances(model)
+        return
+    model.shared += _define_allowances(model)
     for (component, owned), ties in own_ties(model.case).groupby(["component", "owned"]):
         group = _Ties(model, str(component), bool(owned), ties)
         exports = {stage: group.define_exports(stage) for stage in model.stages}
-        shared += group.describe("flow", exports)
+        model.shared += group.describe("flow", exports)
         has_law = group.table.impedance.notna().to_numpy()
         group = replace(group, circuits=ties[ties.impedance.notna()])
         potentials = {
             stage: group.define_potentials(stage, grid, exports[stage][:, has_law])
             for stage in model.stages
         }
-        shared += group.describe("potential", potentials, grid)
+        model.shared += group.describe("potential", potentials, grid)
     foreign = model.n.buses.index[~model.n.buses.area.isin(model.case.apart)]
     for stage in model.stages:
         model.drop_constraints(model.constraints[stage, BALANCE][foreign])
-    return shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,7 +226,7 @@ def _define_allowances(model: MarketModel) -> list[BorderVariable]:
             totals.append(np.broadcast_to(constant.ravel(), copies))
         units *= np.sqrt(len(model.weights)) if operational else 1.0
         units = magnitude(units)
-        labels, total = np.stack(columns, axis=-1), np.concatenate(totals)
+        labels, total = np.stack(columns, axis=-1), np.concatenate(totals)[None]
         shared += [
             BorderVariable(
                 area, "limit", "GlobalConstraint", name, "", labels[:, i], total=total, unit=unit

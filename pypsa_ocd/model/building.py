@@ -9,18 +9,10 @@ import pandas as pd
 import pypsa
 
 from pypsa_ocd.data.case import Case, ExtraFunctionality
-from pypsa_ocd.data.components import (
-    ASSETS,
-    CONTROLLABLE,
-    active,
-    home_bus,
-    ports,
-    quiet,
-    series,
-    subset,
-)
+from pypsa_ocd.data.components import ASSETS, active, home_bus, ports, series
+from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.native import join_native
-from pypsa_ocd.errors import InputError
+from pypsa_ocd.errors import InputError, quiet
 from pypsa_ocd.model.conventions import BIG_M_HOOK, check_model, unexpected
 from pypsa_ocd.model.formulation import Market, formulate
 from pypsa_ocd.model.template import StageTemplate, read_template
@@ -31,34 +23,23 @@ PLACEHOLDER = "placeholder at "
 def build_market(case: Case, big_m: Mapping[str, float] | None = None) -> Market:
     """Build a case's market: PyPSA's model, the user's additions, then the market's."""
     with quiet():
-        n = _modelled_network(case)
-        if case.window and case.window.past:
-            _add_past(n, case.window.past)
+        n, keywords = _modelled_network(case), {"linearized_unit_commitment": True}
+        for extension in case.options:
+            extension.before_build(n, keywords)
         if case.uncertainty.native:
             join_native(n, case.uncertainty.within(n))
-        return formulate(
-            case,
-            build_template(
-                n,
-                case.network.snapshots,
-                big_m or {},
-                case.rules.commitment == "linear",
-                case.extra_functionality,
-            ),
-        )
+        snapshots, extra = case.network.snapshots, case.extra_functionality
+        return formulate(case, build_template(n, snapshots, big_m or {}, keywords, extra))
 
 
 def build_template(
     n: pypsa.Network,
     snapshots: pd.Index,
     big_m: Mapping[str, float],
-    linearised: bool,
+    keywords: Mapping[str, Any],
     extra_functionality: ExtraFunctionality | None,
 ) -> StageTemplate:
-    """Have PyPSA build a network's model for some snapshots, with the given big-M by component.
-
-    Unless it is `linearised`, commitment has the rows for integers. Only those relax it truly.
-    """
+    """Have PyPSA build a network's model for some snapshots, with a big-M by component."""
     for component, value in big_m.items():
         if not hasattr(n.c[component], BIG_M_HOOK):
             raise unexpected(f"its components have no {BIG_M_HOOK}")
@@ -69,10 +50,7 @@ def build_template(
         n.cycle_matrix = _no_cycles
     try:
         model = n.optimize.create_model(
-            snapshots,
-            linearized_unit_commitment=linearised,
-            consistency_check=False,
-            include_objective_constant=False,
+            snapshots, consistency_check=False, include_objective_constant=False, **keywords
         )
     except (ValueError, KeyError, NotImplementedError) as error:
         raise InputError(f"PyPSA cannot build a model of this network: {error}") from error
@@ -80,15 +58,6 @@ def build_template(
     if extra_functionality is not None:
         extra_functionality(n, snapshots)
     return read_template(model, snapshots, n.scenario_weightings.weight.to_numpy(float))
-
-
-def _add_past(n: pypsa.Network, past: Mapping[tuple[str, str], pd.DataFrame]) -> None:
-    """Put solved snapshots in front, from which PyPSA takes ramps and minimum times on."""
-    n.set_snapshots(next(iter(past.values())).index.append(n.snapshots))
-    for (component, attr), table in past.items():
-        solved = "p0" if (attr, component in CONTROLLABLE) == ("p", True) else attr
-        if not table.empty:
-            n.c[component].dynamic[solved] = table.reindex(n.snapshots, fill_value=0.0)
 
 
 def _no_cycles(**_: Any) -> pd.DataFrame:

@@ -6,15 +6,14 @@ import numpy as np
 
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.extensions.losses.rows import define_losses
-from pypsa_ocd.model.border import BorderVariable, define_border
+from pypsa_ocd.model.border import define_border
 from pypsa_ocd.model.flows import Grid, define_flow_laws, survey_grid
 from pypsa_ocd.model.loads import define_demand_and_shedding
 from pypsa_ocd.model.model import MarketModel, Stage
 from pypsa_ocd.model.naming import describe
 from pypsa_ocd.model.reserves import define_reserves
 from pypsa_ocd.model.stages import define_day_ahead_stage, define_real_time_stage
-from pypsa_ocd.model.storage import define_floors, define_storage
+from pypsa_ocd.model.storage import define_storage
 from pypsa_ocd.model.template import StageTemplate
 from pypsa_ocd.model.trips import define_trips
 from pypsa_ocd.model.variants import define_frozen_flows, hold_day_ahead
@@ -28,7 +27,6 @@ class Market:
     model: MarketModel
     template: StageTemplate
     grid: Grid
-    border: list[BorderVariable]
 
 
 def formulate(case: Case, template: StageTemplate) -> Market:
@@ -40,15 +38,15 @@ def formulate(case: Case, template: StageTemplate) -> Market:
     has_real_time = Stage.REAL_TIME in model.stages
     if has_real_time:
         define_real_time_stage(model, template)
-        if not case.design.foresight:
+        if not case.variant.foresight:
             define_reserves(model)
         define_storage(model)
         define_frozen_flows(model)
-    define_floors(model)
-    define_losses(model)
+    for extension in case.options:
+        extension.formulate(model)
     for stage in model.stages:
         define_flow_laws(model, grid, stage)
-    border = define_border(model, grid)
+    define_border(model, grid)
     if has_real_time:
         define_demand_and_shedding(model)
         define_availability(model)
@@ -57,7 +55,7 @@ def formulate(case: Case, template: StageTemplate) -> Market:
 
     model.finish()
     _check_numbers(model)
-    return Market(model, template, grid, border)
+    return Market(model, template, grid)
 
 
 def _check_numbers(model: MarketModel) -> None:

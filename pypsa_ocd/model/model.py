@@ -6,7 +6,7 @@ Values broadcast against labels, and may have one more axis, for the scenario.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 import numpy as np
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pypsa_ocd.data.case import Case
+from pypsa_ocd.model.conventions import BALANCE
 from pypsa_ocd.optim.programme import Bounds, Entries, Programme, stack
 
 _CANCELLED = 1e-13  # what is left of two terms that were meant to cancel
@@ -42,6 +43,30 @@ class Family:
     def __getitem__(self, names: Iterable[str]) -> np.ndarray:
         position = self.names.get_indexer(pd.Index(names))
         return np.c_[self.labels, np.full(len(self.labels), -1)][:, position]
+
+
+@dataclass(frozen=True, eq=False)
+class BorderVariable:
+    """One border quantity of an area, in each snapshot or, for a limit, over all of them.
+
+    `columns` holds its variables by (snapshot, stage). Over all areas they add up to the `total`,
+    by (snapshot, day-ahead or scenario). `unit` is how much of it weighs like 1 MW. A potential
+    also has the variables of its island's `reference` bus, and says whether that island `floats`.
+    `circuits` names the ties that it stands for.
+    """
+
+    area: str
+    kind: str
+    component: str
+    name: str
+    port: str
+    columns: np.ndarray
+    owned: bool = False
+    total: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
+    unit: float = 1.0
+    reference: np.ndarray | None = None
+    floats: bool = False
+    circuits: tuple[str, ...] = ()
 
 
 class Families(dict[tuple[Stage, str], Family]):
@@ -91,7 +116,8 @@ class MarketModel:
     """A programme that grows family by family.
 
     It may start from a `base`, which holds the market of the snapshots at some `positions`. Its
-    families are then those that have been added since.
+    families are then those that have been added since. Beside the programme it lists its `shared`
+    border variables, the `integer` ones, and the rows whose duals are read as `priced`.
     """
 
     def __init__(
@@ -105,6 +131,8 @@ class MarketModel:
         self.variables = Families(len(self.weights))
         self.constraints = Families(len(self.weights))
         nothing, none = np.zeros((0, 1)), np.zeros(0, int)
+        self.shared: list[BorderVariable] = []
+        self.integer, self.priced = none, {BALANCE}
         empty = Bounds(nothing, nothing, none.astype(bool))
         probabilities = case.uncertainty.probabilities.to_numpy().clip(_LEAST_PROBABILITY)
         self.programme = base or Programme(

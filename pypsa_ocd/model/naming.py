@@ -17,7 +17,7 @@ _OWN = {
     r"(\w+)-.*-reserve": r"the headroom for reserve of \1",
     r"Generator-(output|availability)": "the availability of Generator",
     r"(\w+)-(schedule|frozen)": r"the schedule of \1",
-    r"(\w+)-(first|kept|final)_level": r"the \2 level of \1",
+    r"(\w+)-([a-z]+)_level": r"the \2 level of \1",
     r"(\w+)-loss(_curve)?": r"the losses of \1",
     r"Load-shed": "the shedding of Load",
     r"(\w+)-[ps]": r"the power of \1",

@@ -1,5 +1,7 @@
 """Reserves: how far a unit may leave its schedule in real time, and what that costs."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
@@ -134,3 +136,38 @@ def _define_following(model: MarketModel, component: str, names: pd.Index) -> No
         actual, schedule = (net_power(model, s, component, names) for s in reversed(Stage))
         terms = actual + _scaled(-1, schedule)
         model.add_constraints(Stage.REAL_TIME, f"{component}-schedule", names, terms, 0, 0)
+
+
+def lower_free_reserves(model: MarketModel, values: np.ndarray) -> None:
+    """Lower a solution's free reserves, which are not unique, to what the scenarios use.
+
+    Rows that ask for more reserve than that stay met. `values` ends in a row of zeros.
+    """
+    stage, unused = Stage.DAY_AHEAD, np.zeros(len(values))
+    is_held = np.ones(len(model.programme.rows) + 1, bool)
+    for component, way in product(BIDDERS, DIRECTIONS):
+        reserve = model.variables[stage, f"{component}-reserve_{way}"]
+        if reserve.names.empty:
+            continue
+        scheduled, actual = (
+            sum(np.asarray(sign) * values[labels] for sign, labels in terms)
+            for terms in (
+                net_power(model, s, component, reserve.names) for s in (stage, model.stages[-1])
+            )
+        )
+        used = np.max(SIGN[way] * (actual - scheduled), axis=-1, initial=0.0)
+        is_free = (model.programme.cost[reserve.labels, 0] == 0) & (reserve.labels >= 0)
+        unused[reserve.labels[is_free]] = (values[reserve.labels, 0] - used)[is_free].clip(0)
+        is_held[model.constraints[stage, f"{component}-reach_{way}"].labels] = False
+    if not unused.any():
+        return
+    rows, every = model.programme.rows, model.programme.entries
+    terms = every[is_held[every.row] & (unused[every.column] > 0)]
+    activity = np.bincount(every.row, every.value[:, 0] * values[every.column, 0], len(rows))
+    share = np.ones(len(values))
+    for sign, limit in ((1.0, rows.lower[:, 0]), (-1.0, rows.upper[:, 0])):
+        loss = (sign * terms.value[:, 0] * unused[terms.column]).clip(0)
+        hurt, total = terms[loss > 0], np.bincount(terms.row, loss, len(rows))
+        slack = (sign * (activity - limit)).clip(0)
+        np.minimum.at(share, hurt.column, slack[hurt.row] / total[hurt.row])
+    values -= (share * unused)[:, None]

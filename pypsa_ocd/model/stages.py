@@ -60,7 +60,7 @@ def define_real_time_stage(model: MarketModel, template: StageTemplate) -> None:
 def _operating_variables(model: MarketModel, template: StageTemplate) -> np.ndarray:
     """Mark all but capacities, commitment, and the output of units that keep their schedule."""
     operating = np.zeros(len(template.programme.columns) + 1, bool)
-    foresight = model.case.design.foresight
+    foresight = model.case.variant.foresight
     for name, family in template.variables.items():
         operating[family.labels] = family.timed and (foresight or not COMMITMENT.fullmatch(name))
     for name, units in ({} if foresight else inflexible_units(model)).items():

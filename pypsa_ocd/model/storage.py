@@ -10,43 +10,24 @@ from pypsa_ocd.model.reserves import split_units
 
 
 def define_storage(model: MarketModel) -> None:
-    """level_s(last) ≥ level(last), and a cyclic unit starts each scenario from level(last).
-
-    A window hands on every unit's day-ahead level, so the same holds at its last kept snapshot.
-    """
-    window = model.case.window
-    for component, attr in LEVEL.items():
+    """Bind the final level of all storage at electric buses."""
+    for component in LEVEL:
         flexible, inflexible = split_units(model, component)
-        levels = [model.variables[stage, f"{component}-{attr}"] for stage in Stage]
-        names = levels[0].names if window else flexible.append(inflexible)
-        if names.empty:
-            continue
-        cyclic = model.n.c[component].static[CYCLIC[component]][names].to_numpy(bool)
-        scheduled, actual = (own[names][-1:] for own in levels)
-        if model.case.design.foresight:
-            scheduled = _define_own_start(model, component, names, cyclic)
-        _define_cyclic_start(
-            model, component, names[cyclic], scheduled[:, cyclic], actual[:, cyclic]
-        )
-        terms = [(1.0, actual), (-1.0, scheduled)]
-        name = f"{component}-final_level"
-        model.add_constraints(
-            Stage.REAL_TIME, name, names, terms, 0, where=scheduled >= 0, timed=False
-        )
-        if window and window.kept < len(model.snapshots):
-            scheduled, actual = (own[names][[window.kept - 1]] for own in levels)
-            terms, name = [(1.0, actual), (-1.0, scheduled)], f"{component}-kept_level"
-            model.add_constraints(Stage.REAL_TIME, name, names, terms, 0, timed=False)
+        define_final_level(model, component, flexible.append(inflexible), "final_level")
 
 
-def define_floors(model: MarketModel) -> None:
-    """Have a cyclic unit end each later window no lower than it started the first."""
-    for component, floor in model.case.window.floors.items() if model.case.window else ():
-        level = model.variables[Stage.DAY_AHEAD, f"{component}-{LEVEL[component]}"][floor.index]
-        terms, name = [(1.0, level[-1:])], f"{component}-final_level"
-        model.add_constraints(
-            Stage.DAY_AHEAD, name, floor.index, terms, floor.to_numpy(), timed=False
-        )
+def define_final_level(model: MarketModel, component: str, names: pd.Index, family: str) -> None:
+    """level_s(last) ≥ level(last), and a cyclic unit starts each scenario from level(last)."""
+    if names.empty:
+        return
+    cyclic = model.n.c[component].static[CYCLIC[component]][names].to_numpy(bool)
+    level = f"{component}-{LEVEL[component]}"
+    scheduled, actual = (model.variables[stage, level][names][-1:] for stage in Stage)
+    if model.case.variant.foresight:
+        scheduled = _define_own_start(model, component, names, cyclic)
+    _define_cyclic_start(model, component, names[cyclic], scheduled[:, cyclic], actual[:, cyclic])
+    terms, name = [(1.0, actual), (-1.0, scheduled)], f"{component}-{family}"
+    model.add_constraints(Stage.REAL_TIME, name, names, terms, 0, where=scheduled >= 0, timed=False)
 
 
 def _define_cyclic_start(

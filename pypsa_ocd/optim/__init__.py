@@ -1,1 +1,60 @@
-"""Two-stage quadratic programmes as matrices, and the numerics that solve them."""
+"""A solver library for two-stage quadratic programmes in coupled blocks. Start at `solve`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pypsa_ocd.optim.backends import Termination
+from pypsa_ocd.optim.external import ExternalSolver, solve_externally
+from pypsa_ocd.optim.ipm.solver import Callbacks, InteriorPoint, solve_by_interior_point
+from pypsa_ocd.optim.problem import Block, Coupling, Problem, SolveResult
+from pypsa_ocd.optim.programme import Bounds, Entries, Programme, Solution
+from pypsa_ocd.optim.scales import Scales
+from pypsa_ocd.runtime import threads
+from pypsa_ocd.runtime.comm import Comm
+from pypsa_ocd.runtime.executor import LocalExecutor
+
+__all__ = [
+    "Block", "Bounds", "Callbacks", "Coupling", "Entries", "ExternalSolver", "InteriorPoint",
+    "Problem", "Programme", "SolveResult", "Termination", "solve",
+]  # fmt: skip
+
+
+def solve(
+    problem: Problem,
+    settings: InteriorPoint | ExternalSolver,
+    comm: Comm | None = None,
+    callbacks: Callbacks | None = None,
+) -> SolveResult:
+    """Solve a problem by our interior-point method, or as one model by an external solver.
+
+    With a `comm`, every rank makes this call with its own blocks and the whole coupling, and gets
+    its own blocks' solutions. `callbacks` follow the interior-point method, and may stop it.
+    """
+    if isinstance(executor := problem.blocks, Mapping):
+        holders = {name: _BlockHolder(block) for name, block in executor.items()}
+        with threads.all_cores():
+            local = replace(problem, blocks=LocalExecutor(holders, comm=comm))
+            result = solve(local, settings, callbacks=callbacks)
+        return replace(result, solutions={name: own.solution for name, own in holders.items()})
+    scales = problem.scales or Scales.joined(executor.call(_measure).values())
+    if isinstance(settings, ExternalSolver):
+        return solve_externally(executor, problem.coupling, scales, settings)
+    with np.errstate(all="ignore"):  # the iterates of an infeasible problem overflow
+        return solve_by_interior_point(
+            executor, problem.coupling, scales, problem.split, settings, callbacks or Callbacks()
+        )
+
+
+@dataclass
+class _BlockHolder:
+    block: Block
+
+    def receive(self, solution: Solution) -> None:
+        self.solution = solution
+
+
+def _measure(holder: _BlockHolder) -> Scales:
+    programme = holder.block.programme
+    return Scales.of(programme, np.ones(len(programme.rows), bool))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum, auto
-from typing import Any, Protocol
+from typing import Any
 
 import clarabel
 import linopy
@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pypsa_ocd.errors import InputError
+from pypsa_ocd.errors import InputError, quiet
 from pypsa_ocd.optim.expressions import objective_expression, row_expression, row_senses
 from pypsa_ocd.optim.programme import FlatProgramme, Solution
 from pypsa_ocd.optim.scales import Scales
@@ -44,42 +44,38 @@ class Termination(StrEnum):
     OPTIMAL = auto()
     INFEASIBLE = auto()
     UNBOUNDED = auto()
-    LIMIT = auto()
+    ITERATION_LIMIT = auto()
     TIME_LIMIT = auto()
+    STOPPED = auto()  # by a callback
     FAILED = auto()
 
 
 @dataclass(frozen=True, eq=False)
-class SolverResult:
+class BackendResult:
     """A solver's ending, in its own words too, and the point that it reached."""
 
-    ending: Termination
-    words: str
+    termination: Termination
+    message: str
     solution: Solution
     bound: float = -np.inf  # on the cost, where some columns are whole
 
 
-class Solver(Protocol):
-    """A solver that holds one programme."""
-
-    def solve(self) -> SolverResult: ...
-
-
-def open_solver(
-    flat: FlatProgramme, scales: Scales, name: str | None, options: Mapping[str, Any] | None
-) -> Solver:
-    """Hand a programme to Clarabel, or to the named solver through linopy."""
+def run_solver(
+    flat: FlatProgramme, scales: Scales, name: str | None, options: Mapping[str, Any]
+) -> BackendResult:
+    """Solve by Clarabel, or by the named solver through linopy."""
     if name is None or name.lower() == "clarabel":
-        return Clarabel(flat, scales, options)
+        return ClarabelSolver(flat, scales, options).solve()
     if name not in linopy.available_solvers:
         raise InputError(
             f"The solver '{name}' is not installed. Choose one of "
             f"{', '.join(['clarabel', *linopy.available_solvers])}."
         )
-    return LinopySolver(flat, name, options or {})
+    with quiet():
+        return LinopySolver(flat, name, options).solve()
 
 
-class Clarabel:
+class ClarabelSolver:
     """Clarabel.
 
     Its tolerances are relative to its largest numbers. So it gets powers and costs in typical
@@ -116,7 +112,7 @@ class Clarabel:
         self._used[: self._equalities] = True
         self._solver = self._open()
 
-    def solve(self) -> SolverResult:
+    def solve(self) -> BackendResult:
         while True:
             found = self._solver.solve()
             ending, x = _clarabel_ending(str(found.status)), np.asarray(found.x)
@@ -131,7 +127,7 @@ class Clarabel:
         values[self._free] = x * self._power
         by_row = -self._factor[self._used] * np.asarray(found.z) * self._price
         duals = np.bincount(self._origin[self._used], by_row, self._rows)[: self._rows]
-        return SolverResult(ending, str(found.status), Solution(values, duals))
+        return BackendResult(ending, str(found.status), Solution(values, duals))
 
     def _open(self) -> Any:
         size, inequalities = self._a.shape[1], int(self._used.sum()) - self._equalities
@@ -162,7 +158,7 @@ def _clarabel_ending(words: str) -> Termination:
         "Solved": Termination.OPTIMAL,
         "PrimalInfeasible": Termination.INFEASIBLE,
         "DualInfeasible": Termination.UNBOUNDED,
-        "MaxIterations": Termination.LIMIT,
+        "MaxIterations": Termination.ITERATION_LIMIT,
         "MaxTime": Termination.TIME_LIMIT,
     }
     return endings.get(words.removeprefix("Almost"), Termination.FAILED)
@@ -176,9 +172,9 @@ class LinopySolver:
         model = self._model = linopy.Model()
         columns = [pd.RangeIndex(len(flat.cost), name="column")]
         limits = [xr.DataArray(limit, columns) for limit in (flat.lower, flat.upper)]
-        whole = xr.DataArray(np.isin(columns[0], flat.whole), columns)
+        whole = xr.DataArray(np.isin(columns[0], flat.integer), columns)
         labels = model.add_variables(*limits, name="x", mask=~whole).labels.to_numpy()
-        if len(flat.whole):
+        if len(flat.integer):
             added = model.add_variables(*limits, name="whole", mask=whole, integer=True)
             labels = np.maximum(labels, added.labels.to_numpy())
         rows = {"row": pd.RangeIndex(len(flat.row_lower))}
@@ -194,7 +190,7 @@ class LinopySolver:
         )
         model.add_objective(objective_expression(model, flat, labels))
 
-    def solve(self) -> SolverResult:
+    def solve(self) -> BackendResult:
         model = self._model
         options = {**_SILENT.get(self._name, {}), "progress": False, **self._options}
         _, words = model.solve(self._name, **options)
@@ -204,16 +200,16 @@ class LinopySolver:
             "infeasible": Termination.INFEASIBLE,
             "infeasible_or_unbounded": Termination.INFEASIBLE,
             "unbounded": Termination.UNBOUNDED,
-            "iteration_limit": Termination.LIMIT,
+            "iteration_limit": Termination.ITERATION_LIMIT,
             "time_limit": Termination.TIME_LIMIT,
         }.get("infeasible" if self._contradicts else words, Termination.FAILED)
         x, rows = model.variables["x"], model.constraints["rows"]
         values = x.solution.to_numpy() if "solution" in x.data else np.full(x.size, np.nan)
         duals = rows.dual.fillna(0) if "dual" in rows.data else np.full(rows.shape[0], np.nan)
         if "whole" not in model.variables or "solution" not in x.data:
-            return SolverResult(ending, words, Solution(values, np.asarray(duals)))
+            return BackendResult(ending, words, Solution(values, np.asarray(duals)))
         values = np.where(x.labels >= 0, values, model.variables["whole"].solution)
         bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
         if bound is None:
             bound = model.objective.value if ending == Termination.OPTIMAL else -np.inf
-        return SolverResult(ending, words, Solution(values, np.asarray(duals)), bound)
+        return BackendResult(ending, words, Solution(values, np.asarray(duals)), bound)

@@ -1,14 +1,166 @@
-"""Checking a solver's answer in the programme's own units.
+"""Solving all blocks as one model, by Clarabel or a solver of linopy's, and checking the answer.
 
 A solver's tolerances are relative to its largest numbers, so one limit of 1e9 loosens them all.
+The check is therefore made in the programme's own units.
 """
 
-import numpy as np
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any
 
+import numpy as np
+from scipy import sparse
+
+from pypsa_ocd.optim.backends import Termination, run_solver
+from pypsa_ocd.optim.problem import Block, Coupling, SolutionRequest, SolveResult
 from pypsa_ocd.optim.programme import FlatProgramme, Solution
 from pypsa_ocd.optim.scales import Scales
+from pypsa_ocd.runtime.executor import Executor
 
-_REACH = 10.0
+# The check only estimates the error, so it allows half of the 1e-6 that "optimal" promises.
+_PROMISED, _FEASIBLE, _INTEGER_VIOLATION = 5e-7, 1e-9, 1e-5
+_REACH = 10.0  # times a value's size; a limit further off counts as this far
+# Clarabel's unit of cost and its options, in turn, for as long as its answer fails the check.
+_TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-12)
+_ATTEMPTS: list[tuple[float, Mapping[str, Any]]] = [
+    (1.0, {}),
+    (1.0, {**_TIGHT, "static_regularization_constant": 1e-10}),
+    (100.0, {**_TIGHT, "equilibrate_enable": False}),
+    (0.01, _TIGHT),
+]
+
+
+@dataclass(frozen=True)
+class ExternalSolver:
+    """A solver's `name`, which is Clarabel's by default, its `options`, and a limit in seconds."""
+
+    name: str | None = None
+    options: Mapping[str, Any] | None = None
+    time_limit: float = np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class ExportedBlock:
+    """A block written out, and where its coupled columns lie in it."""
+
+    flat: FlatProgramme
+    coupled: np.ndarray
+
+
+class FlatBlock:
+    """The worker that solves a block where it lives, or exports it to be joined with others."""
+
+    def __init__(self, holder: Any) -> None:
+        self._block: Block = holder.block
+
+    def solve(self, order: tuple[ExternalSolver, Scales]) -> SolveResult:
+        result, self._solution = _solve(self._block.flat(), *order)
+        return result
+
+    def export(self) -> ExportedBlock:
+        return ExportedBlock(self._block.flat(), self._block.flat_positions(self._block.coupled))
+
+    def store(self, solution: Solution) -> None:
+        self._solution = solution
+
+    def solution(self, _: SolutionRequest) -> Solution:
+        return self._block.programme.unflatten(self._solution)
+
+
+def solve_externally(
+    blocks: Executor, coupling: Coupling, scales: Scales, settings: ExternalSolver
+) -> SolveResult:
+    """Solve a single block where it lives, and several here, joined into one programme."""
+    with blocks.spawn(FlatBlock) as workers:
+        if len(blocks.names) == 1 and not len(coupling.unit):
+            (result,) = workers.call(FlatBlock.solve, (settings, scales)).values()
+        else:
+            parts = workers.call(FlatBlock.export)
+            result, solution = _solve(join_blocks(parts, coupling), settings, scales)
+            flats = [part.flat for part in parts.values()]
+            values = np.split(solution.values, np.cumsum([len(flat.cost) for flat in flats]))
+            duals = np.split(solution.duals, np.cumsum([len(flat.row_lower) for flat in flats]))
+            workers.call(
+                FlatBlock.store, dict(zip(parts, map(Solution, values, duals), strict=False))
+            )
+        workers.publish(FlatBlock.solution, SolutionRequest(latest=True))
+    return result
+
+
+def join_blocks(parts: Mapping[str, ExportedBlock], coupling: Coupling) -> FlatProgramme:
+    """Return one programme of all blocks, with the coupling rows last."""
+    flats, count = [part.flat for part in parts.values()], math.prod(coupling.shape)
+    rows, selectors = np.arange(count).reshape(coupling.shape), []
+    for name, part in parts.items():
+        at = rows[:, coupling.rows[name]].ravel(), part.coupled.ravel()
+        selectors.append(sparse.csr_array((np.ones(len(at[0])), at), (count, len(part.flat.cost))))
+
+    def joined(attr: str) -> np.ndarray:
+        return np.concatenate([getattr(flat, attr) for flat in flats])
+
+    firsts = np.cumsum([0, *(len(flat.cost) for flat in flats)])
+    diagonal = sparse.block_diag([flat.matrix for flat in flats])
+    return FlatProgramme(
+        **{attr: joined(attr) for attr in ("cost", "curvature", "lower", "upper")},
+        matrix=sparse.vstack([diagonal, sparse.hstack(selectors)], "csr"),
+        row_lower=np.r_[joined("row_lower"), np.zeros(count)],
+        row_upper=np.r_[joined("row_upper"), np.zeros(count)],
+        integer=np.concatenate(
+            [at + flat.integer for at, flat in zip(firsts, flats, strict=False)]
+        ),
+    )
+
+
+def _solve(
+    flat: FlatProgramme, settings: ExternalSolver, scales: Scales
+) -> tuple[SolveResult, Solution]:
+    """Solve; unless the user tuned the solver, only a checked answer counts as optimal.
+
+    A cost near 0 passes the check only against a floor, so it gets one tighter solve.
+    """
+    if len(flat.integer):
+        return _solve_integer(flat, settings, scales)
+    name, given, deadline = settings.name, settings.options, perf_counter() + settings.time_limit
+    attempts = [(1.0, given or {})] if given or name not in (None, "clarabel") else _ATTEMPTS
+    found = []
+    for unit, options in attempts:
+        if deadline < np.inf:
+            options = {"time_limit": max(deadline - perf_counter(), 0.0), **options}
+        answer = run_solver(flat, replace(scales, price=scales.price * unit), name, options)
+        ending, message = answer.termination, answer.message
+        violation, gap = relative_errors(flat, answer.solution, scales)
+        error = max(violation, gap)
+        if error <= _PROMISED and ending == Termination.FAILED:
+            ending = Termination.OPTIMAL
+        elif error > _PROMISED and ending == Termination.OPTIMAL and not given:
+            ending = Termination.FAILED
+            message += f", but with a relative error of {error:.0e}"
+        cost = flat.objective(answer.solution.values.clip(flat.lower, flat.upper))
+        result = SolveResult(ending, cost, error, violation <= _FEASIBLE, message)
+        found.append((result, answer.solution))
+        deserves_more = scales.is_negligible(cost) and ending == Termination.OPTIMAL
+        has_answer = any(result.termination != Termination.FAILED for result, _ in found)
+        if has_answer and (len(found) > 1 or not deserves_more):
+            break
+    return min(found, key=lambda pair: (pair[0].termination != Termination.OPTIMAL, pair[0].error))
+
+
+def _solve_integer(
+    flat: FlatProgramme, settings: ExternalSolver, scales: Scales
+) -> tuple[SolveResult, Solution]:
+    """Clarabel knows no integers, so HiGHS stands in for it. The answer has no duals."""
+    name, options = settings.name, settings.options or {}
+    if name is None or name.lower() == "clarabel":
+        name, options = "highs", {key: options[key] for key in options.keys() & {"time_limit"}}
+    if settings.time_limit < np.inf:
+        options = {"time_limit": max(settings.time_limit, 0.0), **options}
+    answer = run_solver(flat, scales, name, options)
+    is_found = relative_errors(flat, answer.solution, scales)[0] <= _INTEGER_VIOLATION
+    cost = flat.objective(answer.solution.values) if is_found else np.nan
+    result = SolveResult(answer.termination, cost, 0.0, is_found, answer.message, answer.bound)
+    return result, answer.solution
 
 
 def relative_errors(flat: FlatProgramme, solution: Solution, scales: Scales) -> list[float]:

@@ -79,7 +79,7 @@ class Entries:
 
 @dataclass(frozen=True, eq=False)
 class FlatProgramme:
-    """A plain quadratic programme, with every scenario written out; some columns may be `whole`."""
+    """A plain quadratic programme with every scenario written out, and its `integer` columns."""
 
     cost: np.ndarray
     curvature: np.ndarray
@@ -88,7 +88,7 @@ class FlatProgramme:
     matrix: sparse.csr_array
     row_lower: np.ndarray
     row_upper: np.ndarray
-    whole: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    integer: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     def objective(self, x: np.ndarray) -> float:
         """Return the cost of a point."""
@@ -162,8 +162,8 @@ class Programme:
         )
         entries = replace(self.entries, value=own(self.entries.value))
         costs = own(self.cost), own(self.curvature)
-        chances = self.probabilities[scenarios]
-        return type(self)(chances, columns, *costs, rows, entries, self.calendar)
+        probabilities = self.probabilities[scenarios]
+        return type(self)(probabilities, columns, *costs, rows, entries, self.calendar)
 
     def with_rows(self, kept: np.ndarray) -> Self:
         """Keep the marked rows."""

@@ -9,8 +9,6 @@ import numpy as np
 from pypsa_ocd.optim.programme import Programme
 
 _NOTHING = 1e-9  # of the largest size; less is rounding
-_SLIGHT = 1e-3  # MW
-_LARGEST_IN_MW = 1e4  # a typical load above this is written in a smaller unit
 _NEGLIGIBLE_COST = 1e-3  # of a typical one; a smaller total is not resolved relatively
 
 
@@ -18,11 +16,6 @@ def magnitude(values: np.ndarray | float) -> np.ndarray:
     """Round to a power of ten, which tells a neighbour nothing exact; zero stays zero."""
     with np.errstate(divide="ignore"):
         return 10.0 ** np.round(np.log10(values))
-
-
-def slight(power: float) -> float:
-    """Return by how much a solution may miss a limit, given the magnitude of a large load."""
-    return _SLIGHT * max(power / _LARGEST_IN_MW, 1.0)
 
 
 def typical(sizes: np.ndarray, quantile: float) -> float:

@@ -21,8 +21,7 @@ from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, TRIPPED
 from pypsa_ocd.engine.solution import SCHEDULE, MarketSolution, join_records, stage_index
 from pypsa_ocd.model.conventions import power_variable
 from pypsa_ocd.model.model import Stage
-from pypsa_ocd.result import Result
-from pypsa_ocd.results.summary import RunRecord, Summary, draw_account, summarise
+from pypsa_ocd.results.summary import AreaSummary, RunRecord, Summary, summarise
 from pypsa_ocd.results.tables import (
     DayAhead,
     RealTime,
@@ -38,16 +37,20 @@ _DAY_AHEAD_DETAILS = ("status", "start_up", "shut_down")
 
 
 def assemble(
-    case: Case, outcome: MarketSolution, record: RunRecord, customised: bool = False
-) -> Result:
+    case: Case,
+    solution: MarketSolution,
+    area: AreaSummary,
+    record: RunRecord,
+    customised: bool = False,
+) -> ResultData:
     """Lay out the tables of a case's own assets; inactive ones stand at zero."""
-    scheduled, actual = (_StageReader(case, outcome, stage) for stage in Stage)
-    by_kind = outcome.costs.groupby("kind").sum()
+    scheduled, actual = (_StageReader(case, solution, stage) for stage in Stage)
+    by_kind = solution.costs.groupby("kind").sum()
     paid_ahead = by_kind.reindex([SCHEDULE, "commitment", "reserve_up", "reserve_down"]).sum()
-    capacities = _capacities(case, outcome)
-    common, chances = actual.common(), case.uncertainty.probabilities.to_numpy()
-    return Result(
-        **vars(summarise(record, [draw_account(case, outcome)], case.rules, chances)),
+    capacities = _capacities(case, solution)
+    common, probabilities = actual.common(), case.uncertainty.probabilities.to_numpy()
+    data = ResultData(
+        **vars(summarise(record, [area], case.options, probabilities)),
         day_ahead=DayAhead(**scheduled.common(), cost=float(paid_ahead)),
         real_time=RealTime(
             **common,
@@ -58,20 +61,21 @@ def assemble(
         capacities=capacities,
         _context=ResultContext(
             case,
-            outcome.costs,
-            outcome.once.get("GlobalConstraint", pd.Series([], dtype=float)),
+            solution.costs,
+            solution.once.get("GlobalConstraint", pd.Series([], dtype=float)),
             customised,
-            outcome.records,
+            solution.records,
         ),
     )
+    return _completed(data)
 
 
-def join_results(case: Case, summary: Summary, parts: Sequence[ResultData]) -> Result:
+def join_results(case: Case, summary: Summary, parts: Sequence[ResultData]) -> ResultData:
     """Put the areas' parts of a result together; `case` is that of the whole grid."""
     scheduled = _join_stage(case, [part.day_ahead for part in parts])
     bases = [context_of(part, whole=False) for part in parts]
     limit_prices = pd.concat([own.limit_prices for own in bases]).groupby(level=0).mean()
-    return Result(
+    data = ResultData(
         **{field.name: getattr(summary, field.name) for field in fields(Summary)},
         day_ahead=DayAhead(**scheduled),
         real_time=RealTime(**_join_stage(case, [part.real_time for part in parts])),
@@ -84,6 +88,13 @@ def join_results(case: Case, summary: Summary, parts: Sequence[ResultData]) -> R
             records=join_records(own.records for own in bases),
         ),
     )
+    return _completed(data)
+
+
+def _completed(data: ResultData) -> ResultData:
+    for extension in context_of(data, whole=False).case.options:
+        data = extension.complete(data)
+    return data
 
 
 def _join_stage(case: Case, parts: Sequence[StageTables]) -> dict[str, Any]:
@@ -117,9 +128,9 @@ def _own(case: Case, component: str) -> pd.Index:
 
 
 class _StageReader:
-    def __init__(self, case: Case, outcome: MarketSolution, stage: Stage) -> None:
+    def __init__(self, case: Case, solution: MarketSolution, stage: Stage) -> None:
         self.case, self.stage, self.index = case, stage, stage_index(case, stage)
-        self.tables = {name: t for (own, name), t in outcome.tables.items() if own == stage}
+        self.tables = {name: t for (own, name), t in solution.tables.items() if own == stage}
 
     def table(self, component: str, attr: str, fill: float = 0.0) -> pd.DataFrame:
         names, table = _own(self.case, component), self.tables.get(f"{component}-{attr}")
@@ -184,11 +195,11 @@ def _level(case: Case, potentials: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(values, potentials.index, potentials.columns)
 
 
-def _capacities(case: Case, outcome: MarketSolution) -> pd.Series:
+def _capacities(case: Case, solution: MarketSolution) -> pd.Series:
     n = case.network
     given = {c: n.c[c].static[size].reindex(_own(case, c)) for c, size in CAPACITY.items()}
     capacities = pd.concat(given, names=BRANCH_INDEX).astype(float).rename("capacity")
-    capacities.update(outcome.once)
+    capacities.update(solution.once)
     return capacities
 
 

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.data.components import CONTROLLABLE
-from pypsa_ocd.results.summary import OPERATION
+from pypsa_ocd.results.summary import operating_cost
 from pypsa_ocd.results.tables import ResultData, context_of
 
 
 def scenario_costs(solved: ResultData) -> pd.Series:
     """Cost each scenario's dispatch. With piecewise costs or a user's own, they are unknown."""
     case, tables = context_of(solved, whole=False).case, solved.real_time
-    n, chances = case.network, case.uncertainty.probabilities
+    n, probabilities = case.network, case.uncertainty.probabilities
     hours = n.snapshot_weightings.objective.to_numpy()
     priced = {("Generator", "marginal_cost"): tables.dispatch}
     for component, table in (*((c, tables.flows) for c in CONTROLLABLE), ("Store", tables.storage)):
@@ -27,10 +27,10 @@ def scenario_costs(solved: ResultData) -> pd.Series:
             priced[name.partition("-")[0], attr] = tables.details[name]
     squares = {(c, f"{a}_quadratic"): t**2 for (c, a), t in priced.items() if a == "marginal_cost"}
     costs = case.voll * tables.shed.sum(axis=1).to_numpy()
-    for key, table in (priced | squares).items() if len(chances) else ():
+    for key, table in (priced | squares).items() if len(probabilities) else ():
         each = np.nan_to_num(case.uncertainty.values(n, *key, table.columns)).transpose(2, 0, 1)
-        cube = table.to_numpy().reshape(len(chances), len(hours), table.shape[1])
+        cube = table.to_numpy().reshape(len(probabilities), len(hours), table.shape[1])
         costs = costs + (each * cube).sum(axis=2).ravel()
-    costs = costs.reshape(len(chances), len(hours)) @ hours
-    is_whole = np.isclose(chances @ costs, solved.costs.filter(OPERATION).sum(axis=None), rtol=1e-6)
-    return pd.Series(costs if is_whole else np.nan, chances.index, float, "cost")
+    costs = costs.reshape(len(probabilities), len(hours)) @ hours
+    is_whole = np.isclose(probabilities @ costs, operating_cost(solved.costs), rtol=1e-6)
+    return pd.Series(costs if is_whole else np.nan, probabilities.index, float, "cost")

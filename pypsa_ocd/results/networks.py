@@ -6,17 +6,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.components import (
-    ASSETS,
-    BRANCHES,
-    CAPACITY,
-    PASSIVE,
-    assign,
-    ports,
-    quiet,
-    subset,
-)
-from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.data.components import ASSETS, BRANCHES, CAPACITY, PASSIVE, assign, ports
+from pypsa_ocd.data.copying import subset
+from pypsa_ocd.errors import InputError, listed, quiet
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import ResultData, context_of, reserves_by_component

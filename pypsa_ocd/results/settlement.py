@@ -1,6 +1,6 @@
 """Who pays whom: schedules settle at day-ahead prices, and deviations at balancing prices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,7 @@ from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, bidders, reserve_columns
 from pypsa_ocd.data.components import PASSIVE
 from pypsa_ocd.data.physics import BRANCH_INDEX, electric_buses
 from pypsa_ocd.data.snapshots import mean_over_snapshots
-from pypsa_ocd.engine.solution import ADJUSTED_COSTS, LOSSES, SCHEDULE
-from pypsa_ocd.extensions.security.tables import corrective_earnings
+from pypsa_ocd.engine.solution import PRICED_COSTS, SCHEDULE
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.model.reserves import SIGN
 from pypsa_ocd.results.stage_view import StageView
@@ -76,7 +75,7 @@ def settle(solved: ResultData) -> Settlement:
     by_port = scheduled.columns.to_frame(index=False).assign(**dict.fromkeys(_STAGES, 0.0))
     for view, power in zip(views, traded, strict=True):
         prices = view.tables.prices[by_port.bus].to_numpy()
-        by_port[view.stage.value] = view.expected(power * prices, with_risk=True).to_numpy()
+        by_port[view.stage.value] = view.expected(power * prices, as_priced=True).to_numpy()
     buses = views[0].n.buses
     by_port["area"], by_port["is_dc"] = (
         by_port.bus.map(buses.area),
@@ -87,61 +86,46 @@ def settle(solved: ResultData) -> Settlement:
     assets = by_port.groupby(BRANCH_INDEX, sort=False)
     money = assets[_STAGES].sum()
     costs = context.asset_costs
-    if ADJUSTED_COSTS in context.records:
-        costs = context.records[ADJUSTED_COSTS].set_index(costs.index.names).value
+    if PRICED_COSTS in context.records:
+        costs = context.records[PRICED_COSTS].set_index(costs.index.names).value
     costs = costs.drop(SCHEDULE, level="kind", errors="ignore").groupby(BRANCH_INDEX).sum()
     money["payment"], money["cost"] = money.sum(axis=1), costs.reindex(money.index, fill_value=0.0)
     money["profit"], money["area"] = money.payment - money.cost, assets.area.first()
     is_grid = assets.is_grid.first()
-    participants = money.loc[~is_grid, ["area", *_MONEY]]
-    if context.case.rules.commitment == "integer":
-        participants = _made_whole(participants, views[-1])
 
     is_tie, converts = assets.area.nunique() > 1, assets.is_dc.nunique() > 1
     kinds = np.array(["inner", "tie", "converter", "converter tie"])[is_tie + 2 * converts]
     rent = money.assign(kind=kinds, area0=money.area, area1=assets.area.last(), rent=money.payment)
     rent = rent.loc[is_grid, ["kind", "area0", "area1", *_STAGES, "rent", "cost"]]
     areas = pd.Index(context.case.areas, name="area")
-    return Settlement(
-        participants,
+    nobody = pd.MultiIndex.from_arrays([pd.Index([], dtype=str)] * 2, names=BRANCH_INDEX)
+    settlement = Settlement(
+        money.loc[~is_grid, ["area", *_MONEY]],
         rent,
-        _by_area(participants, rent, areas),
+        pd.DataFrame(index=areas),
         _reserves(views[-1], traded[-1] * views[-1].is_real_time, by_port, areas),
-        corrective_earnings(solved),
-        _losses(views),
+        pd.DataFrame({"area": "", "earnings": 0.0}, nobody),
+        pd.DataFrame(dict.fromkeys(["energy", "cost", "surplus"], 0.0), nobody),
     )
+    for extension in reversed(context.case.options):
+        settlement = extension.settle(settlement, views)
+    return replace(settlement, areas=_by_area(settlement.participants, rent, areas))
 
 
-def _made_whole(participants: pd.DataFrame, view: StageView) -> pd.DataFrame:
-    is_load = participants.index.get_level_values("component") == "Load"
-    owed = (-participants.profit).clip(lower=0) * ~is_load
-    served = view.expected(view.power("Load") * -view.n.loads.sign).clip(lower=0)
-    share = pd.concat({"Load": served / (served.sum() or 1.0)}).reindex(owed.index, fill_value=0.0)
-    uplift = 0.0 - owed.sum() * share
-    table = participants.assign(make_whole=owed, uplift=uplift)
-    table[["payment", "profit"]] = table[["payment", "profit"]].add(owed + uplift, axis=0)
-    return table[["area", *_STAGES, "make_whole", "uplift", "payment", "cost", "profit"]]
+def with_payments(settlement: Settlement, **payments: pd.Series) -> Settlement:
+    """Add parts of the participants' payment, each as a column of its own."""
+    table = settlement.participants.copy()
+    for name, amounts in payments.items():
+        table.insert(
+            table.columns.get_loc("payment"), name, amounts.reindex(table.index, fill_value=0.0)
+        )
+        table[["payment", "profit"]] = table[["payment", "profit"]].add(table[name], axis=0)
+    return replace(settlement, participants=table)
 
 
-def _losses(views: list[StageView]) -> pd.DataFrame:
-    """Have each branch buy its losses: those of the schedule day-ahead, and the rest later."""
-    n, records = views[0].n, context_of(views[0].solved).records
-    table = (
-        pd.DataFrame(columns=BRANCH_INDEX).assign(surplus=0.0)
-        if LOSSES not in records
-        else records[LOSSES]
-    )
-    table = table.groupby(BRANCH_INDEX)[["surplus"]].sum().assign(energy=0.0, cost=0.0)
-    for component in table.index.unique("component"):
-        ends, before = n.c[component].static.loc[table.loc[component].index], None
-        cost = pd.Series(0.0, ends.index)
-        for view in views:
-            lost = view.losses(component)[ends.index]
-            price = sum(view.tables.prices[ends[end]].to_numpy() for end in ("bus0", "bus1")) / 2
-            bought = lost if before is None else lost - view.repeat(before)
-            cost, before = cost + view.expected(bought * price, with_risk=True), lost
-        table.loc[component, ["energy", "cost"]] = np.c_[view.expected(lost), cost]
-    return table[["energy", "cost", "surplus"]]
+def served_energy(view: StageView) -> pd.Series:
+    """Return the MWh that each load is expected to be served."""
+    return view.expected(view.power("Load") * -view.n.loads.sign).clip(lower=0)
 
 
 def _is_grid(view: StageView, by_port: pd.DataFrame) -> pd.Series:

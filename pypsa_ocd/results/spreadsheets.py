@@ -12,8 +12,6 @@ from openpyxl.styles import Font
 from openpyxl.utils import get_column_letter
 
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.extensions.security.records import OUTAGE
-from pypsa_ocd.extensions.security.tables import security_tables
 from pypsa_ocd.io.netcdf import atomically
 from pypsa_ocd.results.settlement import settle
 from pypsa_ocd.results.storage import named_tables
@@ -96,9 +94,8 @@ def _write_sheet(sheet: Any, table: pd.DataFrame) -> None:
 
 def _tables(solved: ResultData) -> dict[str, pd.DataFrame]:
     tables = named_tables(solved)
-    if security := security_tables(solved):
-        for name, table in vars(security).items():
-            tables[f"security/{name}"] = table.set_index(OUTAGE) if "outage" in table else table
+    for extension in context_of(solved, whole=False).case.options:
+        tables |= extension.tables(solved)
     named = tables.items()
     return {name.replace("details/", "").replace("/", "."): t for name, t in named if not t.empty}
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pypsa_ocd.data.components import CAPACITY, CONTROLLABLE, PASSIVE, STORAGE, ports, rate_attr
 from pypsa_ocd.data.scenarios.uncertainty import TRIPPED
-from pypsa_ocd.engine.solution import adjusted, stage_index
+from pypsa_ocd.engine.solution import priced_probabilities, stage_index
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.tables import ResultData, context_of, stages_of
 
@@ -62,12 +62,12 @@ class StageView:
             np.tile(day_ahead.to_numpy(), (len(self.probabilities), 1)), day_ahead.columns
         )
 
-    def expected(self, table: pd.DataFrame, with_risk: bool = False) -> pd.Series:
+    def expected(self, table: pd.DataFrame, as_priced: bool = False) -> pd.Series:
         """Sum a table over the snapshots' weights and the scenarios' probabilities."""
-        chances = self.probabilities
-        if with_risk and self.is_real_time:
-            chances = adjusted(context_of(self.solved).records, chances)
-        weights = np.outer(chances, self.n.snapshot_weightings.objective).ravel()
+        probabilities = self.probabilities
+        if as_priced and self.is_real_time:
+            probabilities = priced_probabilities(context_of(self.solved).records, probabilities)
+        weights = np.outer(probabilities, self.n.snapshot_weightings.objective).ravel()
         return table.mul(weights, axis=0).sum()
 
     def capacity(self, component: str) -> pd.DataFrame:

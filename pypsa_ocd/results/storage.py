@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.options import Rules
+from pypsa_ocd.data.options import Options
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.io import netcdf
 from pypsa_ocd.results import migration
@@ -56,7 +56,7 @@ def write_result(solved: ResultData, path: str | Path) -> None:
         **({} if "windows" in tables else {"bound": solved.bound, "gap": solved.gap}),
         "voll": case.voll if math.isfinite(case.voll) else "inf",
         "electric_carriers": case.electric_carriers,
-        "rules": case.rules.plain(),
+        "rules": case.options.stored(),
         "area": case.area,
         "customised": context.customised,
         "tables": list(tables),
@@ -71,7 +71,7 @@ def write_result(solved: ResultData, path: str | Path) -> None:
     netcdf.write_groups(path, groups)
 
 
-def read_result(path: str | Path) -> ResultData:
+def read_result(path: str | Path, defaults: Options) -> ResultData:
     """Read a result of this or an earlier release."""
     groups = netcdf.read_groups(path)
     head = groups["/"].attrs
@@ -79,12 +79,12 @@ def read_result(path: str | Path) -> ResultData:
         raise InputError(f"'{path}' is not a saved result. Read a network with read_network().")
     netcdf.check_version(path, head.get("format_version"), VERSION)
     try:
-        return _rebuild(groups, json.loads(head["facts"]))
+        return _rebuild(groups, json.loads(head["facts"]), defaults)
     except (KeyError, ValueError) as error:
         raise InputError(f"'{path}' is damaged: {error!r} is missing or malformed.") from error
 
 
-def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> ResultData:
+def _rebuild(groups: netcdf.Groups, facts: dict[str, Any], defaults: Options) -> ResultData:
     tables = {name: netcdf.unpack_table(groups[f"/tables/{name}"]) for name in facts["tables"]}
 
     def within(group: str) -> dict[str, Any]:
@@ -94,9 +94,14 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any]) -> ResultData:
     n = netcdf.unpack_network(groups["/network"])
     uncertainty = netcdf.unpack_uncertainty(groups, n.snapshots)
     apart = () if facts["area"] is None else (facts["area"],)
-    rules = Rules.from_plain(facts.get("rules", {}))
+    options = defaults.restored(facts.get("rules", {}))
     case = Case(
-        n, uncertainty, float(facts["voll"]), tuple(facts["electric_carriers"]), apart, rules=rules
+        n,
+        uncertainty,
+        float(facts["voll"]),
+        tuple(facts["electric_carriers"]),
+        apart,
+        options=options,
     )
     solved = ResultData(
         method=facts["method"],

@@ -11,19 +11,16 @@ import pandas as pd
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import ASSETS, home_bus
-from pypsa_ocd.data.options import Rules
+from pypsa_ocd.data.options import Options
 from pypsa_ocd.data.physics import BRANCH_INDEX
-from pypsa_ocd.data.snapshots import mean_over_snapshots
-from pypsa_ocd.engine.solution import COST_KINDS, SCENARIO_COST, MarketSolution
-from pypsa_ocd.extensions.horizon.settings import Span
-from pypsa_ocd.extensions.losses.tables import burnt
-from pypsa_ocd.extensions.risk.settings import premium
+from pypsa_ocd.data.snapshots import Span, mean_over_snapshots
+from pypsa_ocd.engine.solution import SCENARIO_COST, MarketSolution
 from pypsa_ocd.methods.run import Iteration, Run, Status
 from pypsa_ocd.model.conventions import power_variable
 from pypsa_ocd.model.model import Stage
 
 MISMATCHES = ["day_ahead_mismatch", "balancing_mismatch", "worst_mismatch"]
-OPERATION = ["energy", "shedding", "security", "other"]  # the costs that make up a scenario's
+_COST_KINDS = ["investment", "commitment", "energy", "reserve_up", "reserve_down", "shedding"]
 _TIE_COLUMNS = ["area0", "area1", "bus0", "bus1", "flow", "price_spread", *MISMATCHES]
 
 
@@ -61,7 +58,7 @@ class AreaSummary:
     costs: pd.DataFrame
     scenario_costs: pd.Series
     tie_ends: pd.DataFrame
-    burnt: float  # the most MW by which a branch's losses lie above their curve
+    warnings: list[str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,7 +108,7 @@ class Summary:
 
 
 def summarise(
-    record: RunRecord, accounts: Sequence[AreaSummary], rules: Rules, probabilities: np.ndarray
+    record: RunRecord, accounts: Sequence[AreaSummary], options: Options, probabilities: np.ndarray
 ) -> Summary:
     """Put the areas' accounts together; each knows the price at its own end of a tie."""
     ends = pd.concat([own.tie_ends for own in accounts]).groupby(BRANCH_INDEX, sort=False).first()
@@ -119,9 +116,8 @@ def summarise(
     ties = ends.assign(price_spread=ends.price1 - ends.price0).join(mismatches)[_TIE_COLUMNS]
     costs = pd.concat([own.costs for own in accounts])
     by_scenario = sum((own.scenario_costs for own in accounts[1:]), accounts[0].scenario_costs)
-    objective = math.fsum(costs.to_numpy().ravel()) + premium(
-        rules.risk, by_scenario, probabilities
-    )
+    objective = math.fsum(costs.to_numpy().ravel())
+    objective += sum(extension.premium(by_scenario, probabilities) for extension in options)
     return Summary(
         record.method,
         record.status,
@@ -131,26 +127,28 @@ def summarise(
         record.tie_prices,
         by_scenario,
         objective,
-        *_bound_and_gap(record.bounds, rules, objective),
+        *_bound_and_gap(record.bounds, options, objective),
     )
 
 
-def _bound_and_gap(blocks: pd.DataFrame, rules: Rules, objective: float) -> tuple[Any, Any]:
-    """Return them by window, for the whole market, or as None if commitment is not whole."""
-    if rules.commitment != "integer":
+def _bound_and_gap(blocks: pd.DataFrame, options: Options, objective: float) -> tuple[Any, Any]:
+    """Return them by window, for the whole market, or as None if the runs gave no bound."""
+    if blocks.bound.isna().all():
         return None, None
-    cost, bound = (blocks.cost, blocks.bound) if rules.horizon else (objective, blocks.bound.sum())
+    cost, bound = (blocks.cost, blocks.bound) if options.window else (objective, blocks.bound.sum())
     bound = np.minimum(bound, cost)
     gap = (cost - bound) / np.maximum(np.abs(cost), np.finfo(float).eps)
     return (
-        (bound.rename("bound"), gap.rename("gap")) if rules.horizon else (float(bound), float(gap))
+        (bound.rename("bound"), gap.rename("gap")) if options.window else (float(bound), float(gap))
     )
 
 
-def draw_account(case: Case, outcome: MarketSolution) -> AreaSummary:
+def summarise_area(case: Case, solution: MarketSolution) -> AreaSummary:
     """Sum an outcome's costs by area, and read what it says of the ties."""
-    n, costs = case.network, outcome.costs.reset_index()
-    areas, kinds = pd.Index(case.areas, name="area"), pd.Index(COST_KINDS, name="kind")
+    n, costs = case.network, solution.costs.reset_index()
+    added = [kind for extension in case.options for kind in extension.cost_kinds]
+    areas = pd.Index(case.areas, name="area")
+    kinds = pd.Index([*_COST_KINDS, *added, "other"], name="kind")
     first, owners = areas[0], {c: home_bus(n, c).map(n.buses.area).to_dict() for c in ASSETS}
     # A cost that a user's own code puts on no asset counts for the first area.
     costs["area"] = [
@@ -158,10 +156,9 @@ def draw_account(case: Case, outcome: MarketSolution) -> AreaSummary:
         for component, name in zip(costs.component, costs["name"], strict=True)
     ]
     by_area = costs.groupby(["area", "kind"]).value.sum().unstack(fill_value=0.0)
-    kinds = kinds if case.rules.security else kinds.drop("security")
 
     def mean(name: str) -> pd.Series:
-        table = outcome.tables.get((Stage.DAY_AHEAD, name), pd.DataFrame(index=n.snapshots))
+        table = solution.tables.get((Stage.DAY_AHEAD, name), pd.DataFrame(index=n.snapshots))
         return mean_over_snapshots(n, table)
 
     ties = find_ties(n).drop_duplicates(BRANCH_INDEX).astype(dict.fromkeys(BRANCH_INDEX, str))
@@ -175,23 +172,29 @@ def draw_account(case: Case, outcome: MarketSolution) -> AreaSummary:
     by_area = by_area.reindex(index=areas, columns=kinds, fill_value=0.0).astype(float)
     return AreaSummary(
         by_area,
-        _scenario_costs(case, outcome, by_area.filter(OPERATION).to_numpy().sum()),
+        _scenario_costs(case, solution, operating_cost(by_area)),
         ends.set_index(BRANCH_INDEX).drop(columns=["port", "impedance"]),
-        float(burnt(case, outcome.records).to_numpy().max(initial=0)),
+        [text for e in case.options for text in e.warnings(case, solution.records)],
     )
 
 
-def _scenario_costs(case: Case, outcome: MarketSolution, expected: float) -> pd.Series:
+def operating_cost(costs: pd.DataFrame) -> float:
+    """Return the sum of the kinds of cost that make up a scenario's."""
+    decided_ahead = ["investment", "commitment", "reserve_up", "reserve_down"]
+    return float(costs.drop(columns=decided_ahead).to_numpy().sum())
+
+
+def _scenario_costs(case: Case, solution: MarketSolution, expected: float) -> pd.Series:
     """Add what costs the same in all scenarios to what differs between them."""
-    chances = case.uncertainty.probabilities
-    if not len(chances):
-        return chances.rename("cost")
-    table = outcome.tables[Stage.REAL_TIME, SCENARIO_COST]
-    own = table.sum(axis=1).groupby("scenario", sort=False).sum().reindex(chances.index)
-    return (own - chances @ own + expected).rename("cost")
+    probabilities = case.uncertainty.probabilities
+    if not len(probabilities):
+        return probabilities.rename("cost")
+    table = solution.tables[Stage.REAL_TIME, SCENARIO_COST]
+    own = table.sum(axis=1).groupby("scenario", sort=False).sum().reindex(probabilities.index)
+    return (own - probabilities @ own + expected).rename("cost")
 
 
-def keep_record(
+def record_runs(
     blocks: Sequence[tuple[Span, Run]], scenarios: Sequence[object], snapshots: pd.Index
 ) -> RunRecord:
     """Join the runs on consecutive blocks of snapshots, as if they had iterated side by side."""
@@ -213,6 +216,7 @@ def keep_record(
             [(run.cost, run.bound) for run in runs],
             snapshots[np.r_[0, ends[:-1]]].rename("snapshot"),
             ["cost", "bound"],
+            float,
         ),
     )
 

@@ -7,7 +7,7 @@ import pandas as pd
 from pypsa_ocd.data.bids import DIRECTIONS, reserve_columns
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import STORAGE
-from pypsa_ocd.engine.solution import CURTAILED, STARTS, Records
+from pypsa_ocd.engine.solution import STARTS, TRUNCATED, Records
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.summary import Summary
@@ -88,9 +88,9 @@ class ResultContext:
     records: Records = field(default_factory=dict)
 
     @property
-    def curtailed(self) -> bool:
+    def is_truncated(self) -> bool:
         """Whether the run ended before its last window."""
-        return CURTAILED in self.records
+        return TRUNCATED in self.records
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,11 +129,10 @@ def reserves_by_component(solved: ResultData) -> dict[str, dict[str, pd.DataFram
     }
 
 
-def cyclic_starts(context: ResultContext) -> dict[str, pd.Series]:
+def cyclic_starts(records: Records) -> dict[str, pd.Series]:
     """Return, by component, the levels from which cyclic units entered the first window."""
-    if STARTS not in context.records:
+    if (table := records.get(STARTS)) is None:
         return {}
-    table = context.records[STARTS]
     return {c: table[table.component == c].set_index("name").level.astype(float) for c in STORAGE}
 
 

@@ -1,1 +1,1 @@
-"""The options that shape a market, such as security, risk and losses."""
+"""Running code here or on Dask workers: an `Executor` calls objects, and a `Comm` sends arrays."""

@@ -1,38 +1,41 @@
-"""How the processes that share a piece of work reach each other."""
+"""Point-to-point messages between the processes that share a computation, as in MPI."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, TypeVar
 
-Letter = TypeVar("Letter")
+Payload = TypeVar("Payload")
 
 
 class Comm:
-    """One `place` among `places`. This one is alone; a subclass has peers.
+    """The communicator of one `rank` among `size`. This one is alone; a subclass has peers.
 
-    All places take the same step at once, and within a step no tag is used twice for one peer.
+    All ranks take the same step at once. Within a step, no tag is used twice for one peer.
     """
 
-    place, places = 0, 1
+    rank, size = 0, 1
 
     @property
     def peers(self) -> list[int]:
-        """The other places."""
-        return [place for place in range(self.places) if place != self.place]
+        """The other ranks."""
+        return [rank for rank in range(self.size) if rank != self.rank]
 
-    def send(self, to: int, tag: Hashable, letter: Any) -> None:
-        """Return at once. The letter's arrays must not change until the step ends."""
-        raise LookupError(f"There is no place {to}.")
+    def send(self, to: int, tag: Hashable, payload: Any) -> None:
+        """Send without waiting. The payload's arrays must not change until the step ends."""
+        raise LookupError(f"There is no rank {to}.")
 
     def receive(self, sender: int, tag: Hashable) -> Any:
-        """Wait for a letter."""
-        raise LookupError(f"There is no place {sender}.")
+        """Wait for a payload."""
+        raise LookupError(f"There is no rank {sender}.")
 
-    def swap(self, tag: Hashable, letters: Mapping[int, Letter]) -> dict[int, Letter]:
-        """Send some places a letter each, and return theirs. One's own comes straight back."""
-        for place, letter in letters.items():
-            if place != self.place:
-                self.send(place, tag, letter)
+    def swap(self, tag: Hashable, payloads: Mapping[int, Payload]) -> dict[int, Payload]:
+        """Send a payload to each given rank, and return the one that each sent here."""
+        for rank in payloads.keys() - {self.rank}:
+            self.send(rank, tag, payloads[rank])
         return {
-            place: letter if place == self.place else self.receive(place, tag)
-            for place, letter in letters.items()
+            rank: payload if rank == self.rank else self.receive(rank, tag)
+            for rank, payload in payloads.items()
         }
+
+    def allgather(self, tag: Hashable, payload: Payload) -> list[Payload]:
+        """Return every rank's payload, in the order of the ranks."""
+        return list(self.swap(tag, dict.fromkeys(range(self.size), payload)).values())

@@ -11,15 +11,17 @@ import pypsa
 from pypsa_ocd.api import clear_case
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data.advice import advise
+from pypsa_ocd.data.bids import controllable_links
 from pypsa_ocd.data.case import DEFAULT_VOLL, Case, prepare
-from pypsa_ocd.data.components import series, subset
+from pypsa_ocd.data.components import series
+from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, Uncertainty, align
 from pypsa_ocd.data.snapshots import mean_over_snapshots
 from pypsa_ocd.data.variant import Variant
 from pypsa_ocd.errors import InfeasibleError, InputError
-from pypsa_ocd.extensions.security.settings import controllable_links
-from pypsa_ocd.methods.choice import Method
+from pypsa_ocd.extensions import read_options
+from pypsa_ocd.methods.run import Method
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.studies.evaluation import rebalance
@@ -60,24 +62,31 @@ def compare(
     unseen
         Scenarios on which each design's day-ahead decisions are judged, in place of its own.
     """
-    options |= {"areas": areas, "snapshots": snapshots, "electric_carriers": electric_carriers}
-    case = prepare(network, scenarios, voll=voll, **options)
-    security, judged = case.rules.security, None if unseen is None else align(case.network, unseen)
+    case = prepare(
+        network,
+        scenarios,
+        areas=areas,
+        snapshots=snapshots,
+        voll=voll,
+        electric_carriers=electric_carriers,
+        options=read_options(options),
+    )
+    security = case.options.keywords()["security"]
+    judged = None if unseen is None else align(case.network, unseen)
     if not len(case.uncertainty) and not (security and unseen is None and reserve_share is None):
         raise InputError("compare() needs scenarios: the designs differ in how they meet them.")
     advise(case)
     designs = {name: (own, judged) for name, own in _designs(case).items()}
     if len(case.uncertainty):
-        rules = replace(case.rules, horizon=None, overlap=0)
-        foreseen = replace(case, uncertainty=judged or case.uncertainty, rules=rules)
-        designs["perfect_foresight"] = replace(foreseen, design=Variant(foresight=True)), None
+        at_once = case.options.with_keywords({"horizon": None, "overlap": 0})
+        foreseen = replace(case, uncertainty=judged or case.uncertainty, options=at_once)
+        designs["perfect_foresight"] = replace(foreseen, variant=Variant(foresight=True)), None
     if reserve_share is not None:
         designs["reserve_rule"] = reserve_rule(case, reserve_share), judged or case.uncertainty
     if security:
         other = "preventive_security" if security.corrective else "corrective_security"
-        rules = replace(case.rules, security=replace(security, corrective=not security.corrective))
-        rules.check(case.network, len(case.uncertainty))
-        designs[other] = replace(case, rules=rules), judged
+        keywords = {"security": replace(security, corrective=not security.corrective)}
+        designs[other] = case.with_options(case.options.with_keywords(keywords)), judged
     rows = [_figures(own, method, meets, case.voll) for own, meets in designs.values()]
     table = pd.DataFrame(rows, pd.Index(designs, name="design"), _COLUMNS)
     if security:
@@ -96,19 +105,21 @@ def reserve_rule(case: Case, share: float) -> Case:
     forecast = series(case.network, *AVAILABILITY)[names].clip(0, 1)
     cover = pd.concat({"forecast": forecast, "short": forecast * (1 - share)})
     uncertainty = align(case.network, Scenarios(cover, probabilities=[1 - _UNLIKELY, _UNLIKELY]))
-    rules = replace(case.rules, risk=None)
-    return replace(case, uncertainty=uncertainty, voll=case.voll / _UNLIKELY, rules=rules)
+    options = case.options.with_keywords({"risk": None})
+    return replace(case, uncertainty=uncertainty, voll=case.voll / _UNLIKELY, options=options)
 
 
 def _designs(case: Case) -> dict[str, Case]:
     n = case.network
     ties = {str(c): pd.Index(own["name"].unique()) for c, own in find_ties(n).groupby("component")}
     apart = subset(n, {c: n.c[c].static.index.difference(names) for c, names in ties.items()})
-    known, rules = case.uncertainty.within(apart), case.rules.within(apart)
-    designs = {"isolated": replace(case, network=apart, uncertainty=known, rules=rules)}
+    known, options = case.uncertainty.within(apart), case.options.map(lambda e: e.within(apart))
+    designs = {"isolated": replace(case, network=apart, uncertainty=known, options=options)}
     if len(case.uncertainty):
         frozen = {"frozen_ties": ties, "frozen_converters": {"Link": controllable_links(n)}}
-        designs |= {name: replace(case, design=Variant(frozen=own)) for name, own in frozen.items()}
+        designs |= {
+            name: replace(case, variant=Variant(frozen=own)) for name, own in frozen.items()
+        }
     return designs | {"full_coordination": case}
 
 

@@ -9,18 +9,17 @@ from scipy import stats
 from pypsa_ocd.api import Extras, clear_case
 from pypsa_ocd.data.case import DEFAULT_VOLL
 from pypsa_ocd.data.components import BRANCHES, CAPACITY
+from pypsa_ocd.data.options import check_positive
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import Uncertainty, align
-from pypsa_ocd.data.settings import check_positive
 from pypsa_ocd.errors import InfeasibleError, InputError
-from pypsa_ocd.extensions.risk.settings import premium
 from pypsa_ocd.model.conventions import power_variable
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.result import Result
 from pypsa_ocd.results.stage_view import StageView, part
-from pypsa_ocd.results.tables import RealTime, context_of, cyclic_starts, reserves_by_component
+from pypsa_ocd.results.tables import RealTime, context_of, reserves_by_component
 
-_ROUNDING, _AFTER_OUTAGES = 1e-5, 1e-3  # MW by which a solver's schedule may miss its constraints
+_ROUNDING = 1e-5  # MW by which a solver's schedule may miss its constraints
 _LEAST_SHED = 1e-5  # of the largest load; less is a solver's noise
 
 
@@ -100,11 +99,11 @@ def evaluate(
         raise InputError(f"confidence must lie between 0 and 1, but is {confidence}.")
     uncertainty = case.uncertainty if scenarios is None else align(case.network, scenarios)
     balanced = rebalance(result, uncertainty, voll, extra_functionality)
-    view, chances = StageView(balanced, Stage.REAL_TIME), uncertainty.probabilities.to_numpy()
-    costs = balanced.total_cost + balanced.scenario_costs - chances @ balanced.scenario_costs
-    margin = _margin(costs.to_numpy(), chances, confidence)
+    view, probabilities = StageView(balanced, Stage.REAL_TIME), uncertainty.probabilities.to_numpy()
+    costs = balanced.total_cost + balanced.scenario_costs - probabilities @ balanced.scenario_costs
+    margin = _margin(costs.to_numpy(), probabilities, confidence)
     sheds = _sheds(view)
-    by_area, overall = chances @ sheds, float(chances @ sheds.any(axis=1))
+    by_area, overall = probabilities @ sheds, float(probabilities @ sheds.any(axis=1))
     return Evaluation(
         balanced.total_cost,
         (balanced.total_cost - margin, balanced.total_cost + margin),
@@ -112,11 +111,14 @@ def evaluate(
         float(view.expected(balanced.real_time.spill).sum()),
         costs.rename("total_cost"),
         balanced.real_time,
-        balanced.total_cost + premium(case.rules.risk, costs, chances),
+        balanced.total_cost + sum(e.premium(costs, probabilities) for e in case.options),
         overall,
-        _bound(overall, chances, confidence),
+        _bound(overall, probabilities, confidence),
         pd.DataFrame(
-            {"probability": by_area, "bound": by_area.apply(_bound, args=(chances, confidence))}
+            {
+                "probability": by_area,
+                "bound": by_area.apply(_bound, args=(probabilities, confidence)),
+            }
         ),
     )
 
@@ -126,30 +128,28 @@ def rebalance(
 ) -> Result:
     """Clear the real-time stage of some scenarios, under a result's day-ahead decisions."""
     context = context_of(result)
-    case, rules = context.case, context.case.rules
+    case = context.case
     if context.customised and extras is None:
         raise InputError("This result was cleared with extra_functionality. Pass it here too.")
     if not len(uncertainty):
         raise InputError("There are no scenarios to evaluate.")
     if voll is None or voll == np.inf:
         voll = case.voll if case.voll < np.inf else DEFAULT_VOLL
-    # With the decisions held, scenarios share no risk, and no window needs to look ahead.
-    step = rules.horizon and rules.horizon - rules.overlap
     case = replace(
         case,
         uncertainty=uncertainty,
         voll=check_positive("voll", voll),
-        design=replace(case.design, held=_decisions(result), starts=cyclic_starts(context)),
-        rules=replace(rules, risk=None, horizon=step, overlap=0),
+        variant=replace(case.variant, held=_decisions(result)),
+        options=case.options.map(lambda extension: extension.for_evaluation(context)),
     )
     method = "auto" if extras is None else "central"
     try:
         return clear_case(case, method, extras, as_one=True)
     except InfeasibleError:
         # What the method left of a mismatch must not make a feasible decision look infeasible.
-        rounding = _AFTER_OUTAGES if rules.security else _ROUNDING
+        rounding = max([_ROUNDING, *(extension.schedule_tolerance for extension in case.options)])
         leeway = rounding + result.converged * float(result.ties.worst_mismatch.sum())
-        case = replace(case, design=replace(case.design, leeway=leeway))
+        case = replace(case, variant=replace(case.variant, leeway=leeway))
         return clear_case(case, method, extras, as_one=True)
 
 

@@ -69,12 +69,12 @@ def test_an_unbounded_market_is_bad_input(method):
     "ending", [backends.Termination.UNBOUNDED, backends.Termination.INFEASIBLE]
 )
 def test_a_solvers_verdict_is_confirmed_before_it_is_believed(ending, monkeypatch):
-    solve, lies = backends.Clarabel.solve, [ending]
+    solve, lies = backends.ClarabelSolver.solve, [ending]
 
     def lie_once(solver):
-        return replace(solve(solver), ending=lies.pop()) if lies else solve(solver)
+        return replace(solve(solver), termination=lies.pop()) if lies else solve(solver)
 
-    monkeypatch.setattr(backends.Clarabel, "solve", lie_once)
+    monkeypatch.setattr(backends.ClarabelSolver, "solve", lie_once)
     assert clear(*two_buses(), method="central").total_cost == pytest.approx(1090, rel=1e-6)
 
 
@@ -82,7 +82,7 @@ def test_an_answer_that_the_solver_calls_solved_is_checked(monkeypatch):
     for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
         monkeypatch.setitem(backends._CLARABEL_DEFAULTS, name, 1e-2)
     assert clear(*two_buses(), method="central").total_cost == pytest.approx(1090, rel=1e-6)
-    monkeypatch.setattr("pypsa_ocd.methods.central._ATTEMPTS", [(1.0, {})])
+    monkeypatch.setattr("pypsa_ocd.optim.external._ATTEMPTS", [(1.0, {})])
     with pytest.warns(UserWarning, match="Solved, but with a relative error"):
         assert clear(*two_buses(), method="central").status == "stalled"
 

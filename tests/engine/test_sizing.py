@@ -24,7 +24,7 @@ def test_what_the_message_says_would_fit_is_the_most_that_is_admitted(monkeypatc
         return str(caught.value)
 
     monkeypatch.setattr("pypsa_ocd.engine.builder.build_market", build)
-    monkeypatch.setattr("pypsa_ocd.engine.host.available_bytes", lambda: GIB // 4)
+    monkeypatch.setattr("pypsa_ocd.runtime.host.available_bytes", lambda: GIB // 4)
     scenarios, snapshots = map(int, re.findall(r"to (\d+)", attempt(200, 24)))
     assert not attempt(scenarios, 24)
     assert not attempt(200, snapshots)

@@ -83,8 +83,10 @@ def test_no_energy_appears_at_an_edge(tmp_path):
     assert result.tie_prices.index.unique("snapshot").tolist() == list(map(str, n.snapshots))
     assert pypsa_ocd.evaluate(result, None).total_cost <= result.total_cost * (1 + 1e-6)
 
-    unrolled = replace(result._basis.case, rules=replace(result._basis.case.rules, horizon=4))
-    elsewhere = replace(result, _basis=replace(result._basis, case=unrolled))
+    unrolled = replace(
+        result._context.case, options=result._context.case.options.with_keywords({"horizon": 4})
+    )
+    elsewhere = replace(result, _context=replace(result._context, case=unrolled))
     assert not elsewhere.verify().passed.all()
 
 
@@ -122,6 +124,6 @@ def test_what_cannot_be_rolled_is_refused_by_name():
 
 
 def test_a_market_that_is_too_large_says_that_it_could_be_rolled(monkeypatch):
-    monkeypatch.setattr("pypsa_ocd.engine.host.available_bytes", lambda: 300_000)
+    monkeypatch.setattr("pypsa_ocd.runtime.host.available_bytes", lambda: 300_000)
     with pytest.raises(InputError, match=r"rolling in windows of \d \(horizon="):
         clear(*six_hours(), method="central")

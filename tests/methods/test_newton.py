@@ -117,12 +117,12 @@ def test_no_solver_ever_sees_more_than_its_area(method, monkeypatch):
     set_up = side.__init__
 
     def note(self, given):
-        seen.append(getattr(given, "pieces", given).programme)
+        seen.append((given.pieces if method == "newton" else given.block).programme)
         set_up(self, given)
 
     monkeypatch.setattr(side, "__init__", note)
     if method == "newton":
-        monkeypatch.setattr(backends.Clarabel, "__init__", None)
+        monkeypatch.setattr(backends.ClarabelSolver, "__init__", None)
     assert clear(*two_buses(), method=method).total_cost == approx(1090, rel=1e-4)
     # The unit's cost and the load are the east's alone, and the windy scenario is the west's.
     facts = [(10 in p.cost, 150 in p.rows.lower, 80 in p.columns.upper) for p in seen]
@@ -194,7 +194,7 @@ def test_auto_returns_the_better_of_two_runs_that_fell_short(rts, monkeypatch):
 
 
 def test_a_border_system_that_does_not_fit_is_never_built(monkeypatch):
-    monkeypatch.setattr("pypsa_ocd.optim.linalg.tree.Plan.stored", 1e15)
+    monkeypatch.setattr("pypsa_ocd.optim.linalg.tree.EliminationTree.stored", 1e15)
     monkeypatch.setattr("pypsa_ocd.optim.ipm.rank.SchurSystem", None)
     with pytest.warns(UserWarning, match="'newton' does not fit .* goes on with 'ocd'"):
         assert clear(*two_buses()).method == "ocd"

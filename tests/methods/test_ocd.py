@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -11,13 +13,12 @@ from pypsa_ocd.areas.cloning import clone
 from pypsa_ocd.data.case import prepare
 from pypsa_ocd.engine.blocks import split_market
 from pypsa_ocd.methods.border import Border, BorderQuantity
-from pypsa_ocd.methods.central import OpenBook, _join
-from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.methods.ocd.area import OcdArea
 from pypsa_ocd.methods.ocd.paper import PaperForm
 from pypsa_ocd.methods.ocd.penalty import PenaltyMatrix
 from pypsa_ocd.model.building import build_market
-from pypsa_ocd.optim.backends import Clarabel
+from pypsa_ocd.optim.backends import ClarabelSolver
+from pypsa_ocd.optim.external import FlatBlock, join_blocks
 from tests.small_cases import dc_triangle, two_buses
 
 
@@ -106,13 +107,20 @@ def test_the_central_optimum_is_a_fixed_point_of_the_papers_form(rts, rts_result
     market = build_market(clone(prepare(n, rts[1]), "AB"))
     blocks = dict(zip("AB", next(split_market(market, True)), strict=True))
     border = Border({area: block.declaration for area, block in blocks.items()})
-    books = {area: OpenBook(block.subproblem).disclose(Ask()) for area, block in blocks.items()}
-    central = Clarabel(_join(books, border), border.scales).solve().solution
+    books = {
+        area: FlatBlock(SimpleNamespace(block=block.subproblem)).export()
+        for area, block in blocks.items()
+    }
+    central = (
+        ClarabelSolver(join_blocks(books, border.problem(None).coupling), border.scales)
+        .solve()
+        .solution
+    )
     optimum = dict(zip(books, np.split(central.values, [len(books["A"].flat.cost)]), strict=True))
     prices = -central.duals[-border.origin.size :].reshape(border.shape)
 
     form = PaperForm(border, voll=1000)
-    form.values = {area: x[books[area].border] for area, x in optimum.items()}
+    form.values = {area: x[books[area].coupled] for area, x in optimum.items()}
     by_row = np.linalg.solve(np.vstack(list(form.rows.values())).T, prices.T).T
     form.multipliers = dict(
         zip(books, np.split(by_row, [len(form.rows["A"])], axis=1), strict=True)
@@ -120,7 +128,7 @@ def test_the_central_optimum_is_a_fixed_point_of_the_papers_form(rts, rts_result
     form.anchors = dict.fromkeys(books, np.zeros(0, int))
     for area, block in blocks.items():
         terms = form.terms(area, keep=False)
-        side = OcdArea(block.subproblem)
+        side = OcdArea(SimpleNamespace(block=block.subproblem))
         side.calibrate(border.scales)
         offer = side.solve_held(terms)
         at_optimum = books[area].flat.objective(optimum[area]) + np.sum(

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from queue import SimpleQueue
-from threading import Lock
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from pypsa_ocd.optim.linalg import panels, placing, schedule, tree
+from pypsa_ocd.optim.linalg import panels, planning, schedule, tree
 from pypsa_ocd.optim.linalg.kkt import BlockKkt
 from pypsa_ocd.optim.linalg.layout import SlotLayout
 from pypsa_ocd.optim.linalg.pieces import cut
@@ -19,7 +18,7 @@ from pypsa_ocd.optim.linalg.schur_system import SchurSystem
 from pypsa_ocd.optim.linalg.structure import SchurStructure, ShardId, ShardStructure
 from pypsa_ocd.optim.programme import Bounds, Entries, Programme, TimeIndex
 from pypsa_ocd.runtime import threads
-from pypsa_ocd.runtime.comm import Comm
+from tests.thread_comm import ThreadComm
 
 seeds = st.integers(0, 999)
 
@@ -64,23 +63,6 @@ def random_area(rng, length, scenarios, pair):
     return cut(programme), 6 * np.arange(length)[:, None] + np.arange(1 + (scenarios > 0))
 
 
-class ThreadMail(Comm):
-    lock = Lock()
-
-    def __init__(self, place, places, boxes):
-        self.place, self.places, self.boxes = place, places, boxes
-
-    def box(self, *key):
-        with self.lock:
-            return self.boxes[key]
-
-    def send(self, to, tag, letter):
-        self.box(self.place, to, tag).put(letter)
-
-    def receive(self, sender, tag):
-        return self.box(sender, self.place, tag).get(timeout=60)
-
-
 @pytest.mark.parametrize(
     "calls", [(0, np.inf), (np.inf, 0), (3e3, 0)], ids=["dense", "low rank", "mixed"]
 )
@@ -117,7 +99,7 @@ def test_pieces_and_fronts_solve_the_newton_system_of_all_areas(
     def work(place):
         own = [party.area for party in parties if party.place == place]
         with threads.all_cores():
-            system = SchurSystem(shape, plan, ThreadMail(place, places, boxes))
+            system = SchurSystem(shape, plan, ThreadComm(place, places, boxes))
             shared, x = system.shared[ShardId(0, "a")], np.zeros(system.size)
             x[shared] = 1 / places
             system.factorise({area: responses[area] for area in own}, x)
@@ -127,7 +109,7 @@ def test_pieces_and_fronts_solve_the_newton_system_of_all_areas(
     with pytest.MonkeyPatch.context() as patch, ThreadPoolExecutor(places) as pool:
         patch.setattr(tree, "_DENSE_CALLS", min(calls[0], 1e12))
         patch.setattr(tree, "_LOW_RANK_CALLS", min(calls[1], 1e12))
-        patch.setattr(placing, "_ROUTE", 0)
+        patch.setattr(planning, "_ROUTE", 0)
         patch.setattr(schedule, "_WORTH_THREADS", 0)
         plan = shape.plan()
         for prices in pool.map(work, range(places)):

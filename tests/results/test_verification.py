@@ -7,7 +7,7 @@ from pytest import approx
 
 from benchmarks import cases
 from pypsa_ocd import clear
-from pypsa_ocd.data.components import subset
+from pypsa_ocd.data.copying import subset
 from tests.small_cases import two_buses
 
 
@@ -60,20 +60,20 @@ def test_a_result_fails_against_a_tighter_network(
     kind, component, name, attr, value, everything_cleared
 ):
     result = everything_cleared[2]
-    n = subset(result._basis.case.network)
+    n = subset(result._context.case.network)
     n.c[component].static.loc[name, attr] = value
-    basis = replace(result._basis, case=replace(result._basis.case, network=n))
-    found = replace(result, _basis=basis).verify()
+    basis = replace(result._context, case=replace(result._context.case, network=n))
+    found = replace(result, _context=basis).verify()
     assert found.index[~found.passed].tolist() == [kind]
     assert f"'{name}'" in found["where"][kind]
 
 
 def test_a_binding_cap_is_recomputed_exactly(everything_cleared):
     result = everything_cleared[2]
-    n = subset(result._basis.case.network)
+    n = subset(result._context.case.network)
     n.global_constraints.loc["co2", "constant"] -= 10
-    basis = replace(result._basis, case=replace(result._basis.case, network=n))
-    assert replace(result, _basis=basis).verify().violation.global_constraint == approx(
+    basis = replace(result._context, case=replace(result._context.case, network=n))
+    assert replace(result, _context=basis).verify().violation.global_constraint == approx(
         10, abs=1e-3
     )
 

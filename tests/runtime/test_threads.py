@@ -25,7 +25,9 @@ def test_items_run_side_by_side():
         assert sorted(places) == list(range(threads.cores()))
 
 
-def test_runs_that_overlap_leave_blas_as_they_found_it():
+def test_runs_that_overlap_leave_blas_as_they_found_it(monkeypatch):
+    # The host of an earlier test on a cluster may still be winding down.
+    monkeypatch.setattr(threads, "_blas", threads._BlasThreads())
     entered, leave = threading.Event(), threading.Event()
 
     def first():

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_ocd.data.components import Asset, read_assets
 from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.extensions.security.settings import Asset, read_assets
 
 PROBABILITY = "probability"
 SUM_TOLERANCE = 1e-5  # as in PyPSA's `set_scenarios`

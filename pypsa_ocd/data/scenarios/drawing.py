@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from pypsa_ocd.data.checks import check_buses, check_kind
 from pypsa_ocd.data.components import active, match_names, series
-from pypsa_ocd.data.settings import check_count
+from pypsa_ocd.data.options import check_count
 from pypsa_ocd.errors import InputError, listed
 
 # Over so many hours and kilometres, the correlation of errors falls to 1 / e. Both are assumptions.

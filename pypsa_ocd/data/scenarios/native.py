@@ -6,7 +6,8 @@ import pypsa
 import xarray as xr
 
 from pypsa_ocd.data.bids import BID_ATTRS
-from pypsa_ocd.data.components import ASSETS, series, subset
+from pypsa_ocd.data.components import ASSETS, series
+from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, Uncertainty
 from pypsa_ocd.errors import InputError, listed
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from pypsa_ocd.data.settings import check_count
+from pypsa_ocd.data.options import check_count
 from pypsa_ocd.errors import InputError, listed
 
 _ENOUGH_DAYS = 30  # with fewer, variety matters more than the hour at which an error occurred

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.components import match_names
+from pypsa_ocd.data.components import Asset, match_names
+from pypsa_ocd.data.options import check_count
 from pypsa_ocd.data.scenarios.checking import (
     PROBABILITY,
     SUM_TOLERANCE,
@@ -22,9 +23,7 @@ from pypsa_ocd.data.scenarios.checking import (
 from pypsa_ocd.data.scenarios.drawing import draw_around_forecast
 from pypsa_ocd.data.scenarios.sampling import add_past_errors, pick_representatives
 from pypsa_ocd.data.scenarios.strata import as_cube, sizes_of, stratify
-from pypsa_ocd.data.settings import check_count
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.extensions.security.settings import Asset
 
 S = TypeVar("S", bound="Scenarios")
 

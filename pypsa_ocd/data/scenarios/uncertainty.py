@@ -9,7 +9,8 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_ocd.data.components import STORAGE, assign, full_copy, match_names, series, subset
+from pypsa_ocd.data.components import STORAGE, assign, match_names, series
+from pypsa_ocd.data.copying import full_copy, subset
 from pypsa_ocd.data.physics import dc_links
 from pypsa_ocd.data.scenarios.day_numbers import are_day_numbers, from_day_numbers
 from pypsa_ocd.data.scenarios.scenarios import Scenarios, as_scenarios, sorted_for

@@ -1,1 +1,1 @@
-"""commitment."""
+"""`commitment="integer"`: units that are either on or off."""

@@ -1,36 +1,37 @@
-"""What is fixed in a block between its clearings: whole statuses, and day-ahead losses."""
+"""An area's side of integer commitment. Others know its statuses only by number."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import StrEnum, auto
+from itertools import chain
+from zlib import crc32
 
 import numpy as np
 
-from pypsa_ocd.engine.blocks import MarketBlock
-from pypsa_ocd.extensions.commitment.variables import CommitmentVariables
-from pypsa_ocd.extensions.losses.rows import loss_variables
-from pypsa_ocd.model.model import Stage
+from pypsa_ocd.data.components import COMMITTABLE
+from pypsa_ocd.engine.agent import AreaExtension
+from pypsa_ocd.engine.shortfall import check_bounds, contradicts
+from pypsa_ocd.model.conventions import start_up_rows
+from pypsa_ocd.model.model import MarketModel, Stage
 
-# Of a typical price: what a loss costs beyond its energy, so that it stays on its curve where
-# energy is free; and what a unit of typical size earns for being on, while statuses are sought.
-_ON_LOSSES, _NUDGE = 1e-5, 2e-4
+# Of a typical price: what a unit of typical size earns for being on, to break ties in a dive.
+_REWARD = 2e-4
 _OFF = 1e-5  # a smaller status is not worth reporting
 
 
 class StatusMode(StrEnum):
-    """What becomes of the statuses that are not named."""
+    """What becomes of the statuses that are not fixed."""
 
     RELAXED = auto()
-    NUDGED = auto()
-    WHOLE = auto()  # a solver is to keep them whole
-    ROUNDED = auto()  # they are fixed next to the last solution
+    PERTURBED = "nudged"  # relaxed, with a small reward that differs from unit to unit
+    INTEGER = "whole"  # a MILP solver is to keep them 0 or 1
+    ROUNDED = auto()  # fixed next to the last solution
 
 
 @dataclass(frozen=True)
-class Choices:
-    """From an area: whether it has `statuses` or `losses` to fix, and only `linear` costs."""
+class UnitChoices:
+    """From an area: whether it has `statuses` to fix, and only `linear` costs."""
 
     statuses: bool
-    losses: bool
     linear: bool
 
 
@@ -40,9 +41,9 @@ class StatusFixings:
 
     power: float
     price: float
-    aim: StatusMode = StatusMode.RELAXED
-    entries: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
-    values: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    mode: StatusMode
+    entries: np.ndarray
+    values: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -61,52 +62,54 @@ class NonzeroStatuses:
     values: np.ndarray
 
 
-class Chooser:
-    """Makes variants of a block as it was `built`."""
+class AreaCommitment(AreaExtension):
+    """Holds a block's statuses by (snapshot, unit). An *entry* is a position in them, flattened."""
 
-    def __init__(self, built: MarketBlock) -> None:
-        self._built, model = built, built.market.model
-        design, rules = model.case.design, model.case.rules
-        some = slice(built.snapshots.start, built.snapshots.stop)
-        self._losses = [built.local(loss_variables(model, stage)[some]) for stage in model.stages]
-        self._expected: np.ndarray | float = 0.0
-        self._statuses = None
-        # With foresight, each scenario has its own statuses, and those stay relaxed.
-        if rules.commitment == "integer" and not (design.held or design.foresight):
-            self._statuses = CommitmentVariables(model, built.local)
-        self.choices = Choices(
-            self._statuses is not None and self._statuses.status.size > 0,
-            Stage.REAL_TIME in model.stages
-            and not design.held
-            and (self._losses[0] >= 0).any().item(),
-            not built.programme.curvature.any(),
+    def open(self) -> None:
+        self._order: StatusFixings | None = None
+        block, stage = self.agent.built, Stage.DAY_AHEAD
+        model, variant = block.market.model, block.market.model.case.variant
+        units = {c: model.variables[stage, f"{c}-status"].names for c in COMMITTABLE}
+        status, start, stop = (
+            block.local(np.hstack([model.variables[stage, f"{c}-{attr}"][units[c]] for c in units]))
+            for attr in ("status", "start_up", "shut_down")
         )
+        first = np.hstack([model.constraints[stage, start_up_rows(c)][units[c]][0] for c in units])
+        # With foresight, each scenario has its own statuses, and those stay relaxed.
+        is_own = (status >= 0).all(axis=0) & (not (variant.held or variant.foresight))
+        self._status, self._start, self._stop = (one[:, is_own] for one in (status, start, stop))
+        self._before = -model.programme.rows.lower[first[is_own], 0]
+        names = np.array([*chain(*units.values())], object)[is_own]
+        self._tie_breaker = np.array([crc32(name.encode()) / 2**32 for name in names])
 
-    def learn_losses(self, found: np.ndarray) -> None:
-        """From now on, hold each day-ahead loss at what a solution expects in real time."""
-        expected = found[self._losses[-1]] @ self._built.programme.probabilities
-        self._expected = expected.clip(min=0)
+    def choices(self) -> UnitChoices:
+        return UnitChoices(self._status.size > 0, not self.agent.built.programme.curvature.any())
 
-    def fix(self, order: StatusFixings, found: np.ndarray | None) -> MarketBlock:
-        """Return the block with what has been chosen, given the last solution."""
-        draft, statuses, whole = self._built.draft(), self._statuses, np.zeros(0, int)
-        draft.add_costs(self._losses[-1], _ON_LOSSES * order.price * draft.weights)
-        if self.choices.losses:
-            draft.set_bounds(self._losses[0], self._expected, self._expected)
-        if statuses and order.aim == StatusMode.ROUNDED:
-            assert found is not None
-            statuses.round_all(draft, found)
-        elif statuses:
-            statuses.fix(draft, order.entries, order.values)
-            statuses.nudge(
-                draft, _NUDGE * order.power * order.price * (order.aim == StatusMode.NUDGED)
-            )
-            whole = statuses.status.ravel() if order.aim == StatusMode.WHOLE else whole
-        return self._built.narrowed(draft.programme, whole)
+    def fix_statuses(self, order: StatusFixings) -> FixingResult:
+        """Narrow the block. If even the relaxed one contradicts itself, say where."""
+        self._order = order
+        self.agent.narrow()
+        if order.mode == StatusMode.RELAXED:
+            check_bounds(self.agent.base, self.agent.is_private)
+        return FixingResult(not contradicts(self.agent.base))
 
-    def fractions(self, found: np.ndarray) -> NonzeroStatuses:
-        """List the statuses of a solution that are not 0."""
-        status = self._statuses.status if self._statuses else np.zeros((0, 1), int)
-        values = found[status.ravel(), 0].clip(0, 1)
+    def fix(self, draft: MarketModel) -> None:
+        order, status = self._order, self._status
+        if order is None or not status.size:
+            return
+        if order.mode == StatusMode.ROUNDED:
+            is_on = self.agent.solution.values[status, 0].round() + 0.0
+            change = np.diff(is_on, axis=0, prepend=self._before[None].round())
+            for labels, values in ((status, is_on), (self._start, change), (self._stop, -change)):
+                draft.set_bounds(labels, values.clip(0), values.clip(0))
+        draft.set_bounds(status.ravel()[order.entries], order.values, order.values)
+        if order.mode == StatusMode.PERTURBED:  # or else equal units would share one status
+            reward = _REWARD * order.power * order.price
+            draft.add_costs(status, -reward * (0.5 + self._tie_breaker) * draft.weights)
+        if order.mode == StatusMode.INTEGER:
+            draft.integer = status.ravel()
+
+    def fractions(self) -> NonzeroStatuses:
+        values = self.agent.solution.values[self._status.ravel(), 0].clip(0, 1)
         entries = np.flatnonzero(values > _OFF)
-        return NonzeroStatuses(entries, entries % max(status.shape[1], 1), values[entries])
+        return NonzeroStatuses(entries, entries % max(self._status.shape[1], 1), values[entries])

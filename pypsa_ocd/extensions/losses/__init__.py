@@ -1,1 +1,1 @@
-"""losses."""
+"""`transmission_losses`: the losses of branches, approximated as PyPSA does."""

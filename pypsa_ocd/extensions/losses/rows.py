@@ -5,26 +5,41 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pypsa
 
-from pypsa_ocd.data.components import CAPACITY
+from pypsa_ocd.data.components import CAPACITY, LOSSY, PASSIVE
+from pypsa_ocd.data.physics import flow_laws
 from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.extensions.losses.settings import largest_size, resistances
 from pypsa_ocd.model.conventions import BALANCE, power_limits, power_variable
 from pypsa_ocd.model.flows import flow
 from pypsa_ocd.model.model import MarketModel, Stage
 
 CURVE = "loss_curve"
-LOSSY = ("Line", "Transformer", "Link")
 
 
-def define_losses(model: MarketModel) -> None:
+def resistances(n: pypsa.Network) -> dict[str, pd.Series]:
+    """Return, by component, the resistance per unit on 1 MVA of each branch that loses power."""
+    laws, found = flow_laws(n), {}
+    for component in laws.index.unique("component"):
+        own = laws.impedance[component]
+        own = n.c[component].static.r_pu_eff[own.index] if component in PASSIVE else own
+        if (own > 0).any():
+            found[component] = own[own > 0].astype(float)
+    return found
+
+
+def largest_size(n: pypsa.Network, component: str) -> pd.Series:
+    """Return the size up to which a branch's losses are approximated."""
+    static, size = n.c[component].static, CAPACITY[component]
+    return static[f"{size}_max"].where(static[f"{size}_extendable"], static[size]).astype(float)
+
+
+def define_losses(model: MarketModel, settings: Mapping[str, Any]) -> None:
     """Loss ≥ ± slope · T + offset for each segment,   |T| + loss ≤ rating.
 
     That is a relaxation. With scenarios, day-ahead energy has no cost of its own, so that stage
     would use it to invent losses. It gets no segments: its losses are fixed when it is cleared.
     """
-    if (settings := model.case.rules.transmission_losses) is None:
-        return
     for component, every in resistances(model.n).items():
         own = every[(flow(model, Stage.DAY_AHEAD, component, every.index) >= 0).any(axis=0)]
         names, r = own.index, own.to_numpy()[:, None]
@@ -45,6 +60,7 @@ def define_losses(model: MarketModel) -> None:
             members = names.append([names] * (copies - 1))
             lower, where = np.hstack([offset, offset]), np.hstack([used, used])
             model.add_constraints(stage, f"{component}-{CURVE}", members, terms, lower, where=where)
+            model.priced.add(f"{component}-{CURVE}")
 
 
 def loss_variables(model: MarketModel, stage: Stage) -> np.ndarray:

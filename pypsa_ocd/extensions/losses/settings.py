@@ -1,17 +1,15 @@
-"""`transmission_losses`: PyPSA's values for it, and the branches that lose power."""
+"""The keyword `transmission_losses`, which takes PyPSA's values."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
-import pypsa
 
-from pypsa_ocd.data.components import CAPACITY, PASSIVE
-from pypsa_ocd.data.physics import flow_laws
-from pypsa_ocd.data.settings import check_count, check_positive
+from pypsa_ocd.data.options import check_count, check_positive
 from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.extensions.settings import Settings
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "secants": {"atol": 1.0, "rtol": 0.1, "max_segments": 20},
@@ -19,7 +17,27 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 }
 
 
-def read_losses(given: Any) -> dict[str, Any] | None:
+@dataclass(frozen=True)
+class LossesSettings(Settings):
+    """Transmission losses."""
+
+    transmission_losses: Any = None
+
+    flags: ClassVar = {
+        "--transmission-losses": {
+            "type": int,
+            "nargs": "?",
+            "const": True,
+            "metavar": "TANGENTS",
+            "help": "count losses: by secants, or by so many tangents",
+        }
+    }
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "transmission_losses", _read_losses(self.transmission_losses))
+
+
+def _read_losses(given: Any) -> dict[str, Any] | None:
     """Return the mode with all its settings, or None for no losses."""
     if not isinstance(given, Mapping | Integral | np.bool_ | None):
         raise InputError(
@@ -36,31 +54,14 @@ def read_losses(given: Any) -> dict[str, Any] | None:
         raise InputError(f"The mode of transmission_losses is {listed(_DEFAULTS)}, not {mode!r}.")
     if odd := given.keys() - {"mode", *_DEFAULTS[mode]}:
         raise InputError(f"Losses by {mode} take {listed(_DEFAULTS[mode])}, not {listed(odd)}.")
-    own = _DEFAULTS[mode] | dict(given)
+    settings = _DEFAULTS[mode] | dict(given)
     if mode == "tangents":
-        return {"mode": mode, "segments": check_count("segments", own["segments"])}
-    if not (isinstance(own["rtol"], Real) and 0 <= float(own["rtol"]) < np.inf):
-        raise InputError(f"rtol must not be negative, but is {own['rtol']!r}.")
+        return {"mode": mode, "segments": check_count("segments", settings["segments"])}
+    if not (isinstance(settings["rtol"], Real) and 0 <= float(settings["rtol"]) < np.inf):
+        raise InputError(f"rtol must not be negative, but is {settings['rtol']!r}.")
     return {
         "mode": mode,
-        "atol": check_positive("atol", own["atol"]),
-        "rtol": float(own["rtol"]),
-        "max_segments": check_count("max_segments", own["max_segments"]),
+        "atol": check_positive("atol", settings["atol"]),
+        "rtol": float(settings["rtol"]),
+        "max_segments": check_count("max_segments", settings["max_segments"]),
     }
-
-
-def resistances(n: pypsa.Network) -> dict[str, pd.Series]:
-    """Return, by component, the resistance per unit on 1 MVA of each branch that loses power."""
-    laws, found = flow_laws(n), {}
-    for component in laws.index.unique("component"):
-        own = laws.impedance[component]
-        own = n.c[component].static.r_pu_eff[own.index] if component in PASSIVE else own
-        if (own > 0).any():
-            found[component] = own[own > 0].astype(float)
-    return found
-
-
-def largest_size(n: pypsa.Network, component: str) -> pd.Series:
-    """Return the size up to which a branch's losses are approximated."""
-    static, size = n.c[component].static, CAPACITY[component]
-    return static[f"{size}_max"].where(static[f"{size}_extendable"], static[size]).astype(float)

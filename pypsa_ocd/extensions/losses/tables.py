@@ -1,30 +1,66 @@
-"""Losses that lie above their curve. The approximation allows that where prices are negative."""
+"""The losses of a result: their check, their cost, and those that lie above their curve."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.components import series
-from pypsa_ocd.engine.solution import LOSSES, Records
-from pypsa_ocd.errors import listed, warn
+from pypsa_ocd.data.components import PASSIVE, series
+from pypsa_ocd.data.physics import BRANCH_INDEX
+from pypsa_ocd.engine.solution import Records
+from pypsa_ocd.errors import listed
+from pypsa_ocd.extensions.losses.rows import largest_size, resistances
 from pypsa_ocd.optim.scales import typical
+from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.results.tables import context_of
+from pypsa_ocd.results.verification.violations import Violation, Violations
 
+LOSSES = "losses"  # the subject of the records: each lossy branch's surplus, and the MW it burnt
 _LEAST = 1e-3  # of a large load; less is a solver's noise
 
 
-def burnt(case: Case, records: Records) -> pd.Series:
-    """Return the most MW by which each such branch loses more than it should."""
-    if LOSSES not in records:
-        return pd.Series([], dtype=float)
-    most = records[LOSSES].groupby("name").burnt.max()
+def burnt_power(case: Case, records: Records) -> list[str]:
+    """Warn of losses above their curve, which the approximation allows at negative prices."""
+    most = records[LOSSES].groupby("name").burnt.max().sort_values(ascending=False)
     load = typical(series(case.network, "Load", "p_set").to_numpy(), 0.75) or 1.0
-    return most[most > _LEAST * load]
+    if (most := most[most > _LEAST * load]).empty:
+        return []
+    where = f"in area '{case.area}'" if case.area else f"on branch {listed(most.index)}"
+    return [
+        f"Losses lie above their curve {where}, by up to {most.iloc[0]:.3g} MW. The approximation "
+        "can burn power where prices are negative, so the cost is too low."
+    ]
 
 
-def warn_about_burning(most: pd.Series, noun: str) -> None:
-    """Warn if any MW are burnt, given by branch or by area."""
-    if len(most := most[most > 0].sort_values(ascending=False)):
-        warn(
-            f"Losses lie above their curve {noun} {listed(most.index)}, by up to "
-            f"{most.iloc[0]:.3g} MW. The approximation can burn power where prices are negative, "
-            "so the cost is too low."
+def loss_costs(views: Sequence[StageView]) -> pd.DataFrame:
+    """Have each branch buy its losses: those of the schedule day-ahead, and the rest later."""
+    n, records = views[0].n, context_of(views[0].solved).records
+    table = records[LOSSES].groupby(BRANCH_INDEX)[["surplus"]].sum().assign(energy=0.0, cost=0.0)
+    for component in table.index.unique("component"):
+        ends, before = n.c[component].static.loc[table.loc[component].index], None
+        cost = pd.Series(0.0, ends.index)
+        for view in views:
+            lost = view.losses(component)[ends.index]
+            price = sum(view.tables.prices[ends[end]].to_numpy() for end in ("bus0", "bus1")) / 2
+            bought = lost if before is None else lost - view.repeat(before)
+            cost, before = cost + view.expected(bought * price, as_priced=True), lost
+        table.loc[component, ["energy", "cost"]] = np.c_[view.expected(lost), cost]
+    return table[["energy", "cost", "surplus"]]
+
+
+def check_losses(settings: Mapping[str, Any], view: StageView) -> Violations:
+    """Check that no loss is further below r T² than tangents allow; a schedule's is a guess."""
+    if not view.is_real_time and len(view.case.uncertainty):
+        return
+    for component, r in resistances(view.n).items():
+        loss, flow = view.losses(component)[r.index], view.power(component)[r.index]
+        ends = ["s_max_pu"] if component in PASSIVE else ["p_min_pu", "p_max_pu"]
+        share = np.max([view.given(component, end)[r.index].abs() for end in ends], axis=0)
+        step = (
+            share
+            * largest_size(view.n, component)[r.index].to_numpy()
+            / settings.get("segments", np.inf)
         )
+        yield Violation(component, np.maximum((flow**2 - (step / 2) ** 2) * r, 0) - loss)

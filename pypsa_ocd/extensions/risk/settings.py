@@ -1,14 +1,12 @@
-"""`CVaR`: how much the dearest scenarios weigh."""
+"""`CVaR`, and the keyword `risk`."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
+from typing import Any, ClassVar, Self
 
-import numpy as np
-import pandas as pd
-import pypsa
-
-from pypsa_ocd.data.components import CAPACITY, active, series
-from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.extensions.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -18,7 +16,7 @@ class CVaR:
     Parameters
     ----------
     alpha
-        CVaR is the mean cost of the dearest scenarios, which together have the probability 1 − α.
+        CVaR is the mean cost of the costliest scenarios, which together have the probability 1 − α.
     omega
         Its weight, from 0 to 1.
     """
@@ -35,32 +33,29 @@ class CVaR:
             object.__setattr__(self, name, float(getattr(self, name)))
 
 
-def premium(risk: CVaR | None, costs: pd.Series, probabilities: np.ndarray) -> float:
-    """Return what risk adds to the expected cost: ω (CVaR − E[C])."""
-    if risk is None:
-        return 0.0
-    order = np.argsort(-costs.to_numpy())
-    tail = np.diff(np.cumsum(probabilities[order]).clip(max=1 - risk.alpha), prepend=0.0)
-    return float(risk.omega * (tail / (1 - risk.alpha) - probabilities[order]) @ costs.iloc[order])
+@dataclass(frozen=True)
+class RiskSettings(Settings):
+    """Risk aversion."""
 
+    risk: CVaR | None = None
 
-def own_preference(n: pypsa.Network, given: CVaR | None) -> CVaR | None:
-    """Return the risk that was given, or else the network's `set_risk_preference`."""
-    own = CVaR(**n.risk_preference) if n.has_risk_preference else None
-    if own and given and own != given:
-        raise InputError(f"The network has its own risk preference, {own}. Give only one.")
-    return given or own
+    weighs_whole_period = True
+    flags: ClassVar = {
+        "--risk": {
+            "type": float,
+            "nargs": 2,
+            "metavar": ("ALPHA", "OMEGA"),
+            "help": "weigh the costliest 1 - ALPHA of the scenarios by OMEGA (CVaR)",
+        }
+    }
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.risk, CVaR | None):
+            raise InputError(f"risk must be a CVaR(alpha, omega), or None, not {self.risk!r}.")
 
-def check_risk(n: pypsa.Network, scenarios: int) -> None:
-    """Refuse a market without scenarios, or with quadratic costs."""
-    if not scenarios:
-        raise InputError("risk weighs scenarios, and this market has none.")
-    for component in CAPACITY:
-        names = active(n, component).index
-        if (curved := series(n, component, "marginal_cost_quadratic", 0.0)[names].any()).any():
-            raise InputError(
-                f"risk cannot be used with quadratic costs, which {component} "
-                f"{listed(names[curved])} has. Set marginal_cost_quadratic to 0, or use "
-                "piecewise costs."
-            )
+    @classmethod
+    def from_flags(cls, given: dict[str, Any], network: Any) -> dict[str, Any]:
+        return {name: CVaR(*values) for name, values in given.items()}
+
+    def restored(self, stored: Mapping[str, Any]) -> Self:
+        return replace(self, risk=CVaR(**stored["risk"])) if stored.get("risk") else self

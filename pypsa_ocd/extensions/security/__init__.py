@@ -1,1 +1,1 @@
-"""Keeping the grid secure, by sensitivities and area by area. docs/security.md has the method."""
+"""`security`: surviving the loss of any one branch (N-1). docs/security.md has the method."""

@@ -1,132 +1,191 @@
 """An area's side of security: it watches its own limits, and enforces its own outages."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from pypsa_ocd.data.case import Case
+from pypsa_ocd.engine.agent import (
+    Acceptance,
+    AreaAgent,
+    AreaExtension,
+    NoiseThreshold,
+    TypicalValues,
+)
+from pypsa_ocd.engine.diagnostic_forms import with_elastic_rows
+from pypsa_ocd.engine.solution import Records
 from pypsa_ocd.extensions.security.grid import AreaGrid
 from pypsa_ocd.extensions.security.margins import Margins, find_margins
 from pypsa_ocd.extensions.security.messages import (
     NO_LIMIT,
+    TOLERANCE,
+    VIOLATIONS_SHOWN,
     AssignedPairs,
     InitialLimits,
     LargestMargin,
     LimitDescription,
     LimitKind,
     LimitQuery,
+    MoveCharge,
     OutageFlows,
     OuterConnectivity,
+    PostOutageViolation,
     ScreeningRequest,
+    ScreeningTolerance,
     TerminalInjections,
     TerminalPotentials,
     ViolatedPairs,
     WardEquivalent,
 )
+from pypsa_ocd.extensions.security.records import block_records, standing_records
 from pypsa_ocd.extensions.security.response import GridResponse
-from pypsa_ocd.extensions.security.rows import ContingencyRows, define_security
+from pypsa_ocd.extensions.security.rows import ContingencyRows, PostOutageState, define_security
 from pypsa_ocd.extensions.security.sensitivities import Sensitivities
-from pypsa_ocd.methods.messenger import Ask
-from pypsa_ocd.model.border import BorderVariable
+from pypsa_ocd.methods.border import BorderDeclaration
 from pypsa_ocd.model.formulation import Market
 from pypsa_ocd.model.model import MarketModel, Stage
+from pypsa_ocd.model.naming import when
 from pypsa_ocd.optim.programme import Solution
 
-
-@dataclass(frozen=True, eq=False)
-class PostOutageState:
-    """A solution by a table's column (`moves`) or limit, and by state: (snapshot, stage).
-
-    `slack` is what is left of a margin, and negative where the penalty is paid for an `excess`.
-    """
-
-    moves: np.ndarray
-    slack: np.ndarray
-    excess: np.ndarray
-    duals: np.ndarray
+_MOVE_CHARGE = 1e-6  # of a typical price: what a move after an outage costs, to break ties
+# In a diagnosis, per MW: the cost of a move, and of breaking any limit but a rating.
+_DRIFT_COST, _NO_RATING = 1e-4, 100.0
 
 
-class AreaSecurity:
-    """Learns its sensitivities once, and then serves one block after the other.
+class AreaSecurity(AreaExtension):
+    """Learns its sensitivities once, and then serves one block after the other."""
 
-    A `discreet` one tells nobody the names of what lies inside its area.
-    """
-
-    def __init__(self, case: Case, area: str, discreet: bool = False) -> None:
-        self._area, self._discreet, self.patch = area, discreet, AreaGrid(case, area)
+    def __init__(self, agent: AreaAgent) -> None:
+        super().__init__(agent)
+        self._area, self.area_grid = agent.area, AreaGrid(agent.builder.case, agent.area)
         self._market: Market | None = None
+        self._move_charge = _MOVE_CHARGE
 
-    def outline(self, _: Ask) -> WardEquivalent:
-        patch = self.patch
-        self._circuit = GridResponse(patch)
-        return WardEquivalent(tuple(patch.ends), patch.groups(), self._circuit.ward, patch.volts())
+    def outline(self) -> WardEquivalent:
+        area_grid = self.area_grid
+        self._circuit = GridResponse(area_grid)
+        return WardEquivalent(
+            tuple(area_grid.ends), area_grid.groups(), self._circuit.ward, area_grid.volts()
+        )
 
     def list_sources(self, outer: OuterConnectivity) -> TerminalInjections:
-        self.patch.classify(outer.groups)
+        self.area_grid.classify(outer.groups)
         injections, self._inside = self._circuit.respond()
-        return TerminalInjections(injections, self.patch.controls)
+        return TerminalInjections(injections, self.area_grid.controls)
 
-    def learn(self, echo: TerminalPotentials) -> None:
-        self.own = Sensitivities(self.patch, self._circuit, self._inside, echo, self._area)
+    def learn(self, terminals: TerminalPotentials) -> None:
+        self.own = Sensitivities(self.area_grid, self._circuit, self._inside, terminals, self._area)
         del self._circuit, self._inside
 
-    def watch(
-        self, market: Market, snapshots: range, local: Callable[[np.ndarray], np.ndarray]
-    ) -> None:
-        """Turn to a block of a market, whose variables `local` numbers."""
-        model = market.model
+    def open(self) -> None:
+        block = self.agent.built
+        market, stages = block.market, block.market.model.stages
+        self._is_first = self._market is None
         if market is not self._market:
-            self._whole = {s: find_margins(model, market.grid, self.patch, s) for s in model.stages}
+            self._whole = {
+                s: find_margins(market.model, market.grid, self.area_grid, s) for s in stages
+            }
             self._market = market
         self._margins: dict[Stage, Margins] = {
-            stage: own.during(snapshots, local) for stage, own in self._whole.items()
+            stage: margins.during(block.snapshots, block.local)
+            for stage, margins in self._whole.items()
         }
 
     def stand_by(self, reach: LargestMargin) -> InitialLimits:
         """Name what is needed before any screening."""
-        own, controls = self.own, self.patch.controls
-        limits = np.r_[controls, controls + len(self.patch.gauges)]
+        own, controls = self.own, self.area_grid.controls
+        limits = np.r_[controls, controls + len(self.area_grid.gauges)]
         lost = own.imbalance[:, : len(own.own_outages)]
         return InitialLimits(
             own.limits(limits[self._constants()[limits] < reach.most]),
             own.own_outages[own.is_bridge | lost.any(axis=0)],
         )
 
-    def claim_all(self, _: Ask) -> ViolatedPairs:
-        """Claim each limit for each outage."""
+    def claim_all(self) -> ViolatedPairs:
+        """Claim each limit for each outage. The solver that gets them charges nothing for moves."""
+        self._move_charge = 0.0
         limit, outage = np.nonzero(
             self.own.applies() & (self._constants() < NO_LIMIT / 10)[:, None]
         )
-        is_control = np.isin(limit % max(len(self.patch.gauges), 1), self.patch.controls)
+        is_control = np.isin(limit % max(len(self.area_grid.gauges), 1), self.area_grid.controls)
         claimed = self.own.claim(limit[~is_control], outage[~is_control])
         return ViolatedPairs(*claimed, 0.0, np.zeros(0, bool))
 
-    def enforce(
-        self, model: MarketModel, duties: AssignedPairs, friction: float
-    ) -> list[BorderVariable]:
-        """Add the rows of its duties to a block, and return the margins that it shares."""
-        self.table = ContingencyRows.of(self.own, duties)
-        self._placed, shared = define_security(
-            model, self.own, self._margins, self.table, duties.wires, friction
-        )
-        return shared
+    def take_on(self, assigned: AssignedPairs) -> None:
+        self._assigned = assigned
 
-    def friction(self, found: Solution, chances: np.ndarray) -> float:
-        """Return what a solution pays for its moves, given what each scenario weighs."""
-        values, paid = _padded(found.values), 0.0
+    def amend(self, draft: MarketModel, typical: TypicalValues) -> None:
+        self.table = ContingencyRows.of(self.own, self._assigned)
+        wires, charge = self._assigned.wires, self._move_charge * typical.price
+        self._placed = define_security(draft, self.own, self._margins, self.table, wires, charge)
+
+    def findings(self, order: Acceptance) -> Records:
+        agent, table = self.agent, self.table
+        state = self.post_outage_state(agent.solution, TOLERANCE * order.power)
+        records = block_records(
+            self.own, table, state, agent.base.draft(), agent.probabilities, order
+        )
+        return records | (standing_records(self.own) if self._is_first else {})
+
+    def relax(self, typical: TypicalValues) -> BorderDeclaration:
+        """Offer the market in which outages may break limits, most readily the ratings.
+
+        Its only other cost keeps the variables of security from drifting off for free.
+        """
+        block, (rows, is_rating) = self.agent.amended, self._breakable_rows()
+        is_added = np.arange(len(block.programme.columns)) >= len(block.columns)
+        cost = _DRIFT_COST * (block.programme.cost[:, :1] > 0) * is_added[:, None]
+        form = with_elastic_rows(block.programme, rows, np.where(is_rating, 1.0, _NO_RATING), cost)
+        offer = self.agent.offer_form(block, form, typical.power)
+        return replace(offer, scales=replace(offer.scales, price=1.0, dear=1.0))
+
+    def breaches(self, order: NoiseThreshold) -> list[PostOutageViolation]:
+        """Describe the rows that the relaxed market breaks the most."""
+        programme, values, table = (
+            self.agent.amended.programme,
+            self.agent.iterate.values,
+            self.table,
+        )
+        missed = np.zeros((len(programme.rows), values.shape[1]))
+        missed[self._breakable_rows()[0]] = np.subtract(
+            *np.split(values[len(programme.columns) :], 2)
+        )
+        missed, model = np.abs(self._by_row(missed)), self.agent.base.draft()
+        snapshot, stage = np.divmod(missed.argmax(axis=1), programme.scenarios + 1)
+        worst, limit = missed.max(axis=1), np.r_[np.full(table.equations, -1), table.limit]
+        branch = self.area_grid.outages[table.outages[table.outage]]
+        return [
+            PostOutageViolation(
+                int(stage[row]),
+                when(model, stage[row], snapshot[row]),
+                self._name(branch[row]),
+                int(limit[row]),
+                float(worst[row]),
+            )
+            for row in np.argsort(-worst, kind="stable")[:VIOLATIONS_SHOWN]
+            if worst[row] > order.threshold
+        ]
+
+    def friction(self) -> MoveCharge:
+        """Return what the agent's solution pays for its moves."""
+        values, probabilities, paid = (
+            _padded(self.agent.solution.values),
+            self.agent.probabilities,
+            0.0,
+        )
         for stage, own in self._placed.items():
             by_scenario = np.tensordot(own.friction, values[own.up] + values[own.down], 2)
-            paid += by_scenario @ chances if stage == Stage.REAL_TIME else by_scenario[0]
-        return float(paid)
+            paid += by_scenario @ probabilities if stage == Stage.REAL_TIME else by_scenario[0]
+        return MoveCharge(float(paid))
 
-    def amounts(self, found: Solution, tolerance: float) -> OutageFlows:
+    def review(self, order: ScreeningTolerance) -> OutageFlows:
         """Say how large each of its outages' sources is in a solution, and what moves."""
+        found = self.agent.iterate if order.running else self.agent.solution
         own, table, values = self.own, self.table, _padded(found.values)
         self._room = self._states(margins.at(values) for margins in self._margins.values())
-        flows = (values[m.labels[0][:, self.patch.outages]] for m in self._margins.values())
+        flows = (values[m.labels[0][:, self.area_grid.outages]] for m in self._margins.values())
         lost = self._states(flows) * ~own.is_bridge[:, None]
-        sizes, is_move = self.aftermath(found, tolerance).moves, table.control >= 0
+        sizes, is_move = self.post_outage_state(found, order.tolerance).moves, table.control >= 0
         lost[table.outages[table.after[~is_move]]] = sizes[~is_move]
         is_move &= sizes.any(axis=1)
         moved, position = np.unique_inverse(table.after[is_move])
@@ -137,7 +196,7 @@ class AreaSecurity:
     def screen(self, order: ScreeningRequest) -> ViolatedPairs:
         return self.own.screen(self._room, order)
 
-    def aftermath(self, found: Solution, tolerance: float) -> PostOutageState:
+    def post_outage_state(self, found: Solution, tolerance: float) -> PostOutageState:
         """Read a solution. Where an outage's rows hold without any move, none is made."""
         table, values = self.table, _padded(found.values)
         up, down, flow, margin, excess = (
@@ -153,13 +212,13 @@ class AreaSecurity:
         np.logical_or.at(needs_moves, table.outage, missed > tolerance)
         moves = np.where(needs_moves[table.after], up - down, idle)
         slack = margin - (table.matrix @ moves)[table.equations :]
-        return PostOutageState(moves, slack, excess, self.by_row(found.duals)[table.equations :])
+        return PostOutageState(moves, slack, excess, self._by_row(found.duals)[table.equations :])
 
-    def by_row(self, values: np.ndarray) -> np.ndarray:
+    def _by_row(self, values: np.ndarray) -> np.ndarray:
         """Pick the table's rows from a block's, by state."""
         return self._states(values[own.rows] for own in self._placed.values())
 
-    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+    def _breakable_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the block's rows that an insecure market breaks, and which are ratings."""
         table = self.table
         kind = np.r_[np.full(table.equations, -1), table.kind]
@@ -170,9 +229,9 @@ class AreaSecurity:
         )
 
     def describe(self, asked: LimitQuery) -> LimitDescription:
-        gauges = self.patch.gauges
+        gauges = self.area_grid.gauges
         number = int(self.own.local(np.array(asked.limit))) % len(gauges)
-        kind, name, amount = gauges.kind[number], self.spell(number), asked.amount
+        kind, name, amount = gauges.kind[number], self._name(number), asked.amount
         if kind == LimitKind.RATING:
             return LimitDescription(f"{name} is overloaded by {amount:.6g} MW", True)
         if kind == LimitKind.VOLTAGE:
@@ -184,11 +243,13 @@ class AreaSecurity:
             f"{name} carries {amount:.6g} MW more than its angle limit allows", False
         )
 
-    def spell(self, gauge: int) -> str:
+    def _name(self, gauge: int) -> str:
         """Name the branch or bus of a gauge, as far as others may know it."""
-        patch, own = self.patch, self.patch.gauges.loc[gauge]
+        area_grid, own = self.area_grid, self.area_grid.gauges.loc[gauge]
         is_bus = own.kind == LimitKind.VOLTAGE
-        if self._discreet and (is_bus or patch.branches.bus1.iloc[own.place] in patch.own):
+        if self.agent.is_private and (
+            is_bus or area_grid.branches.bus1.iloc[own.place] in area_grid.own
+        ):
             return f"an inner {'bus' if is_bus else 'branch'} of area '{self._area}'"
         return f"{own.component} '{own['name']}'"
 

@@ -8,9 +8,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from pypsa_ocd.data.components import PASSIVE
+from pypsa_ocd.data.bids import controllable_links
+from pypsa_ocd.data.components import PASSIVE, Asset
 from pypsa_ocd.data.physics import BRANCH_INDEX, flow_laws, voltage_limits
-from pypsa_ocd.extensions.security.settings import Asset, controllable_links, named_outages
+from pypsa_ocd.extensions.security.settings import named_outages, security_of
 from pypsa_ocd.extensions.security.tables import security_tables
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
@@ -20,7 +21,7 @@ from pypsa_ocd.results.verification.violations import Violation, Violations, mis
 _LEAST_IMPEDANCE = 1e-9  # of the median one
 
 
-def outages(view: StageView) -> Violations:
+def check_outages(view: StageView) -> Violations:
     """Check all limits after every outage, with the moves and overloads that the result states."""
     grid, worst = _PostOutageFlow(view), {}
     for lost in grid.outages():
@@ -35,9 +36,8 @@ class _PostOutageFlow:
     """The branches with a flow law, and then the controllable Links. Arrays are by state last."""
 
     def __init__(self, view: StageView) -> None:
-        n, tables, security = view.n, security_tables(view.solved), view.case.rules.security
+        n, tables, security = view.n, security_tables(view.solved), security_of(view.case.options)
         assert tables is not None
-        assert security is not None
         self.view, self.security, self.buses = view, security, n.buses.index
         laws, links = flow_laws(n), n.links.loc[controllable_links(n), ["bus0", "bus1"]]
         self.branches = branches = pd.concat([laws, pd.concat({"Link": links}, names=BRANCH_INDEX)])

@@ -5,11 +5,12 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.areas.ties import find_ties
+from pypsa_ocd.data.bids import controllable_links
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import PASSIVE, active, home_bus, series
-from pypsa_ocd.data.physics import BRANCH_INDEX, flow_laws, islands, voltage_limits
+from pypsa_ocd.data.physics import BRANCH_INDEX, flow_laws, islands, phase_shifters, voltage_limits
 from pypsa_ocd.extensions.security.messages import LimitKind
-from pypsa_ocd.extensions.security.settings import controllable_links, named_outages, phase_shifters
+from pypsa_ocd.extensions.security.settings import named_outages, security_of
 from pypsa_ocd.optim.scales import magnitude, typical
 
 
@@ -50,8 +51,7 @@ class AreaGrid:
 
     def classify(self, outer: np.ndarray) -> None:
         """Find `outages`, `controls` and what is `left_out`, given the other areas' `groups`."""
-        n, security, branches = self.case.network, self.case.rules.security, self.branches
-        assert security is not None
+        n, security, branches = self.case.network, security_of(self.case.options), self.branches
         self.is_bridge = np.zeros(len(branches), bool)
         self.is_bridge[: len(self.laws)] = self._bridges(self.laws, outer[0])
         is_link, is_only_way = branches.impedance.isna(), self._bridges(branches, outer[1])

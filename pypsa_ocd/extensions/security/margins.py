@@ -15,6 +15,7 @@ from pypsa_ocd.data.physics import nominal_potential, voltage_limits
 from pypsa_ocd.data.scenarios.uncertainty import TRIPPED
 from pypsa_ocd.extensions.security.grid import AreaGrid
 from pypsa_ocd.extensions.security.messages import NO_LIMIT, LimitKind
+from pypsa_ocd.extensions.security.settings import security_of
 from pypsa_ocd.model.flows import POTENTIAL, Grid, flow, phase_shift
 from pypsa_ocd.model.model import MarketModel, Stage, Term
 
@@ -44,17 +45,17 @@ class Margins:
         return self.constant + (self.weights * values[self.labels]).sum(axis=0)
 
 
-def find_margins(model: MarketModel, grid: Grid, patch: AreaGrid, stage: Stage) -> Margins:
+def find_margins(model: MarketModel, grid: Grid, area_grid: AreaGrid, stage: Stage) -> Margins:
     """Write down the margins of a patch's gauges."""
-    shape = 2, len(model.weights), len(patch.gauges)
+    shape = 2, len(model.weights), len(area_grid.gauges)
     found = [
         (
             gauges.index,
             *_READERS[LimitKind(kind)](
-                _MonitoredElements(model, grid, patch, stage, component, gauges)
+                _MonitoredElements(model, grid, area_grid, stage, component, gauges)
             ),
         )
-        for (kind, component), gauges in patch.gauges.groupby(["kind", "component"])
+        for (kind, component), gauges in area_grid.gauges.groupby(["kind", "component"])
     ]
     arrays = [own for _, limits, _, second in found for own in (*limits, *second[0])]
     width = max((np.shape(own)[-1] for own in arrays if np.ndim(own) == 3), default=1)
@@ -86,7 +87,7 @@ class _MonitoredElements:
 
     model: MarketModel
     grid: Grid
-    patch: AreaGrid
+    area_grid: AreaGrid
     stage: Stage
     component: str
     table: pd.DataFrame
@@ -123,8 +124,7 @@ class _MonitoredElements:
         return (upper * is_fixed, lower * is_fixed), own, ((upper, lower), variable)
 
     def ratings(self) -> Reading:
-        security = self.model.case.rules.security
-        assert security is not None
+        security = security_of(self.model.case.options)
         return self.flows(security.overload)
 
     def shifts(self) -> Reading:
@@ -140,7 +140,7 @@ class _MonitoredElements:
         (factor, shifter), fixed = phase_shift(
             model, self.stage, self.component, self.names, per_unit[:, 0]
         )
-        x = self.patch.branches.impedance.to_numpy()[self.table.place, None]
+        x = self.area_grid.branches.impedance.to_numpy()[self.table.place, None]
         own = x * per_unit, flow(model, self.stage, self.component, self.names)
         factor = np.asarray(factor)[:, None]
         return (most - fixed, -most - fixed), own, ((factor, factor), shifter)

@@ -15,6 +15,9 @@ NOTHING = 1e-10  # a smaller sensitivity is rounding
 NO_LIMIT = 1e12  # the margin of a limit that does not exist
 
 
+VIOLATIONS_SHOWN = 3  # in an error
+
+
 class LimitKind(IntEnum):
     """What a limit holds."""
 
@@ -161,6 +164,13 @@ class AssignedPairs:
     limits: MonitoredLimits
     standing: np.ndarray
     wires: np.ndarray
+
+
+@dataclass(frozen=True)
+class MoveCharge:
+    """From an area: the part of its `cost` that only breaks ties among moves after outages."""
+
+    cost: float
 
 
 @dataclass(frozen=True)

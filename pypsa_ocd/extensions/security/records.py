@@ -3,51 +3,52 @@
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.extensions.security.area import AreaSecurity
+from pypsa_ocd.engine.agent import Acceptance
+from pypsa_ocd.engine.solution import CHARGES
 from pypsa_ocd.extensions.security.messages import TOLERANCE
 from pypsa_ocd.extensions.security.reduced_grid import LEVEL
+from pypsa_ocd.extensions.security.rows import ContingencyRows, PostOutageState
+from pypsa_ocd.extensions.security.sensitivities import Sensitivities
+from pypsa_ocd.extensions.security.settings import security_of
 from pypsa_ocd.model.model import MarketModel
-from pypsa_ocd.optim.programme import Solution
 
 BINDING, MOVES, LEGEND, LEFT_OUT = "binding", "moves", "legend", "left_out"
 OUTAGE = ["outage_component", "outage"]
 _LEAST_PRICE = 1e-4  # of a typical one; below it lies the friction of moves
 
 
-def standing_records(sentry: AreaSecurity) -> dict[str, pd.DataFrame]:
+def standing_records(own: Sensitivities) -> dict[str, pd.DataFrame]:
     """Return what the area's numbers stand for, and the outages that it does not enforce."""
-    patch, own = sentry.patch, sentry.own
-    legend = patch.gauges.drop(columns="place").rename_axis("number").reset_index()
+    area_grid = own.area_grid
+    legend = area_grid.gauges.drop(columns="place").rename_axis("number").reset_index()
     return {
         LEGEND: legend.assign(area=own.areas[own.place]),
-        LEFT_OUT: patch.left_out.rename("reason").reset_index().astype(str),
+        LEFT_OUT: area_grid.left_out.rename("reason").reset_index().astype(str),
     }
 
 
 def block_records(
-    sentry: AreaSecurity,
+    own: Sensitivities,
+    table: ContingencyRows,
+    found: PostOutageState,
     model: MarketModel,
-    solution: Solution,
-    chances: np.ndarray,
-    power: float,
-    price: float,
+    probabilities: np.ndarray,
+    order: Acceptance,
 ) -> dict[str, pd.DataFrame]:
     """Return the limits that bind after the area's outages, and the moves that follow them.
 
     Prices are per MW and hour within their stage, where stage 0 is day-ahead and each scenario
-    weighs as in `chances`.
+    weighs as in `probabilities`.
     """
-    own, table, areas = sentry.own, sentry.table, np.array(sentry.own.areas)
-    security, tolerance = model.case.rules.security, TOLERANCE * power
-    assert security is not None
-    found = sentry.aftermath(solution, tolerance)
-    chances = np.r_[1.0, chances]
-    weight = (model.weights * chances).ravel()
+    areas, power, price = np.array(own.areas), order.power, order.price
+    security, tolerance = security_of(model.case.options), TOLERANCE * power
+    probabilities = np.r_[1.0, probabilities]
+    weight = (model.weights * probabilities).ravel()
     prices = -found.duals / np.where(weight == 0, np.inf, weight)
-    names = sentry.patch.branches.index[sentry.patch.outages[table.outages]]
+    names = own.area_grid.branches.index[own.area_grid.outages[table.outages]]
 
     def records(outage: np.ndarray, state: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
-        snapshot, stage = np.divmod(state, len(chances))
+        snapshot, stage = np.divmod(state, len(probabilities))
         return pd.DataFrame(
             {
                 "outage_component": names.get_level_values(0)[outage].astype(str),
@@ -72,7 +73,7 @@ def block_records(
         number=number,
         is_lower=is_lower,
         paid=paid,
-        penalty=paid * (security.penalty or 0.0) * model.weights[state // len(chances), 0],
+        penalty=paid * (security.penalty or 0.0) * model.weights[state // len(probabilities), 0],
         excess=-found.slack[row, state],
         price=prices[row, state],
     )
@@ -90,4 +91,6 @@ def block_records(
         move=found.moves[column, state],
         price=worth[column, state],
     )
-    return {BINDING: binding, MOVES: moves}
+    renamed = {"outage_component": "component", "outage": "name", "penalty": "cost"}
+    charges = binding.query("penalty > 0").rename(columns=renamed).assign(kind="security")
+    return {BINDING: binding, MOVES: moves, CHARGES: charges}

@@ -38,7 +38,9 @@ class ReducedGrid:
             found[area] = OuterConnectivity(np.array([np.unique_inverse(own)[1] for own in groups]))
         return found
 
-    def echoes(self, impacts: Mapping[str, TerminalInjections]) -> dict[str, TerminalPotentials]:
+    def terminal_potentials(
+        self, impacts: Mapping[str, TerminalInjections]
+    ) -> dict[str, TerminalPotentials]:
         """Find the potentials that each source causes, with one terminal of each grid at 0."""
         island, areas = self._groups(self._at, 0), tuple(self._at)
         counts = [

@@ -20,12 +20,12 @@ _AT_ONCE = 256  # right-hand sides
 class GridResponse:
     """`ward` and `by_terminal` are the outflows and the gauges, per unit of each terminal's θ."""
 
-    def __init__(self, patch: AreaGrid) -> None:
-        self._patch, self._unit = patch, rounded(patch.laws)
-        laws, terminals = len(patch.laws), len(patch.terminals)
-        self._ends = _incidence(patch.branches, patch.buses)
+    def __init__(self, area_grid: AreaGrid) -> None:
+        self._area_grid, self._unit = area_grid, rounded(area_grid.laws)
+        laws, terminals = len(area_grid.laws), len(area_grid.terminals)
+        self._ends = _incidence(area_grid.branches, area_grid.buses)
         inner, self._outer = self._ends[:laws, terminals:], self._ends[:laws, :terminals]
-        x = patch.laws.impedance.to_numpy()
+        x = area_grid.laws.impedance.to_numpy()
         x = np.where(x == 0, _LEAST_IMPEDANCE * self._unit, x)
         system = sparse.block_array(
             [[sparse.diags_array(x), -inner], [inner.T, None]], format="csc"
@@ -43,13 +43,19 @@ class GridResponse:
         Both are by source: the outages and then the controls. One unit of a control raises its own
         gauge by one.
         """
-        patch, laws, terminals = self._patch, len(self._patch.laws), len(self._patch.terminals)
-        sources = patch.gauges.loc[np.r_[patch.outages, patch.controls]]
+        area_grid, laws, terminals = (
+            self._area_grid,
+            len(self._area_grid.laws),
+            len(self._area_grid.terminals),
+        )
+        sources = area_grid.gauges.loc[np.r_[area_grid.outages, area_grid.controls]]
         kind, each = sources.kind.to_numpy(), np.arange(len(sources))
         size = np.select(
             [kind == LimitKind.RATING, kind == LimitKind.SHIFT], [self._unit, -sources.unit], 1
         )
-        placed = sparse.csc_array((size, (sources.place, each)), (len(patch.branches), len(each)))
+        placed = sparse.csc_array(
+            (size, (sources.place, each)), (len(area_grid.branches), len(each))
+        )
         fed = -self._ends[laws:].T @ placed[laws:]
         outflow, gauges = self._solve(sparse.vstack([placed[:laws], fed[terminals:]], format="csc"))
         gauges[sources.index[kind != LimitKind.RATING], each[kind != LimitKind.RATING]] = 1.0
@@ -58,7 +64,7 @@ class GridResponse:
     def _solve(self, right: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
         laws, terminals = self._outer.shape
         outflow, gauges = (
-            np.zeros((n, right.shape[1])) for n in (terminals, len(self._patch.gauges))
+            np.zeros((n, right.shape[1])) for n in (terminals, len(self._area_grid.gauges))
         )
         for first in range(0, right.shape[1], _AT_ONCE) if self._factors else ():
             assert self._factors is not None
@@ -69,17 +75,17 @@ class GridResponse:
 
     def _gauges(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Return the gauges as sums of the flow laws' flows, and of the buses' potentials."""
-        patch = self._patch
+        area_grid = self._area_grid
 
         def picking(kind: LimitKind, count: int) -> sparse.csr_array:
-            own = patch.gauges[patch.gauges.kind == kind]
+            own = area_grid.gauges[area_grid.gauges.kind == kind]
             return sparse.csr_array(
-                (1 / own.unit, (own.index, own.place)), (len(patch.gauges), count)
+                (1 / own.unit, (own.index, own.place)), (len(area_grid.gauges), count)
             )
 
-        angles = picking(LimitKind.ANGLE, len(patch.branches)) @ self._ends
-        return picking(LimitKind.RATING, len(patch.laws)), angles + picking(
-            LimitKind.VOLTAGE, len(patch.buses)
+        angles = picking(LimitKind.ANGLE, len(area_grid.branches)) @ self._ends
+        return picking(LimitKind.RATING, len(area_grid.laws)), angles + picking(
+            LimitKind.VOLTAGE, len(area_grid.buses)
         )
 
 

@@ -20,8 +20,8 @@ from scipy import sparse
 from pypsa_ocd.extensions.security.margins import Margins
 from pypsa_ocd.extensions.security.messages import NOTHING, AssignedPairs, LimitKind
 from pypsa_ocd.extensions.security.sensitivities import Sensitivities
-from pypsa_ocd.model.border import BorderVariable
-from pypsa_ocd.model.model import MarketModel, Stage
+from pypsa_ocd.extensions.security.settings import security_of
+from pypsa_ocd.model.model import BorderVariable, MarketModel, Stage
 
 UP, DOWN, EXCESS, MARGIN = (f"Security-{name}" for name in ("up", "down", "excess", "margin"))
 BALANCES, LIMITS = "Security-balance", "Security-limit"
@@ -55,23 +55,23 @@ class ContingencyRows:
         return np.isin(self.kind, [LimitKind.TRANSFER, LimitKind.SHIFT])
 
     @classmethod
-    def of(cls, own: Sensitivities, duties: AssignedPairs) -> Self:
+    def of(cls, own: Sensitivities, assigned: AssignedPairs) -> Self:
         """Gather an area's rows."""
-        outages = np.searchsorted(own.own_outages, duties.outages)
+        outages = np.searchsorted(own.own_outages, assigned.outages)
         branch, each, per_mw = (
-            own.patch.outages[outages],
+            own.area_grid.outages[outages],
             np.arange(len(outages)),
             own.per_mw[outages],
         )
         lost, moved = np.hsplit(own.imbalance, [len(own.own_outages)])
-        pairs, limits = duties.pairs, duties.limits
-        paired = np.searchsorted(duties.outages, pairs.outage)
+        pairs, limits = assigned.pairs, assigned.limits
+        paired = np.searchsorted(assigned.outages, pairs.outage)
         known = np.searchsorted(limits.number, pairs.limit)
         outage = np.r_[each, each.repeat(len(moved)), paired]
         by_own = (
             per_mw[outage]
             * np.r_[
-                own.by_outage[branch, duties.outages], lost[:, outages].T.ravel(), pairs.by_outage
+                own.by_outage[branch, assigned.outages], lost[:, outages].T.ravel(), pairs.by_outage
             ]
         )
         by_control = [
@@ -81,7 +81,7 @@ class ContingencyRows:
         ]
         found = sparse.hstack([sparse.csr_array(by_own[:, None]), sparse.vstack(by_control)], "coo")
         lies_on = np.full(found.shape[1], -1)
-        lies_on[1 + own.own_controls] = own.patch.gauges.place[own.patch.controls]
+        lies_on[1 + own.own_controls] = own.area_grid.gauges.place[own.area_grid.controls]
         acts = (np.abs(found.data) > NOTHING) & (lies_on[found.col] != branch[outage[found.row]])
         row, value = found.row[acts], found.data[acts]
         keys, column = np.unique_inverse(outage[row] * found.shape[1] + found.col[acts])
@@ -94,7 +94,7 @@ class ContingencyRows:
         kept = np.flatnonzero(~is_balance | (np.diff(matrix.indptr) > 0))
 
         # A control's own limits hold wherever it acts.
-        standing = np.searchsorted(limits.number, duties.standing)
+        standing = np.searchsorted(limits.number, assigned.standing)
         bounds = sparse.csc_array(np.c_[limits.by_control[standing].round(), 0 * standing])
         bounds = bounds[:, control].tocoo()
         count = len(bounds.data)
@@ -116,8 +116,8 @@ class ContingencyRows:
             control,
             (control < 0) & ~own.is_bridge[outages][after],
             np.bincount(bounds.col, minlength=len(keys)) == 2,
-            _names(duties.outages[outage], within),
-            _names(duties.outages[after], control),
+            _names(assigned.outages[outage], within),
+            _names(assigned.outages[after], control),
         )
 
 
@@ -137,6 +137,19 @@ class RowLabels:
     friction: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class PostOutageState:
+    """A solution by a table's column (`moves`) or limit, and by state: (snapshot, stage).
+
+    `slack` is what is left of a margin, and negative where the penalty is paid for an `excess`.
+    """
+
+    moves: np.ndarray
+    slack: np.ndarray
+    excess: np.ndarray
+    duals: np.ndarray
+
+
 def define_security(
     model: MarketModel,
     own: Sensitivities,
@@ -144,7 +157,7 @@ def define_security(
     table: ContingencyRows,
     wires: np.ndarray,
     friction: float,
-) -> tuple[dict[Stage, RowLabels], list[BorderVariable]]:
+) -> dict[Stage, RowLabels]:
     """Add the rows. A move costs a little `friction` per MW, so that none is made for nothing.
 
     That takes a variable for each direction, and without a limit both would grow without end in a
@@ -154,16 +167,17 @@ def define_security(
     placed, ends = {}, []
     for stage in model.stages:
         margin = _define_margins(model, stage, margins[stage], limits, own.local(limits))
-        flow = margins[stage].labels[0][:, own.patch.outages[table.outages]]
+        flow = margins[stage].labels[0][:, own.area_grid.outages[table.outages]]
         held = margin[:, np.searchsorted(limits, table.limit)]
         placed[stage] = _define_rows(model, stage, table, flow, held, friction)
         passed = margin[:, np.searchsorted(limits, wires[:, 0])]
         ends.append(_define_wires(model, stage, passed, wires, own.place))
     columns, area = np.stack(ends, axis=-1), own.areas[own.place]
-    return placed, [
+    model.shared += [
         BorderVariable(area, "margin", "Security", str(limit), f"{one}-{other}", columns[:, i])
         for i, (limit, one, other) in enumerate(wires.tolist())
     ]
+    return placed
 
 
 def _names(*numbers: np.ndarray) -> pd.Index:
@@ -197,8 +211,7 @@ def _define_rows(
     margin: np.ndarray,
     friction: float,
 ) -> RowLabels:
-    security, free = model.case.rules.security, ~table.is_boxed
-    assert security is not None
+    security, free = security_of(model.case.options), ~table.is_boxed
     sources, limits = table.source_names, table.row_names[table.equations :]
     charge = model.weights * friction * ~free
     up = model.add_variables(stage, UP, sources, np.where(free, -np.inf, 0.0), cost=charge)

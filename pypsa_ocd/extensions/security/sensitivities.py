@@ -26,28 +26,36 @@ class Sensitivities:
 
     def __init__(
         self,
-        patch: AreaGrid,
+        area_grid: AreaGrid,
         circuit: GridResponse,
         own: np.ndarray,
-        echo: TerminalPotentials,
+        terminals: TerminalPotentials,
         area: str,
     ) -> None:
-        self.patch, self.areas, self.place = patch, echo.areas, echo.areas.index(area)
-        self.controls, self.imbalance = echo.controls, echo.imbalance
-        self.own_outages = echo.first[0] + np.arange(len(patch.outages))
-        self.own_controls = echo.first[1] + np.arange(len(patch.controls))
-        changes = circuit.by_terminal @ echo.potentials
-        changes[:, np.r_[self.own_outages, echo.outages + self.own_controls]] += own
-        self.by_outage, self.by_control = np.hsplit(changes, [echo.outages])
-        self.is_bridge = patch.is_bridge[patch.outages]
+        self.area_grid, self.areas, self.place = (
+            area_grid,
+            terminals.areas,
+            terminals.areas.index(area),
+        )
+        self.controls, self.imbalance = terminals.controls, terminals.imbalance
+        self.own_outages = terminals.first[0] + np.arange(len(area_grid.outages))
+        self.own_controls = terminals.first[1] + np.arange(len(area_grid.controls))
+        changes = circuit.by_terminal @ terminals.potentials
+        changes[:, np.r_[self.own_outages, terminals.outages + self.own_controls]] += own
+        self.by_outage, self.by_control = np.hsplit(changes, [terminals.outages])
+        self.is_bridge = area_grid.is_bridge[area_grid.outages]
         # So much of an outage's source cancels one MW of the flow that it interrupts.
-        cancelled = self.by_outage[patch.outages, self.own_outages]
+        cancelled = self.by_outage[area_grid.outages, self.own_outages]
         self.per_mw = -1 / np.where(self.is_bridge, -1.0, cancelled)
         # A branch that is out has no limits.
-        gauges = patch.gauges[
-            (patch.gauges.kind != LimitKind.VOLTAGE) & patch.gauges.place.isin(patch.outages)
+        gauges = area_grid.gauges[
+            (area_grid.gauges.kind != LimitKind.VOLTAGE)
+            & area_grid.gauges.place.isin(area_grid.outages)
         ]
-        self._exempt = gauges.index, self.own_outages[np.searchsorted(patch.outages, gauges.place)]
+        self._exempt = (
+            gauges.index,
+            self.own_outages[np.searchsorted(area_grid.outages, gauges.place)],
+        )
 
     def local(self, numbers: np.ndarray) -> np.ndarray:
         """Return limits' numbers within this area, or -1 for another's."""
@@ -58,7 +66,7 @@ class Sensitivities:
     def limits(self, local: np.ndarray) -> MonitoredLimits:
         """Describe some of the area's limits to others."""
         sign, gauge = self._sides(local)
-        kind = self.patch.gauges.kind.to_numpy()[gauge]
+        kind = self.area_grid.gauges.kind.to_numpy()[gauge]
         return MonitoredLimits(self._number(local), kind, sign[:, None] * self.by_control[gauge])
 
     def claim(
@@ -100,7 +108,7 @@ class Sensitivities:
         """Hold what a free control moves from both sides, and a DC grid's voltages all together."""
         is_loose = np.abs(self.by_control[:, free]).max(axis=1, initial=0) > NOTHING
         wanted[:, is_loose] = wanted[:, is_loose].any(axis=0)
-        is_voltage = (self.patch.gauges.kind == LimitKind.VOLTAGE).to_numpy()
+        is_voltage = (self.area_grid.gauges.kind == LimitKind.VOLTAGE).to_numpy()
         wanted[:, is_voltage] = wanted[:, is_voltage].any(axis=(0, 1))
 
     def _excess(self, margins: np.ndarray, order: ScreeningRequest) -> np.ndarray:

@@ -1,20 +1,16 @@
 """`Security`: which outages the grid must survive, and what may act after one."""
 
-from collections.abc import Iterable
+from argparse import BooleanOptionalAction
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
-import pypsa
 
-from pypsa_ocd.data.bids import bidders
-from pypsa_ocd.data.components import ASSETS, PASSIVE, active, ports
-from pypsa_ocd.data.physics import dc_links
-from pypsa_ocd.data.settings import check_positive
-from pypsa_ocd.errors import InputError, listed
-
-Asset = tuple[str, str]
+from pypsa_ocd.data.components import ASSETS, Asset, read_assets
+from pypsa_ocd.data.options import Options, check_positive
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.extensions.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -58,64 +54,74 @@ def named_outages(security: Security | None) -> tuple[Asset, ...] | None:
     return read_assets(security.outages, "Line")
 
 
-def within(security: Security, n: pypsa.Network) -> Security:
-    """Keep the named outages that a part of the network holds."""
-    if (named := named_outages(security)) is None:
-        return security
-    return replace(security, outages=[own for own in named if own[1] in n.c[own[0]].static.index])
+@dataclass(frozen=True)
+class SecuritySettings(Settings):
+    """Security; each of these flags switches it on."""
 
+    security: Security | None = None
 
-def read_assets(given: Any, component: str) -> tuple[Asset, ...]:
-    """Return (component, name) pairs, each once; a bare name is of the given `component`."""
-    is_pair = isinstance(given, tuple) and len(given) == 2 and given[0] in ASSETS
-    found = []
-    for item in [given] if is_pair or not pd.api.types.is_list_like(given) else given:
-        pair = tuple(item) if pd.api.types.is_list_like(item) else (component, item)
-        if len(pair) != 2:
-            raise InputError(f"An outage is a name or a (component, name) pair, not {item!r}.")
-        found.append((str(pair[0]), str(pair[1])))
-    return tuple(dict.fromkeys(found))
+    flags: ClassVar = {
+        "--security": {"action": "store_true", "help": "survive any one outage (N-1)"},
+        "--outages": {
+            "nargs": "+",
+            "action": "extend",
+            "metavar": "NAME",
+            "help": "lines, or Transformer:NAME and Link:NAME (default: all that split no grid)",
+        },
+        "--corrective": {
+            "action": BooleanOptionalAction,
+            "help": "whether converters and phase shifters may act after one (default: yes)",
+        },
+        "--overload": {"type": float, "metavar": "FACTOR", "help": "on ratings (default: 1)"},
+        "--penalty": {"type": float, "metavar": "COST", "help": "allow more, per MW and hour"},
+    }
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.security, Security | None):
+            raise InputError(f"security must be a Security(), or None, not {self.security!r}.")
 
-def grid_links(n: pypsa.Network) -> pd.Index:
-    """Return the Links that join just two buses, of carrier AC or DC, and have no bid."""
-    links, grid = n.links, n.buses.index[n.buses.carrier.isin(["AC", "DC"])]
-    has_more_ports = links[ports(n, "Link")[2:]].isin(list(n.buses.index)).any(axis=1)
-    joins = links.bus0.isin(grid) & links.bus1.isin(grid) & ~has_more_ports
-    return links.index[joins & ~links.index.isin(bidders(n, "Link"))]
+    @classmethod
+    def from_flags(cls, given: dict[str, Any], network: Any) -> dict[str, Any]:
+        def outage(text: str) -> str | Asset:
+            component, _, name = text.partition(":")
+            return (
+                (component, name)
+                if component in ASSETS and text not in network.lines.index
+                else text
+            )
 
+        if "outages" in given:
+            given["outages"] = list(map(outage, given["outages"]))
+        return {"security": Security(**given)} if given.pop("security", False) or given else {}
 
-def controllable_links(n: pypsa.Network) -> pd.Index:
-    """Return the active grid Links without a flow law: converters and point-to-point HVDC."""
-    names = active(n, "Link").index
-    return names[names.isin(grid_links(n)) & ~names.isin(dc_links(n).index)]
-
-
-def phase_shifters(n: pypsa.Network) -> pd.Index:
-    """Return the active transformers whose phase shift is optimised."""
-    own = active(n, "Transformer")
-    return own.index[own.phase_shift_min < own.phase_shift_max]
-
-
-def check_security(n: pypsa.Network, security: Security) -> None:
-    """Refuse outages that name no branch of the grid."""
-    known = {c: n.c[c].static.index for c in PASSIVE}
-    known["Link"] = grid_links(n).union(dc_links(n).index)
-    for component, name in named_outages(security) or ():
-        if name in known.get(component, ()):
-            continue
-        if component not in known:
-            hint = "Plants that trip are scenarios: Scenarios(outages=...)."
-        elif component == "Link" and name in n.links.index:
-            hint = "A grid Link joins just two buses, of carrier AC or DC, and has no bid."
-        elif other := [c for c in known if name in known[c]]:
-            hint = f"Write ('{other[0]}', '{name}'), or {other[0]}:{name} on the command line."
-        else:
-            hint = f"It has {listed(known[component]) or 'none'}."
-        raise InputError(f"The outage {component} '{name}' is no branch of the grid. {hint}")
-    links = n.links.loc[controllable_links(n)]
-    if security.corrective and (odd := links.committable & links.p_nom_extendable).any():
-        raise InputError(
-            f"Link {listed(links.index[odd])} is both committable and extendable, which corrective "
-            "security does not support. Fix its size, or pass corrective=False."
+    def restored(self, stored: Mapping[str, Any]) -> Self:
+        return (
+            replace(self, security=Security(**stored["security"]))
+            if stored.get("security")
+            else self
         )
+
+    def public(self) -> Self:
+        return self._with_outages(lambda _: ())
+
+    def within(self, n: Any) -> Self:
+        return self._with_outages(
+            lambda named: [(c, i) for c, i in named if i in n.c[c].static.index]
+        )
+
+    def joined(self, parts: Sequence[Self]) -> Self:
+        return self._with_outages(
+            lambda _: [a for part in parts for a in named_outages(part.security) or ()]
+        )
+
+    def _with_outages(self, change: Callable[[tuple[Asset, ...]], Iterable[Asset]]) -> Self:
+        if self.security is None or (named := named_outages(self.security)) is None:
+            return self
+        return replace(self, security=replace(self.security, outages=change(named)))
+
+
+def security_of(options: Options) -> Security:
+    """Return the `Security` of a market that has one."""
+    security = options.get(SecuritySettings).security
+    assert security is not None
+    return security

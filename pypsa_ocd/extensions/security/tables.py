@@ -7,9 +7,10 @@ import pandas as pd
 
 from pypsa_ocd.data.components import home_bus
 from pypsa_ocd.data.physics import BRANCH_INDEX
-from pypsa_ocd.engine.solution import adjusted
+from pypsa_ocd.engine.solution import priced_probabilities
 from pypsa_ocd.extensions.security.messages import LimitKind
 from pypsa_ocd.extensions.security.records import BINDING, LEFT_OUT, LEGEND, MOVES, OUTAGE
+from pypsa_ocd.extensions.security.settings import SecuritySettings
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import ResultData, context_of, stages_of
@@ -43,7 +44,7 @@ class SecurityTables:
 def security_tables(solved: ResultData) -> SecurityTables | None:
     """Return the tables, if the market was cleared with security."""
     context = context_of(solved, whole=False)
-    if (security := context.case.rules.security) is None:
+    if (security := context.case.options.get(SecuritySettings).security) is None:
         return None
     binding = _named(solved, context.records[BINDING])
     is_rating = binding.kind == LimitKind.RATING
@@ -71,9 +72,6 @@ def security_tables(solved: ResultData) -> SecurityTables | None:
 def corrective_earnings(solved: ResultData) -> pd.DataFrame:
     """Return, by controllable element, its `area` and the expected `earnings` of its moves."""
     context = context_of(solved)
-    if context.case.rules.security is None:
-        nobody = pd.MultiIndex.from_tuples([], names=BRANCH_INDEX)
-        return pd.DataFrame({"area": "", "earnings": 0.0}, nobody)
     n, moves = context.case.network, _named(solved, context.records[MOVES])
     earned = (moves.move * moves.price * weights(solved, moves)).rename("earnings")
     table = earned.groupby([moves[level] for level in BRANCH_INDEX]).sum().to_frame()
@@ -84,12 +82,12 @@ def corrective_earnings(solved: ResultData) -> pd.DataFrame:
 def weights(solved: ResultData, records: pd.DataFrame) -> np.ndarray:
     """Return each record's hours times the risk-adjusted probability of its stage."""
     context = context_of(solved, whole=False)
-    case, chances = (
+    case, probabilities = (
         context.case,
-        adjusted(context.records, context.case.uncertainty.probabilities.to_numpy()),
+        priced_probabilities(context.records, context.case.uncertainty.probabilities.to_numpy()),
     )
     hours = case.network.snapshot_weightings.objective[records.snapshot].to_numpy()
-    return hours * np.r_[1.0, chances][records.stage]
+    return hours * np.r_[1.0, probabilities][records.stage]
 
 
 def _named(solved: ResultData, records: pd.DataFrame) -> pd.DataFrame:

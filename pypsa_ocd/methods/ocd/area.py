@@ -1,12 +1,14 @@
 """An area's side of `ocd`: it solves its own market under the terms that its neighbours set."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pypsa_ocd.methods.border import Subproblem
-from pypsa_ocd.optim.backends import Clarabel, SolverResult, Termination
+from pypsa_ocd.optim.backends import BackendResult, ClarabelSolver, Termination
+from pypsa_ocd.optim.problem import SolutionRequest
 from pypsa_ocd.optim.programme import FlatProgramme, Solution
 from pypsa_ocd.optim.scales import Scales
 
@@ -50,7 +52,7 @@ class BorderValues:
 
     values: np.ndarray
     cost: float
-    ending: Termination
+    termination: Termination
     multipliers: np.ndarray | None = None
     slack: float = 0.0
 
@@ -58,11 +60,12 @@ class BorderValues:
 class OcdArea:
     """Holds one area's market, and its latest and its best solution."""
 
-    def __init__(self, subproblem: Subproblem) -> None:
+    def __init__(self, area: Any) -> None:
+        subproblem: Subproblem = area.block
         self._programme = subproblem.programme
         self._flat = subproblem.programme.flat()
-        self._border = subproblem.flat(subproblem.border)
-        self._references = subproblem.flat(subproblem.references)
+        self._border = subproblem.flat_positions(subproblem.coupled)
+        self._references = subproblem.flat_positions(subproblem.references)
         self._latest = self._kept = Solution(
             np.full(len(self._flat.cost), np.nan), np.full(len(self._flat.row_lower), np.nan)
         )
@@ -73,19 +76,19 @@ class OcdArea:
 
     def solve_pulled(self, pull: ProximalTerm) -> BorderValues:
         """Solve the stabilised form."""
-        return self._offer(Clarabel(self._pulled(pull), self._scales).solve(), pull.keep)
+        return self._offer(ClarabelSolver(self._pulled(pull), self._scales).solve(), pull.keep)
 
     def solve_held(self, terms: TieRows) -> BorderValues:
         """Solve the paper's form."""
-        answer = Clarabel(self._with_rows(terms), self._scales).solve()
+        answer = ClarabelSolver(self._with_rows(terms), self._scales).solve()
         slacks = answer.solution.values[len(self._flat.cost) :]
         duals = answer.solution.duals[len(self._flat.row_lower) :]
         offer = self._offer(answer, terms.keep)
         multipliers = -duals.reshape(terms.limit.shape)
         return replace(offer, multipliers=multipliers, slack=float(slacks.max(initial=0)))
 
-    def solution(self, latest: bool) -> Solution:
-        return self._programme.unflatten(self._latest if latest else self._kept)
+    def solution(self, request: SolutionRequest) -> Solution:
+        return self._programme.unflatten(self._latest if request.latest else self._kept)
 
     def state(self) -> tuple[Solution, Solution]:
         return self._latest, self._kept
@@ -127,13 +130,13 @@ class OcdArea:
             np.r_[flat.row_upper, centre],
         )
 
-    def _offer(self, answer: SolverResult, keep: bool) -> BorderValues:
+    def _offer(self, answer: BackendResult, keep: bool) -> BorderValues:
         if keep:
             self._kept = self._latest
         flat, found = self._flat, answer.solution
         x = found.values[: len(flat.cost)]
         self._latest = Solution(x, found.duals[: len(flat.row_lower)])
-        return BorderValues(x[self._border], flat.objective(x), answer.ending)
+        return BorderValues(x[self._border], flat.objective(x), answer.termination)
 
     def _with_rows(self, terms: TieRows) -> FlatProgramme:
         flat, count = self._flat, terms.limit.size

@@ -38,7 +38,9 @@ class OcdStoppingRule:
     flow_tolerance: float
     price_tolerance: float
 
-    def doubt(self, run: Run, values: Mapping[str, np.ndarray], unsettled: np.ndarray) -> CostError:
+    def cost_error(
+        self, run: Run, values: Mapping[str, np.ndarray], unsettled: np.ndarray
+    ) -> CostError:
         """Value the mismatch at its price, and what is `unsettled` of each price at its trade.
 
         The optimal trade is unknown, so it is taken to lie within the present one's size, plus a
@@ -52,32 +54,32 @@ class OcdStoppingRule:
         at_stake = np.sum(unsettled * (trade + border.scales.power) * border.weight)
         return CostError(float(worth / size), float(at_stake / size))
 
-    def distance(self, iteration: Iteration, doubt: CostError) -> float:
+    def distance(self, iteration: Iteration, error: CostError) -> float:
         """Return how far an iterate is from both rules; at most 1 if they hold."""
-        return max(iteration.flow_mismatch / self.flow_tolerance, self._unsettled(iteration, doubt))
+        return max(iteration.flow_mismatch / self.flow_tolerance, self._unsettled(iteration, error))
 
-    def verdict(self, iteration: Iteration, doubt: CostError) -> Status | None:
+    def verdict(self, iteration: Iteration, error: CostError) -> Status | None:
         """Return the status to stop with, if any. Prices can settle while flows disagree."""
         flows = iteration.flow_mismatch <= self.flow_tolerance
-        if flows and self._unsettled(iteration, doubt) <= 1:
+        if flows and self._unsettled(iteration, error) <= 1:
             return Status.CONVERGED
         if flows and self.stop == "flows":
             return Status.PRICES_UNSETTLED
         prices = iteration.price_change <= self.price_tolerance and iteration.iteration > 1
         return Status.FLOWS_DISAGREE if prices and not flows and self.stop == "prices" else None
 
-    def is_worth_waiting(self, doubt: CostError) -> bool:
+    def is_worth_waiting(self, error: CostError) -> bool:
         """Tell whether what is left of the mismatch, at its price, still distorts the cost.
 
         In a small market, a mismatch within the tolerance is a noticeable share of all trade.
         """
-        return self.stop == "both" and doubt.flows > _COST_SHARE * self.flow_tolerance
+        return self.stop == "both" and error.flows > _COST_SHARE * self.flow_tolerance
 
-    def _unsettled(self, iteration: Iteration, doubt: CostError) -> float:
+    def _unsettled(self, iteration: Iteration, error: CostError) -> float:
         looser = max(
             self.flow_tolerance / FLOW_TOLERANCE, self.price_tolerance / PRICE_TOLERANCE, 1
         )
-        return max(iteration.price_change / self.price_tolerance, doubt.total / (PROMISED * looser))
+        return max(iteration.price_change / self.price_tolerance, error.total / (PROMISED * looser))
 
     def is_stuck(self, run: Run) -> bool:
         """Tell whether the areas have kept the same distance for a while."""

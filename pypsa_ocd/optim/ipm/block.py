@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from pypsa_ocd.methods.messenger import Ask
 from pypsa_ocd.optim.ipm import kernels
 from pypsa_ocd.optim.ipm.coupling import take_out_shared
 from pypsa_ocd.optim.ipm.messages import (
@@ -55,7 +54,7 @@ class IpmBlock:
             weight.append(ranges.spread(by_stage, count))
         self._unit, self._weight = np.concatenate(unit), np.concatenate(weight)
 
-    def footprint(self, _: Ask) -> ShardStructure:
+    def footprint(self) -> ShardStructure:
         """Report which slots of the border system each piece touches."""
         return ShardStructure(self._kkt.layout, self._keys)
 
@@ -90,7 +89,7 @@ class IpmBlock:
         """Whether it can start warm."""
         return self._guess is not None
 
-    def propose(self, _: Ask) -> VectorPart:
+    def propose(self) -> VectorPart:
         """Go to the guess, once started. Return the prices that it implies for the shared rows."""
         assert self._guess is not None
         programme, problem, rows, v = self._programme, self._problem, self._rows, self._at.v
@@ -156,7 +155,7 @@ class IpmBlock:
         self._turn()
         self._price_step, self._can_blend = self._last_price_step.copy(), True
         self._run(kernels.recentre, self._last, self._way, (target.barrier, primal, dual))
-        return self.refine(Ask())
+        return self.refine()
 
     def blend(self, order: CorrectorWeight) -> None:
         """Keep only a share of the last centrality correction."""
@@ -167,7 +166,7 @@ class IpmBlock:
             self._turn()
         self._can_blend = False
 
-    def refine(self, _: Ask) -> ReducedRhs:
+    def refine(self) -> ReducedRhs:
         """Aim at what the direction still misses of its right-hand side."""
         return ReducedRhs(self._kkt.reduce(self._way.missing))
 
@@ -179,7 +178,7 @@ class IpmBlock:
         way.rhs[self._rows.columns] -= self._rows.transposed @ step
         return VectorPart(self._rows.terms(way.dv))
 
-    def gauge(self, _: Ask) -> DirectionQuality:
+    def gauge(self) -> DirectionQuality:
         """Tell how accurate the direction is, and how far it leads."""
         way = self._way
         errors = self._run(kernels.check, way, self._diagonal, self._floor).max(axis=0).tolist()

@@ -27,17 +27,17 @@ class CouplingRows:
     """
 
     def __init__(
-        self, shared: Mapping[ShardId, np.ndarray], facts: Mapping[str, np.ndarray], mail: Comm
+        self, shared: Mapping[ShardId, np.ndarray], facts: Mapping[str, np.ndarray], comm: Comm
     ) -> None:
-        self._mail = mail
-        by_place = [np.zeros(0, int)] * mail.places
+        self._comm = comm
+        by_place = [np.zeros(0, int)] * comm.size
         for party, own in shared.items():
             by_place[party.place] = np.union1d(by_place[party.place], own)
-        self.unknowns = by_place[mail.place]
-        self._at = {a: self.unknowns.searchsorted(shared[ShardId(mail.place, a)]) for a in facts}
+        self.unknowns = by_place[comm.rank]
+        self._at = {a: self.unknowns.searchsorted(shared[ShardId(comm.rank, a)]) for a in facts}
         common = (np.flatnonzero(np.isin(self.unknowns, own)) for own in by_place)
         self._common = {place: own for place, own in enumerate(common) if len(own)}
-        self.owns = ~np.isin(self.unknowns, np.concatenate([[], *by_place[: mail.place]]))
+        self.owns = ~np.isin(self.unknowns, np.concatenate([[], *by_place[: comm.rank]]))
         every = np.zeros((3, len(self.unknowns)))
         for area, own in facts.items():
             every[:, self._at[area]] = own
@@ -50,19 +50,19 @@ class CouplingRows:
 
         That gives each row's sum, in MW and by column. Work done in between hides the delay.
         """
-        mail, own = self._mail, np.zeros((len(self.unknowns), columns))
+        comm, own = self._comm, np.zeros((len(self.unknowns), columns))
         for area, values in terms.items():
             own[self._at[area]] += values.reshape(-1, columns)
-        for place in self._common.keys() - {mail.place}:
-            mail.send(place, tag, VectorPart(own[self._common[place]]))
+        for place in self._common.keys() - {comm.rank}:
+            comm.send(place, tag, VectorPart(own[self._common[place]]))
 
         def finish() -> np.ndarray:
             total = np.zeros_like(own)
             for place, at in self._common.items():
-                if place == mail.place:
+                if place == comm.rank:
                     total += own
                 else:
-                    total[at] += mail.receive(place, tag).entries
+                    total[at] += comm.receive(place, tag).entries
             return (total / self.unit[:, None]).T
 
         return finish

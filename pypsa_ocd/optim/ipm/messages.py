@@ -5,11 +5,12 @@ An area's arrays are over the unknowns of its own slots.
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from pypsa_ocd.methods.messenger import WorkSplit
 from pypsa_ocd.optim.linalg.layout import SchurComplements
+from pypsa_ocd.optim.problem import Coupling, WorkSplit
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +21,16 @@ class RankSetup:
     count: int
     positions: Mapping[str, np.ndarray]
     units: Mapping[str, np.ndarray]
-    sharing: WorkSplit | None
+    split: WorkSplit | None
+
+    @classmethod
+    def of(
+        cls, names: list[str], coupling: Coupling, power: float, split: WorkSplit | None
+    ) -> Self:
+        """Return the setup of the rank that holds the named blocks."""
+        rows = {name: coupling.rows[name] for name in names}
+        units = {name: coupling.unit[at] for name, at in rows.items()}
+        return cls(power, len(coupling.unit), rows, units, split)
 
 
 @dataclass(frozen=True)

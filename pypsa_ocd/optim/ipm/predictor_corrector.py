@@ -1,14 +1,12 @@
 """The caller's side of `newton`: it chooses each next step from the stations' scalars."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from pypsa_ocd.methods.border import Border
-from pypsa_ocd.methods.messenger import Ask, Messenger
 from pypsa_ocd.optim.ipm.kernels import BLENDS
 from pypsa_ocd.optim.ipm.messages import (
     BarrierTarget,
@@ -21,7 +19,8 @@ from pypsa_ocd.optim.ipm.messages import (
     StepLengths,
 )
 from pypsa_ocd.optim.ipm.rank import IpmRank
-from pypsa_ocd.optim.ipm.stopping import RelativeErrors
+from pypsa_ocd.optim.scales import Scales
+from pypsa_ocd.runtime.groups import Group
 
 _TO_BOUNDARY = 0.9, 0.995  # the share of the way to the nearest bound, of a short and a full step
 _BOLD = 0.1  # after a long step, the next aims to leave at most this share of the gap
@@ -36,6 +35,25 @@ _ROUNDING, _MOST_LEVERAGE = 1e-15, 1e6
 # Primal and dual. Rounding grows as their product falls below the machine's precision.
 _FIRST_REGULARISATION = 1e-9, 3e-7
 _REGULARISATION_RANGE, _REGULARISATION_STEP, _RETRIES = (1e-13, 1e-3), 5.0, 4
+
+
+@dataclass(frozen=True)
+class RelativeErrors:
+    """An iterate's relative errors: its residuals, and the two parts of its duality gap.
+
+    `products` is the gap's first part again, against a size that does not change.
+    """
+
+    primal: float
+    dual: float
+    gap: float
+    leak: float
+    products: float
+
+    @property
+    def worst(self) -> float:
+        """The largest of the residuals and the whole gap; NaN if any is."""
+        return float(np.max([self.primal, self.dual, self.gap + self.leak]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +83,13 @@ class CandidateStep:
 class PredictorCorrector:
     """Knows the iterate's errors, and for the history its `mismatch` and `multipliers`."""
 
-    def __init__(self, messenger: Messenger, border: Border, tolerance: float) -> None:
-        self.messenger, self.border, self.tolerance = messenger, border, tolerance
-        power, dear = border.scales.power, border.scales.dear
-        scales = StartScales(power, float(np.sqrt(border.scales.price * dear)), dear)
+    def __init__(
+        self, ranks: Group, shape: tuple[int, int], scales: Scales, tolerance: float
+    ) -> None:
+        self._ranks, self._shape, self._scales, self.tolerance = ranks, shape, scales, tolerance
+        start = StartScales(scales.power, float(np.sqrt(scales.price * scales.dear)), scales.dear)
         self.regularisation, self._last_length = np.array(_FIRST_REGULARISATION), 0.0
-        self._read(messenger.steer(IpmRank.start, scales))
+        self._read(ranks.call(IpmRank.start, start))
 
     def find_step(self, aim: float) -> CandidateStep | None:
         """Return a step towards a relative gap of `aim`, or None if no regularisation gives one."""
@@ -89,7 +108,7 @@ class PredictorCorrector:
         share = np.interp(np.square(step.reach), (0, 1), _TO_BOUNDARY)
         primal, dual = (share * step.lengths[-1]).clip(max=1.0).tolist()
         self._last_length = min(step.reach)
-        self._read(self.messenger.steer(IpmRank.move, StepLengths(primal, dual, keep)))
+        self._read(self._ranks.call(IpmRank.move, StepLengths(primal, dual, keep)))
 
     def _predict_and_correct(self, aim: float) -> CandidateStep:
         floor, rough = _MARGIN * self.tolerance, _ROUGH * self.error
@@ -103,7 +122,7 @@ class PredictorCorrector:
         step = self._recentre(step, barrier, rough)
         fine = max(_FINE * min(self.error, 1.0), floor) / self.leverage
         if step.error > fine:
-            step = self._solve(IpmRank.refine, Ask(), fine, step)
+            step = self._solve(IpmRank.refine, None, fine, step)
         if step.error > fine:
             self._rebalance(step.causes)
         return step
@@ -128,7 +147,7 @@ class PredictorCorrector:
             best = int(np.argmax(lengths.clip(max=1.0).prod(axis=1))) if full.error < np.inf else 0
             share = (0.0, *BLENDS, 1.0)[best]
             if share < 1:
-                self.messenger.defer(IpmRank.blend, CorrectorWeight(share))
+                self._ranks.call(IpmRank.blend, CorrectorWeight(share), defer=True)
             if not share:
                 break
             step = step.towards(full, share, lengths[best])
@@ -136,7 +155,7 @@ class PredictorCorrector:
 
     def _solve(
         self,
-        aim: Callable[[IpmRank, Any], DirectionQuality],
+        aim: Callable[..., DirectionQuality],
         message: Any,
         accuracy: float,
         step: CandidateStep | None = None,
@@ -145,12 +164,14 @@ class PredictorCorrector:
         for count in range(_REFINEMENTS):
             before, step = (
                 step,
-                self._step(DirectionQuality.joined(self.messenger.steer(aim, message)), step),
+                self._step(
+                    DirectionQuality.joined(list(self._ranks.call(aim, message).values())), step
+                ),
             )
             has_stalled = count > 0 and before is not None and not step.error < before.error / 2
             if step.error <= accuracy or has_stalled:
                 break
-            aim, message = IpmRank.refine, Ask()
+            aim, message = IpmRank.refine, None
         assert step is not None
         return step
 
@@ -173,17 +194,18 @@ class PredictorCorrector:
     def _regularise(self, factors: np.ndarray) -> None:
         self.regularisation = (self.regularisation * factors).clip(*_REGULARISATION_RANGE)
 
-    def _read(self, positions: Sequence[RankResiduals]) -> None:
-        mismatch, multipliers, holders = np.zeros((3, math.prod(self.border.shape)))
+    def _read(self, replies: Mapping[str, RankResiduals]) -> None:
+        positions = list(replies.values())
+        mismatch, multipliers, holders = np.zeros((3, math.prod(self._shape)))
         for own in positions:
             mismatch[own.entries] += own.mismatch
             multipliers[own.entries] += own.multipliers
             holders[own.entries] += 1
-        self.mismatch = (mismatch / holders.clip(1)).reshape(self.border.shape)
-        self.multipliers = multipliers.reshape(self.border.shape)
+        self.mismatch = (mismatch / holders.clip(1)).reshape(self._shape)
+        self.multipliers = multipliers.reshape(self._shape)
         whole = ResidualNorms.joined(positions)
         self.cost, self.products, self.bounds = whole.cost, whole.products, whole.bounds
-        self.size, negligible = map(self.border.scales.size_of, (self.cost, 0.0))
+        self.size, negligible = map(self._scales.size_of, (self.cost, 0.0))
         primal, dual, (*net, gross) = whole.primal_error, whole.dual_error, np.abs(whole.leak)
         leak = max(sum(net), _LUCK * gross) / self.size
         self.errors = RelativeErrors(

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_ocd.methods.border import Subproblem, WarmStart
 from pypsa_ocd.optim.ipm.messages import RankSetup
 from pypsa_ocd.optim.ipm.partitions import BlockPart, Partition, PeriodPartition, ScenarioPartition
 from pypsa_ocd.optim.ipm.standard_form import StandardForm, units
 from pypsa_ocd.optim.linalg.pieces import Pieces, cut
+from pypsa_ocd.optim.problem import Block, WarmStart
 from pypsa_ocd.optim.programme import Solution
 
 Stages = tuple[np.ndarray, np.ndarray]  # day-ahead, and real-time
@@ -39,10 +39,10 @@ class Shard:
 class BlockSplitter:
     """Stays with an area, hands out its shards, and joins their solutions."""
 
-    def __init__(self, area: str, subproblem: Subproblem, setting: RankSetup) -> None:
+    def __init__(self, area: str, block: Block, setting: RankSetup) -> None:
         self._area, self._setting = area, setting
-        self._form, self._border = StandardForm(subproblem.programme), subproblem.border
-        self._guess = subproblem.guess
+        self._form, self._border = StandardForm(block.programme), block.coupled
+        self._guess = block.start
 
     def shards(self, home: int, places: int) -> dict[int, Shard]:
         """Return the shards by place."""
@@ -61,7 +61,7 @@ class BlockSplitter:
 
     def _choose_cut(self, whole: Pieces, home: int, places: int) -> Partition:
         """By snapshots, all areas' pieces line up, and each place takes an equal stretch."""
-        sharing, length = self._setting.sharing, whole.count
+        sharing, length = self._setting.split, whole.count
         if sharing and sharing.by_scenario:
             return ScenarioPartition(whole.programme.scenarios, places)
         if sharing and length > 1:
@@ -71,10 +71,10 @@ class BlockSplitter:
 
     def _shard(self, part: BlockPart, guess: WarmStart | None, places: int) -> Shard:
         """Each scenario's barrier weighs like its costs, so that all are solved equally well."""
-        setting, area, chances = self._setting, self._area, self._form.programme.probabilities
-        areas = list(setting.sharing.stagger) if setting.sharing else [area]
-        least = _LEAST_BARRIER_SHARE / max(len(chances), 1)
-        weights = np.r_[1.0, chances.clip(least)][part.stages] * part.portion
+        setting, area, probabilities = self._setting, self._area, self._form.programme.probabilities
+        areas = list(setting.split.stagger) if setting.split else [area]
+        least = _LEAST_BARRIER_SHARE / max(len(probabilities), 1)
+        weights = np.r_[1.0, probabilities.clip(least)][part.stages] * part.portion
         stages = []
         for stage, numbers in enumerate(np.split(part.stages, [1])):
             variables = self._border[:, stage : stage + 1].ravel()

@@ -32,8 +32,8 @@ class SchurSystem:
     unknowns, and the places' right-hand sides add up.
     """
 
-    def __init__(self, shape: SchurStructure, plan: EliminationTree, mail: Comm) -> None:
-        self._shape, self._place, here = shape, mail.place, plan.at(mail.place)
+    def __init__(self, shape: SchurStructure, plan: EliminationTree, comm: Comm) -> None:
+        self._shape, self._place, here = shape, comm.rank, plan.at(comm.rank)
         eliminated = {
             front: np.concatenate([np.zeros(0, int), *(plan.slots[g] for g in front.groups)])
             for front in plan.fronts
@@ -45,11 +45,11 @@ class SchurSystem:
         self._first[order] = np.cumsum(width) - width
         at = {party: self._unknowns(a[:-1], b[:-1]).flat for party, (a, b) in shape.slots.items()}
         self.shared = {party: own[shape.layouts[party].shared()] for party, own in at.items()}
-        self._at = {party.area: own for party, own in at.items() if party.place == mail.place}
+        self._at = {party.area: own for party, own in at.items() if party.place == comm.rank}
         self._links = {
             party.area: np.delete(at[party], own.shared())
             for party, own in shape.layouts.items()
-            if party.place == mail.place
+            if party.place == comm.rank
         }
 
         self._fronts: dict[TreeNode, DenseFront | LowRankFront] = {}
@@ -59,14 +59,14 @@ class SchurSystem:
                 left[child] = shape.slots_of(*shape.pieces[child.piece])
             touched = np.concatenate([slots for child in front.children for slots in left[child]])
             left[front] = self._by_stage(np.setdiff1d(touched, np.r_[eliminated[front], -1]))
-            if front.place == mail.place:
+            if front.place == comm.rank:
                 self._fronts[front] = (DenseFront if front.dense else LowRankFront)(
                     self._unknowns(*self._by_stage(eliminated[front])),
                     self._unknowns(*left[front]),
                     [self._unknowns(*left[child]) for child in front.children],
                 )
         kept = {child: self._unknowns(*left[child]) for child, _ in plan.crossings()}
-        self._routes = TreeExchange(plan, kept, mail)
+        self._routes = TreeExchange(plan, kept, comm)
         self._leaving = [own for own in kept if not own.children and self._routes.leaves(own)]
         self._room = Workspace(int(here.passing(threads.cores())))
         self._levels = {

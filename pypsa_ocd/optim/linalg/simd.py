@@ -1,6 +1,6 @@
 """Eight numbers that compiled code treats as one, so that one instruction serves them all.
 
-LLVM does not vectorise a loop of eight by itself, so `SimdVector` is a Numba type of its own, with the
+LLVM does not vectorise a loop of eight by itself, so `SimdVector` is a Numba type with the
 arithmetic operators. A plain number stands for itself in each lane. An array holds lanes as
 consecutive chunks of `WIDTH` numbers.
 """

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_ocd.optim.linalg.layout import SlotLayout
-from pypsa_ocd.optim.linalg.tree import EliminationTree, Leaf, plan_fronts
+from pypsa_ocd.optim.linalg.planning import Leaf, plan_fronts
+from pypsa_ocd.optim.linalg.tree import EliminationTree
 
 
 class ShardId(NamedTuple):

@@ -4,33 +4,19 @@ A front adds up its children, and eliminates the slots that nothing outside it t
 in the form of blocks plus a low-rank term for as long as that is cheaper than a dense matrix.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import islice
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
-
-from pypsa_ocd.optim.linalg.merging import Holding, Merges, SlotGroups, candidates
-from pypsa_ocd.optim.linalg.placing import place_fronts
 
 # Work is counted in the floating-point operations that BLAS does in the same time.
 _MOVE = 50.0  # to add one number into a front
 _READ = 250.0  # to read one number of the factors, in all the solves of an iteration
 _DENSE_CALLS, _LOW_RANK_CALLS = 3e6, 3e7  # Python's share of a front
 _SMALL_BLOCKS = 8.0  # how much slower than a large product NumPy works on a stack of blocks
-_PLANNING = 3e5  # one more order to try, per piece, spread over the iterations
 _SEND = 400.0  # to send one number to another place
 PIECES = -1  # their level
-
-
-class Leaf(NamedTuple):
-    """A piece: its slots, its response's rank, its place, and its half of the hours there."""
-
-    slots: np.ndarray
-    rank: int
-    place: int
-    late: bool = False
 
 
 @dataclass(eq=False)
@@ -76,11 +62,11 @@ class EliminationTree:
     @property
     def stored(self) -> float:
         """How many numbers the factors hold."""
-        return sum(map(_CostModel(self.scenarios).stored, self.fronts))
+        return sum(map(CostModel(self.scenarios).stored, self.fronts))
 
     def passing(self, threads: int) -> float:
         """Return how many more are held at once while factorising."""
-        most = max(map(_CostModel(self.scenarios).passing, self.fronts), default=0.0)
+        most = max(map(CostModel(self.scenarios).passing, self.fronts), default=0.0)
         return most * (2.0 if threads > 1 else 1.5)
 
     def at(self, place: int) -> Self:
@@ -93,86 +79,8 @@ class EliminationTree:
             yield from ((child, front) for child in front.children if child.place != front.place)
 
 
-def plan_fronts(
-    pieces: Sequence[Leaf], real_time: np.ndarray, scenarios: int, tries: int | None = None
-) -> EliminationTree:
-    """Return the plan that is done soonest; `real_time` marks slots.
-
-    Each place is taken to have two cores, so that the plan is the same on any machine.
-    """
-    holders: list[list[int]] = [[] for _ in real_time]
-    for piece, leaf in enumerate(pieces):
-        for slot in leaf.slots.tolist():
-            holders[slot].append(piece)
-    members: dict[tuple[bool, tuple[int, ...]], list[int]] = {}
-    for slot, key in enumerate(zip(real_time.tolist(), map(tuple, holders), strict=True)):
-        members.setdefault(key, []).append(slot)
-    counts = [(0, len(own)) if later else (len(own), 0) for (later, _), own in members.items()]
-    count = _CostModel(scenarios)
-    groups = SlotGroups(
-        [list(own) for _, own in members], list(map(count.size, counts)), [{} for _ in pieces]
-    )
-    for group, own_holders in enumerate(groups.holders):
-        for piece in own_holders:
-            groups.held[piece][group] = 1
-
-    best: list[TreeNode] = []
-    least = np.inf
-    orders = candidates(groups, [leaf.place for leaf in pieces], [leaf.late for leaf in pieces])
-    for merges in islice(orders, tries):
-        fronts = _children_first(count.choose_forms(_grow(groups, counts, pieces, merges)))
-        if (work := (place_fronts(fronts, count.sending) + _longest_path(fronts)) / 2) < least:
-            best, least = fronts, work
-        if least < 100 * _PLANNING * len(pieces):
-            break
-    return EliminationTree(best, [np.array(own) for own in members.values()], scenarios)
-
-
-def _longest_path(fronts: Sequence[TreeNode]) -> float:
-    """Return the most work that must be done in turn."""
-    until: dict[TreeNode, float] = {}
-    for front in fronts:
-        until[front] = front.own_work + max(until.get(child, 0.0) for child in front.children)
-    return max(until.values(), default=0.0)
-
-
-def _grow(
-    groups: SlotGroups, counts: list[tuple[int, int]], pieces: Sequence[Leaf], merges: Merges
-) -> list[TreeNode]:
-    """Return the roots of the trees that the merges make."""
-
-    def total(own: Iterable[int]) -> tuple[int, int]:
-        pairs = [counts[group] for group in own]
-        return sum(pair[0] for pair in pairs), sum(pair[1] for pair in pairs)
-
-    elements: dict[int, tuple[TreeNode, Holding]] = {
-        piece: (TreeNode([], [], (0, 0), total(held), leaf.rank, piece, leaf.place), held)
-        for piece, (held, leaf) in enumerate(zip(groups.held, pieces, strict=True))
-    }
-    for new, pair in enumerate(merges, len(pieces)):
-        (one, first), (other, second) = map(elements.pop, pair)
-        done, kept = groups.join(first, second)
-        front = TreeNode([one, other], done, total(done), total(kept), one.rank + other.rank)
-        elements[new] = front, kept
-    return [
-        node if node.children else TreeNode([node], list(held), node.kept, (0, 0), node.rank)
-        for node, held in elements.values()
-        if node.children or held
-    ]
-
-
-def _children_first(roots: list[TreeNode]) -> list[TreeNode]:
-    """Return the fronts, each after its children, and the largest of those first."""
-    found, waiting = [], list(roots)
-    while waiting:
-        found.append(waiting.pop())
-        below = (child for child in found[-1].children if child.children)
-        waiting += sorted(below, key=lambda child: -child.work)
-    return found[::-1]
-
-
 @dataclass(frozen=True)
-class _CostModel:
+class CostModel:
     """Counts the work and the memory of fronts."""
 
     scenarios: int
@@ -217,7 +125,7 @@ class _CostModel:
 
     def choose_forms(self, roots: list[TreeNode]) -> list[TreeNode]:
         """Give each front its cheaper form; one in low-rank form needs children in that form."""
-        fronts = _children_first(roots)
+        fronts = children_first(roots)
         low_rank: dict[TreeNode, float] = {}
         dense: dict[TreeNode, float] = {}
 
@@ -236,7 +144,7 @@ class _CostModel:
                 child.dense = front.dense and into_dense(child)[1]
         for front in fronts:
             self._absorb_children(front)
-        for front in _children_first(roots):
+        for front in children_first(roots):
             for child in front.children:
                 is_smaller = self._numbers(child, True) < self._numbers(child, False)
                 child.travels_dense = child.dense or (front.dense and is_smaller)
@@ -258,3 +166,13 @@ class _CostModel:
                 front.groups, front.eliminated = child.groups + front.groups, joined.eliminated
         below = sum(child.work + handing_on(child) for child in front.children)
         front.work = below + self.own_work(front, front.dense)
+
+
+def children_first(roots: list[TreeNode]) -> list[TreeNode]:
+    """Return the fronts, each after its children, and the largest of those first."""
+    found, waiting = [], list(roots)
+    while waiting:
+        found.append(waiting.pop())
+        below = (child for child in found[-1].children if child.children)
+        waiting += sorted(below, key=lambda child: -child.work)
+    return found[::-1]

@@ -6,15 +6,13 @@ Nothing here shares code with the market's equations, so a fault in one shows in
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.extensions.commitment.checks import commitment
-from pypsa_ocd.extensions.security.checks import outages
-from pypsa_ocd.optim.scales import magnitude, slight, typical
+from pypsa_ocd.methods.border import power_tolerance
+from pypsa_ocd.optim.scales import magnitude, typical
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import ResultData, stages_of
 from pypsa_ocd.results.verification.hourly import (
     balances,
     limits,
-    losses,
     physics,
     reserves,
     storage,
@@ -33,7 +31,7 @@ def verify(solved: ResultData, tolerance: float | None = None) -> pd.DataFrame:
     is_default = tolerance is None
     if tolerance is None:
         load = typical(views[0].power("Load").to_numpy(), 0.75)
-        tolerance = slight(float(magnitude(load)))
+        tolerance = power_tolerance(float(magnitude(load)))
     checks = {
         "balance": (balances, "MW"),
         "flow_law": (physics, "MW"),
@@ -45,13 +43,8 @@ def verify(solved: ResultData, tolerance: float | None = None) -> pd.DataFrame:
         "energy_limit": (energy_limits, "MWh"),
         "global_constraint": (global_constraints, "its own"),
     }
-    rules = views[0].case.rules
-    if rules.commitment == "integer":
-        checks["commitment"] = commitment, "p.u."
-    if rules.transmission_losses:
-        checks["loss"] = losses, "MW"
-    if rules.security:
-        checks["security"] = outages, "MW"
+    for extension in views[0].case.options:
+        checks |= extension.checks()
     rows = {}
     for kind, (check, unit) in checks.items():
         allowed = _VOLTAGE_TOLERANCE if unit == "p.u." else tolerance

@@ -15,7 +15,6 @@ from pypsa_ocd.data.physics import (
     open_branches,
     voltage_limits,
 )
-from pypsa_ocd.extensions.losses.settings import largest_size, resistances
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import context_of, cyclic_starts, reserves_by_component
@@ -46,23 +45,6 @@ def balances(view: StageView) -> Violations:
     # A tie's flow is its owner's, so the mismatch shows at its far end.
     left = _mismatches(view).groupby("bus1").left.sum().reindex(missing.columns, fill_value=0.0)
     yield Violation("Bus", missing, left.to_numpy())
-
-
-def losses(view: StageView) -> Violations:
-    """Check that no loss is further below r T² than tangents allow; a schedule's is a guess."""
-    settings = view.case.rules.transmission_losses
-    if not view.is_real_time and len(view.case.uncertainty):
-        return
-    for component, r in resistances(view.n).items():
-        loss, flow = view.losses(component)[r.index], view.power(component)[r.index]
-        ends = ["s_max_pu"] if component in PASSIVE else ["p_min_pu", "p_max_pu"]
-        share = np.max([view.given(component, end)[r.index].abs() for end in ends], axis=0)
-        step = (
-            share
-            * largest_size(view.n, component)[r.index].to_numpy()
-            / settings.get("segments", np.inf)
-        )
-        yield Violation(component, np.maximum((flow**2 - (step / 2) ** 2) * r, 0) - loss)
 
 
 def _angles(view: StageView, component: str, laws: pd.DataFrame) -> pd.DataFrame:
@@ -164,8 +146,9 @@ def _ramps(view: StageView, component: str) -> pd.DataFrame:
 
 def _edges(view: StageView) -> np.ndarray:
     """Mark the snapshots with which a later window begins."""
-    rules, position = view.case.rules, np.arange(len(view.n.snapshots))
-    return (position % ((rules.horizon or len(position)) - rules.overlap) == 0) & (position > 0)
+    position = np.arange(len(view.n.snapshots))
+    length, overlap = view.case.options.window or (len(position), 0)
+    return (position % (length - overlap) == 0) & (position > 0)
 
 
 def _before(
@@ -217,7 +200,7 @@ def storage(view: StageView) -> Violations:
     """Check energy balances, set points and levels."""
     hours = view.repeat(view.n.snapshot_weightings[["stores"]]).to_numpy()
     electric, details = electric_buses(view.n, view.case.electric_carriers), view.tables.details
-    starts, edges = cyclic_starts(context_of(view.solved)), _edges(view)
+    starts, edges = cyclic_starts(context_of(view.solved).records), _edges(view)
     for component, attr in LEVEL.items():
         if (level := details.get(f"{component}-{attr}")) is None:
             continue
@@ -244,7 +227,7 @@ def storage(view: StageView) -> Violations:
             yield Violation(f"Set point {variable}_set of {component}", running(missed.abs()))
         yield Violation(f"Level of {component}", running(outside(level, least[names], most[names])))
         short = (scheduled - cube) * bound * np.r_[edges[1:], True][:, None]
-        if not context_of(view.solved).curtailed:
+        if not context_of(view.solved).is_truncated:
             short[:, -1] = np.fmax(short[:, -1], (first - cube[:, -1]) * (cyclic & bound))
         yield Violation(f"Final level of {component}", running(view.frame(short, names)))
 

@@ -1,12 +1,13 @@
 """What a check yields."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.methods.ocd.stopping import FLOW_TOLERANCE
+from pypsa_ocd.methods import method_class
+from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import ResultData
 
 
@@ -25,6 +26,7 @@ class Violation:
 
 
 Violations = Iterator[Violation]
+Checks = dict[str, tuple[Callable[[StageView], Violations], str]]  # by kind, with their units
 
 
 def outside(value: pd.DataFrame, lower: object, upper: object) -> pd.DataFrame:
@@ -33,5 +35,5 @@ def outside(value: pd.DataFrame, lower: object, upper: object) -> pd.DataFrame:
 
 
 def mismatch_allowed(solved: ResultData) -> float:
-    """Return the MW by which two areas may disagree: what `ocd` leaves by default, if it ran."""
-    return FLOW_TOLERANCE if solved.converged and solved.method == "ocd" else 0.0
+    """Return the MW by which two areas may disagree: what its method leaves by default."""
+    return method_class(solved.method).tie_tolerance if solved.converged else 0.0

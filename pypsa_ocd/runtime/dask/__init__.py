@@ -1,1 +1,1 @@
-"""Hosts on Dask workers. Only this package imports Dask."""
+"""The `Executor` and `Comm` of a Dask cluster. Only this package imports Dask."""

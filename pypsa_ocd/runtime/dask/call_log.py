@@ -1,4 +1,4 @@
-"""The rounds that bring new hosts to where lost ones stood. Hosts are deterministic."""
+"""A log of the calls sent to the hosts. Replaying it rebuilds a lost worker's state."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,38 +9,38 @@ _IN_MEMORY = 2**24  # bytes
 
 
 class Retention(IntEnum):
-    """For how long a round matters."""
+    """For how long a call must stay in the log."""
 
-    SAVE = 0  # an iteration, until the next state is saved
-    RUN = 1  # the setting up of a method's run
-    CLEARING = 2
+    ITERATION = 0  # until the next checkpoint
+    WORKERS = 1  # until the workers that it set up are removed
+    ALWAYS = 2
 
 
 @dataclass(frozen=True)
 class _LoggedCall:
-    term: Retention
+    retention: Retention
     start: int
     sizes: list[int]
     failed: bool
 
 
 class CallLog:
-    """Keeps each round's orders, one per host."""
+    """Keeps each round's pickled calls, one batch per host."""
 
     def __init__(self) -> None:
         self._file = SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         self._entries: list[_LoggedCall] = []
 
-    def add(self, term: Retention, orders: Sequence[bytes], failed: bool = False) -> None:
+    def add(self, retention: Retention, orders: Sequence[bytes], failed: bool = False) -> None:
         """Note a round. One that `failed` may have changed something too."""
         self._entries.append(
-            _LoggedCall(term, self._file.seek(0, 2), list(map(len, orders)), failed)
+            _LoggedCall(retention, self._file.seek(0, 2), list(map(len, orders)), failed)
         )
         self._file.writelines(orders)
 
-    def forget(self, term: Retention) -> None:
-        """Drop the rounds that matter for this term or a shorter one."""
-        self._entries = [own for own in self._entries if own.term > term]
+    def forget(self, retention: Retention) -> None:
+        """Drop the rounds with this retention or a shorter one."""
+        self._entries = [entry for entry in self._entries if entry.retention > retention]
 
     def __iter__(self) -> Iterator[tuple[list[bytes], bool]]:
         for entry in self._entries:

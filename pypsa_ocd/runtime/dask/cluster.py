@@ -15,10 +15,10 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 from distributed.actor import ProxyRPC
 
-from pypsa_ocd.engine.placement import Names
 from pypsa_ocd.errors import AreaLostError, listed
 from pypsa_ocd.runtime.dask.rpc import ActorRef, invoke
 
+Names = tuple[str, ...]  # of the workers that may serve; none stands for any
 HEARTBEAT = 0.25  # seconds between looks at whether an awaited worker is still there
 _KNOCK = 2.0  # seconds for a worker to answer the caller directly
 _SILENCE = 20.0  # the fewest seconds without a sign of life after which a worker counts as lost

@@ -12,7 +12,7 @@ from distributed import Worker
 
 from pypsa_ocd.runtime.comm import Comm
 from pypsa_ocd.runtime.dask.rpc import ActorRef, from_frames, invoke, notify, to_frames
-from pypsa_ocd.runtime.messages import MessageCounter
+from pypsa_ocd.runtime.messages import MessageLog
 
 _PATIENCE = 0.2  # seconds between looks at whether anybody still waits for this host
 _AUDIT = 20.0  # seconds between looks at whether a letter has gone astray
@@ -35,27 +35,25 @@ class DaskComm(Comm):
     """
 
     def __init__(
-        self, worker: Worker, place: int, labels: Sequence[str], is_wanted: Callable[[], bool]
+        self, worker: Worker, rank: int, host_names: Sequence[str], is_wanted: Callable[[], bool]
     ) -> None:
-        self.place, self.places = place, len(labels)
-        self._worker, self._labels, self._is_wanted = worker, labels, is_wanted
+        self.rank, self.size = rank, len(host_names)
+        self._worker, self._host_names, self._is_wanted = worker, host_names, is_wanted
         self._arrived: dict[tuple[int, int, Hashable], list[Any]] = {}
         self._change = Condition()
-        self.sent, self._got = [0] * self.places, [0] * self.places
+        self.sent, self._got = [0] * self.size, [0] * self.size
         self._sending: list[tuple[int, Future[Any]]] = []
 
-    def begin(
-        self, number: int, step: str, hosts: Sequence[ActorRef], ledger: MessageCounter
-    ) -> None:
+    def begin(self, number: int, step: str, hosts: Sequence[ActorRef], log: MessageLog) -> None:
         """Start a round."""
-        self._round, self._step, self._hosts, self._ledger = number, step, hosts, ledger
+        self._round, self._step, self._hosts, self._log = number, step, hosts, log
         with self._change:
             self._arrived = {key: own for key, own in self._arrived.items() if key[0] >= number}
         self._sending = []
 
-    def send(self, to: int, tag: Hashable, letter: Any) -> None:
-        self._ledger.note(self._labels[self.place], self._labels[to], self._step, letter)
-        self._post(to, tag, letter)
+    def send(self, to: int, tag: Hashable, payload: Any) -> None:
+        self._log.add(self._host_names[self.rank], self._host_names[to], self._step, payload)
+        self._send(to, tag, payload)
 
     def receive(self, sender: int, tag: Hashable) -> Any:
         key, due = (self._round, sender, tag), 0
@@ -63,7 +61,7 @@ class DaskComm(Comm):
             if self._got[sender] < due:
                 raise UnreachableError(sender)
             try:
-                due = self.call(self._hosts[sender], "count_sent", self.place)
+                due = self.call(self._hosts[sender], "count_sent", self.rank)
             except (OSError, KeyError) as error:
                 raise UnreachableError(sender) from error
         return from_frames(frames)
@@ -81,10 +79,10 @@ class DaskComm(Comm):
             self._check()
         self._check()
 
-    def give_up(self) -> None:
+    def announce_failure(self) -> None:
         """Tell the others not to wait."""
         for peer in self.peers:
-            self._post(peer, _FAILED, None)
+            self._send(peer, _FAILED, None)
 
     def call(self, ref: ActorRef, method: str, *args: Any) -> Any:
         """Call any other actor, and wait for its reply."""
@@ -102,8 +100,8 @@ class DaskComm(Comm):
                     self._check()
             return self._arrived.pop(key, None)
 
-    def _post(self, to: int, tag: Hashable, letter: Any) -> None:
-        key, frames = pickle.dumps((self._round, self.place, tag)), to_frames(letter)
+    def _send(self, to: int, tag: Hashable, payload: Any) -> None:
+        key, frames = pickle.dumps((self._round, self.rank, tag)), to_frames(payload)
         with self._change:
             self.sent[to] += len(frames) == 1
         how = notify if len(frames) == 1 else invoke

@@ -30,6 +30,7 @@ def write_report(solved: ResultData, path: str | Path) -> None:
 
     views = [StageView(solved, stage) for stage in stages_of(solved)]
     case, money, checks, plots = views[0].case, settle(solved), verify(solved), Plots(solved)
+    parts = [extension.report(solved, money) for extension in case.options]
     by_iteration = {"Cost by iteration": plots.cost, "Mismatch by iteration": plots.mismatch}
     page = _template("report.html", _ROWS_IN_A_PAGE).render(
         result=solved,
@@ -41,12 +42,12 @@ def write_report(solved: ResultData, path: str | Path) -> None:
         deterministic=DETERMINISTIC,
         energy=tables.uncertainty(views[1]) if len(views) > 1 else None,
         congestion=tables.congestion(views, money),
-        security=tables.security(solved, money),
+        parts=parts,
         built=tables.built(views[0]),
         money=money,
         payments=tables.payments(money),
         producers=tables.producers(money),
-        assumptions=tables.assumptions(views[0]),
+        assumptions=tables.assumptions(views[0], parts),
         pictures={}
         if solved.tie_prices.empty
         else {k: _picture(v) for k, v in by_iteration.items()},

@@ -1,5 +1,8 @@
 """The report's tables, under the headings that it shows."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
@@ -7,14 +10,24 @@ from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, read_bids
 from pypsa_ocd.data.components import CAPACITY, active, home_bus, notes
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, DEMAND
-from pypsa_ocd.extensions.security.tables import security_tables
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.settlement import Settlement
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import ResultData, context_of
 from pypsa_ocd.viz.geography import FULL, branch_table, loading
 
 _BUILT = 5e-3  # MW; less is a solver's noise
+
+
+@dataclass(frozen=True, eq=False)
+class ReportPart:
+    """What an extension adds: its `assumptions` in words, by subject, and perhaps a section.
+
+    Each of the section's `items` is a heading, a text and a table. Any of them may be empty.
+    """
+
+    assumptions: Mapping[str, str]
+    title: str = ""
+    items: Sequence[tuple[str, str, pd.DataFrame | None]] = ()
 
 
 def congestion(views: list[StageView], money: Settlement) -> pd.DataFrame:
@@ -32,44 +45,6 @@ def congestion(views: list[StageView], money: Settlement) -> pd.DataFrame:
     }
     table = table[["bus0", "bus1"]].assign(kind=rent.kind, **full, rent=rent.rent)
     return table[np.any(list(full.values()), axis=0)].sort_values("rent", key=abs, ascending=False)
-
-
-def security(solved: ResultData, money: Settlement) -> dict[str, pd.DataFrame] | None:
-    """Return the outages that bind, and the corrective moves, each summed over all states."""
-    if (found := security_tables(solved)) is None:
-        return None
-
-    def with_hours(table: pd.DataFrame) -> pd.DataFrame:
-        case = context_of(solved).case
-        chances = case.uncertainty.probabilities.rename(index=str)
-        hours = case.network.snapshot_weightings.objective[table.snapshot].to_numpy()
-        return table.assign(hours=hours * table.stage.map(chances).fillna(1.0).astype(float))
-
-    def named(table: pd.DataFrame, role: str) -> pd.Series:
-        return (table[f"{role}_component"] + " " + table[role]).rename(role)
-
-    binding, moves = with_hours(found.binding), found.actions.assign(size=found.actions.move.abs())
-    binding = binding.assign(
-        value=binding.shadow_price * binding.hours, percent=100 * binding.loading
-    )
-    pairs = binding.groupby([named(binding, "outage"), named(binding, "branch"), "limit"]).agg(
-        **{
-            "highest loading in %": ("percent", "max"),
-            "most MW paid for": ("overload", "max"),
-            "value of one MW more": ("value", "sum"),
-        }
-    )
-    moved = moves.groupby([named(moves, "outage"), named(moves, "element")]).agg(
-        least=("move", "min"), most=("move", "max"), size=("size", "max")
-    )
-    return {
-        "binding": pairs.sort_values("value of one MW more", ascending=False),
-        "moves": moved[moved["size"] >= _BUILT]
-        .sort_values("size", ascending=False)
-        .drop(columns="size"),
-        "earnings": money.corrective.sort_values("earnings", ascending=False),
-        "left out": found.left_out,
-    }
 
 
 def uncertainty(view: StageView) -> pd.DataFrame:
@@ -134,16 +109,23 @@ def producers(money: Settlement) -> pd.DataFrame:
     return table.sort_values("payment", key=abs, ascending=False)
 
 
-def assumptions(view: StageView) -> dict[str, str]:
+def assumptions(view: StageView, parts: Sequence[ReportPart]) -> dict[str, str]:
     """Return what the market was given, in words."""
+    found = _scenarios_and_bids(view) | {
+        k: v for part in parts for k, v in part.assumptions.items()
+    }
+    return found | ({"Also": " ".join(also)} if (also := notes(view.n)) else {})
+
+
+def _scenarios_and_bids(view: StageView) -> dict[str, str]:
     case, n = view.case, view.n
-    chances = case.uncertainty.probabilities
-    if not len(chances):
-        return {"Scenarios": "None. Bids and the value of lost load play no part.", **_notes(view)}
+    probabilities = case.uncertainty.probabilities
+    if not len(probabilities):
+        return {"Scenarios": "None. Bids and the value of lost load play no part."}
     odds = (
         "equally likely"
-        if np.ptp(chances) < 1e-9
-        else f"with probabilities from {chances.min():.2g} to {chances.max():.2g}"
+        if np.ptp(probabilities) < 1e-9
+        else f"with probabilities from {probabilities.min():.2g} to {probabilities.max():.2g}"
     )
     generators, loads = (len(case.uncertainty.names(key)) for key in (AVAILABILITY, DEMAND))
     others = [" ".join(key) for key in case.uncertainty.data if key not in (AVAILABILITY, DEMAND)]
@@ -153,7 +135,7 @@ def assumptions(view: StageView) -> dict[str, str]:
         if count
     ]
     uncertain = ", ".join(varied + others) or "nothing"
-    found = {"Scenarios": f"{len(chances):,}, {odds}. Uncertain: {uncertain}."}
+    found = {"Scenarios": f"{len(probabilities):,}, {odds}. Uncertain: {uncertain}."}
     for way in DIRECTIONS:
         bids = [read_bids(n, component, way) for component in BIDDERS]
         offered = pd.concat([own.cost.where(own.maximum > 0) for own in bids], axis=1)
@@ -164,30 +146,4 @@ def assumptions(view: StageView) -> dict[str, str]:
             else "None."
         )
     voll = f"{case.voll:,g} per MWh shed." if case.voll < np.inf else "No load may be shed."
-    return found | {"Value of lost load (voll)": voll} | _notes(view)
-
-
-def _notes(view: StageView) -> dict[str, str]:
-    found, rules = {}, view.case.rules
-    if rules.risk:
-        found["Risk"] = (
-            f"The dearest {1 - rules.risk.alpha:.1%} of outcomes weigh {rules.risk.omega:.0%}, "
-            f"also in prices and payments. That makes the objective {view.solved.objective:,.2f}."
-        )
-    if (gap := view.solved.gap) is not None:
-        found["Commitment"] = (
-            f"Units are on or off. No commitment is more than {np.max(gap):.2%} cheaper. Prices "
-            "are those with all statuses fixed, and loads make up each unit's loss."
-        )
-    if rules.transmission_losses:
-        found["Losses"] = f"Approximated by {rules.transmission_losses['mode']}."
-    if rules.horizon:
-        found["Windows"] = f"{rules.horizon} snapshots each, overlapping by {rules.overlap}."
-    if security := view.case.rules.security:
-        acting = "Converters and phase shifters may act" if security.corrective else "Nothing acts"
-        beyond = f"at {security.penalty:,g} per MW and hour" if security.penalty else "never"
-        found["Security"] = (
-            f"{'Default' if security.outages is None else 'Named'} outages. {acting} after one. "
-            f"Branches may then carry {security.overload:.0%} of their rating, and more {beyond}."
-        )
-    return found | ({"Also": " ".join(own)} if (own := notes(view.n)) else {})
+    return found | {"Value of lost load (voll)": voll}

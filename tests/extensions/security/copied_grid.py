@@ -9,7 +9,7 @@ import pandas as pd
 from pypsa_ocd.data.case import prepare
 from pypsa_ocd.data.physics import flow_laws
 from pypsa_ocd.model.building import build_market
-from pypsa_ocd.optim.backends import Clarabel, Termination
+from pypsa_ocd.optim.backends import ClarabelSolver, Termination
 from pypsa_ocd.optim.scales import Scales
 
 
@@ -44,9 +44,9 @@ def copied_grid_cost(network, scenarios, security, **options):
     model.finish()
     flat = model.programme.flat()
     scales = Scales.joined([Scales.of(model.programme, model.programme.rows.lower[:, 0] > 0)])
-    answer = Clarabel(flat, replace(scales, price=10.0)).solve()
-    assert answer.ending in (Termination.OPTIMAL, Termination.INFEASIBLE), answer.words
-    if answer.ending == Termination.INFEASIBLE:
+    answer = ClarabelSolver(flat, replace(scales, price=10.0)).solve()
+    assert answer.termination in (Termination.OPTIMAL, Termination.INFEASIBLE), answer.message
+    if answer.termination == Termination.INFEASIBLE:
         return "infeasible"
     return round(flat.objective(answer.solution.values), 8)  # further digits are Clarabel's noise
 

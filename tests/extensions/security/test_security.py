@@ -172,9 +172,9 @@ def test_verify_sees_a_dispatch_that_an_outage_breaks(secured):
     passed_off = replace(secured, day_ahead=plain.day_ahead).verify().loc["security"]
     assert not passed_off.passed
     assert "Line a" in passed_off["where"]
-    records = secured._basis.records
-    idle = replace(secured._basis, records=records | {"moves": records["moves"].iloc[:0]})
-    assert replace(secured, _basis=idle).verify().violation["security"] == approx(20, abs=0.1)
+    records = secured._context.records
+    idle = replace(secured._context, records=records | {"moves": records["moves"].iloc[:0]})
+    assert replace(secured, _context=idle).verify().violation["security"] == approx(20, abs=0.1)
 
 
 def test_areas_from_files_tell_no_inner_names(tmp_path):

@@ -29,7 +29,7 @@ from pypsa_ocd import (
 from pypsa_ocd.engine import placement
 from pypsa_ocd.methods.ocd.area import OcdArea
 from pypsa_ocd.optim.ipm.block import IpmBlock
-from pypsa_ocd.runtime.dask import comm, hosts
+from pypsa_ocd.runtime.dask import comm, executor
 from tests.methods.test_newton import assert_same_prices
 from tests.random_grids import COUPLINGS, coupled_market, random_market
 from tests.small_cases import two_buses
@@ -98,7 +98,7 @@ def scheduler(**options):
 
 @pytest.fixture
 def machines(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(hosts, "_RETURN", 0.0)
+    monkeypatch.setattr(executor, "_RETURN", 0.0)
     with scheduler(**getattr(request, "param", {})) as client:
         yield (found := Machines(client, tmp_path / "machines"))
         for name in list(found.workers):
@@ -124,9 +124,9 @@ def at(*steps):
 def counting(monkeypatch, side, step):
     calls, take = Counter(), getattr(side, step)
 
-    def count(self, message):
+    def count(self, *message):
         calls[id(self)] += 1
-        return take(self, message)
+        return take(self, *message)
 
     monkeypatch.setattr(side, step, count)
     return calls
@@ -211,7 +211,7 @@ def test_matrices_pass_between_workers_and_the_caller_gets_scalars(machines, tmp
     for message in map(json.loads, record.read_text().splitlines()):
         assert set(message["fields"]) <= documented[message["type"]], message["type"]
         ends.setdefault(message["type"], set()).update([message["from"], message["to"]])
-    assert ends["Complement"] == ends["VectorPart"] == {"A", "B"}
+    assert ends["Complement"] == ends["Portion"] == {"A", "B"}
     assert not ends.keys() & {"Response", "Drift", "PriceStep", "Standing"}
 
 

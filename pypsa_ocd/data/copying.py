@@ -1,0 +1,64 @@
+"""Copies of a network, or of a part of it."""
+
+import copy
+from collections.abc import Mapping
+from functools import cache
+
+import pandas as pd
+import pypsa
+
+from pypsa_ocd.data.components import _NOTES, notes
+
+
+def full_copy(n: pypsa.Network) -> pypsa.Network:
+    """Copy a network without its linopy model, which may hold a solver that cannot be copied."""
+    return copy.deepcopy(n, {id(n._model): None})
+
+
+@cache
+def _blank_network() -> pypsa.Network:
+    """Return a network to copy, which is several times faster than making one."""
+    n = pypsa.Network(ignore_standard_types=True)
+    n.components.values()  # they are made on first use
+    return n
+
+
+def subset(
+    n: pypsa.Network,
+    keep: Mapping[str, pd.Index] | None = None,
+    snapshots: pd.Index | None = None,
+    scenario: str | None = None,
+) -> pypsa.Network:
+    """Copy a network's input data into a new one, far faster than `n.copy` with a selection.
+
+    `keep` names what stays of each component that it lists; the others stay whole. Of a
+    network with PyPSA's own scenarios, the copy holds the one named by `scenario`.
+    """
+    keep = keep or {}
+    snapshots = n.snapshots if snapshots is None else snapshots
+    part = _blank_network().copy()
+    part.name, part.meta = n.name, {_NOTES: notes(n)} if notes(n) else {}
+    if not part.snapshots.equals(snapshots):
+        part.set_snapshots(snapshots)
+    part.snapshot_weightings = n.snapshot_weightings.loc[snapshots].astype(float)
+    blank = pd.DataFrame(index=part.snapshots, columns=part.c.buses.static.index, dtype=float)
+    for source in n.components.values():
+        if source.static.empty or source.name in ("SubNetwork", "Shape"):
+            continue
+        target = part.c[source.name]
+        static = source.static if scenario is None else source.static.xs(scenario)
+        names = keep.get(source.name, static.index)
+        target.ctype = source.ctype
+        target.static = static.loc[static.index.isin(names)].copy()
+        outputs = set(source.defaults.index[source.defaults.status == "Output"])
+        for attr, frame in source.dynamic.items():
+            if frame.empty or attr in outputs:
+                target.dynamic[attr] = blank.copy(deep=False)
+                continue
+            own = frame if scenario is None else frame.xs(scenario, axis=1)
+            target.dynamic[attr] = own.loc[:, own.columns.isin(names)].reindex(part.snapshots)
+        for attr, curves in source.piecewise.items():
+            if not curves.empty:
+                kept = curves.columns.get_level_values("name").isin(names)
+                target.piecewise[attr] = curves.loc[:, kept].dropna(how="all")
+    return part

@@ -1,0 +1,150 @@
+"""Security's hooks: its checks of the input, its loop, and its part of the results."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Self
+
+import pandas as pd
+import pypsa
+
+from pypsa_ocd.areas.terms import Facts
+from pypsa_ocd.areas.ties import own_ties
+from pypsa_ocd.data.bids import controllable_links, grid_links
+from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.components import PASSIVE
+from pypsa_ocd.data.physics import BRANCH_INDEX, dc_links
+from pypsa_ocd.engine.clearing import Loop
+from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.extensions.base import Extension
+from pypsa_ocd.extensions.security.checks import check_outages
+from pypsa_ocd.extensions.security.records import OUTAGE
+from pypsa_ocd.extensions.security.screening import ContingencyScreening
+from pypsa_ocd.extensions.security.settings import Security, SecuritySettings, named_outages
+from pypsa_ocd.extensions.security.tables import (
+    SecurityTables,
+    corrective_earnings,
+    security_tables,
+)
+from pypsa_ocd.results.settlement import Settlement
+from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.results.tables import ResultData, context_of
+from pypsa_ocd.results.verification.violations import Checks
+from pypsa_ocd.viz.report.tables import ReportPart
+
+_LEAST_MOVE = 5e-3  # MW; less is a solver's noise
+
+
+class SecurityExtension(SecuritySettings, Extension):
+    """The dispatch survives the loss of any one branch."""
+
+    cost_kinds, schedule_tolerance = ("security",), 1e-3
+
+    def validate(self, case: Case, given: pypsa.Network) -> Self:
+        if self.security:
+            _check_outages(case.network, self.security)
+        return self
+
+    def agreements(self, case: Case) -> Iterable[tuple[str, str, Facts]]:
+        """Both ends of a tie must name it as an outage, or neither."""
+        named = named_outages(self.security) or ()
+        for area, *tie in own_ties(case)[["area", *BRANCH_INDEX]].to_numpy():
+            yield (
+                area,
+                "the tie {} '{}'".format(*tie),
+                {"being a named outage": tuple(tie) in named},
+            )
+
+    def wrap(self, inner: Loop) -> Loop:
+        return ContingencyScreening(inner)
+
+    def settle(self, settlement: Settlement, views: Sequence[StageView]) -> Settlement:
+        return replace(settlement, corrective=corrective_earnings(views[0].solved))
+
+    def tables(self, result: ResultData) -> dict[str, pd.DataFrame]:
+        return {
+            f"security/{name}": table.set_index(OUTAGE) if "outage" in table else table
+            for name, table in vars(security_tables(result)).items()
+        }
+
+    def report(self, result: ResultData, settlement: Settlement) -> ReportPart:
+        security, found = self.security, security_tables(result)
+        assert security is not None
+        assert found is not None
+        acting = "Converters and phase shifters may act" if security.corrective else "Nothing acts"
+        beyond = f"at {security.penalty:,g} per MW and hour" if security.penalty else "never"
+        assumed = (
+            f"{'Default' if security.outages is None else 'Named'} outages. {acting} after one. "
+            f"Branches may then carry {security.overload:.0%} of their rating, and more {beyond}."
+        )
+        binding, moves = _summed(result, found)
+        none = "" if len(binding) else "No outage brings a branch to its limit at any cost."
+        items = [("Outages that bind", none, binding)]
+        if len(moves):
+            unit = (
+                "Their range over all stages and snapshots, in MW, or in degrees for a phase shift."
+            )
+            earnings = settlement.corrective.sort_values("earnings", ascending=False)
+            items += [
+                ("Corrective moves", unit, moves),
+                ("What corrective control earns", "", earnings),
+            ]
+        if len(found.left_out):
+            items.append(("Outages that are not enforced", "", found.left_out))
+        return ReportPart({"Security": assumed}, "After an outage", items)
+
+    def checks(self) -> Checks:
+        return {"security": (check_outages, "MW")}
+
+
+def _check_outages(n: pypsa.Network, security: Security) -> None:
+    """Refuse outages that name no branch of the grid."""
+    known = {c: n.c[c].static.index for c in PASSIVE}
+    known["Link"] = grid_links(n).union(dc_links(n).index)
+    for component, name in named_outages(security) or ():
+        if name in known.get(component, ()):
+            continue
+        if component not in known:
+            hint = "Plants that trip are scenarios: Scenarios(outages=...)."
+        elif component == "Link" and name in n.links.index:
+            hint = "A grid Link joins just two buses, of carrier AC or DC, and has no bid."
+        elif other := [c for c in known if name in known[c]]:
+            hint = f"Write ('{other[0]}', '{name}'), or {other[0]}:{name} on the command line."
+        else:
+            hint = f"It has {listed(known[component]) or 'none'}."
+        raise InputError(f"The outage {component} '{name}' is no branch of the grid. {hint}")
+    links = n.links.loc[controllable_links(n)]
+    if security.corrective and (odd := links.committable & links.p_nom_extendable).any():
+        raise InputError(
+            f"Link {listed(links.index[odd])} is both committable and extendable, which corrective "
+            "security does not support. Fix its size, or pass corrective=False."
+        )
+
+
+def _summed(solved: ResultData, found: SecurityTables) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the outages that bind, and the corrective moves, each summed over all states."""
+
+    def with_hours(table: pd.DataFrame) -> pd.DataFrame:
+        case = context_of(solved).case
+        probabilities = case.uncertainty.probabilities.rename(index=str)
+        hours = case.network.snapshot_weightings.objective[table.snapshot].to_numpy()
+        return table.assign(hours=hours * table.stage.map(probabilities).fillna(1.0).astype(float))
+
+    def named(table: pd.DataFrame, role: str) -> pd.Series:
+        return (table[f"{role}_component"] + " " + table[role]).rename(role)
+
+    binding, moves = with_hours(found.binding), found.actions.assign(size=found.actions.move.abs())
+    binding = binding.assign(
+        value=binding.shadow_price * binding.hours, percent=100 * binding.loading
+    )
+    pairs = binding.groupby([named(binding, "outage"), named(binding, "branch"), "limit"]).agg(
+        **{
+            "highest loading in %": ("percent", "max"),
+            "most MW paid for": ("overload", "max"),
+            "value of one MW more": ("value", "sum"),
+        }
+    )
+    moved = moves.groupby([named(moves, "outage"), named(moves, "element")]).agg(
+        least=("move", "min"), most=("move", "max"), size=("size", "max")
+    )
+    moved = moved[moved["size"] >= _LEAST_MOVE].sort_values("size", ascending=False)
+    return pairs.sort_values("value of one MW more", ascending=False), moved.drop(columns="size")

@@ -1,0 +1,45 @@
+"""The file of `record=`: a line of JSON per message. docs/messages.md describes it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.runtime.messages import MessageLog
+
+# Programs read these files, so a step, a type or a "Type.field" keeps its first name in them.
+_RECORDED = """
+    AreaTerms:Terms BigMInputs:Magnitudes BuildPlan:Plan BorderDeclaration:Declaration
+    BorderOrigin:Origin SolutionRequest:Look WarmStartBarrier:Prime TypicalValues:Amend
+    Acceptance:Keep Truncation:Curtail RunRecord:Record AreaSummary:Account FormRequest:Recast
+    NoiseThreshold:Diagnose UnboundedCheck:Prospects UnboundedRay:Windfalls
+    UnitChoices:Choices StatusFixings:Fixing FixingResult:Fixed NonzeroStatuses:Fractions
+    StatusFixings.mode:aim
+    WardEquivalent:Outline OuterConnectivity:Surroundings TerminalInjections:Impacts
+    TerminalPotentials:Echo LargestMargin:Reach InitialLimits:Standby ScreeningTolerance:Review
+    OutageFlows:Amounts ScreeningRequest:Screening ViolatedPairs:Claims MoveCharge:Friction
+    PostOutageViolation:Breach LimitQuery:Inquiry LimitDescription:Reply
+    ProximalTerm:Pull BorderValues:Offer BorderValues.termination:ending
+    RankSetup:Setting FactorisationCost:Planned ShardStructure:Footprint StartScales:Start
+    Residuals:Standing RankResiduals:Position Regularisation:Factorise ReducedSystem:Response
+    BarrierTarget:Target CorrectorWeight:Blend ReducedRhs:Drift DualStep:PriceStep
+    DirectionQuality:Course VectorPart:Portion StepLengths:Move SchurUpdate:Complement
+    RankSetup.split:sharing AssignedPairs:Duties ExportedBlock:Disclosure SolveResult:Verdict
+    spawn:convene publish:look truncate:curtail check_unbounded:prospects describe_ray:windfalls
+    write_area_result:file
+"""
+ALIASES = dict(pair.split(":") for pair in _RECORDED.split())
+
+
+@contextmanager
+def open_record(path: str | Path | None) -> Iterator[MessageLog]:
+    """Yield a log that writes to a file, or without a path only counts."""
+    if path is None:
+        yield MessageLog()
+        return
+    try:
+        file = Path(path).open("w", encoding="utf-8")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"'{path}' cannot be written: {error.strerror}.") from error
+    with file:
+        yield MessageLog(file, ALIASES)
