@@ -66,7 +66,9 @@ def clear(
         The cost of shedding load, per MWh. With `math.inf`, none may be shed.
     extra_functionality
         A function `f(n, snapshots)` that adds to PyPSA's model before the market does, so that
-        its constraints hold in every stage. Decentralised methods need `{area: f}`.
+        its constraints hold in every stage. Those that hold reserves, such as
+        `n.model["Generator-reserve_up"]`, are day-ahead only. Decentralised methods need
+        `{area: f}`.
     client
         A `dask.distributed.Client`, over whose workers the work is then spread.
     progress

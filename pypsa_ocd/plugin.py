@@ -20,7 +20,7 @@ from pypsa_ocd.engine.clearing import Clearing
 from pypsa_ocd.engine.progress import Progress
 from pypsa_ocd.errors import InputError, quiet, warn
 from pypsa_ocd.extensions import read_options
-from pypsa_ocd.model.conventions import BALANCE, check_model
+from pypsa_ocd.model.conventions import BALANCE, RESERVE, check_model
 from pypsa_ocd.model.formulation import Market, formulate
 from pypsa_ocd.model.model import Family, Stage
 from pypsa_ocd.model.template import read_template
@@ -186,4 +186,4 @@ def _name(stage: Stage, name: str) -> str:
     """PyPSA copies what starts with a component's name into the network; only reserves should."""
     if stage == Stage.REAL_TIME:
         return f"RealTime-{name}"
-    return name if name.endswith(("-reserve_up", "-reserve_down")) else f"DayAhead-{name}"
+    return name if RESERVE.fullmatch(name) else f"DayAhead-{name}"

@@ -13,7 +13,7 @@ from pypsa_ocd.errors import InputError
 from pypsa_ocd.io import netcdf
 from pypsa_ocd.io.text import existing, read_text
 
-FORMAT, VERSION = "pypsa-ocd area", 2
+FORMAT, VERSION = "pypsa-ocd area", 3
 _MANIFEST, _NETWORK, _SCENARIOS = "area.json", "network.nc", "scenarios.nc"
 
 

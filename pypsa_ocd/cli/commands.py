@@ -21,7 +21,7 @@ from pypsa_ocd.methods import METHODS, method_class
 from pypsa_ocd.methods.run import Method, Status
 from pypsa_ocd.result import Result
 from pypsa_ocd.results.spreadsheets import write_scenarios
-from pypsa_ocd.results.tables import DETERMINISTIC
+from pypsa_ocd.results.tables import deterministic_note, holds_reserves
 from pypsa_ocd.studies import paper
 
 _CONNECT_SECONDS = 10
@@ -50,7 +50,7 @@ def clear(arguments: Namespace) -> bool:
     try:
         print(json.dumps(_summary(result), indent=2) if arguments.json else _described(result))
         if arguments.json and not arguments.quiet and result.real_time.prices.empty:
-            print(DETERMINISTIC, file=sys.stderr)
+            print(deterministic_note(result), file=sys.stderr)
     finally:  # a closed pipe must not lose the run
         write(result)
     if result.status == Status.INTERRUPTED:
@@ -158,7 +158,7 @@ def _described(result: Result) -> str:
         repr(result),
         _shown("Expected costs", costs),
     ]
-    if len(result.real_time.prices):
+    if holds_reserves(result):
         parts.append(f"Mean reserves: {up:,.1f} MW up, {down:,.1f} MW down")
     if len(result.ties):
         parts.append(

@@ -45,26 +45,34 @@ def read_market(arguments: Namespace) -> tuple[pypsa.Network, Scenarios | None, 
             n,
             "Capacities are the solved network's, and its limits on the whole period are dropped.",
         )
-    scenarios = _scenarios(arguments, n, snapshots)
+    if areas is not None and areas.isdecimal() and areas not in n.buses:
+        areas = pypsa_ocd.partition(n, int(areas))
+    keywords = _extension_keywords(arguments, n, areas)
+    stratify = all(extension.takes_strata for extension in read_options(keywords))
+    scenarios = _scenarios(arguments, n, snapshots, stratify)
     if arguments.add_bids:
         n = pypsa_ocd.add_reserve_bids(n)
     if arguments.schedule_at_expectation and scenarios is not None:
         n = pypsa_ocd.schedule_at_expectation(n, scenarios, snapshots=snapshots)
-    if areas is not None and areas.isdecimal() and areas not in n.buses:
-        areas = pypsa_ocd.partition(n, int(areas))
     options = {"voll": arguments.voll, "electric_carriers": arguments.electric_carriers or ()}
     return (
         n,
         scenarios,
-        {"areas": areas, "snapshots": snapshots, **options, **_extension_keywords(arguments, n)},
+        {"areas": areas, "snapshots": snapshots, **options, **keywords},
     )
 
 
-def _extension_keywords(arguments: Namespace, n: pypsa.Network) -> dict[str, Any]:
+def _extension_keywords(arguments: Namespace, n: pypsa.Network, areas: Any) -> dict[str, Any]:
+    market = {
+        "network": n,
+        "areas": areas,
+        "dayfirst": arguments.dayfirst,
+        "encoding": arguments.encoding,
+    }
     keywords: dict[str, Any] = {}
-    for settings in extension_classes("settings"):
-        names = (flag.removeprefix("--").replace("-", "_") for flag in settings.flags)
-        keywords |= settings.from_flags(_given(arguments, *names), n)
+    for extension in extension_classes():
+        names = (flag.removeprefix("--").replace("-", "_") for flag in extension.flags)
+        keywords |= extension.from_flags(_given(arguments, *names), market)
     return keywords
 
 
@@ -120,10 +128,11 @@ def _between(snapshots: pd.DatetimeIndex, ends: list[str]) -> pd.Index:
     return snapshots[(snapshots >= first.start_time) & (snapshots <= last.end_time)]
 
 
-def _scenarios(arguments: Namespace, n: pypsa.Network, snapshots: pd.Index) -> Scenarios | None:
+def _scenarios(
+    arguments: Namespace, n: pypsa.Network, snapshots: pd.Index, stratify: bool
+) -> Scenarios | None:
     if arguments.draw is not None:
-        options = read_options(_extension_keywords(arguments, n))
-        scenarios = draw(arguments, n, snapshots, all(e.takes_strata for e in options))
+        scenarios = draw(arguments, n, snapshots, stratify)
         add_note(
             n, "The scenarios are drawn around the forecast, from assumed errors and not from data."
         )

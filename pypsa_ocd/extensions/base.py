@@ -26,6 +26,7 @@ class Extension(Settings):
     """`validate` and `advise` are always called, and the other hooks only if it is on."""
 
     can_extend_model: ClassVar[bool] = True  # so that `StochasticMarket` takes it
+    needs_reserves: ClassVar[bool] = False  # even in a market without scenarios
     takes_strata: ClassVar[bool] = True  # or else the command line draws equally likely scenarios
     cost_kinds: ClassVar[tuple[str, ...]] = ()  # of its charges, as columns of `result.costs`
     schedule_tolerance: ClassVar[float] = 0.0  # the MW by which a schedule may miss its rows

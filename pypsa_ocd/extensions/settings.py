@@ -30,8 +30,11 @@ class Settings:
         return {field.name: getattr(self, field.name) for field in fields(self) if field.compare}
 
     @classmethod
-    def from_flags(cls, given: dict[str, Any], network: Any) -> dict[str, Any]:
-        """Turn the flags that were given into keywords. By default they have the same names."""
+    def from_flags(cls, given: dict[str, Any], market: Mapping[str, Any]) -> dict[str, Any]:
+        """Turn the flags that were given into keywords. By default they have the same names.
+
+        `market` holds the "network", its "areas", and the "dayfirst" and "encoding" of files.
+        """
         return given
 
     def stored(self) -> dict[str, Any]:

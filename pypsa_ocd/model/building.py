@@ -15,6 +15,7 @@ from pypsa_ocd.data.scenarios.native import join_native
 from pypsa_ocd.errors import InputError, quiet
 from pypsa_ocd.model.conventions import BIG_M_HOOK, check_model, unexpected
 from pypsa_ocd.model.formulation import Market, formulate
+from pypsa_ocd.model.reserves import offer_reserves
 from pypsa_ocd.model.template import StageTemplate, read_template
 
 PLACEHOLDER = "placeholder at "
@@ -28,8 +29,9 @@ def build_market(case: Case, big_m: Mapping[str, float] | None = None) -> Market
             extension.before_build(n, keywords)
         if case.uncertainty.native:
             join_native(n, case.uncertainty.within(n))
-        snapshots, extra = case.network.snapshots, case.extra_functionality
-        return formulate(case, build_template(n, snapshots, big_m or {}, keywords, extra))
+        extra = partial(_add_users_rows, case) if case.extra_functionality else None
+        template = build_template(n, case.network.snapshots, big_m or {}, keywords, extra)
+        return formulate(case, template)
 
 
 def build_template(
@@ -58,6 +60,12 @@ def build_template(
     if extra_functionality is not None:
         extra_functionality(n, snapshots)
     return read_template(model, snapshots, n.scenario_weightings.weight.to_numpy(float))
+
+
+def _add_users_rows(case: Case, n: pypsa.Network, snapshots: pd.Index) -> None:
+    assert case.extra_functionality is not None
+    offer_reserves(case, n)
+    case.extra_functionality(n, snapshots)
 
 
 def _no_cycles(**_: Any) -> pd.DataFrame:

@@ -20,6 +20,7 @@ BALANCE = "Bus-nodal_balance"
 BALANCE_PARTS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance")  # by how meshed a bus is
 CYCLES = "Kirchhoff-Voltage-Law"
 COMMITMENT = re.compile(r"(Generator|Link|Process)-(status|start_up|shut_down)")
+RESERVE = re.compile(r"\w+-reserve_(up|down)")  # the market's own variables, which users may hold
 # What limits a generator's output, other than the grid and the global constraints.
 GENERATOR_LIMITS = re.compile(r"Generator-((fix|ext|com)-.*|p-ramp_limit.*|p_set|e_sum_m(in|ax))")
 PIECEWISE = re.compile(r"\w+-.*piecewise.*")

@@ -11,7 +11,7 @@ from pypsa_ocd.model.flows import Grid, define_flow_laws, survey_grid
 from pypsa_ocd.model.loads import define_demand_and_shedding
 from pypsa_ocd.model.model import MarketModel, Stage
 from pypsa_ocd.model.naming import describe
-from pypsa_ocd.model.reserves import define_reserves
+from pypsa_ocd.model.reserves import define_reserves, offered_reserves
 from pypsa_ocd.model.stages import define_day_ahead_stage, define_real_time_stage
 from pypsa_ocd.model.storage import define_storage
 from pypsa_ocd.model.template import StageTemplate
@@ -38,8 +38,11 @@ def formulate(case: Case, template: StageTemplate) -> Market:
     has_real_time = Stage.REAL_TIME in model.stages
     if has_real_time:
         define_real_time_stage(model, template)
-        if not case.variant.foresight:
-            define_reserves(model)
+    if _has_reserves(model):
+        define_reserves(model)
+    else:
+        model.set_bounds(offered_reserves(model), 0.0, 0.0)
+    if has_real_time:
         define_storage(model)
         define_frozen_flows(model)
     for extension in case.options:
@@ -56,6 +59,16 @@ def formulate(case: Case, template: StageTemplate) -> Market:
     model.finish()
     _check_numbers(model)
     return Market(model, template, grid)
+
+
+def _has_reserves(model: MarketModel) -> bool:
+    """Tell whether scenarios, an extension or a user's own rows or costs call for reserves."""
+    if model.case.variant.foresight:
+        return False
+    if Stage.REAL_TIME in model.stages or any(e.needs_reserves for e in model.case.options):
+        return True
+    offered, programme = offered_reserves(model), model.programme
+    return bool(np.isin(programme.entries.column, offered).any() or programme.cost[offered].any())
 
 
 def _check_numbers(model: MarketModel) -> None:

@@ -1,14 +1,18 @@
 """Reserves: how far a unit may leave its schedule in real time, and what that costs."""
 
+import re
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
 import pandas as pd
+import pypsa
 
 from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
+from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.physics import electric_buses
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, TRIPPED
-from pypsa_ocd.model.conventions import power_limits
+from pypsa_ocd.model.conventions import RESERVE, power_limits
 from pypsa_ocd.model.model import MarketModel, Stage, Term
 
 SIGN = {"up": 1.0, "down": -1.0}
@@ -24,10 +28,30 @@ def define_reserves(model: MarketModel) -> None:
         for direction in DIRECTIONS if len(flexible) else ():
             reserve = _define_reserve(model, component, direction, flexible)
             _define_headroom(model, component, direction, flexible, reserve)
-            _define_deployment(model, component, direction, flexible, reserve)
-        _define_following(
-            model, component, inflexible[_has_own_power(model, component, inflexible)]
-        )
+            if Stage.REAL_TIME in model.stages:
+                _define_deployment(model, component, direction, flexible, reserve)
+        if Stage.REAL_TIME in model.stages:
+            following = inflexible[_has_own_power(model, component, inflexible)]
+            _define_following(model, component, following)
+
+
+def offer_reserves(case: Case, n: pypsa.Network) -> None:
+    """Put the reserve variables into PyPSA's model, so that a user's own rows can hold them."""
+    electric = electric_buses(case.network, case.electric_carriers)
+    for component, direction in product(BIDDERS, DIRECTIONS):
+        if (names := n.c[component].static.index.unique("name")).empty:
+            continue
+        bound = bound_units(case.network, component, electric, case.uncertainty.names(AVAILABILITY))
+        maximum = read_bids(case.network, component, direction).maximum[bound]
+        upper = maximum.reindex(columns=names, fill_value=0.0).rename_axis(index="snapshot")
+        n.model.add_variables(0, upper, name=f"{component}-reserve_{direction}")
+
+
+def offered_reserves(model: MarketModel) -> np.ndarray:
+    """Return the labels of those variables."""
+    families = model.variables.of(Stage.DAY_AHEAD)
+    found = (family.labels.ravel() for name, family in families if RESERVE.fullmatch(name))
+    return np.concatenate([np.zeros(0, int), *found])
 
 
 def split_units(model: MarketModel, component: str) -> tuple[pd.Index, pd.Index]:
@@ -75,17 +99,13 @@ def _scaled(factor: float, terms: list[Term]) -> list[Term]:
 def _define_reserve(
     model: MarketModel, component: str, direction: str, names: pd.Index
 ) -> np.ndarray:
-    bids = read_bids(model.n, component, direction)
+    bids, name = read_bids(model.n, component, direction), f"{component}-reserve_{direction}"
     maximum = bids.maximum[names].to_numpy()
-    return model.add_variables(
-        Stage.DAY_AHEAD,
-        f"{component}-reserve_{direction}",
-        names,
-        lower=0,
-        upper=maximum,
-        cost=model.weights * bids.cost[names].to_numpy(),
-        where=maximum > 0,
-    )
+    if (Stage.DAY_AHEAD, name) not in model.variables:
+        model.add_variables(Stage.DAY_AHEAD, name, names, 0, maximum, where=maximum > 0)
+    reserve = np.where(maximum > 0, model.variables[Stage.DAY_AHEAD, name][names], -1)
+    model.add_costs(reserve, model.weights * bids.cost[names].to_numpy())
+    return reserve
 
 
 def _define_headroom(
@@ -107,6 +127,17 @@ def _define_headroom(
         side = "upper" if direction == "up" else "lower"
         pattern = power_limits(component, "p", side)
         terms = [(SIGN[direction], reserve)]
+    repeat_limits(model, pattern, names, reserve, terms)
+
+
+def repeat_limits(
+    model: MarketModel,
+    pattern: re.Pattern[str],
+    names: pd.Index,
+    reserve: np.ndarray,
+    terms: Sequence[Term],
+) -> None:
+    """Repeat PyPSA's day-ahead limits of some units with more terms, where they have a reserve."""
     for name, limits in model.constraints.of(Stage.DAY_AHEAD):
         if pattern.fullmatch(name):
             rows = np.where(reserve >= 0, limits[names], -1)

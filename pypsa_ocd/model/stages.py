@@ -7,7 +7,7 @@ import numpy as np
 from pypsa_ocd.data.components import OPERATIONAL_LIMITS
 from pypsa_ocd.model.conventions import BALANCE, COMMITMENT, global_constraint
 from pypsa_ocd.model.model import MarketModel, Stage
-from pypsa_ocd.model.reserves import inflexible_units
+from pypsa_ocd.model.reserves import inflexible_units, offered_reserves
 from pypsa_ocd.model.template import StageTemplate
 from pypsa_ocd.optim.programme import Bounds, Entries
 
@@ -58,13 +58,14 @@ def define_real_time_stage(model: MarketModel, template: StageTemplate) -> None:
 
 
 def _operating_variables(model: MarketModel, template: StageTemplate) -> np.ndarray:
-    """Mark all but capacities, commitment, and the output of units that keep their schedule."""
+    """Mark all but capacities, commitment, reserves, and output that keeps its schedule."""
     operating = np.zeros(len(template.programme.columns) + 1, bool)
     foresight = model.case.variant.foresight
     for name, family in template.variables.items():
         operating[family.labels] = family.timed and (foresight or not COMMITMENT.fullmatch(name))
     for name, units in ({} if foresight else inflexible_units(model)).items():
         operating[model.variables[Stage.DAY_AHEAD, name][units]] = False
+    operating[offered_reserves(model)] = False
     return operating[:-1]
 
 
@@ -80,6 +81,7 @@ def _operating_constraints(
     for name in (BALANCE, *map(global_constraint, operational)):
         family = model.constraints[Stage.DAY_AHEAD, name]
         repeated[family.labels] = True
+    repeated[entries.row[np.isin(entries.column, offered_reserves(model))]] = False
     return repeated[:-1]
 
 

@@ -23,7 +23,7 @@ from pypsa_ocd.results.tables import (
     context_of,
 )
 
-FORMAT, VERSION = "pypsa-ocd result", 2
+FORMAT, VERSION = "pypsa-ocd result", 3
 _SUMMARY = ("costs", "ties", "history", "tie_prices")
 
 

@@ -12,11 +12,6 @@ from pypsa_ocd.errors import InputError
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.summary import Summary
 
-DETERMINISTIC = (
-    "This market is deterministic: it has no scenarios, so it buys no reserves. Draw some "
-    "(Scenarios.from_forecast, --draw 10), or give a scenario file."
-)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StageTables:
@@ -104,7 +99,23 @@ class ResultData(Summary):
     _context: ResultContext
 
     def __repr__(self) -> str:
-        return super().__repr__() + ("" if len(self.real_time.prices) else f"\n  {DETERMINISTIC}")
+        return f"{super().__repr__()}\n  {deterministic_note(self)}".rstrip()
+
+
+def holds_reserves(solved: ResultData) -> bool:
+    """Tell whether a market has scenarios, or bought reserve without them."""
+    tables = solved.reserves.up, solved.reserves.down
+    return bool(len(solved.real_time.prices)) or any(table.any(axis=None) for table in tables)
+
+
+def deterministic_note(solved: ResultData) -> str:
+    """Return what to tell of a market without scenarios, or else nothing."""
+    bought = "only the reserves that are required" if holds_reserves(solved) else "no reserves"
+    note = (
+        f"This market is deterministic: it has no scenarios, so it buys {bought}. Draw some "
+        "(Scenarios.from_forecast, --draw 10), or give a scenario file."
+    )
+    return "" if len(solved.real_time.prices) else note
 
 
 def context_of(solved: ResultData, whole: bool = True) -> ResultContext:

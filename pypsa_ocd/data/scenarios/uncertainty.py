@@ -169,7 +169,7 @@ def _as_array(table: pd.DataFrame, scenarios: pd.Index, snapshots: pd.Index) -> 
     names = {"name": table.columns.astype(object)}
     if table.index.nlevels == 1:
         return xr.DataArray(table.loc[scenarios].to_numpy().T, names, ("name", "scenario"))
-    rows = table.index.set_levels(_like(table.index.levels[1], snapshots), level=1)
+    rows = table.index.set_levels(like_snapshots(table.index.levels[1], snapshots), level=1)
     wanted = pd.MultiIndex.from_product([scenarios, snapshots])
     position = rows.get_indexer(wanted)
     if (position < 0).any():
@@ -186,7 +186,7 @@ def _as_array(table: pd.DataFrame, scenarios: pd.Index, snapshots: pd.Index) -> 
     )
 
 
-def _like(labels: pd.Index, snapshots: pd.Index) -> pd.Index:
+def like_snapshots(labels: pd.Index, snapshots: pd.Index) -> pd.Index:
     """Give snapshot labels the type of the network's, where they spell the same."""
     if labels.isin(snapshots).any():
         return labels

@@ -54,7 +54,7 @@ class RiskSettings(Settings):
             raise InputError(f"risk must be a CVaR(alpha, omega), or None, not {self.risk!r}.")
 
     @classmethod
-    def from_flags(cls, given: dict[str, Any], network: Any) -> dict[str, Any]:
+    def from_flags(cls, given: dict[str, Any], market: Mapping[str, Any]) -> dict[str, Any]:
         return {name: CVaR(*values) for name, values in given.items()}
 
     def restored(self, stored: Mapping[str, Any]) -> Self:

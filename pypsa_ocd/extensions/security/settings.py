@@ -81,12 +81,12 @@ class SecuritySettings(Settings):
             raise InputError(f"security must be a Security(), or None, not {self.security!r}.")
 
     @classmethod
-    def from_flags(cls, given: dict[str, Any], network: Any) -> dict[str, Any]:
+    def from_flags(cls, given: dict[str, Any], market: Mapping[str, Any]) -> dict[str, Any]:
         def outage(text: str) -> str | Asset:
             component, _, name = text.partition(":")
             return (
                 (component, name)
-                if component in ASSETS and text not in network.lines.index
+                if component in ASSETS and text not in market["network"].lines.index
                 else text
             )
 

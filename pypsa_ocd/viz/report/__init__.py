@@ -12,7 +12,7 @@ from markupsafe import Markup
 from pypsa_ocd.io.netcdf import atomically
 from pypsa_ocd.results.settlement import settle
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import DETERMINISTIC, ResultData, stages_of
+from pypsa_ocd.results.tables import ResultData, deterministic_note, stages_of
 from pypsa_ocd.results.verification import verify
 from pypsa_ocd.viz.colours import PALETTE
 from pypsa_ocd.viz.plot_style import as_png
@@ -39,7 +39,7 @@ def write_report(solved: ResultData, path: str | Path) -> None:
         name=case.network.name or "Market clearing",
         verified=checks.passed.all(),
         checks=_shown_checks(checks),
-        deterministic=DETERMINISTIC,
+        deterministic=deterministic_note(solved),
         energy=tables.uncertainty(views[1]) if len(views) > 1 else None,
         congestion=tables.congestion(views, money),
         parts=parts,
@@ -64,7 +64,7 @@ def write_report(solved: ResultData, path: str | Path) -> None:
 
 def notebook_summary(solved: ResultData) -> str:
     """Return the few lines and tables that a notebook shows."""
-    note = "" if len(solved.real_time.prices) else DETERMINISTIC
+    note = deterministic_note(solved)
     return _template("summary.html", _ROWS_IN_A_NOTEBOOK).render(result=solved, note=note)
 
 

@@ -121,7 +121,7 @@ def _scenarios_and_bids(view: StageView) -> dict[str, str]:
     case, n = view.case, view.n
     probabilities = case.uncertainty.probabilities
     if not len(probabilities):
-        return {"Scenarios": "None. Bids and the value of lost load play no part."}
+        return {"Scenarios": "None. The value of lost load plays no part."}
     odds = (
         "equally likely"
         if np.ptp(probabilities) < 1e-9
