@@ -199,7 +199,7 @@ class AreaAgent:
         """Make the solution the block's result."""
         records = join_records(extension.findings(order) for extension in self.extensions)
         values = self.solution.values[: len(self.base.columns)]
-        values = onto_bounds(self.base.programme, values, order.power)
+        values = onto_bounds(self.base.programme, values, order.power) + self.base.origin
         self.builder.accept(self.area, self.base, replace(self.solution, values=values), records)
 
     def truncate(self, order: Truncation) -> None:

@@ -35,6 +35,7 @@ class MarketBlock:
     priced: np.ndarray
     scales: Scales
     integer: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    origin: np.ndarray | float = 0.0  # from which each column is counted
     added: tuple[np.ndarray, np.ndarray] = (np.zeros(0, np.uint64),) * 2
 
     def local(self, labels: np.ndarray) -> np.ndarray:
@@ -47,12 +48,17 @@ class MarketBlock:
 
     def counted_from(self, origin: np.ndarray, unshared: np.ndarray) -> Self:
         """Count each border quantity from its origin, and fix there the ones that nobody shares."""
-        draft = replace(self, programme=self.subproblem.counted_from(origin).programme).draft()
+        by_column = np.zeros((len(self.columns), max(self.programme.scenarios, 1)))
+        for columns, values in zip(
+            self.subproblem.coupled.T, (origin[:1], origin[1:]), strict=False
+        ):
+            by_column[columns] = values.T
+        draft = replace(self, programme=self.programme.shifted(by_column)).draft()
         fixed = {self._quantities[i][1] for i in np.flatnonzero(unshared)}
         for variable in fixed:
             draft.set_bounds(variable.columns, 0.0, 0.0)
         shares = [variable for variable in self.shares if variable not in fixed]
-        return replace(self, programme=draft.programme, shares=shares)
+        return replace(self, programme=draft.programme, shares=shares, origin=by_column)
 
     def narrowed(self, draft: MarketModel) -> Self:
         """Return the block with a draft's bounds and costs, less the rows that those settle."""

@@ -62,7 +62,8 @@ def find_shortfalls(
             what += "" if is_private else f", at bus {listed(names)}"
         else:
             inner = f"a constraint of area '{model.case.area}'"
-            what = f"{inner if is_private else describe(family, names)} is missed by {amount.sum():.6g}"
+            subject = inner if is_private else describe(family, names)
+            what = f"{subject} is missed by {amount.sum():.6g}"
         index = 0 if stage == Stage.DAY_AHEAD else scenario + 1
         found.append(Shortfall(index, int(snapshot), when(model, index, int(snapshot)), what))
     return found

@@ -4,7 +4,7 @@ Arrays over the border are by (stage, quantity): the day-ahead stage, then each 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -39,13 +39,6 @@ class Subproblem(Block):
 
     references: np.ndarray
     balances: np.ndarray
-
-    def counted_from(self, origin: np.ndarray) -> Self:
-        """Count the border values from an origin, given by (stage, quantity)."""
-        by_column = np.zeros((len(self.programme.columns), max(self.programme.scenarios, 1)))
-        for columns, values in zip(self.coupled.T, (origin[:1], origin[1:]), strict=False):
-            by_column[columns] = values.T
-        return replace(self, programme=self.programme.shifted(by_column))
 
 
 @dataclass(frozen=True, eq=False)
