@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from pypsa_ocd.data.scenarios.scenarios import Scenarios
     from pypsa_ocd.data.scenarios.uncertainty import schedule_at_expectation
     from pypsa_ocd.errors import AreaLostError, ConvergenceWarning, InfeasibleError, InputError
+    from pypsa_ocd.extensions.requirements.settings import ReserveRequirement
     from pypsa_ocd.extensions.risk.settings import CVaR
     from pypsa_ocd.extensions.security.settings import Security
     from pypsa_ocd.federation import clear_areas, split
@@ -33,6 +34,7 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "Newton",
+    "ReserveRequirement",
     "Result",
     "Scenarios",
     "Security",
@@ -61,6 +63,7 @@ _MODULES = {
     "data.bids": ("add_reserve_bids",),
     "io.network": ("read_network",),
     "io.scenario_table": ("read_scenarios",),
+    "extensions.requirements.settings": ("ReserveRequirement",),
     "extensions.risk.settings": ("CVaR",),
     "data.scenarios.scenarios": ("Scenarios",),
     "data.scenarios.uncertainty": ("schedule_at_expectation",),

@@ -87,6 +87,8 @@ def clear(
         A `Security`: the outages that the grid must survive.
     risk
         A `CVaR`. The default is the network's own `set_risk_preference`, or else none.
+    requirements
+        A list of `ReserveRequirement`: the least reserve that each zone must hold.
     horizon, overlap
         Clear in windows of `horizon` snapshots, of which the last `overlap` only look ahead. If one
         fails, the error's `result` holds those before it.

@@ -8,7 +8,7 @@ from pypsa_ocd.data.options import Options
 
 # The outermost loop comes first. A folder such as "risk" holds `settings.RiskSettings`, which the
 # command line imports without PyPSA, and its subclass `extension.RiskExtension`.
-EXTENSIONS = ("horizon", "losses", "commitment", "security", "risk")
+EXTENSIONS = ("horizon", "losses", "commitment", "security", "risk", "requirements")
 
 
 def extension_classes(module: str = "extension") -> list[Any]:

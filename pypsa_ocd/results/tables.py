@@ -61,10 +61,14 @@ class RealTime(StageTables):
 
 @dataclass(frozen=True, eq=False)
 class Reserves:
-    """MW by snapshot and unit: every generator, and each other unit that bids."""
+    """MW `up` and `down` by snapshot and unit: every generator, and each other unit that bids.
+
+    `prices` are per MW and hour, by snapshot and (requirement, zone).
+    """
 
     up: pd.DataFrame
     down: pd.DataFrame
+    prices: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 @dataclass(frozen=True, eq=False)

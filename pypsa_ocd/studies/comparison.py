@@ -5,15 +5,16 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pypsa
 
 from pypsa_ocd.api import clear_case
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data.advice import advise
-from pypsa_ocd.data.bids import controllable_links
-from pypsa_ocd.data.case import DEFAULT_VOLL, Case, prepare
-from pypsa_ocd.data.components import series
+from pypsa_ocd.data.bids import BID_ATTRS, controllable_links
+from pypsa_ocd.data.case import DEFAULT_VOLL, WHOLE_SYSTEM, Case, prepare
+from pypsa_ocd.data.components import active, assign, series
 from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, Uncertainty, align
@@ -21,15 +22,14 @@ from pypsa_ocd.data.snapshots import mean_over_snapshots
 from pypsa_ocd.data.variant import Variant
 from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.extensions import read_options
+from pypsa_ocd.extensions.requirements.extension import RequirementsExtension
+from pypsa_ocd.extensions.requirements.settings import ReserveRequirement
 from pypsa_ocd.methods.run import Method
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.studies.evaluation import rebalance
 
 _COLUMNS = ["status", "total_cost", "reserve_up", "reserve_down", "spill", "shed"]
-# A rule's shortfall is a scenario that adds next to nothing to the expected cost of energy, while
-# each MW that it leaves uncovered still costs voll.
-_UNLIKELY = 1e-3
 
 
 def compare(
@@ -57,8 +57,8 @@ def compare(
     Parameters
     ----------
     reserve_share
-        Adds the design "reserve_rule": it is decided on the forecast alone, with deliverable
-        reserve for this share of the uncertain generators' forecast, and then meets the scenarios.
+        Adds the design "reserve_rule": it is decided on the forecast alone, with up-reserve for
+        this share of the uncertain generators' forecast, and then meets the scenarios.
     unseen
         Scenarios on which each design's day-ahead decisions are judged, in place of its own.
     """
@@ -82,7 +82,10 @@ def compare(
         foreseen = replace(case, uncertainty=judged or case.uncertainty, options=at_once)
         designs["perfect_foresight"] = replace(foreseen, variant=Variant(foresight=True)), None
     if reserve_share is not None:
-        designs["reserve_rule"] = reserve_rule(case, reserve_share), judged or case.uncertainty
+        designs["reserve_rule"] = (
+            reserve_rule(case, reserve_share, method),
+            judged or case.uncertainty,
+        )
     if security:
         other = "preventive_security" if security.corrective else "corrective_security"
         keywords = {"security": replace(security, corrective=not security.corrective)}
@@ -96,17 +99,30 @@ def compare(
     return table
 
 
-def reserve_rule(case: Case, share: float) -> Case:
-    """Return the market that knows only the forecast, and covers a share of it."""
+def reserve_rule(case: Case, share: float, method: str | Method = "auto") -> Case:
+    """Return the market that knows only the forecast, and holds up-reserve for a share of it.
+
+    Where the bids do not reach that far, each MW that is missing costs voll.
+    """
     if isinstance(share, bool) or not (isinstance(share, Real) and 0 <= float(share) <= 1):
         raise InputError(f"reserve_share must lie between 0 and 1, but is {share!r}.")
     if (names := case.uncertainty.names(AVAILABILITY)).empty:
         raise InputError("reserve_share needs uncertain generators, and the scenarios name none.")
-    forecast = series(case.network, *AVAILABILITY)[names].clip(0, 1)
-    cover = pd.concat({"forecast": forecast, "short": forecast * (1 - share)})
-    uncertainty = align(case.network, Scenarios(cover, probabilities=[1 - _UNLIKELY, _UNLIKELY]))
-    options = case.options.with_keywords({"risk": None})
-    return replace(case, uncertainty=uncertainty, voll=case.voll / _UNLIKELY, options=options)
+    n, options = subset(case.network), case.options.with_keywords({"risk": None})
+    for attr in BID_ATTRS:  # without scenarios, they would count as firm
+        assign(n, "Generator", attr, pd.Series(np.nan, names))
+    case = replace(case, network=n, uncertainty=align(n, None), options=options)
+    units = active(n, "Generator").loc[lambda table: table.index.isin(names)]
+    sizes = (
+        clear_case(case, method).capacities["Generator"]
+        if units.p_nom_extendable.any()
+        else units.p_nom
+    )
+    forecast = series(n, *AVAILABILITY)[units.index].clip(0, 1) * (sizes[units.index] * units.sign)
+    mw = share * forecast.sum(axis=1).clip(lower=0).to_frame(WHOLE_SYSTEM)
+    required = (*options.keywords()["requirements"], ReserveRequirement("up", mw))
+    rule = RequirementsExtension(required, shortage_cost=case.voll)
+    return case.with_options(options.with_extension(rule))
 
 
 def _designs(case: Case) -> dict[str, Case]:
@@ -136,7 +152,7 @@ def _figures(
         "status": decided.status if result.converged else result.status,
         "total_cost": result.total_cost,
     }
-    if not len(case.uncertainty):
+    if result.real_time.prices.empty:
         return found
     view = StageView(result, Stage.REAL_TIME)
     return found | {

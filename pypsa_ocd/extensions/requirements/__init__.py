@@ -1,0 +1,1 @@
+"""`requirements`: the least reserve that each zone must hold, bought at a price."""
