@@ -24,7 +24,7 @@ from pypsa_ocd.model.conventions import BALANCE, RESERVE, check_model
 from pypsa_ocd.model.formulation import Market, formulate
 from pypsa_ocd.model.model import Family, Stage
 from pypsa_ocd.model.template import read_template
-from pypsa_ocd.optim.expressions import objective_expression, row_expression, row_senses
+from pypsa_ocd.optim.backends import objective_expression, row_expression, row_senses
 from pypsa_ocd.runtime.executor import LocalExecutor
 
 

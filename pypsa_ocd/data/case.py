@@ -1,6 +1,6 @@
 """A case: a private, checked copy of everything that defines one market."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -16,12 +16,26 @@ from pypsa_ocd.data.scenarios.native import split_native
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import Uncertainty, align
 from pypsa_ocd.data.snapshots import carry_history, select_snapshots
-from pypsa_ocd.data.variant import Variant
 from pypsa_ocd.errors import InputError, listed, quiet
 
 ExtraFunctionality = Callable[[pypsa.Network, pd.Index], None]
 WHOLE_SYSTEM = "system"  # the name of the only area, where the user names none
 DEFAULT_VOLL = 1000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """A study's departure from the full market, which is the default.
+
+    `frozen` names, by component, the branches that keep their day-ahead flow in real time. With
+    `foresight`, each scenario is operated as if known in advance. `held` gives the values of the
+    day-ahead variables by family, from which they may stray by `leeway`.
+    """
+
+    frozen: Mapping[str, pd.Index] = field(default_factory=dict)
+    foresight: bool = False
+    held: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    leeway: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from pypsa_ocd.data.components import (
 from pypsa_ocd.errors import InputError, listed
 
 _RAMP_LIMITS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
+_DAY_NUMBERS = 18264, 73051  # Excel's for 1950 and for 2100
 
 
 def select_snapshots(n: pypsa.Network, snapshots: Sequence[Any] | None) -> pd.Index:
@@ -112,3 +113,15 @@ def whole_period_decision(n: pypsa.Network) -> str | None:
         "a delay": [name for own in delayed for name in own.index[own]],
     }
     return next((f"{what} ({listed(names)})" for what, names in found.items() if len(names)), None)
+
+
+def are_day_numbers(labels: pd.Index) -> bool:
+    """Tell whether labels could be dates as Excel stores them."""
+    return labels.dtype.kind in "if" and bool(labels.to_series().between(*_DAY_NUMBERS).all())
+
+
+def from_day_numbers(labels: pd.Index) -> pd.DatetimeIndex:
+    """Read Excel's day numbers. With four decimals they are right to a few seconds only."""
+    dates = pd.to_datetime(labels, unit="D", origin="1899-12-30")
+    minutes = dates.round("min")
+    return minutes if (abs(dates - minutes) < pd.Timedelta(seconds=5)).all() else dates.round("s")

@@ -14,13 +14,15 @@ from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.options import Options
 from pypsa_ocd.engine.blocks import MarketBlock
 from pypsa_ocd.engine.builder import BuildPlan, ModelBuilder
-from pypsa_ocd.engine.diagnostic_forms import DiagnosticForm, can_gain_without_end, recast
-from pypsa_ocd.engine.shortfall import (
+from pypsa_ocd.engine.infeasibility import (
+    DiagnosticForm,
     Shortfall,
     UnboundedRay,
+    can_gain_without_end,
     check_bounds,
     describe_ray,
     find_shortfalls,
+    recast,
 )
 from pypsa_ocd.engine.solution import MarketSolution, Records, join_records
 from pypsa_ocd.methods.border import BorderDeclaration, Subproblem
@@ -219,7 +221,7 @@ class AreaAgent:
     def offer_form(self, block: MarketBlock, form: Programme, power: float) -> BorderDeclaration:
         """Offer another programme with a block's rows and border, given a typical MW."""
         self.block = replace(block.subproblem, programme=form)
-        scales = replace(Scales.of(form, block.balances), demand=power)
+        scales = replace(Scales.of(form, block.balances), rhs=power)
         return replace(block.declaration, scales=scales)
 
     def shortfalls(self, order: NoiseThreshold) -> list[Shortfall]:

@@ -76,10 +76,10 @@ class MarketBlock:
     def amended(self, draft: MarketModel) -> Self:
         """Return the block as a draft left it, with more shared quantities."""
         programme = draft.programme
-        if old := programme.calendar:
+        if old := programme.time_index:
             columns = _appended(old.columns, draft.variables.places(len(programme.columns)))
             rows = _appended(old.rows, draft.constraints.places(len(programme.rows)))
-            programme = replace(programme, calendar=TimeIndex(columns, rows, old.length))
+            programme = replace(programme, time_index=TimeIndex(columns, rows, old.length))
         balances = np.pad(self.balances, (0, len(programme.rows) - len(self.balances)))
         added = (
             draft.variables.identities(len(programme.columns))[len(self.columns) :],
@@ -191,7 +191,7 @@ def split_market(market: Market, coupled: bool) -> Iterator[list[MarketBlock]]:
         for border, (part, rows, columns) in zip(borders, parts, strict=False):
             if coupled:
                 part = replace(
-                    part, calendar=TimeIndex(column_place[columns], row_place[rows], count)
+                    part, time_index=TimeIndex(column_place[columns], row_place[rows], count)
                 )
             shares = [_within(own, snapshots, columns) for own in border]
             marked = balances[kept[rows]]

@@ -100,7 +100,10 @@ class Clearing(Loop):
             at = border.positions.items()
             origins = {area: BorderOrigin(border.origin[:, i], unshared[i]) for area, i in at}
             border = border.redone(self.areas.call(AreaAgent.count_from, origins))
-        self.border, self.typical = border, TypicalValues(border.scales.power, border.typical_price)
+        self.border, self.typical = (
+            border,
+            TypicalValues(border.typical_power, border.typical_price),
+        )
 
     def solve(self, request: SolveRequest) -> Run:
         border, is_enough = self.border, False

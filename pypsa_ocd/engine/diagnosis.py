@@ -7,9 +7,8 @@ from itertools import chain
 import numpy as np
 
 from pypsa_ocd.engine.agent import AreaAgent, FormRequest, NoiseThreshold
-from pypsa_ocd.engine.diagnostic_forms import DiagnosticForm
+from pypsa_ocd.engine.infeasibility import DiagnosticForm, explain, unbounded
 from pypsa_ocd.engine.progress import Progress, RunMonitor
-from pypsa_ocd.engine.shortfall import explain, unbounded
 from pypsa_ocd.methods.border import Border, BorderDeclaration
 from pypsa_ocd.methods.run import Method, Status
 from pypsa_ocd.runtime.executor import Executor
@@ -29,7 +28,7 @@ class Diagnosis:
 
     def recast(self, form: DiagnosticForm) -> dict[str, BorderDeclaration]:
         """Have the areas offer another form."""
-        return self.areas.call(AreaAgent.recast, FormRequest(form, self.border.scales.power))
+        return self.areas.call(AreaAgent.recast, FormRequest(form, self.border.typical_power))
 
     def check_feasible(self) -> None:
         """Raise an InfeasibleError if the relaxed market breaks a row."""
@@ -42,7 +41,7 @@ class Diagnosis:
         """Raise an InputError if the cost falls along a ray without end."""
         if not any(reply.exist for reply in self.areas.call(AreaAgent.check_unbounded).values()):
             return
-        gain = _LEAST_GAIN * self.border.scales.power * self.border.scales.price
+        gain = _LEAST_GAIN * self.border.typical_power * self.border.scales.cost
         if threshold := self.solve(self.recast(DiagnosticForm.DIRECTIONS), _LEAST_STEP, -gain):
             rays = self.areas.call(AreaAgent.describe_ray, threshold).values()
             if any(ray.what for ray in rays):
@@ -58,7 +57,7 @@ class Diagnosis:
 
         Returns None if the run cannot be trusted, or its cost is not `below` the given one.
         """
-        power, monitor = self.border.scales.power, RunMonitor("", Progress())
+        power, monitor = self.border.typical_power, RunMonitor("", Progress())
         run = self.method.for_diagnosis(power).solve(
             self.areas, self.border.redone(offered), monitor
         )

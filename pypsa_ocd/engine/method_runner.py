@@ -8,7 +8,7 @@ import numpy as np
 
 from pypsa_ocd.engine.agent import AreaAgent, WarmStartBarrier
 from pypsa_ocd.engine.diagnosis import Diagnosis
-from pypsa_ocd.engine.diagnostic_forms import DiagnosticForm
+from pypsa_ocd.engine.infeasibility import DiagnosticForm
 from pypsa_ocd.engine.progress import Progress, RunMonitor
 from pypsa_ocd.engine.sizing import ProblemSize, TooLargeError, admission
 from pypsa_ocd.errors import InputError
@@ -16,7 +16,7 @@ from pypsa_ocd.methods import method_name
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.newton import Newton
-from pypsa_ocd.methods.ocd.loop import OCD
+from pypsa_ocd.methods.ocd import OCD
 from pypsa_ocd.methods.run import Method, Run, Status
 from pypsa_ocd.runtime.executor import Executor
 

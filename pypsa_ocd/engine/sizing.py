@@ -7,14 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from pypsa_ocd.areas.terms import AreaTerms
+from pypsa_ocd.areas.terms import AreaSize, AreaTerms
 from pypsa_ocd.data.options import Options
-from pypsa_ocd.data.size import AreaSize
 from pypsa_ocd.errors import listed
 from pypsa_ocd.methods.run import Method
 from pypsa_ocd.optim.ipm.messages import FactorisationCost
-from pypsa_ocd.optim.linalg.layout import SlotLayout
-from pypsa_ocd.optim.linalg.structure import SchurStructure, ShardId, ShardStructure
+from pypsa_ocd.optim.linalg.structure import SchurStructure, ShardId, ShardStructure, SlotLayout
 from pypsa_ocd.runtime.memory import gibibytes
 from pypsa_ocd.runtime.threads import cores
 
@@ -146,14 +144,17 @@ class ProblemSize:
         """Return an area's layout, with each link joining a snapshot to the next."""
         size, count = self.sizes[area], len(self.quantities[area])
         time, slots = np.arange(length)[:, None], []
-        for links in size.links if self.scenarios else (size.links[0], 0):
+        for links in size.temporal_rows if self.scenarios else (size.temporal_rows[0], 0):
             ahead = np.where(
                 time < length - 1, count * length + time * links + np.arange(links), -1
             )
             slots.append(np.c_[time * count + np.arange(count), ahead, np.roll(ahead, 1, axis=0)])
         return SlotLayout(
             (count * length, count * length * (self.scenarios > 0)),
-            (size.links[0] * (length - 1), size.links[1] * (length - 1) * (self.scenarios > 0)),
+            (
+                size.temporal_rows[0] * (length - 1),
+                size.temporal_rows[1] * (length - 1) * (self.scenarios > 0),
+            ),
             slots[0],
             slots[1] if self.scenarios else slots[1][:, :0],
             size.linking if self.scenarios else 0,

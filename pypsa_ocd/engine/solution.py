@@ -184,7 +184,7 @@ def _scenario_costs(model: MarketModel, spent: np.ndarray, charges: pd.DataFrame
     if Stage.REAL_TIME not in model.stages:
         return {}
     real_time, total = (
-        model.programme.columns.real_time,
+        model.programme.columns.second_stage,
         np.zeros((len(model.weights), spent.shape[1])),
     )
     np.add.at(total, model.variables.places(len(spent))[real_time, 0].clip(0), spent[real_time])
@@ -204,7 +204,7 @@ def _costs(
     model, template = market.model, market.template.programme
     programme, x = model.programme, values[:-1]
     expected = np.where(
-        programme.columns.real_time,
+        programme.columns.second_stage,
         spent[:, : programme.scenarios] @ probabilities,
         spent[:, 0],
     )
@@ -215,7 +215,7 @@ def _costs(
     for (stage, name), family in model.variables.items():
         component, kind = name.partition("-")[0], _kind(name)
         # A decision taken once also stands in the real-time family, and must count once.
-        own = programme.columns.real_time[family.labels] == (stage == Stage.REAL_TIME)
+        own = programme.columns.second_stage[family.labels] == (stage == Stage.REAL_TIME)
         amounts = np.where(own & (family.labels >= 0), expected[family.labels], 0.0).sum(axis=0)
         rows += [(c, n, kind, cost) for c, n, cost in _members(family, amounts, component) if cost]
         if stage == Stage.DAY_AHEAD and kind == "energy":

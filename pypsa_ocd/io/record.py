@@ -24,6 +24,10 @@ _RECORDED = """
     Residuals:Standing RankResiduals:Position Regularisation:Factorise ReducedSystem:Response
     BarrierTarget:Target CorrectorWeight:Blend ReducedRhs:Drift DualStep:PriceStep
     DirectionQuality:Course VectorPart:Portion StepLengths:Move SchurUpdate:Complement
+    Scales.rhs:demand Scales.bound:size Scales.cost:price Scales.mean_cost:dear
+    StartScales.mean_cost:dear AreaSize.temporal_rows:links
+    ReducedSystem.first_stage:day_ahead ReducedSystem.second_stage:real_time
+    SlotLayout.first_stage:day_ahead SlotLayout.second_stage:real_time
     RankSetup.split:sharing AssignedPairs:Duties ExportedBlock:Disclosure SolveResult:Verdict
     spawn:convene publish:look truncate:curtail check_unbounded:prospects describe_ray:windfalls
     write_area_result:file

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from pypsa_ocd.data.scenarios.day_numbers import are_day_numbers, from_day_numbers
+from pypsa_ocd.data.snapshots import are_day_numbers, from_day_numbers
 from pypsa_ocd.errors import warn
 from pypsa_ocd.io.workbooks import UNCALCULATED
 

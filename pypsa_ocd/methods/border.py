@@ -90,6 +90,7 @@ class Border:
         self.kind = np.array([quantity.kind for quantity in self.quantities], str)
         self.stage_weight = np.r_[1.0, next(iter(declarations.values())).probabilities]
         self.scales = Scales.joined(own.scales for own in declarations.values())
+        self.typical_power = self.scales.primal
         self.shape = len(self.stage_weight), len(place)
         total = np.zeros(self.shape)
         self.sharers, self.unit, snapshot_weight = np.zeros((3, len(place)))
@@ -106,7 +107,7 @@ class Border:
     def typical_price(self) -> float:
         """A typical price per MWh."""
         hours = typical(self.weight[0], 0.5)
-        return self.scales.price / float(magnitude(hours)) if hours else self.scales.price
+        return self.scales.cost / float(magnitude(hours)) if hours else self.scales.cost
 
     def redone(self, declarations: Mapping[str, BorderDeclaration]) -> Self:
         """Return the border of the same market, after the areas have declared it anew."""

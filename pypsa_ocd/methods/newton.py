@@ -56,7 +56,7 @@ class Newton(Method):
         monitor.phase("planning the border system")
         run = Run(areas, border, monitor)
         acceptable = _PROMISED if isinstance(self.tolerance, _DefaultTolerance) else 0.0
-        mismatch = power_tolerance(border.scales.power)
+        mismatch = power_tolerance(border.typical_power)
         settings = optim.InteriorPoint(self.tolerance, self.max_iterations, acceptable, mismatch)
         recorder = _RunRecorder(self, run, monitor)
         result = optim.solve(border.problem(areas), settings, callbacks=recorder)

@@ -8,16 +8,18 @@ from pypsa_ocd.data.case import Case
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.model.border import define_border
 from pypsa_ocd.model.flows import Grid, define_flow_laws, survey_grid
-from pypsa_ocd.model.loads import define_demand_and_shedding
 from pypsa_ocd.model.model import MarketModel, Stage
 from pypsa_ocd.model.naming import describe
 from pypsa_ocd.model.reserves import define_reserves, offered_reserves
 from pypsa_ocd.model.stages import define_day_ahead_stage, define_real_time_stage
 from pypsa_ocd.model.storage import define_storage
 from pypsa_ocd.model.template import StageTemplate
-from pypsa_ocd.model.trips import define_trips
+from pypsa_ocd.model.uncertainty import (
+    define_availability,
+    define_demand_and_shedding,
+    define_trips,
+)
 from pypsa_ocd.model.variants import define_frozen_flows, hold_day_ahead
-from pypsa_ocd.model.wind import define_availability
 
 
 @dataclass(frozen=True, eq=False)

@@ -306,7 +306,7 @@ def _replaced(
         new = np.where(marked, _at(values, present), side[labels[present]])
         sides.append(stack([side, new[:0]]))
         sides[-1][labels[present]] = new
-    return Bounds(sides[0], sides[1], old.real_time)
+    return Bounds(sides[0], sides[1], old.second_stage)
 
 
 def _ranges(stage: Stage, lower: ArrayLike, upper: ArrayLike, present: np.ndarray) -> Bounds:

@@ -95,5 +95,5 @@ def _scenarios(values: np.ndarray) -> np.ndarray:
 
 def _pick(ranges: Bounds, stage: Stage) -> Bounds:
     if stage == Stage.DAY_AHEAD:
-        return Bounds(ranges.lower[:, :1], ranges.upper[:, :1], ranges.real_time)
-    return Bounds(_scenarios(ranges.lower), _scenarios(ranges.upper), ~ranges.real_time)
+        return Bounds(ranges.lower[:, :1], ranges.upper[:, :1], ranges.second_stage)
+    return Bounds(_scenarios(ranges.lower), _scenarios(ranges.upper), ~ranges.second_stage)

@@ -10,10 +10,10 @@ import linopy
 import numpy as np
 import pandas as pd
 import xarray as xr
+from linopy.constants import FACTOR_DIM, TERM_DIM
 from scipy import sparse
 
 from pypsa_ocd.errors import InputError, quiet
-from pypsa_ocd.optim.expressions import objective_expression, row_expression, row_senses
 from pypsa_ocd.optim.programme import FlatProgramme, Solution
 from pypsa_ocd.optim.scales import Scales
 
@@ -88,7 +88,7 @@ class ClarabelSolver:
         self._free = flat.lower != flat.upper
         self._fixed = np.where(self._free, 0.0, flat.lower)
         self._rows, self._settings = len(flat.row_lower), _clarabel_settings(options or {})
-        self._power, self._price = scales.power, scales.price / _TYPICAL_COST
+        self._power, self._price = scales.primal, scales.cost / _TYPICAL_COST
         self._cost, self._curvature = flat.cost, flat.curvature
         shift, size = flat.matrix @ self._fixed, int(self._free.sum())
         matrix = sparse.vstack([flat.matrix[:, self._free], sparse.eye_array(size)], "csr")
@@ -213,3 +213,44 @@ class LinopySolver:
         if bound is None:
             bound = model.objective.value if ending == Termination.OPTIMAL else -np.inf
         return BackendResult(ending, words, Solution(values, np.asarray(duals)), bound)
+
+
+def row_senses(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sense and right-hand side of one-sided rows; NaN, linopy's mask, if free."""
+    sense = np.where(lower == upper, "=", np.where(np.isfinite(lower), ">=", "<="))
+    limit = np.where(np.isfinite(lower), lower, upper)
+    return sense, np.where(np.isfinite(limit), limit, np.nan)
+
+
+def row_expression(
+    model: linopy.Model,
+    matrix: sparse.csr_array,
+    labels: np.ndarray,
+    coords: Mapping[str, pd.Index],
+) -> linopy.LinearExpression:
+    """Return `matrix @ x` over the given coordinates, where `labels` are linopy's for x."""
+    counts = np.diff(matrix.indptr)
+    used = np.arange(max(counts.max(initial=0), 1)) < counts[:, None]
+    variables, coefficients = np.full(used.shape, -1), np.zeros(used.shape)
+    variables[used], coefficients[used] = labels[matrix.indices], matrix.data
+    dims, shape = (*coords, TERM_DIM), (*map(len, coords.values()), used.shape[1])
+    data = {"vars": (dims, variables.reshape(shape)), "coeffs": (dims, coefficients.reshape(shape))}
+    return linopy.LinearExpression(xr.Dataset(data, coords), model)
+
+
+def objective_expression(
+    model: linopy.Model, flat: FlatProgramme, labels: np.ndarray
+) -> linopy.LinearExpression | linopy.QuadraticExpression:
+    """Return a flat programme's cost."""
+    curved = flat.curvature != 0
+    costly = (flat.cost != 0) | (np.arange(len(labels)) == 0)  # linopy needs at least one term
+    if not curved.any():
+        terms = {"vars": (TERM_DIM, labels[costly]), "coeffs": (TERM_DIM, flat.cost[costly])}
+        return linopy.LinearExpression(xr.Dataset(terms), model)
+    factors = [
+        np.r_[labels[costly], labels[curved]],
+        np.r_[np.full(costly.sum(), -1), labels[curved]],
+    ]
+    coefficients = np.r_[flat.cost[costly], flat.curvature[curved] / 2]
+    data = {"vars": ((FACTOR_DIM, TERM_DIM), factors), "coeffs": (TERM_DIM, coefficients)}
+    return linopy.QuadraticExpression(xr.Dataset(data), model)

@@ -128,7 +128,7 @@ def _solve(
     for unit, options in attempts:
         if deadline < np.inf:
             options = {"time_limit": max(deadline - perf_counter(), 0.0), **options}
-        answer = run_solver(flat, replace(scales, price=scales.price * unit), name, options)
+        answer = run_solver(flat, replace(scales, cost=scales.cost * unit), name, options)
         ending, message = answer.termination, answer.message
         violation, gap = relative_errors(flat, answer.solution, scales)
         error = max(violation, gap)
@@ -171,15 +171,15 @@ def relative_errors(flat: FlatProgramme, solution: Solution, scales: Scales) -> 
     far.
     """
     x, y = solution.values.clip(flat.lower, flat.upper), solution.duals
-    activity, size = flat.matrix @ x, abs(flat.matrix) @ (np.abs(x) + scales.power)
+    activity, size = flat.matrix @ x, abs(flat.matrix) @ (np.abs(x) + scales.primal)
     broken = np.abs(activity - activity.clip(flat.row_lower, flat.row_upper))
     reduced = flat.cost + flat.curvature * x - y @ flat.matrix
     gap = (
-        _slackness(reduced, x, flat.lower, flat.upper, np.abs(x) + scales.power)
+        _slackness(reduced, x, flat.lower, flat.upper, np.abs(x) + scales.primal)
         + _slackness(y, activity, flat.row_lower, flat.row_upper, size)
         + np.abs(y) @ broken
     )
-    violation = (broken / np.where(size > 0, size, scales.power)).max(initial=0)
+    violation = (broken / np.where(size > 0, size, scales.primal)).max(initial=0)
     return np.nan_to_num([violation, gap / scales.size_of(flat.objective(x))], nan=np.inf).tolist()
 
 

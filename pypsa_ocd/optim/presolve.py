@@ -68,12 +68,12 @@ def _tighten(columns: Bounds, rows: Bounds, singles: Entries) -> Bounds:
     )
     np.maximum.at(lower, singles.column, np.where(singles.value > 0, *ends))
     np.minimum.at(upper, singles.column, np.where(singles.value > 0, *ends[::-1]))
-    once = ~columns.real_time
+    once = ~columns.second_stage
     lower[once] = lower[once].max(axis=1, keepdims=True)
     upper[once] = upper[once].min(axis=1, keepdims=True)
     equal = np.isclose(lower, upper, rtol=_ROUNDING, atol=_ROUNDING)
     equal |= (lower > upper) & np.isclose(lower, upper, rtol=_SINGLE_PRECISION, atol=0)
-    return Bounds(lower, np.where(equal, lower, upper), columns.real_time)
+    return Bounds(lower, np.where(equal, lower, upper), columns.second_stage)
 
 
 def onto_bounds(programme: Programme, values: np.ndarray, power: float) -> np.ndarray:

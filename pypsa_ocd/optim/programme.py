@@ -27,35 +27,35 @@ class Bounds:
 
     lower: np.ndarray
     upper: np.ndarray
-    real_time: np.ndarray
+    second_stage: np.ndarray
 
     def __len__(self) -> int:
-        return len(self.real_time)
+        return len(self.second_stage)
 
     def __getitem__(self, index: np.ndarray) -> Self:
-        return type(self)(self.lower[index], self.upper[index], self.real_time[index])
+        return type(self)(self.lower[index], self.upper[index], self.second_stage[index])
 
     def __add__(self, other: Self) -> Self:
         return type(self)(
             stack([self.lower, other.lower]),
             stack([self.upper, other.upper]),
-            np.r_[self.real_time, other.real_time],
+            np.r_[self.second_stage, other.second_stage],
         )
 
     def spread(self, values: np.ndarray, scenarios: int) -> np.ndarray:
         """Lay values out flat: the day-ahead entries, then each real-time one by scenario."""
-        repeated = np.broadcast_to(values[self.real_time], (self.real_time.sum(), scenarios))
-        return np.concatenate([values[~self.real_time, 0], repeated.ravel()])
+        repeated = np.broadcast_to(values[self.second_stage], (self.second_stage.sum(), scenarios))
+        return np.concatenate([values[~self.second_stage, 0], repeated.ravel()])
 
     def positions(self, scenarios: int) -> np.ndarray:
         """Return where each entry lies in the flat layout, by scenario."""
-        once = (~self.real_time).sum()
+        once = (~self.second_stage).sum()
         first = np.where(
-            self.real_time,
-            once + (np.cumsum(self.real_time) - 1) * scenarios,
-            np.cumsum(~self.real_time) - 1,
+            self.second_stage,
+            once + (np.cumsum(self.second_stage) - 1) * scenarios,
+            np.cumsum(~self.second_stage) - 1,
         )
-        return first[:, None] + self.real_time[:, None] * np.arange(max(scenarios, 1))
+        return first[:, None] + self.second_stage[:, None] * np.arange(max(scenarios, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +122,7 @@ class TimeIndex:
 
 @dataclass(frozen=True, eq=False)
 class Programme:
-    """See the module's description. Without a `calendar`, it is all of one snapshot."""
+    """See the module's description. Without a `time_index`, it is all of one snapshot."""
 
     probabilities: np.ndarray
     columns: Bounds
@@ -130,7 +130,7 @@ class Programme:
     curvature: np.ndarray
     rows: Bounds
     entries: Entries
-    calendar: TimeIndex | None = None
+    time_index: TimeIndex | None = None
 
     @property
     def scenarios(self) -> int:
@@ -157,13 +157,13 @@ class Programme:
             return values[:, scenarios] if values.shape[1] > 1 else values
 
         columns, rows = (
-            Bounds(own(every.lower), own(every.upper), every.real_time)
+            Bounds(own(every.lower), own(every.upper), every.second_stage)
             for every in (self.columns, self.rows)
         )
         entries = replace(self.entries, value=own(self.entries.value))
         costs = own(self.cost), own(self.curvature)
         probabilities = self.probabilities[scenarios]
-        return type(self)(probabilities, columns, *costs, rows, entries, self.calendar)
+        return type(self)(probabilities, columns, *costs, rows, entries, self.time_index)
 
     def with_rows(self, kept: np.ndarray) -> Self:
         """Keep the marked rows."""
@@ -172,15 +172,18 @@ class Programme:
             self,
             rows=self.rows[kept],
             entries=replace(rest, row=(np.cumsum(kept) - 1)[rest.row]),
-            calendar=self.calendar and replace(self.calendar, rows=self.calendar.rows[kept]),
+            time_index=self.time_index
+            and replace(self.time_index, rows=self.time_index.rows[kept]),
         )
 
     def flat(self) -> FlatProgramme:
         """Write every scenario out."""
         count, columns, rows, entries = self.scenarios, self.columns, self.rows, self.entries
         weight = columns.spread(np.ones((len(columns), 1)), count)
-        weight[(~columns.real_time).sum() :] = np.tile(self.probabilities, columns.real_time.sum())
-        copies = Bounds(entries.value, entries.value, rows.real_time[entries.row])
+        weight[(~columns.second_stage).sum() :] = np.tile(
+            self.probabilities, columns.second_stage.sum()
+        )
+        copies = Bounds(entries.value, entries.value, rows.second_stage[entries.row])
         row = copies.spread(rows.positions(count)[entries.row], count)
         column = copies.spread(columns.positions(count)[entries.column], count)
         row_lower = rows.spread(rows.lower, count)
@@ -216,7 +219,7 @@ class Programme:
             cost=stack([self.cost, zero if cost is None else cost]),
             curvature=stack([self.curvature, zero]),
             entries=self.entries + added,
-            calendar=self.calendar and self.calendar.with_slacks(rows),
+            time_index=self.time_index and self.time_index.with_slacks(rows),
         )
 
     def parts(

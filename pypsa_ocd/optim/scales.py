@@ -31,46 +31,44 @@ def typical(sizes: np.ndarray, quantile: float) -> float:
 class Scales:
     """Orders of magnitude; 0 for what does not occur.
 
-    `demand` is that of a large load and `size` that of a small limit, in MW. `price` is the
-    median of the different costs per MW, and `dear` the mean of all, with snapshot weights.
+    `rhs` is that of a large right-hand side, and `bound` that of a small bound. `cost` is the
+    median of the different costs per unit, and `mean_cost` the mean of all.
     """
 
-    demand: float
-    size: float
-    price: float
-    dear: float
+    rhs: float
+    bound: float
+    cost: float
+    mean_cost: float
 
     @classmethod
-    def of(cls, programme: Programme, balances: np.ndarray) -> Self:
-        """Measure a programme, whose `balances` mark the rows that hold loads."""
+    def of(cls, programme: Programme, rows: np.ndarray) -> Self:
+        """Measure a programme. `rows` marks those whose right-hand sides are typical."""
         columns, movable = programme.columns, programme.movable()
-        demand = typical(programme.rows.lower[balances, 0], 0.75)
-        size = typical(np.r_[columns.lower[movable, 0], columns.upper[movable, 0]], 0.25)
-        slope = (np.abs(programme.cost[:, 0]) + programme.curvature[:, 0] * (demand or size))[
-            movable
-        ]
-        dear = slope[slope > 0].mean() if slope.any() else 0.0
+        rhs = typical(programme.rows.lower[rows, 0], 0.75)
+        bound = typical(np.r_[columns.lower[movable, 0], columns.upper[movable, 0]], 0.25)
+        slope = np.abs(programme.cost[movable, 0]) + programme.curvature[movable, 0] * (
+            rhs or bound
+        )
+        mean = slope[slope > 0].mean() if slope.any() else 0.0
         return cls(
-            *magnitude(np.array([demand, size, typical(np.unique(slope), 0.5), dear])).tolist()
+            *magnitude(np.array([rhs, bound, typical(np.unique(slope), 0.5), mean])).tolist()
         )
 
     @classmethod
     def joined(cls, parts: Iterable[Self]) -> Self:
-        """Return those of several areas together, with 1 for what occurs in none."""
-        demand, size, price, dear = np.array([list(vars(own).values()) for own in parts]).T
-        middle = float(np.exp(np.log(price[price > 0]).mean())) if price.any() else 1.0
-        return cls(
-            float(demand.max()), typical(size, 0.25) or 1.0, middle, float(dear.max()) or 1.0
-        )
+        """Return those of several blocks together, with 1 for what occurs in none."""
+        rhs, bound, cost, mean = np.array([list(vars(part).values()) for part in parts]).T
+        middle = float(np.exp(np.log(cost[cost > 0]).mean())) if cost.any() else 1.0
+        return cls(float(rhs.max()), typical(bound, 0.25) or 1.0, middle, float(mean.max()) or 1.0)
 
     @property
-    def power(self) -> float:
-        """A typical power."""
-        return self.demand or self.size
+    def primal(self) -> float:
+        """The typical size of a variable."""
+        return self.rhs or self.bound
 
     def size_of(self, cost: float) -> float:
         """Return what an error in a total cost is measured against."""
-        return max(abs(cost), _NEGLIGIBLE_COST * self.power * self.price)
+        return max(abs(cost), _NEGLIGIBLE_COST * self.primal * self.cost)
 
     def is_negligible(self, cost: float) -> bool:
         """Tell whether a cost is so near 0 that its error is measured against a floor."""

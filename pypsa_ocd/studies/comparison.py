@@ -13,13 +13,12 @@ from pypsa_ocd.api import clear_case
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data.advice import advise
 from pypsa_ocd.data.bids import BID_ATTRS, controllable_links
-from pypsa_ocd.data.case import DEFAULT_VOLL, WHOLE_SYSTEM, Case, prepare
+from pypsa_ocd.data.case import DEFAULT_VOLL, WHOLE_SYSTEM, Case, Variant, prepare
 from pypsa_ocd.data.components import active, assign, series
 from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, Uncertainty, align
 from pypsa_ocd.data.snapshots import mean_over_snapshots
-from pypsa_ocd.data.variant import Variant
 from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.extensions import read_options
 from pypsa_ocd.extensions.requirements.extension import RequirementsExtension

@@ -22,7 +22,7 @@ from pypsa_ocd.io.scenario_table import read_scenarios
 from pypsa_ocd.io.spellings import read_number
 from pypsa_ocd.io.text import existing
 from pypsa_ocd.result import Result
-from pypsa_ocd.viz.plot_style import CHART_INCHES, MAP_INCHES, as_png
+from pypsa_ocd.viz.style import CHART_INCHES, MAP_INCHES, as_png
 
 _METHODS = ("central", "ocd", "newton")
 _COST_ROWS = [

@@ -14,7 +14,7 @@ from pypsa_ocd.data.physics import electric_buses
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import ResultData, stages_of
-from pypsa_ocd.viz.colours import carrier_colours
+from pypsa_ocd.viz.style import carrier_colours
 
 KINDS = ("prices", "dispatch", "wind", "reserves", "storage", "exchanges")
 _NOISE = 5e-3  # MW; a series that never reaches this is left out

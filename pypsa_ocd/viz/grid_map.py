@@ -14,7 +14,7 @@ from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import ResultData, stages_of
 from pypsa_ocd.viz.geography import FULL, OFTEN, SMALL_GRID, branch_table, loading, positions
-from pypsa_ocd.viz.plot_style import MAP_INCHES, axes, legend
+from pypsa_ocd.viz.style import MAP_INCHES, axes, legend
 
 _AC, _DC, _CONGESTED, _OFTEN_CONGESTED = "#777777", "#1f6fd0", "#e8201c", "#ff9d9a"
 # Pale, and without red, so that prices and congestion stand out.

@@ -18,9 +18,8 @@ from pypsa_ocd.results.networks import scenario_position
 from pypsa_ocd.results.summary import Summary
 from pypsa_ocd.results.tables import ResultData, context_of
 from pypsa_ocd.viz.charts import Charts
-from pypsa_ocd.viz.colours import PALETTE, carrier_colours
 from pypsa_ocd.viz.grid_map import draw_grid
-from pypsa_ocd.viz.plot_style import axes, legend, literal
+from pypsa_ocd.viz.style import PALETTE, axes, carrier_colours, legend, literal
 
 _MOST_LINES = 10  # matplotlib's colours repeat after that
 _MOST_TICKS = 4

@@ -12,10 +12,9 @@ from pytest import approx
 
 from pypsa_ocd.optim.linalg import panels, planning, schedule, tree
 from pypsa_ocd.optim.linalg.kkt import BlockKkt
-from pypsa_ocd.optim.linalg.layout import SlotLayout
 from pypsa_ocd.optim.linalg.pieces import cut
 from pypsa_ocd.optim.linalg.schur_system import SchurSystem
-from pypsa_ocd.optim.linalg.structure import SchurStructure, ShardId, ShardStructure
+from pypsa_ocd.optim.linalg.structure import SchurStructure, ShardId, ShardStructure, SlotLayout
 from pypsa_ocd.optim.programme import Bounds, Entries, Programme, TimeIndex
 from pypsa_ocd.runtime import threads
 from tests.thread_comm import ThreadComm

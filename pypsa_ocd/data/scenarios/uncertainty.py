@@ -12,9 +12,8 @@ import xarray as xr
 from pypsa_ocd.data.components import STORAGE, assign, match_names, series
 from pypsa_ocd.data.copying import full_copy, subset
 from pypsa_ocd.data.physics import dc_links
-from pypsa_ocd.data.scenarios.day_numbers import are_day_numbers, from_day_numbers
 from pypsa_ocd.data.scenarios.scenarios import Scenarios, as_scenarios, sorted_for
-from pypsa_ocd.data.snapshots import select_snapshots
+from pypsa_ocd.data.snapshots import are_day_numbers, from_day_numbers, select_snapshots
 from pypsa_ocd.errors import InputError, listed
 
 AVAILABILITY = ("Generator", "p_max_pu")

@@ -9,7 +9,7 @@ import numpy as np
 
 from pypsa_ocd.data.components import COMMITTABLE
 from pypsa_ocd.engine.agent import AreaExtension
-from pypsa_ocd.engine.shortfall import check_bounds, contradicts
+from pypsa_ocd.engine.infeasibility import check_bounds, contradicts
 from pypsa_ocd.model.conventions import start_up_rows
 from pypsa_ocd.model.model import MarketModel, Stage
 

@@ -9,8 +9,8 @@ import numpy as np
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.engine.agent import AreaExtension, TypicalValues
 from pypsa_ocd.engine.clearing import Loop
+from pypsa_ocd.engine.infeasibility import check_bounds
 from pypsa_ocd.engine.method_runner import SolveRequest
-from pypsa_ocd.engine.shortfall import check_bounds
 from pypsa_ocd.engine.solution import Records
 from pypsa_ocd.extensions.base import Extension
 from pypsa_ocd.extensions.losses.rows import define_losses, loss_findings, loss_variables

@@ -11,7 +11,7 @@ import pandas as pd
 from pypsa_ocd.engine.agent import AreaAgent, AreaExtension, NoiseThreshold, TypicalValues
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.diagnosis import Diagnosis
-from pypsa_ocd.engine.diagnostic_forms import with_elastic_rows
+from pypsa_ocd.engine.infeasibility import with_elastic_rows
 from pypsa_ocd.engine.method_runner import SolveRequest
 from pypsa_ocd.errors import InfeasibleError
 from pypsa_ocd.methods.border import BorderDeclaration

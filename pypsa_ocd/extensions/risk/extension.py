@@ -106,7 +106,7 @@ class AreaRisk(AreaExtension):
         if programme.curvature.any():
             raise InputError("risk cannot be used with quadratic costs.")
         unit = typical.price * (float(hours.mean()) or 1.0) * float(np.sqrt(len(hours)))
-        later = programme.columns.real_time
+        later = programme.columns.second_stage
         paid = np.flatnonzero(later & programme.cost.any(axis=1))
         weighted = np.where(later[:, None], self._weight, 1) * programme.cost
         draft.programme, lower = replace(programme, cost=weighted), -np.inf if self._leads else 0

@@ -12,7 +12,7 @@ from pypsa_ocd.engine.agent import (
     NoiseThreshold,
     TypicalValues,
 )
-from pypsa_ocd.engine.diagnostic_forms import with_elastic_rows
+from pypsa_ocd.engine.infeasibility import with_elastic_rows
 from pypsa_ocd.engine.solution import Records
 from pypsa_ocd.extensions.security.grid import AreaGrid
 from pypsa_ocd.extensions.security.margins import Margins, find_margins
@@ -137,7 +137,7 @@ class AreaSecurity(AreaExtension):
         cost = _DRIFT_COST * (block.programme.cost[:, :1] > 0) * is_added[:, None]
         form = with_elastic_rows(block.programme, rows, np.where(is_rating, 1.0, _NO_RATING), cost)
         offer = self.agent.offer_form(block, form, typical.power)
-        return replace(offer, scales=replace(offer.scales, price=1.0, dear=1.0))
+        return replace(offer, scales=replace(offer.scales, cost=1.0, mean_cost=1.0))
 
     def breaches(self, order: NoiseThreshold) -> list[PostOutageViolation]:
         """Describe the rows that the relaxed market breaks the most."""

@@ -61,7 +61,7 @@ class PaperForm:
 
     def close_round(self) -> tuple[np.ndarray, np.ndarray]:
         """Raise the penalty while slack remains, and return the prices per MWh."""
-        if self.slack > _SLACK * self.border.scales.power:
+        if self.slack > _SLACK * self.border.typical_power:
             self.penalty = min(self.penalty * _PENALTY_GROWTH, _LAST_PENALTY * self.voll)
         self.slack = 0.0
         return self.border.per_mwh(self._prices()), np.zeros(self.border.shape)

@@ -46,7 +46,7 @@ class StabilisedForm:
         self._at = np.concatenate(list(border.positions.values()))
         self._entries = self._at + border.shape[1] * np.arange(stages)[:, None]
         self._weight = border.weight[:, self._at]
-        worth = self._weight * border.typical_price / border.scales.power
+        worth = self._weight * border.typical_price / border.typical_power
         self._scale = np.sqrt(worth) / border.unit[self._at]
         self._stiffness = {
             area: PenaltyMatrix(own.quantities, stages, _FIRST_STIFFNESS)
@@ -103,7 +103,7 @@ class StabilisedForm:
             moves = np.array([self._root(values), self._root(prices, inverse=True)])
             due = np.square(moves).sum(axis=(0, 2, 3))[:, None, None] / self._weight.sum()
             zeal = 1 / (1 + (self._round / _FADING) ** 2)
-            noise = _NOISE**2 * self._border.typical_price * self._border.scales.power
+            noise = _NOISE**2 * self._border.typical_price * self._border.typical_power
             for area, stiffness in self._stiffness.items():
                 own = self._own[area]
                 weight = stiffness.by_group(self._weight[:, own])

@@ -51,7 +51,7 @@ class OcdStoppingRule:
         trade = (
             border.mismatch({area: np.abs(own) for area, own in values.items()}) / border.sharers
         )
-        at_stake = np.sum(unsettled * (trade + border.scales.power) * border.weight)
+        at_stake = np.sum(unsettled * (trade + border.typical_power) * border.weight)
         return CostError(float(worth / size), float(at_stake / size))
 
     def distance(self, iteration: Iteration, error: CostError) -> float:
@@ -89,5 +89,5 @@ class OcdStoppingRule:
 
     def is_deadlocked(self, run: Run) -> bool:
         """Tell whether prices have run away without moving the areas: the sign of infeasibility."""
-        dear = run.border.scales.dear / run.border.scales.price * run.border.typical_price
-        return self.is_stuck(run) and np.abs(run.prices).max(initial=0) > _RUNAWAY * dear
+        mean_cost = run.border.scales.mean_cost / run.border.scales.cost * run.border.typical_price
+        return self.is_stuck(run) and np.abs(run.prices).max(initial=0) > _RUNAWAY * mean_cost

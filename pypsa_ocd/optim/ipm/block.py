@@ -49,7 +49,7 @@ class IpmBlock:
         count, (ahead, later) = programme.scenarios, shard.weights
         unit, weight = [], []
         for ranges, own in zip((programme.columns, programme.rows), shard.units[::-1], strict=True):
-            by_stage = np.where(ranges.real_time[:, None], later if count else ahead, ahead)
+            by_stage = np.where(ranges.second_stage[:, None], later if count else ahead, ahead)
             unit.append(ranges.spread(own[:, None], count))
             weight.append(ranges.spread(by_stage, count))
         self._unit, self._weight = np.concatenate(unit), np.concatenate(weight)
@@ -75,7 +75,7 @@ class IpmBlock:
         self._at = at = Iterate(v, in_chunks(v[:0], bounds, 1.0), *zeros(bounds, chunks, chunks))
         k, j, side = bounds_of(problem)
         at.s[k] = np.maximum(problem.h[k] - side * v[j], _ROOM * unit[j])
-        at.z[k] = _ROOM * scales.power * scales.dear * problem.weight[j] / at.s[k]
+        at.z[k] = _ROOM * scales.power * scales.mean_cost * problem.weight[j] / at.s[k]
         self._kept, self._bounds = in_chunks(v, chunks), float(problem.weight[j].sum())
         self._way, self._last = (
             Direction(*zeros(chunks, bounds, chunks, chunks)) for _ in range(2)

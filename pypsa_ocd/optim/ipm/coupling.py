@@ -99,7 +99,7 @@ def take_out_shared(shard: Shard) -> tuple[FlatProgramme, CouplingTerms]:
     blocks, taken = [], []
     for stage, copies in enumerate((1, count)):
         picked = columns[shard.border[stage], :copies].ravel()
-        outer = rows[is_outer & (programme.rows.real_time == stage), :copies].ravel()
+        outer = rows[is_outer & (programme.rows.second_stage == stage), :copies].ravel()
         selector = np.ones(len(picked)), picked, np.arange(len(picked) + 1)
         blocks += [sparse.csr_array(selector, (len(picked), len(flat.cost))), flat.matrix[outer]]
         taken += [np.full(len(picked), -1), outer]

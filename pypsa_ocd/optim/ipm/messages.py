@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from pypsa_ocd.optim.linalg.layout import SchurComplements
+from pypsa_ocd.optim.linalg.structure import SchurComplements
 from pypsa_ocd.optim.problem import Coupling, WorkSplit
 
 
@@ -47,7 +47,7 @@ class StartScales:
 
     power: float
     price: float
-    dear: float
+    mean_cost: float
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,7 @@ class ScenarioPartition:
 
     def cut(self, whole: Pieces, units: tuple[np.ndarray, np.ndarray]) -> dict[int, BlockPart]:
         programme, places, found = whole.programme, len(self._groups), {}
-        self._real_time = programme.columns.real_time, programme.rows.real_time
+        self._second_stage = programme.columns.second_stage, programme.rows.second_stage
         linking = np.unique(_dependence(whole).column)
         for place, group in enumerate(self._groups):
             links = np.arange(max(place - 1, 0), min(place + 1, places - 1))
@@ -117,25 +117,25 @@ class ScenarioPartition:
         paid = np.array([np.bincount(column, terms[:, own].sum(axis=1)) for own in self._groups])
         passed = np.cumsum(paid.mean(axis=0) - paid, axis=0)[:-1]
         for place, group in enumerate(self._groups):
-            holders = np.where(self._real_time[1][:, None], self._holders[group], places)
+            holders = np.where(self._second_stage[1][:, None], self._holders[group], places)
             outer = passed[max(place - 1, 0) : place + 1].reshape(-1, 1).repeat(len(group), axis=1)
             duals = np.r_[guess.duals[:, group] / holders, outer]
             found[place] = Solution(guess.values[:, group], duals)
         return found
 
     def join(self, parts: Mapping[int, Solution]) -> Solution:
-        values, duals = (np.zeros((len(own), len(self._holders))) for own in self._real_time)
+        values, duals = (np.zeros((len(own), len(self._holders))) for own in self._second_stage)
         for place, group in enumerate(self._groups):
             given = parts[place].values, parts[place].duals[: len(duals)]
-            for total, own, later in zip((values, duals), given, self._real_time, strict=True):
+            for total, own, later in zip((values, duals), given, self._second_stage, strict=True):
                 total[~later] += own[~later, :1]
                 total[np.ix_(later, group)] += own[later]
-        values /= np.where(self._real_time[0][:, None], self._holders, len(self._groups))
+        values /= np.where(self._second_stage[0][:, None], self._holders, len(self._groups))
         return Solution(values, duals)
 
     def _market(self, whole: Pieces, group: np.ndarray) -> Pieces:
         own = whole.programme.among(group)
-        portion = np.where(own.columns.real_time, 1.0, 1 / len(self._groups))[:, None]
+        portion = np.where(own.columns.second_stage, 1.0, 1 / len(self._groups))[:, None]
         programme = replace(
             own,
             probabilities=own.probabilities / self._holders[group],
@@ -148,15 +148,15 @@ class ScenarioPartition:
 def _dependence(pieces: Pieces) -> Entries:
     """Return the terms of day-ahead variables in real-time rows."""
     own = pieces.programme
-    decided = own.movable() & ~own.columns.real_time
-    return own.entries[own.rows.real_time[own.entries.row] & decided[own.entries.column]]
+    decided = own.movable() & ~own.columns.second_stage
+    return own.entries[own.rows.second_stage[own.entries.row] & decided[own.entries.column]]
 
 
 def _with_outer_rows(pieces: Pieces, columns: np.ndarray, sign: np.ndarray) -> Pieces:
     """Append a day-ahead row for each column, whose other term is at another place."""
-    programme, calendar, number = pieces.programme, pieces.calendar, np.arange(len(columns))
+    programme, time_index, number = pieces.programme, pieces.time_index, np.arange(len(columns))
     zero, every = np.zeros((len(columns), 1)), np.ones(len(columns), bool)
-    members = np.c_[0 * number, calendar.rows[:, 1].max(initial=0) + 1 + number]
+    members = np.c_[0 * number, time_index.rows[:, 1].max(initial=0) + 1 + number]
     return replace(
         pieces,
         programme=replace(
@@ -165,7 +165,9 @@ def _with_outer_rows(pieces: Pieces, columns: np.ndarray, sign: np.ndarray) -> P
             entries=programme.entries
             + Entries(len(programme.rows) + number, columns, sign[:, None]),
         ),
-        calendar=TimeIndex(calendar.columns, np.r_[calendar.rows, members], calendar.length),
+        time_index=TimeIndex(
+            time_index.columns, np.r_[time_index.rows, members], time_index.length
+        ),
         first=np.r_[pieces.first, 0 * number],
         last=np.r_[pieces.last, 0 * number],
         outer=np.r_[pieces.outer, every],

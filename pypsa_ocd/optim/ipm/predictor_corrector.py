@@ -87,7 +87,9 @@ class PredictorCorrector:
         self, ranks: Group, shape: tuple[int, int], scales: Scales, tolerance: float
     ) -> None:
         self._ranks, self._shape, self._scales, self.tolerance = ranks, shape, scales, tolerance
-        start = StartScales(scales.power, float(np.sqrt(scales.price * scales.dear)), scales.dear)
+        start = StartScales(
+            scales.primal, float(np.sqrt(scales.cost * scales.mean_cost)), scales.mean_cost
+        )
         self.regularisation, self._last_length = np.array(_FIRST_REGULARISATION), 0.0
         self._read(ranks.call(IpmRank.start, start))
 

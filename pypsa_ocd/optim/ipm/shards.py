@@ -79,7 +79,7 @@ class BlockSplitter:
         for stage, numbers in enumerate(np.split(part.stages, [1])):
             variables = self._border[:, stage : stage + 1].ravel()
             own = np.flatnonzero(np.isin(variables, part.columns))
-            outer = part.pieces.outer & (part.pieces.programme.rows.real_time == stage)
+            outer = part.pieces.outer & (part.pieces.programme.rows.second_stage == stage)
             positions = setting.positions[area][own]
             of_rows = setting.count * places + areas.index(area) + len(areas) * part.links[outer]
             entries = positions[:, None] + setting.count * numbers

@@ -68,7 +68,7 @@ def solve_by_interior_point(
     callbacks: Callbacks,
 ) -> SolveResult:
     """Iterate until the tolerance is met, progress stalls, or iterations run out."""
-    setups = [RankSetup.of(names, coupling, scales.power, split) for names in blocks.hosted]
+    setups = [RankSetup.of(names, coupling, scales.primal, split) for names in blocks.hosted]
     with blocks.spawn(IpmRank, setups) as ranks:
         callbacks.admit(list(ranks.call(IpmRank.plan).values()))
         method = PredictorCorrector(ranks, coupling.shape, scales, settings.tolerance)

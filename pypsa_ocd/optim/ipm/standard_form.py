@@ -28,7 +28,7 @@ class StandardForm:
         ranged = (rows.lower != rows.upper).any(axis=1)
         limit = np.where(ranged[:, None], 0.0, rows.lower)
         with_slacks = merged.with_slacks(np.flatnonzero(ranged), -1.0, rows[ranged])
-        self.programme = replace(with_slacks, rows=Bounds(limit, limit, rows.real_time))
+        self.programme = replace(with_slacks, rows=Bounds(limit, limit, rows.second_stage))
 
     def extend(self, given: Solution) -> Solution:
         """Undo `restore`: add the slacks' values."""
@@ -56,7 +56,7 @@ def _opposites(programme: Programme) -> tuple[np.ndarray, np.ndarray]:
     entries = entries[np.lexsort([entries.column, entries.row])]
     row = entries.row[::2]
     terms = np.c_[
-        rows.real_time[row],
+        rows.second_stage[row],
         entries.column.reshape(-1, 2),
         entries.value.reshape(len(row), 2 * entries.value.shape[1]),
     ]

@@ -4,9 +4,11 @@ Unknowns are numbered in the order of their elimination, so a child's stand in i
 same order.
 """
 
+from bisect import insort
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import isqrt
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +16,44 @@ import numpy as np
 from pypsa_ocd.optim.linalg import panels
 from pypsa_ocd.optim.linalg.compiling import compiled
 from pypsa_ocd.optim.linalg.symbolic import INDEX
-from pypsa_ocd.optim.linalg.workspace import Workspace
 
 _ROUNDING = 1e-15  # each diagonal entry is raised by this share, to outweigh what cancels later
+
+
+class Workspace:
+    """Hands out the first gap of its buffer that is large enough, or else fresh memory.
+
+    Fresh memory costs more than the arithmetic done in it, since the system must find and clear
+    each page. So one buffer serves the matrices that pass between all fronts, in all iterations.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._buffer, self._lock = np.empty(size), Lock()
+        self._taken = [(size, size, 0)]  # (start, end, the array's id), in order
+
+    def take(self, rows: int, columns: int) -> np.ndarray:
+        """Return a matrix of arbitrary numbers."""
+        size, start = rows * columns, 0
+        with self._lock:
+            for first, last, _ in self._taken:
+                if 0 < size <= first - start:
+                    matrix = self._buffer[start : start + size].reshape(rows, columns)
+                    insort(self._taken, (start, start + size, id(matrix)))
+                    return matrix
+                start = last
+        return np.empty((rows, columns))
+
+    def give(self, matrix: np.ndarray) -> None:
+        """Take a matrix back."""
+        with self._lock:
+            self._taken = [own for own in self._taken if own[2] != id(matrix)]
 
 
 class BlockPlusLowRank(NamedTuple):
     """A matrix that is the upper triangles of blocks, by stage and scenario, plus Uᵀ U."""
 
-    day_ahead: np.ndarray
-    real_time: np.ndarray
+    first_stage: np.ndarray
+    second_stage: np.ndarray
     low_rank: np.ndarray
 
 
@@ -31,18 +61,18 @@ class BlockPlusLowRank(NamedTuple):
 class UnknownIndex:
     """The numbers of some unknowns, by (slot, scenario) in each stage; -1 stands for none."""
 
-    day_ahead: np.ndarray
-    real_time: np.ndarray
+    first_stage: np.ndarray
+    second_stage: np.ndarray
 
     @property
     def stages(self) -> tuple[np.ndarray, np.ndarray]:
         """Both arrays."""
-        return self.day_ahead, self.real_time
+        return self.first_stage, self.second_stage
 
     @property
     def flat(self) -> np.ndarray:
         """All numbers, in the order of U's columns."""
-        return np.concatenate([self.day_ahead.ravel(), self.real_time.ravel()])
+        return np.concatenate([self.first_stage.ravel(), self.second_stage.ravel()])
 
     @property
     def ascending(self) -> np.ndarray:
@@ -228,8 +258,8 @@ def _add(matrix: np.ndarray, place: np.ndarray, first: int, last: int, out: np.n
 
 @compiled
 def _write_out(
-    day_ahead: np.ndarray,
-    real_time: np.ndarray,
+    first_stage: np.ndarray,
+    second_stage: np.ndarray,
     u: np.ndarray,
     order: np.ndarray,
     ordered: np.ndarray,
@@ -242,7 +272,7 @@ def _write_out(
                 ordered[i, order[j]] = u[i, j]
     panels.gram(ordered, 0, 1.0, out)
     first = 0
-    for blocks in (day_ahead, real_time):
+    for blocks in (first_stage, second_stage):
         count, size, _ = blocks.shape
         for i in range(size):
             for j in range(i, size):

@@ -17,9 +17,9 @@ import numpy as np
 
 from pypsa_ocd.optim.linalg import ldl, panels
 from pypsa_ocd.optim.linalg.compiling import compiled
-from pypsa_ocd.optim.linalg.layout import SchurComplements, SlotLayout
 from pypsa_ocd.optim.linalg.pieces import Pieces
 from pypsa_ocd.optim.linalg.simd import WIDTH
+from pypsa_ocd.optim.linalg.structure import SchurComplements, SlotLayout
 from pypsa_ocd.optim.linalg.symbolic import FactorPattern
 from pypsa_ocd.runtime import threads
 
@@ -128,13 +128,13 @@ class _PatternBuilder:
 
     def __init__(self, pieces: Pieces) -> None:
         self.pieces, programme = pieces, pieces.programme
-        self.piece, member = pieces.calendar.columns.T
-        self.members = max(member.max(initial=0), pieces.calendar.rows[:, 1].max(initial=0)) + 1
+        self.piece, member = pieces.time_index.columns.T
+        self.members = max(member.max(initial=0), pieces.time_index.rows[:, 1].max(initial=0)) + 1
         self.movable = programme.movable()
         self.entries = entries = programme.entries[self.movable[programme.entries.column]]
-        self.real_time = real_time = programme.columns.real_time
-        used = entries.column[programme.rows.real_time[entries.row]]
-        self.is_linking = np.isin(member, member[used[~real_time[used]]]) & ~real_time
+        self.second_stage = second_stage = programme.columns.second_stage
+        used = entries.column[programme.rows.second_stage[entries.row]]
+        self.is_linking = np.isin(member, member[used[~second_stage[used]]]) & ~second_stage
         self.column_key = self.key(np.where(self.is_linking, _LINKING, _COLUMN), member)
         self.linking = np.unique(self.column_key[self.is_linking])
         self.columns = programme.columns.positions(programme.scenarios)
@@ -144,11 +144,11 @@ class _PatternBuilder:
     def key(
         self, kind: np.ndarray | int, member: np.ndarray, lag: np.ndarray | int = 0
     ) -> np.ndarray:
-        return (kind * self.members + member) * self.pieces.calendar.length + lag
+        return (kind * self.members + member) * self.pieces.time_index.length + lag
 
     def row_key(self, row: np.ndarray, piece: np.ndarray) -> np.ndarray:
-        snapshot, member = self.pieces.calendar.rows[row].T
-        lag = np.where(snapshot >= 0, (snapshot - piece) % self.pieces.calendar.length, 0)
+        snapshot, member = self.pieces.time_index.rows[row].T
+        lag = np.where(snapshot >= 0, (snapshot - piece) % self.pieces.time_index.length, 0)
         return self.key(np.where(self.pieces.links[row], _LINK, _ROW), member, lag)
 
     def linking_places(self) -> np.ndarray:
@@ -158,20 +158,20 @@ class _PatternBuilder:
         places[self.piece[own], node] = self.columns[own, 0]
         return places
 
-    def stage(self, real_time: bool, border: np.ndarray, offset: int) -> _StageFactors:
+    def stage(self, second_stage: bool, border: np.ndarray, offset: int) -> _StageFactors:
         pieces, programme = self.pieces, self.pieces.programme
-        copies = programme.scenarios if real_time else 1
-        columns = np.flatnonzero((self.real_time == real_time) & self.movable)
-        in_stage = programme.rows.real_time == real_time
+        copies = programme.scenarios if second_stage else 1
+        columns = np.flatnonzero((self.second_stage == second_stage) & self.movable)
+        in_stage = programme.rows.second_stage == second_stage
         rows, outer = (np.flatnonzero(in_stage & own) for own in (~pieces.outer, pieces.outer))
         entries = self.entries[in_stage[self.entries.row]]
         at = self.piece[entries.column]
         row_keys, entry_keys = self.row_key(rows, pieces.last[rows]), self.row_key(entries.row, at)
-        border_keys = self.key(_BORDER, pieces.calendar.columns[border, 1])
+        border_keys = self.key(_BORDER, pieces.time_index.columns[border, 1])
         keys = np.unique(
             np.r_[self.column_key[columns], self.linking, row_keys, entry_keys, border_keys]
         )
-        kind = keys // (self.members * pieces.calendar.length)
+        kind = keys // (self.members * pieces.time_index.length)
         inner, first_slot = np.searchsorted(kind, [_LINKING, _BORDER]).tolist()
         column_node, row_node, entry_node, border_node = (
             np.searchsorted(keys, own)

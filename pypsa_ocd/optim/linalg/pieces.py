@@ -16,13 +16,13 @@ from pypsa_ocd.optim.programme import Bounds, Entries, Programme, Solution, Time
 class Pieces:
     """A programme in which every variable has a snapshot, and each row's first and last piece.
 
-    These may be some of the calendar's snapshots, `count` in number and counted from the first.
+    These may be some of the time_index's snapshots, `count` in number and counted from the first.
     An `outer` row is a link to another place's pieces, of which these hold only their own terms.
     The last columns of all pieces are copies of those that are `copied`.
     """
 
     programme: Programme
-    calendar: TimeIndex
+    time_index: TimeIndex
     first: np.ndarray
     last: np.ndarray
     count: int
@@ -44,7 +44,7 @@ class Pieces:
 
         An outer row's constant goes with its last piece.
         """
-        whole, calendar = self.programme, self.calendar
+        whole, time_index = self.programme, self.time_index
         if len(span) == self.count:
             return self, np.arange(len(whole.rows)), np.arange(len(whole.columns))
 
@@ -56,8 +56,8 @@ class Pieces:
         terms = fixed.value * whole.columns.lower[fixed.column]
         limit = stack([whole.rows.lower, terms[:0]])
         np.subtract.at(limit, fixed.row, terms)
-        columns = np.flatnonzero(within(calendar.columns[:, 0]))
-        entries = entries[within(calendar.columns[entries.column, 0])]
+        columns = np.flatnonzero(within(time_index.columns[:, 0]))
+        entries = entries[within(time_index.columns[entries.column, 0])]
         rows = np.union1d(entries.row, np.flatnonzero(within(self.last)))
         first, last = self.first[rows], self.last[rows]
         limit = limit[rows] * within(last)[:, None]
@@ -66,17 +66,17 @@ class Pieces:
             whole.columns[columns],
             whole.cost[columns],
             whole.curvature[columns],
-            Bounds(limit, limit, whole.rows.real_time[rows]),
+            Bounds(limit, limit, whole.rows.second_stage[rows]),
             Entries(
                 rows.searchsorted(entries.row), columns.searchsorted(entries.column), entries.value
             ),
         )
-        places = calendar.columns[columns], calendar.rows[rows]
+        places = time_index.columns[columns], time_index.rows[rows]
         for snapshot in (own[:, 0] for own in places):
-            snapshot[snapshot >= 0] = (snapshot[snapshot >= 0] - span.start) % calendar.length
+            snapshot[snapshot >= 0] = (snapshot[snapshot >= 0] - span.start) % time_index.length
         part = type(self)(
             programme,
-            TimeIndex(*places, calendar.length),
+            TimeIndex(*places, time_index.length),
             first - span.start,
             last - span.start,
             len(span),
@@ -97,12 +97,12 @@ def cut(programme: Programme) -> Pieces:
         np.c_[np.zeros(len(own), int), np.arange(len(own))]
         for own in (programme.columns, programme.rows)
     ]
-    calendar = programme.calendar or TimeIndex(at_once[0], at_once[1], 1)
-    entries, length = programme.entries, calendar.length
-    (snapshot, member), own_snapshot = calendar.columns.T, calendar.rows[:, 0]
+    time_index = programme.time_index or TimeIndex(at_once[0], at_once[1], 1)
+    entries, length = programme.entries, time_index.length
+    (snapshot, member), own_snapshot = time_index.columns.T, time_index.rows[:, 0]
     movable, at = programme.movable()[entries.column], snapshot[entries.column]
     same_stage = (
-        programme.rows.real_time[entries.row] == programme.columns.real_time[entries.column]
+        programme.rows.second_stage[entries.row] == programme.columns.second_stage[entries.column]
     )
     first, last = _span(entries.row, at, movable & same_stage & (at >= 0), own_snapshot)
     home = np.where(own_snapshot >= 0, own_snapshot, last)[entries.row]
@@ -120,13 +120,13 @@ def cut(programme: Programme) -> Pieces:
     lag = np.where(snapshot[column] >= 0, (piece - snapshot[column]) % length, 0)
     place = np.c_[piece, member[column] + lag * (member.max(initial=0) + 1)]
 
-    columns = np.r_[calendar.columns.clip(0), place[~original]]
+    columns = np.r_[time_index.columns.clip(0), place[~original]]
     columns[column[original]] = place[original]
-    rows = np.r_[calendar.rows, place[follows] + [0, calendar.rows[:, 1].max(initial=0) + 1]]
+    rows = np.r_[time_index.rows, place[follows] + [0, time_index.rows[:, 1].max(initial=0) + 1]]
     moved = entries.column.copy()
     moved[copied] = label[np.searchsorted(uses, wanted)]
     programme = _with_copies(
-        replace(programme, entries=replace(entries, column=moved), calendar=None),
+        replace(programme, entries=replace(entries, column=moved), time_index=None),
         column[~original],
         np.array([label[follows], label[np.flatnonzero(follows) - 1]]),
     )
@@ -160,7 +160,7 @@ def _with_copies(programme: Programme, originals: np.ndarray, pairs: np.ndarray)
         columns=columns,
         cost=stack([programme.cost, zero]),
         curvature=stack([programme.curvature, zero]),
-        rows=programme.rows + Bounds(zero, zero, columns.real_time[pairs[0]]),
+        rows=programme.rows + Bounds(zero, zero, columns.second_stage[pairs[0]]),
         entries=programme.entries
         + Entries(row, pairs[0], zero + 1)
         + Entries(row, pairs[1], zero - 1),

@@ -30,18 +30,18 @@ class Leaf(NamedTuple):
 
 
 def plan_fronts(
-    pieces: Sequence[Leaf], real_time: np.ndarray, scenarios: int, tries: int | None = None
+    pieces: Sequence[Leaf], second_stage: np.ndarray, scenarios: int, tries: int | None = None
 ) -> EliminationTree:
-    """Return the plan that is done soonest; `real_time` marks slots.
+    """Return the plan that is done soonest; `second_stage` marks slots.
 
     Each place is taken to have two cores, so that the plan is the same on any machine.
     """
-    holders: list[list[int]] = [[] for _ in real_time]
+    holders: list[list[int]] = [[] for _ in second_stage]
     for piece, leaf in enumerate(pieces):
         for slot in leaf.slots.tolist():
             holders[slot].append(piece)
     members: dict[tuple[bool, tuple[int, ...]], list[int]] = {}
-    for slot, key in enumerate(zip(real_time.tolist(), map(tuple, holders), strict=True)):
+    for slot, key in enumerate(zip(second_stage.tolist(), map(tuple, holders), strict=True)):
         members.setdefault(key, []).append(slot)
     counts = [(0, len(own)) if later else (len(own), 0) for (later, _), own in members.items()]
     count = CostModel(scenarios)

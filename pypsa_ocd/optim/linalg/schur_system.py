@@ -14,13 +14,12 @@ from pypsa_ocd.optim.linalg.fronts import (
     LowRankFront,
     UnknownIndex,
     Update,
+    Workspace,
 )
-from pypsa_ocd.optim.linalg.layout import SchurComplements
 from pypsa_ocd.optim.linalg.schedule import ThreadSchedule
-from pypsa_ocd.optim.linalg.structure import SchurStructure
+from pypsa_ocd.optim.linalg.structure import SchurComplements, SchurStructure
 from pypsa_ocd.optim.linalg.tree import PIECES, EliminationTree, TreeNode
 from pypsa_ocd.optim.linalg.tree_exchange import TreeExchange
-from pypsa_ocd.optim.linalg.workspace import Workspace
 from pypsa_ocd.runtime import threads
 from pypsa_ocd.runtime.comm import Comm
 
@@ -39,7 +38,7 @@ class SchurSystem:
             for front in plan.fronts
         }
         order = np.concatenate([np.zeros(0, int), *eliminated.values()])
-        width = np.where(shape.real_time[order], shape.scenarios, 1)
+        width = np.where(shape.second_stage[order], shape.scenarios, 1)
         self.size = int(width.sum())
         self._first = np.full(len(order) + 1, -1)
         self._first[order] = np.cumsum(width) - width
@@ -93,7 +92,9 @@ class SchurSystem:
                 return waiting.pop(child)
             party, piece = self._shape.pieces[child.piece]
             own = responses[party.area]
-            return BlockPlusLowRank(own.day_ahead[piece], own.real_time[piece], own.low_rank[piece])
+            return BlockPlusLowRank(
+                own.first_stage[piece], own.second_stage[piece], own.low_rank[piece]
+            )
 
         def work(front: TreeNode) -> None:
             updates = [update(child) for child in front.children]
@@ -166,10 +167,10 @@ class SchurSystem:
 
     def _by_stage(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slots = slots[np.argsort(self._first[slots])]
-        later = self._shape.real_time[slots]
+        later = self._shape.second_stage[slots]
         return slots[~later], slots[later]
 
-    def _unknowns(self, day_ahead: np.ndarray, real_time: np.ndarray) -> UnknownIndex:
-        first = self._first[real_time, None]
+    def _unknowns(self, first_stage: np.ndarray, second_stage: np.ndarray) -> UnknownIndex:
+        first = self._first[second_stage, None]
         later = first + (first >= 0) * np.arange(max(self._shape.scenarios, 1))
-        return UnknownIndex(self._first[day_ahead, None], later)
+        return UnknownIndex(self._first[first_stage, None], later)

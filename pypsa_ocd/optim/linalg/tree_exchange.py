@@ -17,12 +17,12 @@ from pypsa_ocd.optim.linalg.fronts import (
     BlockPlusLowRank,
     UnknownIndex,
     Update,
+    Workspace,
     as_dense,
     pack,
     unpack,
 )
 from pypsa_ocd.optim.linalg.tree import EliminationTree, TreeNode
-from pypsa_ocd.optim.linalg.workspace import Workspace
 from pypsa_ocd.runtime.comm import Comm
 
 

@@ -14,10 +14,9 @@ from pypsa_ocd.results.settlement import settle
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import ResultData, deterministic_note, stages_of
 from pypsa_ocd.results.verification import verify
-from pypsa_ocd.viz.colours import PALETTE
-from pypsa_ocd.viz.plot_style import as_png
 from pypsa_ocd.viz.plots import Plots
 from pypsa_ocd.viz.report import figures, tables
+from pypsa_ocd.viz.style import PALETTE, as_png
 
 _ROWS_IN_A_PAGE, _ROWS_IN_A_NOTEBOOK = 300, 25
 _NOISE = 1e-6  # a violation below this is shown as none

@@ -44,7 +44,7 @@ def copied_grid_cost(network, scenarios, security, **options):
     model.finish()
     flat = model.programme.flat()
     scales = Scales.joined([Scales.of(model.programme, model.programme.rows.lower[:, 0] > 0)])
-    answer = ClarabelSolver(flat, replace(scales, price=10.0)).solve()
+    answer = ClarabelSolver(flat, replace(scales, cost=10.0)).solve()
     assert answer.termination in (Termination.OPTIMAL, Termination.INFEASIBLE), answer.message
     if answer.termination == Termination.INFEASIBLE:
         return "infeasible"

@@ -1,19 +1,26 @@
-"""Saying where a market is infeasible or unbounded, from the solution of a recast one."""
+"""An area's side of a diagnosis: other forms of its market, and what their solutions say."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import StrEnum, auto
 
 import numpy as np
 import pandas as pd
 
 from pypsa_ocd.engine.blocks import MarketBlock
 from pypsa_ocd.errors import InfeasibleError, InputError, listed
+from pypsa_ocd.methods.border import Subproblem
 from pypsa_ocd.model.conventions import BALANCE
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.model.naming import describe, when
+from pypsa_ocd.optim.programme import Bounds, Programme
 
 _PLACES_SHOWN = 3
 _ROUNDING = 1e-7  # of a typical power
+# Blame falls first on a bus with demand, then on any bus, and last on other rows; and on the
+# day-ahead stage only if real time cannot take it.
+_AT_DEMAND, _AT_BUS, _ELSEWHERE, _DAY_AHEAD = 1.0, 3.0, 100.0, 10.0
+_SINGLE_PRECISION = 2e-7
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,7 @@ def find_shortfalls(
     model = block.market.model
     added, removed = np.split(values[len(block.columns) :], 2)
     slack = added - removed
-    slack[~block.programme.rows.real_time, 1:] = 0
+    slack[~block.programme.rows.second_stage, 1:] = 0
     broken = pd.DataFrame(
         [
             (*model.constraints.find(block.rows[row]), scenario, slack[row, scenario])
@@ -71,7 +78,7 @@ def find_shortfalls(
 
 def contradicts(block: MarketBlock) -> bool:
     """Tell whether a variable's bounds cross, or a row fails whose variables are all fixed."""
-    own, least = block.programme, _ROUNDING * (block.scales.power or 1.0)
+    own, least = block.programme, _ROUNDING * (block.scales.primal or 1.0)
     is_empty = np.bincount(own.entries.row, minlength=len(own.rows)) == 0
     is_missed = ((own.rows.lower > least) | (own.rows.upper < -least)).any(axis=1)
     return bool((own.columns.lower > own.columns.upper).any() or (is_empty & is_missed).any())
@@ -82,7 +89,7 @@ def check_bounds(block: MarketBlock, is_private: bool) -> None:
     model, columns = block.market.model, block.programme.columns
     for column, scenario in np.argwhere(columns.lower > columns.upper)[:1]:
         _, family, name, snapshot = model.variables.find(block.columns[column])
-        stage = scenario + 1 if columns.real_time[column] else 0
+        stage = scenario + 1 if columns.second_stage[column] else 0
         lower, upper = columns.lower[column, scenario], columns.upper[column, scenario]
         subject = (
             f"a variable of area '{model.case.area}'" if is_private else describe(family, [name])
@@ -127,4 +134,78 @@ def unbounded(rays: Iterable[UnboundedRay]) -> InputError:
     return InputError(
         f"The market is unbounded: its cost can fall without end, through "
         f"{', and '.join(named)}. Give it a limit, or check the sign of its cost."
+    )
+
+
+class DiagnosticForm(StrEnum):
+    """Which market the areas offer."""
+
+    OWN = auto()
+    RELAXED = auto()  # every row may be missed, and only that costs
+    DIRECTIONS = auto()  # the rays along which the market could go on without end
+    LOOSENED = auto()  # every limit is wider by a file's rounding
+
+
+def recast(subproblem: Subproblem, form: DiagnosticForm, power: float) -> Programme:
+    """Return an area's part of one of these markets, given a typical MW."""
+    programme = subproblem.programme
+    if form == DiagnosticForm.RELAXED:
+        return _relaxed(programme, subproblem.balances)
+    if form == DiagnosticForm.DIRECTIONS:
+        return _directions(programme, power)
+    if form == DiagnosticForm.LOOSENED:
+        columns, rows = _loosened(programme.columns), _loosened(programme.rows)
+        return replace(programme, columns=columns, rows=rows)
+    return programme
+
+
+def with_elastic_rows(
+    programme: Programme, rows: np.ndarray, penalty: np.ndarray, cost: np.ndarray | None = None
+) -> Programme:
+    """Drop the costs, or put others in their place, and let some rows be missed at a penalty."""
+    cost = np.zeros((len(programme.columns), 1)) if cost is None else cost
+    elastic, zero = replace(programme, cost=cost, curvature=0 * cost), np.zeros((len(rows), 1))
+    limits = Bounds(zero, zero + np.inf, programme.rows.second_stage[rows])
+    for sign, paid in zip((1.0, -1.0), np.broadcast_to(penalty, (2, len(rows))), strict=True):
+        elastic = elastic.with_slacks(rows, sign, limits, paid[:, None])
+    return elastic
+
+
+def can_gain_without_end(programme: Programme) -> bool:
+    """Tell whether the cost of some variable falls in a direction in which it has no bound."""
+    bound = np.where(programme.cost < 0, programme.columns.upper, programme.columns.lower)
+    return bool(((programme.cost != 0) & np.isinf(bound) & (programme.curvature == 0)).any())
+
+
+def _relaxed(programme: Programme, balances: np.ndarray) -> Programme:
+    """Let every row be missed in each direction."""
+    rows, signs = programme.rows, np.array([[1.0], [-1.0]])
+    at_bus = np.where(signs * rows.lower.max(axis=1) > 0, _AT_DEMAND, _AT_BUS)
+    penalty = np.where(balances, at_bus, _ELSEWHERE) * np.where(rows.second_stage, 1.0, _DAY_AHEAD)
+    return with_elastic_rows(programme, np.arange(len(rows)), penalty)
+
+
+def _directions(programme: Programme, power: float) -> Programme:
+    """Keep the steps that could go on without end; one of negative cost has no optimum."""
+
+    def endless(ranges: Bounds, reach: np.ndarray | float) -> Bounds:
+        lower, upper = (
+            np.where(np.isinf(side), reach, 0.0) for side in (ranges.lower, ranges.upper)
+        )
+        return Bounds(-lower, upper, ranges.second_stage)
+
+    columns = endless(programme.columns, np.where(programme.curvature > 0, 0.0, power))
+    return replace(
+        programme,
+        columns=columns,
+        rows=endless(programme.rows, np.inf),
+        curvature=0 * programme.curvature,
+    )
+
+
+def _loosened(ranges: Bounds) -> Bounds:
+    """Widen each limit by the rounding of a single-precision file."""
+    lower = ranges.lower - _SINGLE_PRECISION * np.abs(ranges.lower)
+    return replace(
+        ranges, lower=lower, upper=ranges.upper + _SINGLE_PRECISION * np.abs(ranges.upper)
     )

@@ -1,0 +1,91 @@
+"""The look that all plots share: sizes, legends, literal labels and the colours of carriers."""
+
+import io
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+from zlib import crc32
+
+import pypsa
+from matplotlib import colormaps
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like, to_hex
+from matplotlib.figure import Figure
+
+CHART_INCHES, MAP_INCHES = (6.4, 3.6), (9.0, 5.5)
+# The first pattern that a carrier's name holds gives its colour.
+_CUSTOMARY = {
+    r"off.?(shore.?)?wind|wind.?off": "#6fa3d8",
+    r"wind": "#2a62b8",
+    r"solar|\bpv\b|csp": "#f5cf1f",
+    r"\bror\b|run.of.river": "#45bdb0",
+    r"phs|pump": "#62d3c8",
+    r"h2|hydrogen": "#b92a9c",
+    r"hydro|reservoir": "#26877d",
+    r"nuclear|uranium": "#f28a1e",
+    r"lignite|brown": "#86684a",
+    r"coal": "#505050",
+    r"ocgt": "#dc9a6e",
+    r"geothermal": "#b58bb0",
+    r"gas|ccgt|\bng\b|thermal": "#b0452c",
+    r"oil|diesel": "#a9a9a9",
+    r"bio|waste": "#8fa62f",
+    r"batter|storage|store": "#9ad84a",
+    r"load|shed": "#d81f26",
+}
+PALETTE = [
+    to_hex(colormaps[name](i))
+    for name in ("tab20", "tab20b")
+    for i in (*range(0, 20, 2), *range(1, 20, 2))
+]
+
+
+def as_png(plot: Callable[..., Any], size: tuple[float, float] = CHART_INCHES) -> bytes:
+    """Draw a plot without opening a window."""
+    figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    plot(ax=figure.add_subplot())
+    figure.savefig(image, format="png", dpi=130)
+    return image.getvalue()
+
+
+def literal(text: object) -> str:
+    """Keep matplotlib from reading a user's text as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def axes(
+    ax: Axes | None,
+    title: str,
+    xlabel: str = "",
+    ylabel: str = "",
+    size: tuple[float, float] = CHART_INCHES,
+) -> Axes:
+    """Label the given axes, or new ones."""
+    if ax is None:
+        ax = plt.figure(figsize=size, layout="constrained").add_subplot()
+    ax.set_title(literal(title), loc="left")
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend(
+    ax: Axes, handles: Sequence[Any] = (), labels: Iterable[object] = (), title: str | None = None
+) -> None:
+    """Put a legend beside the axes, where it hides nothing."""
+    named = {"handles": handles, "labels": list(map(literal, labels))} if len(handles) else {}
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, title=title, **named)
+
+
+def carrier_colours(n: pypsa.Network, carriers: Iterable[str]) -> dict[str, str]:
+    """Return a colour for each carrier, which is the same in every chart."""
+    given = n.carriers.color.to_dict()
+    return {name: _colour(name, given.get(name)) for name in carriers}
+
+
+def _colour(name: str, given: object) -> str:
+    if isinstance(given, str) and is_color_like(given):
+        return to_hex(given)
+    found = (own for pattern, own in _CUSTOMARY.items() if re.search(pattern, name, re.IGNORECASE))
+    return next(found, PALETTE[crc32(name.encode()) % len(PALETTE)])
