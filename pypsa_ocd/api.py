@@ -13,12 +13,12 @@ from pypsa_ocd.areas.ties import check_ties
 from pypsa_ocd.data.advice import advise
 from pypsa_ocd.data.case import DEFAULT_VOLL, Case, ExtraFunctionality, area_name, prepare
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
-from pypsa_ocd.data.snapshots import couples_snapshots
 from pypsa_ocd.engine.agent import AreaAgent
+from pypsa_ocd.engine.clearing import Clearing
 from pypsa_ocd.engine.placement import place_case
 from pypsa_ocd.engine.progress import Observer, Progress, follow
-from pypsa_ocd.engine.running import connect, run_clearings, warn_about
-from pypsa_ocd.engine.solution import join_solutions
+from pypsa_ocd.engine.running import Execution
+from pypsa_ocd.engine.solution import MarketSolution, join_solutions
 from pypsa_ocd.errors import InputError, listed, warn
 from pypsa_ocd.extensions import read_options
 from pypsa_ocd.methods import read_method
@@ -93,10 +93,15 @@ def clear(
         Clear in windows of `horizon` snapshots, of which the last `overlap` only look ahead. If one
         fails, the error's `result` holds those before it.
     commitment
-        "linear" lets a status lie between 0 and 1. With "integer" it is whole, and the result has a
-        `bound` and a `gap`.
+        "linear" lets a status lie between 0 and 1. With "integer" it is 0 or 1, and the result has
+        a `bound` and a `gap`.
     transmission_losses
         As in `n.optimize()`: True, or a dict with a "mode". Links with a `resistance` lose too.
+
+    Returns
+    -------
+    Result
+        Costs, schedules, prices and reserves as tables, with plots and a report.
 
     Raises
     ------
@@ -117,65 +122,44 @@ def clear(
             options=read_options(options),
         )
         advise(case)
-        return clear_case(
-            case,
-            method,
-            extra_functionality,
-            client=client,
-            progress=followed,
-            record=record,
-            timeout=timeout,
-        )
+        execution = Execution(followed, record, client, timeout)
+        return clear_case(case, method, extra_functionality, execution)
 
 
 def clear_case(
     case: Case,
     method: str | Method,
     extras: Extras = None,
-    *,
-    client: Any = None,
-    progress: Progress | None = None,
-    record: str | Path | None = None,
-    timeout: float = 60.0,
+    execution: Execution | None = None,
     as_one: bool = False,
 ) -> Result:
-    """Clear a checked case of a whole grid; `as_one` area, whatever the method."""
-    n, settings = case.network, read_method(method)
+    """Clear a checked case of a whole grid. With `as_one` it is one area, whatever the method."""
+    settings, execution = read_method(method), execution or Execution()
     is_central = settings is not None and settings.is_central
-    check_ties(n)
-    whole, by_area = _read_extras(extras, case.areas, is_central)
-    coupled = extras is not None or couples_snapshots(n) or case.options.span_snapshots
-    as_one = (as_one or len(case.areas) == 1 or is_central) and not by_area
-    cluster = connect(client, timeout)
-    placements = place_case(
-        replace(case, extra_functionality=whole) if as_one else case,
-        None if as_one else by_area,
-        settings,
-        coupled,
-        cluster.memories() if cluster else [],
-    )
-    done = run_clearings(
-        placements,
-        lambda clearing: clearing.areas.fetch(AreaAgent.hand_over),
-        settings,
-        case.options,
-        progress or Progress(),
-        record,
-        cluster,
-    )
-    clearings = [clearing for clearing, _ in done]
-    warn_about(clearings)
-    solutions = [join_solutions(list(chain(*by_area)), axis=1) for _, by_area in done]
-    runs = [run for clearing in clearings for run in clearing.runs]
-    run_record = record_runs(runs, case.uncertainty.probabilities.index, n.snapshots)
-    if (cleared := sum(clearing.cleared for clearing in clearings)) < len(n.snapshots):
-        case = case.during(n.snapshots[:cleared])
-    solution = join_solutions(solutions, axis=0)
+    check_ties(case.network)
+    for_all, by_area = _read_extras(extras, case.areas, is_central)
+    memories = execution.cluster.memories() if execution.cluster else []
+    if (as_one or len(case.areas) == 1 or is_central) and not by_area:
+        placements = place_case(
+            replace(case, extra_functionality=for_all), None, settings, memories
+        )
+    else:
+        placements = place_case(case, by_area, settings, memories)
+    done = execution.run(placements, settings, case.options, _fetch_solution)
+    runs, snapshots = [run for clearing, _ in done for run in clearing.runs], case.network.snapshots
+    record = record_runs(runs, case.uncertainty.probabilities.index, snapshots)
+    if (cleared := sum(span.kept for span, _ in runs)) < len(snapshots):
+        case = case.during(snapshots[:cleared])
+    solution = join_solutions([solution for _, solution in done], axis=0)
     summary = summarise_area(case, solution)
     for message in summary.warnings:
         warn(message)
-    data = assemble(case, solution, summary, run_record, customised=extras is not None)
-    return clearings[0].deliver(Result(**vars(data)))
+    data = assemble(case, solution, summary, record, customised=extras is not None)
+    return done[0][0].deliver(Result(**vars(data)))
+
+
+def _fetch_solution(clearing: Clearing) -> MarketSolution:
+    return join_solutions(list(chain(*clearing.areas.fetch(AreaAgent.hand_over))), axis=1)
 
 
 def _read_extras(

@@ -19,7 +19,7 @@ from pypsa_ocd.engine.agent import AreaAgent
 from pypsa_ocd.engine.clearing import Clearing
 from pypsa_ocd.engine.placement import place_folders
 from pypsa_ocd.engine.progress import Observer, follow
-from pypsa_ocd.engine.running import connect, run_clearings, warn_about
+from pypsa_ocd.engine.running import Execution
 from pypsa_ocd.errors import InputError, listed, warn
 from pypsa_ocd.extensions import read_options
 from pypsa_ocd.methods import read_method
@@ -126,26 +126,15 @@ def clear_areas(
     if settings and settings.is_central and len(folders) > 1:
         raise InputError("'central' needs all data in one place. Use clear() on the whole network.")
     allowed = _read_workers(workers, list(folders), client)
-    cluster = connect(client, timeout)
-    if cluster and workers is None and cluster.are_named_like(folders):
-        allowed = {area: (area,) for area in folders}
-    defaults = read_options({})
-    placement = place_folders(folders, allowed, cluster.count if cluster else lambda _: 1, defaults)
-
-    def write_results(clearing: Clearing) -> Summary:
-        market = clearing.market
-        kept = record_runs(clearing.runs, market["scenarios"], pd.Index(market["snapshots"]))
-        orders = {area: kept.seen_by(own.ties) for area, own in clearing.terms.items()}
-        summaries = list(clearing.areas.call(write_area_result, orders).values())
-        for message in (message for summary in summaries for message in summary.warnings):
-            warn(message)
-        return summarise(kept, summaries, clearing.options, np.array(market["probabilities"]))
-
-    with follow(progress) as watch:
-        ((clearing, summary),) = run_clearings(
-            [placement], write_results, settings, defaults, watch, record, cluster
+    with follow(progress) as followed:
+        execution, defaults = Execution(followed, record, client, timeout), read_options({})
+        cluster = execution.cluster
+        if cluster and workers is None and cluster.are_named_like(folders):
+            allowed = {area: (area,) for area in folders}
+        placement = place_folders(
+            folders, allowed, cluster.count if cluster else lambda _: 1, defaults
         )
-    warn_about([clearing])
+        ((clearing, summary),) = execution.run([placement], settings, defaults, _write_results)
     files = {area: folder / _RESULT_FILE for area, folder in folders.items()}
     homes = clearing.areas.machines()  # results lie on the machine that wrote them
 
@@ -155,6 +144,16 @@ def clear_areas(
         return cluster.run(area, (homes[area],), load, files[area])
 
     return clearing.deliver(BorderResult(**vars(summary), paths=files, _fetch=fetch))
+
+
+def _write_results(clearing: Clearing) -> Summary:
+    market = clearing.market
+    record = record_runs(clearing.runs, market["scenarios"], pd.Index(market["snapshots"]))
+    orders = {area: record.seen_by(terms.ties) for area, terms in clearing.terms.items()}
+    summaries = list(clearing.areas.call(write_area_result, orders).values())
+    for message in (message for summary in summaries for message in summary.warnings):
+        warn(message)
+    return summarise(record, summaries, clearing.options, np.array(market["probabilities"]))
 
 
 def write_area_result(agent: AreaAgent, record: RunRecord) -> AreaSummary:
@@ -175,10 +174,10 @@ def _read_workers(
     if client is None:
         raise InputError("workers names Dask workers, so it needs a client.")
     allowed = {
-        area_name(area): tuple(map(str, own if pd.api.types.is_list_like(own) else [own]))
-        for area, own in workers.items()
+        area_name(area): tuple(map(str, names if pd.api.types.is_list_like(names) else [names]))
+        for area, names in workers.items()
     }
-    if odd := {area for area, own in allowed.items() if own} ^ set(areas):
+    if odd := {area for area, names in allowed.items() if names} ^ set(areas):
         raise InputError(
             f"workers and paths must name the same areas, but differ in {listed(odd)}."
         )

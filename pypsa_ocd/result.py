@@ -27,8 +27,8 @@ class Result(ResultData):
     objective, scenario_costs
         What was minimised, which differs with `risk`; and each scenario's cost of operation.
     bound, gap
-        With whole commitment: the least that the objective can be, and the share of it by which it
-        lies above that. With a horizon they are by window.
+        With integer commitment: a lower bound on the objective, and the MIP gap, as a share of
+        the objective. With a horizon they are by window.
     method, status, converged, iterations
         What ran, and how it ended.
     day_ahead, real_time, reserves

@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 from pypsa_ocd import OCD, InfeasibleError, InputError, clear_areas, load, split
+from pypsa_ocd.io.record import ALIASES
 from tests.small_cases import two_buses
 
 ROOT = Path(__file__).parents[1]
@@ -118,6 +119,12 @@ def test_messages_hold_documented_fields_and_no_inner_name(method, rts, tmp_path
         name for c in ("Bus", "Line", "Link", "Generator", "Load") for name in n.c[c].static.index
     }
     assert names & set(re.findall(r'"([^"]*)"', text)) == border
+
+
+def test_every_recorded_alias_belongs_to_a_name_in_the_code():
+    source = "".join(path.read_text() for path in (ROOT / "pypsa_ocd").rglob("*.py"))
+    for name in (part for alias in ALIASES for part in alias.split(".")):
+        assert re.search(rf"(class|def) {name}\b|^    {name}: ", source, re.MULTILINE), name
 
 
 def test_messages_hold_no_load_bid_or_efficiency(tmp_path):

@@ -1,1 +1,1 @@
-"""Where areas run: in this process or on Dask workers."""
+"""One clearing: each area's agent, the loop over blocks of snapshots, and the diagnosis."""

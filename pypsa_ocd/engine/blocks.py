@@ -21,8 +21,9 @@ from pypsa_ocd.optim.scales import Scales
 class MarketBlock:
     """An area's part of a market in some snapshots: the `rows` and `columns` that it holds.
 
-    An amended block has more of both after those, whose identities are `added`, the columns' first.
-    `shares` and `balances` use its own numbers.
+    The other fields use the block's own numbers: its border variables (`shares`), the rows that are
+    bus `balances`, those whose duals are read (`priced`), and the `integer` columns. An amended
+    block has further columns and rows, whose identities are `added`.
     """
 
     market: Market
@@ -49,9 +50,7 @@ class MarketBlock:
     def counted_from(self, origin: np.ndarray, unshared: np.ndarray) -> Self:
         """Count each border quantity from its origin, and fix there the ones that nobody shares."""
         by_column = np.zeros((len(self.columns), max(self.programme.scenarios, 1)))
-        for columns, values in zip(
-            self.subproblem.coupled.T, (origin[:1], origin[1:]), strict=False
-        ):
+        for columns, values in zip(self.subproblem.coupled.T, np.split(origin, [1]), strict=False):
             by_column[columns] = values.T
         draft = replace(self, programme=self.programme.shifted(by_column)).draft()
         fixed = {self._quantities[i][1] for i in np.flatnonzero(unshared)}
@@ -63,15 +62,8 @@ class MarketBlock:
     def narrowed(self, draft: MarketModel) -> Self:
         """Return the block with a draft's bounds and costs, less the rows that those settle."""
         programme, kept = propagate(draft.programme, self.priced)
-        rows, balances, priced = (own[kept] for own in (self.rows, self.balances, self.priced))
-        return replace(
-            self,
-            programme=programme,
-            rows=rows,
-            balances=balances,
-            priced=priced,
-            integer=draft.integer,
-        )
+        by_row = {name: getattr(self, name)[kept] for name in ("rows", "balances", "priced")}
+        return replace(self, programme=programme, integer=draft.integer, **by_row)
 
     def amended(self, draft: MarketModel) -> Self:
         """Return the block as a draft left it, with more shared quantities."""
@@ -90,16 +82,15 @@ class MarketBlock:
 
     @property
     def identities(self) -> tuple[np.ndarray, np.ndarray]:
-        """Numbers by which its columns and rows are known in any variant of the block."""
-        columns, rows = (own.astype(np.uint64) for own in (self.columns, self.rows))
+        """Numbers by which its columns and rows are known in any form of the block."""
+        columns, rows = (labels.astype(np.uint64) for labels in (self.columns, self.rows))
         return np.r_[columns, self.added[0]], np.r_[rows, self.added[1]]
 
     def carried_over(self, found: Solution, identities: tuple[np.ndarray, np.ndarray]) -> Solution:
-        """Carry a variant's solution over. New columns are NaN, and new rows have no price."""
+        """Take over another form's solution. New columns are NaN, and new rows have no price."""
         parts = []
-        for old, new, known, unknown in zip(
-            identities, self.identities, (found.values, found.duals), (np.nan, 0.0), strict=True
-        ):
+        sides = (found.values, np.nan), (found.duals, 0.0)
+        for old, new, (known, unknown) in zip(identities, self.identities, sides, strict=True):
             order = np.argsort(old)
             at = np.append(order, -1)[_among(old[order], new)]
             parts.append(np.where(at[:, None] >= 0, known[at], unknown))
@@ -107,119 +98,99 @@ class MarketBlock:
 
     @cached_property
     def subproblem(self) -> Subproblem:
-        """What a method gets."""
-        stages = len(self.market.model.stages)
-        border = [own.columns[t] for _, own, t in self._quantities]
-        references = [
-            (own.columns if own.reference is None else own.reference)[t]
-            for _, own, t in self._quantities
-        ]
-        border_columns, reference_columns = (
-            np.array(own, int).reshape(-1, stages) for own in (border, references)
-        )
+        """What a method solves."""
+        shape = len(self._quantities), len(self.market.model.stages)
+        border, references = np.zeros((2, *shape), int)
+        for i, (quantity, share) in enumerate(self._quantities):
+            border[i] = share.columns[quantity.snapshot]
+            references[i] = (
+                border[i] if share.reference is None else share.reference[quantity.snapshot]
+            )
         return Subproblem(
-            self.programme,
-            border_columns,
-            self.integer,
-            references=reference_columns,
-            balances=self.balances,
+            self.programme, border, self.integer, references=references, balances=self.balances
         )
 
     @cached_property
     def declaration(self) -> BorderDeclaration:
-        """What the exchange gets."""
-        weights = self.market.model.weights[self.snapshots, 0]
-        shared = [(own, t) for _, own, t in self._quantities]
-        total = np.zeros((self.programme.scenarios + 1, len(shared)))
-        for i, (own, t) in enumerate(shared):
-            total[:, i] = own.total[t % len(own.total)]
+        """What the other areas learn of it."""
+        hours, count = self.market.model.weights[self.snapshots, 0], len(self._quantities)
+        total, weight = np.zeros((self.programme.scenarios + 1, count)), np.zeros(count)
+        for i, (quantity, share) in enumerate(self._quantities):
+            total[:, i] = share.total[quantity.snapshot % len(share.total)]
+            weight[i] = hours.mean() if share.kind == "limit" else hours[quantity.snapshot]
+        shares = [share for _, share in self._quantities]
+        leads = {(s.component, name): s.name for s in self.shares for name in s.circuits}
         return BorderDeclaration(
-            tuple(quantity for quantity, _, _ in self._quantities),
-            np.array([own.owned for own, _ in shared], bool),
+            tuple(quantity for quantity, _ in self._quantities),
+            np.array([share.owned for share in shares], bool),
             total,
-            np.array([own.unit for own, _ in shared]),
-            np.array([weights.mean() if own.kind == "limit" else weights[t] for own, t in shared]),
+            np.array([share.unit for share in shares]),
+            weight,
             np.unique(self.subproblem.references[:, 0], return_inverse=True)[1],
-            np.array([own.floats for own, _ in shared], bool),
+            np.array([share.floats for share in shares], bool),
             self.programme.probabilities,
-            {
-                (own.component, name): own.name
-                for own in self.shares
-                for name in own.circuits
-                if name != own.name
-            },
+            {circuit: lead for circuit, lead in leads.items() if circuit[1] != lead},
             self.scales,
         )
 
     @cached_property
-    def _quantities(self) -> list[tuple[BorderQuantity, BorderVariable, int]]:
-        found = [
-            (BorderQuantity(own.kind, own.component, own.name, own.port, t), own, t)
-            for own in self.shares
-            for t in range(len(own.columns))
-        ]
-        return sorted(found, key=lambda item: item[0])
+    def _quantities(self) -> list[tuple[BorderQuantity, BorderVariable]]:
+        found = (
+            (BorderQuantity(share.kind, share.component, share.name, share.port, snapshot), share)
+            for share in self.shares
+            for snapshot in range(len(share.columns))
+        )
+        return sorted(found, key=lambda pair: pair[0])
 
 
 def whole_block(market: Market) -> MarketBlock:
     """Return a market of one area as a single block, with all its rows."""
-    whole, (balances, priced) = market.model.programme, _marked_rows(market.model)
-    rows, columns = np.arange(len(whole.rows)), np.arange(len(whole.columns))
-    snapshots, scales = range(len(market.model.snapshots)), Scales.of(whole, balances)
-    return MarketBlock(market, snapshots, rows, columns, whole, [], balances, priced, scales)
+    full, (balances, priced) = market.model.programme, _marked_rows(market.model)
+    rows, columns = np.arange(len(full.rows)), np.arange(len(full.columns))
+    snapshots, scales = range(len(market.model.snapshots)), Scales.of(full, balances)
+    return MarketBlock(market, snapshots, rows, columns, full, [], balances, priced, scales)
 
 
 def split_market(market: Market, coupled: bool) -> Iterator[list[MarketBlock]]:
     """Yield each area's block: of all snapshots if they are coupled, and else of each in turn."""
     model = market.model
-    whole, count = model.programme, len(model.weights)
+    full, count = model.programme, len(model.weights)
     balances, priced = _marked_rows(model)
-    smaller, kept = (propagate if model.case.variant.held else presolve)(whole, priced)
-    row_place = model.constraints.places(len(whole.rows))[kept]
-    column_place = model.variables.places(len(whole.columns))
+    smaller, kept = (propagate if model.case.variant.held else presolve)(full, priced)
+    row_place = model.constraints.places(len(full.rows))[kept]
+    column_place = model.variables.places(len(full.columns))
     row_area, column_area = _areas(market, smaller)
-    borders = [[own for own in model.shared if own.area == a] for a in model.case.apart] or [[]]
+    borders = [[share for share in model.shared if share.area == a] for a in model.case.apart] or [
+        []
+    ]
 
     def part_of(place: np.ndarray, area: np.ndarray) -> np.ndarray:
         return place[:, 0].clip(0) * (not coupled) * len(borders) + area
 
-    turns = [range(count)] if coupled else [range(t, t + 1) for t in range(count)]
+    periods = [range(count)] if coupled else [range(t, t + 1) for t in range(count)]
     row_part, column_part = part_of(row_place, row_area), part_of(column_place, column_area)
-    parts = smaller.parts(row_part, column_part, len(turns) * len(borders))
-    for snapshots in turns:
+    parts = smaller.parts(row_part, column_part, len(periods) * len(borders))
+    for snapshots in periods:
         blocks = []
         for border, (part, rows, columns) in zip(borders, parts, strict=False):
-            if coupled:
-                part = replace(
-                    part, time_index=TimeIndex(column_place[columns], row_place[rows], count)
-                )
-            shares = [_within(own, snapshots, columns) for own in border]
-            marked = balances[kept[rows]]
-            scales = Scales.of(part, marked)
-            blocks.append(
-                MarketBlock(
-                    market,
-                    snapshots,
-                    kept[rows],
-                    columns,
-                    part,
-                    shares,
-                    marked,
-                    priced[kept[rows]],
-                    scales,
-                )
+            time_index = (
+                TimeIndex(column_place[columns], row_place[rows], count) if coupled else None
             )
+            part, rows = replace(part, time_index=time_index), kept[rows]
+            shares = [_within(share, snapshots, columns) for share in border]
+            marks = balances[rows], priced[rows], Scales.of(part, balances[rows])
+            blocks.append(MarketBlock(market, snapshots, rows, columns, part, shares, *marks))
         yield blocks
 
 
 def _marked_rows(model: MarketModel) -> tuple[np.ndarray, np.ndarray]:
     """Mark the balances of real buses, and the rows whose duals are read."""
     balances, priced = np.zeros((2, len(model.programme.rows) + 1), bool)
-    own = model.n.buses.index[model.n.buses.area.isin(model.case.areas)]
+    buses = model.n.buses.index[model.n.buses.area.isin(model.case.areas)]
     for (_, name), family in model.constraints.items():
         priced[family.labels] = name in model.priced or name.startswith(global_constraint(""))
         if name == BALANCE:
-            balances[family[own]] = True
+            balances[family[buses]] = True
     return balances[:-1], priced[:-1]
 
 
@@ -228,25 +199,22 @@ def _areas(market: Market, programme: Programme) -> tuple[np.ndarray, np.ndarray
     if len(model.case.apart) < 2:
         return np.zeros(len(programme.rows), int), np.zeros(len(programme.columns), int)
     known = asset_owners(model)
-    for own in model.shared:
-        known[own.columns] = model.case.apart.index(own.area)
+    for share in model.shared:
+        known[share.columns] = model.case.apart.index(share.area)
     return owners(programme, known)
 
 
-def _within(shared: BorderVariable, snapshots: range, columns: np.ndarray) -> BorderVariable:
-    def local(labels: np.ndarray) -> np.ndarray:
-        return columns.searchsorted(labels[snapshots.start : snapshots.stop])
-
-    reference = None if shared.reference is None else local(shared.reference)
-    total = (
-        shared.total[snapshots.start : snapshots.stop] if len(shared.total) > 1 else shared.total
-    )
-    return replace(shared, columns=local(shared.columns), reference=reference, total=total)
+def _within(share: BorderVariable, snapshots: range, columns: np.ndarray) -> BorderVariable:
+    """Keep some snapshots of a border variable, numbered among a block's columns."""
+    some = slice(snapshots.start, snapshots.stop)
+    reference = None if share.reference is None else columns.searchsorted(share.reference[some])
+    total = share.total[some] if len(share.total) > 1 else share.total
+    local = columns.searchsorted(share.columns[some])
+    return replace(share, columns=local, reference=reference, total=total)
 
 
 def _among(held: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    position = held.searchsorted(labels)
-    position = position.clip(max=len(held) - 1)
+    position = held.searchsorted(labels).clip(max=len(held) - 1)
     return np.where(held[position] == labels, position, -1) if len(held) else position
 
 

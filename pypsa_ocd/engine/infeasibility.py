@@ -78,10 +78,12 @@ def find_shortfalls(
 
 def contradicts(block: MarketBlock) -> bool:
     """Tell whether a variable's bounds cross, or a row fails whose variables are all fixed."""
-    own, least = block.programme, _ROUNDING * (block.scales.primal or 1.0)
-    is_empty = np.bincount(own.entries.row, minlength=len(own.rows)) == 0
-    is_missed = ((own.rows.lower > least) | (own.rows.upper < -least)).any(axis=1)
-    return bool((own.columns.lower > own.columns.upper).any() or (is_empty & is_missed).any())
+    programme, least = block.programme, _ROUNDING * (block.scales.primal or 1.0)
+    is_empty = np.bincount(programme.entries.row, minlength=len(programme.rows)) == 0
+    is_missed = ((programme.rows.lower > least) | (programme.rows.upper < -least)).any(axis=1)
+    return bool(
+        (programme.columns.lower > programme.columns.upper).any() or (is_empty & is_missed).any()
+    )
 
 
 def check_bounds(block: MarketBlock, is_private: bool) -> None:
@@ -104,11 +106,11 @@ def check_bounds(block: MarketBlock, is_private: bool) -> None:
 
 def explain(shortfalls: Iterable[Shortfall]) -> InfeasibleError:
     """Return the error for the earliest stage that falls short."""
-    ordered = sorted(shortfalls, key=lambda own: (own.stage, own.position))
+    ordered = sorted(shortfalls, key=lambda shortfall: (shortfall.stage, shortfall.position))
     places: dict[str, list[str]] = {}
-    for own in ordered:
-        if (own.stage == 0) == (ordered[0].stage == 0):
-            places.setdefault(own.when, []).append(own.what)
+    for shortfall in ordered:
+        if (shortfall.stage == 0) == (ordered[0].stage == 0):
+            places.setdefault(shortfall.when, []).append(shortfall.what)
     told = [f"{moment}: {', and '.join(what)}" for moment, what in places.items()]
     rest = len(told) - _PLACES_SHOWN
     more = f"; and in {rest} more snapshots or scenarios" if rest > 0 else ""
@@ -130,7 +132,7 @@ def describe_ray(
 
 def unbounded(rays: Iterable[UnboundedRay]) -> InputError:
     """Return the error for a market whose cost can fall without end."""
-    named = dict.fromkeys(what for own in rays for what in own.what)
+    named = dict.fromkeys(what for ray in rays for what in ray.what)
     return InputError(
         f"The market is unbounded: its cost can fall without end, through "
         f"{', and '.join(named)}. Give it a limit, or check the sign of its cost."

@@ -35,7 +35,6 @@ def place_case(
     case: Case,
     extras: Mapping[str, ExtraFunctionality] | None,
     method: Method | None,
-    coupled: bool,
     memories: Sequence[float],
 ) -> list[Placement]:
     """Spread a caller's own case over workers with so much memory, or keep it in this process.
@@ -46,10 +45,10 @@ def place_case(
     if len(memories) < 2:
         return [Placement([_host(_sources(case, extras, case.areas), case.options)])]
     snapshots, settings = case.network.snapshots, method or Newton()
-    size = ProblemSize.of(
-        state_terms(case if extras is None else clone(case, case.areas)), case.options
-    )
-    sizes = {area: float(own.variables) for area, own in size.sizes.items()}
+    terms = state_terms(case if extras is None else clone(case, case.areas))
+    size = ProblemSize.of(terms, case.options)
+    sizes = {area: float(stated.size.variables) for area, stated in terms.items()}
+    coupled = size.coupled or bool(extras)
     needed = 1 if coupled else int(size.need(settings) // min(memories)) + 1
     clearings = 1 if coupled else int(np.clip(len(memories) // needed, 1, len(snapshots)))
     by_scenario = size.together == 1
@@ -59,18 +58,11 @@ def place_case(
     is_cut = hosts > 1 and shares >= (hosts if by_scenario else 2)
     split = WorkSplit(by_scenario, _middles(sizes)) if is_cut else None
     parts = np.array_split(np.arange(len(snapshots)), clearings)
-    return [
-        Placement(
-            [
-                _host(_sources(part_case, extras, own), case.options)
-                for own in _balance(sizes, hosts)
-            ],
-            split,
-        )
-        for part_case in (
-            [case] if clearings == 1 else (case.during(snapshots[part]) for part in parts)
-        )
-    ]
+    placements = []
+    for part in [case] if clearings == 1 else (case.during(snapshots[some]) for some in parts):
+        sources = (_sources(part, extras, areas) for areas in _balance(sizes, hosts))
+        placements.append(Placement([_host(one, case.options) for one in sources], split))
+    return placements
 
 
 def place_folders(
@@ -86,9 +78,10 @@ def place_folders(
     specs = []
     for names, areas in alike.items():
         hosts = int(np.clip(count(names), 1, len(areas)))
-        specs += [
-            _host({a: folders[a] for a in areas[i::hosts]}, defaults, names) for i in range(hosts)
-        ]
+        for first in range(hosts):
+            specs.append(
+                _host({area: folders[area] for area in areas[first::hosts]}, defaults, names)
+            )
     return Placement(specs)
 
 
@@ -106,8 +99,8 @@ def _balance(sizes: Mapping[str, float], hosts: int) -> list[list[str]]:
     """Give each area, from the largest on, to the host that has least."""
     groups: list[list[str]] = [[] for _ in range(hosts)]
     for area in sorted(sizes, key=sizes.__getitem__, reverse=True):
-        min(groups, key=lambda own: sum(sizes[other] for other in own)).append(area)
-    return [sorted(own) for own in groups]
+        min(groups, key=lambda group: sum(sizes[other] for other in group)).append(area)
+    return [sorted(group) for group in groups]
 
 
 def _sources(

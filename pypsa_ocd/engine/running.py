@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from pypsa_ocd.data.options import Options
 from pypsa_ocd.engine.clearing import Clearing
@@ -15,62 +15,63 @@ from pypsa_ocd.methods.run import Method
 from pypsa_ocd.runtime import threads
 from pypsa_ocd.runtime.executor import Executor, LocalExecutor
 
-if TYPE_CHECKING:
-    from pypsa_ocd.runtime.dask.cluster import Cluster
-
 Collected = TypeVar("Collected")
 
 
-def run_clearings(
-    placements: Sequence[Placement],
-    collect: Callable[[Clearing], Collected],
-    method: Method | None,
-    defaults: Options,
-    progress: Progress,
-    record: str | Path | None,
-    cluster: "Cluster | None",
-) -> list[tuple[Clearing, Collected]]:
-    """Clear each placement's snapshots, and collect its results while its areas still exist."""
+class Execution:
+    """Where clearings run: here, or on the `cluster` of a Dask client. `record` is a file."""
 
-    def clear(areas: Executor) -> tuple[Clearing, Collected]:
-        clearing = Clearing(areas, defaults, progress, placements[0].split).run(method)
-        return clearing, collect(clearing)
+    def __init__(
+        self,
+        progress: Progress | None = None,
+        record: str | Path | None = None,
+        client: Any = None,
+        timeout: float = 60.0,
+    ) -> None:
+        self._progress, self._record = progress or Progress(), record
+        self.cluster: Any = None
+        if client is not None:
+            if not all(hasattr(client, name) for name in ("submit", "scheduler")):
+                raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
+            from pypsa_ocd.runtime.dask.cluster import Cluster
 
-    with open_record(record) as log, threads.all_cores():
-        if cluster is None:
-            with closing(LocalExecutor(placements[0].hosts[0].build(), log)) as areas:
-                return [clear(areas)]
-        from pypsa_ocd.runtime.dask.executor import run_jobs
+            self.cluster = Cluster(client, timeout)
 
-        return run_jobs(clear, [placement.hosts for placement in placements], log, cluster)
+    def run(
+        self,
+        placements: Sequence[Placement],
+        method: Method | None,
+        defaults: Options,
+        collect: Callable[[Clearing], Collected],
+    ) -> list[tuple[Clearing, Collected]]:
+        """Clear each placement's snapshots, and collect its results while its areas still exist."""
+
+        def clear(areas: Executor) -> tuple[Clearing, Collected]:
+            clearing = Clearing(areas, defaults, self._progress, placements[0].split).run(method)
+            return clearing, collect(clearing)
+
+        with open_record(self._record) as log, threads.all_cores():
+            if self.cluster is None:
+                with closing(LocalExecutor(placements[0].hosts[0].build(), log)) as areas:
+                    done = [clear(areas)]
+            else:
+                from pypsa_ocd.runtime.dask.executor import run_jobs
+
+                done = run_jobs(clear, [one.hosts for one in placements], log, self.cluster)
+        _warn_unless_converged([clearing for clearing, _ in done])
+        return done
 
 
-def connect(client: Any, timeout: float) -> "Cluster | None":
-    """Return the cluster behind a client, if there is one."""
-    if client is None:
-        return None
-    if not all(hasattr(client, name) for name in ("submit", "scheduler")):
-        raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
-    from pypsa_ocd.runtime.dask.cluster import Cluster
-
-    return Cluster(client, timeout)
-
-
-def warn_about(clearings: Sequence[Clearing]) -> None:
-    """Say where a run did not converge."""
-    runs, clearing = [own for clearing in clearings for own in clearing.runs], clearings[0]
+def _warn_unless_converged(clearings: Sequence[Clearing]) -> None:
+    runs, clearing = [pair for clearing in clearings for pair in clearing.runs], clearings[0]
     if failed := [(span, run) for span, run in runs if not run.status.converged]:
-        span, run = failed[0]
+        (span, run), share = failed[0], f"{len(failed)} of {len(runs)}"
         best = run.history[run.best_iteration - 1]
-        where = f" in {len(failed)} of {len(runs)} snapshots" if len(runs) > 1 else ""
+        where = f" in {share} snapshots" if len(runs) > 1 else ""
         if clearing.options.window:
-            where = (
-                f" in {len(failed)} of {len(runs)} windows, first in {clearing.name_window(span)}"
-            )
-        errors = (
-            f"a mismatch of {best.flow_mismatch:.3g} MW "
-            f"and a price change of {best.price_change:.3g}"
-        )
+            where = f" in {share} windows, first in {clearing.name_window(span)}"
+        mismatch, change = best.flow_mismatch, best.price_change
+        errors = f"a mismatch of {mismatch:.3g} MW and a price change of {change:.3g}"
         warn(
             f"'{run.method}' did not converge{where}: {run.status} after {len(run.history)} "
             f"iterations. The result is its best iterate ({run.message or errors}).",

@@ -30,7 +30,7 @@ _HOW = {
 
 @dataclass(frozen=True, eq=False)
 class ProblemSize:
-    """What sets a market's memory. `quantities` numbers each area's in one snapshot."""
+    """What sets a market's memory. `quantities` numbers each area's border quantities."""
 
     sizes: Mapping[str, AreaSize]
     quantities: Mapping[str, np.ndarray]
@@ -42,30 +42,21 @@ class ProblemSize:
 
     @classmethod
     def of(cls, terms: Mapping[str, AreaTerms], options: Options) -> Self:
-        """Read the areas' terms."""
+        """Read the areas' terms. A tie has a flow, and with a flow law also a potential."""
         numbers: dict[tuple[object, int], int] = {}
-        quantities = {
-            area: np.array(
-                [
-                    numbers.setdefault((tie, kind), len(numbers))
-                    for tie, facts in own.ties.items()
-                    if tie[1] == facts["lead"]
-                    for kind in range(1 if np.isnan(facts["impedance"]) else 2)
-                ],
-                int,
+        sizes, quantities = {}, {}
+        for area, stated in terms.items():
+            leads = {tie: facts for tie, facts in stated.ties.items() if tie[1] == facts["lead"]}
+            keys = [(tie, k) for tie in leads for k in range(2 - np.isnan(leads[tie]["impedance"]))]
+            quantities[area] = np.array(
+                [numbers.setdefault(key, len(numbers)) for key in keys], int
             )
-            for area, own in terms.items()
-        }
-        market = next(iter(terms.values())).market
-        return cls(
-            {area: own.size for area, own in terms.items()},
-            quantities,
-            len(market["snapshots"]),
-            len(market["scenarios"]),
-            any(own.coupled for own in terms.values()),
-            options.window[0] if options.window else None,
-            all(own.can_roll for own in terms.values()),
-        )
+            sizes[area] = stated.size
+        counts = len(stated.market["snapshots"]), len(stated.market["scenarios"])
+        coupled = any(stated.coupled for stated in terms.values())
+        can_roll = all(stated.can_roll for stated in terms.values())
+        window = options.window[0] if options.window else None
+        return cls(sizes, quantities, *counts, coupled, window, can_roll)
 
     @property
     def together(self) -> int:
@@ -75,9 +66,8 @@ class ProblemSize:
     @property
     def variables(self) -> int:
         """The number of variables that are solved at once."""
-        return (
-            sum(own.variables for own in self.sizes.values()) * (self.scenarios + 1) * self.together
-        )
+        per_stage = sum(size.variables for size in self.sizes.values())
+        return per_stage * (self.scenarios + 1) * self.together
 
     def need(self, method: Method) -> float:
         """Return the bytes that a method takes with all areas in one process."""
@@ -85,16 +75,14 @@ class ProblemSize:
         if not method.is_interior_point:
             return results + self.variables * _CLARABEL
         length = min(self.together, _PLANNED)
-        layouts = {area: self._layout(area, length) for area in self.sizes}
-        numbers = sum(
-            length * own.rank * (own.rank + own.positions().shape[1]) for own in layouts.values()
-        )
-        count = max(own.max(initial=-1) for own in self.quantities.values()) + 1
-        footprints = {}
-        for area, own in layouts.items():
+        count = max(quantities.max(initial=-1) for quantities in self.quantities.values()) + 1
+        shards, numbers = {}, 0
+        for area in self.sizes:
+            layout = self._layout(area, length)
+            numbers += length * layout.rank * (layout.rank + layout.positions().shape[1])
             keys = (self.quantities[area] + count * np.arange(length)[:, None]).ravel()
-            footprints[ShardId(0, area)] = ShardStructure(own, (keys, keys[: own.quantities[1]]))
-        plan = SchurStructure(footprints).plan(tries=1)
+            shards[ShardId(0, area)] = ShardStructure(layout, (keys, keys[: layout.quantities[1]]))
+        plan = SchurStructure(shards).plan(tries=1)
         dense = (numbers + plan.stored) * self.together / length + plan.passing(cores())
         return results + self.variables * _NEWTON + 8 * dense
 
@@ -111,17 +99,15 @@ class ProblemSize:
         if can_cut and method.is_interior_point:
             found = self.misfit(method, len(hosts) * min(free for _, free in hosts))
             return found and f"on {len(hosts)} workers, {found}"
-        for areas, free in (own for own in hosts if own[0]):
-            sizes, quantities = (
-                {a: self.sizes[a] for a in areas},
-                {a: np.zeros(0, int) for a in areas},
-            )
+        for areas, free in ((areas, free) for areas, free in hosts if areas):
+            sizes = {area: self.sizes[area] for area in areas}
+            quantities = dict.fromkeys(areas, np.zeros(0, int))
             if found := replace(self, sizes=sizes, quantities=quantities).misfit(method, free):
                 return f"on the worker of area {listed(areas)}, {found}"
         return None
 
     def misfit(self, method: Method, free: int) -> str | None:
-        """Say how much a method would need, and what would fit, if the market does not."""
+        """If the market does not fit, say how much a method would need, and what would fit."""
         if (needed := self.need(method)) <= free:
             return None
         fits = []
@@ -141,25 +127,17 @@ class ProblemSize:
         )
 
     def _layout(self, area: str, length: int) -> SlotLayout:
-        """Return an area's layout, with each link joining a snapshot to the next."""
-        size, count = self.sizes[area], len(self.quantities[area])
+        """Return an area's layout, with each row over time joining a snapshot to the next."""
+        size, count, later = self.sizes[area], len(self.quantities[area]), int(self.scenarios > 0)
         time, slots = np.arange(length)[:, None], []
-        for links in size.temporal_rows if self.scenarios else (size.temporal_rows[0], 0):
-            ahead = np.where(
-                time < length - 1, count * length + time * links + np.arange(links), -1
-            )
+        rows = size.temporal_rows[0], size.temporal_rows[1] * later
+        for each in rows:
+            ahead = np.where(time < length - 1, count * length + time * each + np.arange(each), -1)
             slots.append(np.c_[time * count + np.arange(count), ahead, np.roll(ahead, 1, axis=0)])
-        return SlotLayout(
-            (count * length, count * length * (self.scenarios > 0)),
-            (
-                size.temporal_rows[0] * (length - 1),
-                size.temporal_rows[1] * (length - 1) * (self.scenarios > 0),
-            ),
-            slots[0],
-            slots[1] if self.scenarios else slots[1][:, :0],
-            size.linking if self.scenarios else 0,
-            self.scenarios,
-        )
+        shared = count * length, count * length * later
+        temporal = rows[0] * (length - 1), rows[1] * (length - 1)
+        second = slots[1] if later else slots[1][:, :0]
+        return SlotLayout(shared, temporal, slots[0], second, size.linking * later, self.scenarios)
 
 
 class TooLargeError(Exception):
@@ -173,10 +151,8 @@ def admission(operations: float, free_bytes: Callable[[], list[int]]) -> Callabl
         subject, where = "The border system of 'newton' would", " on a worker" * (len(plans) > 1)
         for plan, free in zip(plans, free_bytes(), strict=True):
             if plan.memory > free:
-                needed = gibibytes(plan.memory)
-                raise TooLargeError(
-                    f"{subject} need {needed}{where}, and {gibibytes(free)} are free"
-                )
+                needed, left = gibibytes(plan.memory), gibibytes(free)
+                raise TooLargeError(f"{subject} need {needed}{where}, and {left} are free")
         if plans[0].work > max(operations, _QUICK):
             raise TooLargeError(f"{subject} take {plans[0].work:.0e} operations a step")
 

@@ -215,8 +215,10 @@ def _costs(
     for (stage, name), family in model.variables.items():
         component, kind = name.partition("-")[0], _kind(name)
         # A decision taken once also stands in the real-time family, and must count once.
-        own = programme.columns.second_stage[family.labels] == (stage == Stage.REAL_TIME)
-        amounts = np.where(own & (family.labels >= 0), expected[family.labels], 0.0).sum(axis=0)
+        is_counted = programme.columns.second_stage[family.labels] == (stage == Stage.REAL_TIME)
+        amounts = np.where(is_counted & (family.labels >= 0), expected[family.labels], 0.0).sum(
+            axis=0
+        )
         rows += [(c, n, kind, cost) for c, n, cost in _members(family, amounts, component) if cost]
         if stage == Stage.DAY_AHEAD and kind == "energy":
             amounts = scheduled[family.labels].sum(axis=0)

@@ -1,7 +1,7 @@
-"""Finding a whole commitment: fix the surest statuses, clear again, and undo what fails.
+"""A diving heuristic: fix the statuses nearest to 0 or 1, solve again, and backtrack on failure.
 
-Each step of such a dive leaves two alternatives open, which together hold every commitment that
-the step gave up. So the search, given time, finds one wherever one exists.
+Each step leaves two branches open, which together hold every commitment that the step gave up.
+So the search, given time, finds an integer commitment wherever one exists.
 """
 
 from collections.abc import Iterable, Mapping
@@ -36,7 +36,7 @@ _GAIN = 1e-4  # the least that is worth looking for
 _SHARE, _THRESHOLD = (1 / 3, 0.1), (0.5, -0.05)
 _BAND = 0.2  # a unit's statuses within this of its highest are switched on together
 _PINNING = 2  # from this step on, what is on stays on, or else each rounding unsettles another unit
-_COSTLY = 1e-3  # a step that raises the cost by more than this share gets a second opinion
+_COSTLY = 1e-3  # a step that raises the cost by more than this share is also tried rounded down
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class _SearchNode:
 
 
 class DivingHeuristic:
-    """Serves one block. The areas keep the best whole commitment, with its prices."""
+    """Searches one block. The areas keep the best integer commitment, with its prices."""
 
     def __init__(self, inner: Loop, areas: Group) -> None:
         self._inner, self._clearing, self._areas = inner, inner.clearing, areas
@@ -65,13 +65,12 @@ class DivingHeuristic:
         return self._inner.solve(request)
 
     def by_solver(self) -> Run:
-        """Hand the market to a solver for integers."""
+        """Hand the market to a MILP solver, and price the commitment that it finds."""
         found = self._clear({}, StatusMode.INTEGER)
         if found is None or found.status == Status.FAILED:
             self.relaxation(SolveRequest())  # if that fails too, it says where
-            raise self._nothing(
-                proven=found is None or found.message.startswith(Termination.INFEASIBLE)
-            )
+            is_proven = found is None or found.message.startswith(Termination.INFEASIBLE)
+            raise self._not_found(is_proven)
         self._complete()
         if (best := self._result(-np.inf if found.bound is None else found.bound)).status.converged:
             return best.end(found.status)
@@ -87,7 +86,7 @@ class DivingHeuristic:
             # Without a commitment the last step is undone, and else the most promising.
             at = int(np.argmin([cost for cost, _ in self._open])) if self._best else -1
             cost, fixed = self._open.pop(at)
-            if self._promises(cost):
+            if self._can_improve(cost):
                 self._dive(fixed)
         best = self._result(bound)
         return best.end(halted or (Status.CONVERGED if best.status.converged else best.status))
@@ -116,7 +115,7 @@ class DivingHeuristic:
             depth += 1
 
     def _step(self, node: _SearchNode, moves: list[Fixings], depth: int) -> _SearchNode | None:
-        """Round as many units as can be; if that is dear, see whether leaving them off is not."""
+        """Round as many units as can be; if that costs much, try leaving them off instead."""
         pinned = {**_switched_on(node.fractions), **node.fixed} if depth >= _PINNING else node.fixed
         count, found = ceil(len(moves) * min(_SHARE[0] + _SHARE[1] * depth, 1)), None
         while count and not found:
@@ -125,9 +124,11 @@ class DivingHeuristic:
         if found and found.cost - node.cost > _COSTLY * abs(node.cost):
             units = {_unit(node.fractions, entry) for entry in step}
             plain = _moves(node.fractions, _THRESHOLD[0])
-            other = _joined(own for own in plain if _unit(node.fractions, next(iter(own))) in units)
+            other = _joined(
+                move for move in plain if _unit(node.fractions, next(iter(move))) in units
+            )
             if other != step and (rival := self._try({**pinned, **other})):
-                return min(found, rival, key=lambda own: own.cost)
+                return min(found, rival, key=lambda node: node.cost)
         return found
 
     def _try(self, fixed: Fixings) -> _SearchNode | None:
@@ -136,7 +137,7 @@ class DivingHeuristic:
             self._open.append((np.inf, fixed))
             return None
         run = self._clear(fixed, StatusMode.PERTURBED)
-        if run is None or not run.is_usable or not self._promises(run.cost):
+        if run is None or not run.is_usable or not self._can_improve(run.cost):
             return None
         node = _SearchNode(fixed, run.cost, self._fractions())
         is_integral = not _moves(node.fractions, _THRESHOLD[0])
@@ -174,7 +175,7 @@ class DivingHeuristic:
     def _fractions(self) -> dict[str, NonzeroStatuses]:
         return self._areas.call(AreaCommitment.fractions)
 
-    def _promises(self, cost: float) -> bool:
+    def _can_improve(self, cost: float) -> bool:
         return self._best is None or cost < self._best.cost - _GAIN * abs(self._best.cost)
 
     def _is_done(self) -> bool:
@@ -182,19 +183,18 @@ class DivingHeuristic:
         if self._best is None:
             return count >= _FOR_ANY
         enough = _CLOSE if count < self._budget else _FAIR
-        return count >= _FOR_BETTER or self._best.cost - self._bound <= enough * abs(
-            self._best.cost
-        )
+        cost = self._best.cost
+        return count >= _FOR_BETTER or cost - self._bound <= enough * abs(cost)
 
     def _result(self, bound: float) -> Run:
         if (best := self._best) is None:
-            raise self._nothing(proven=False)
+            raise self._not_found(proven=False)
         for run in reversed(self._runs):
             best = best if run is best else best.after(run)
         best.bound = bound
         return best
 
-    def _nothing(self, proven: bool) -> RuntimeError:
+    def _not_found(self, proven: bool) -> RuntimeError:
         hint = "Check minimum outputs, minimum times and ramps, or use commitment='linear'."
         if proven:
             return InfeasibleError(f"The market clears, but with no whole commitment. {hint}")
@@ -209,35 +209,35 @@ class DivingHeuristic:
 
 
 def _moves(fractions: Mapping[str, NonzeroStatuses], threshold: float) -> list[Fixings]:
-    """Return a way to round each unit that is not whole, the surest first."""
+    """Return a way to round each fractional unit, the nearest to 0 or 1 first."""
     found = []
-    for area, own in fractions.items():
-        is_open = np.abs(own.values - own.values.round()) > _INTEGRAL
-        for unit in np.unique(own.units[is_open]):
-            at = np.flatnonzero(is_open & (own.units == unit))
-            at = at[np.argsort(-own.values[at], kind="stable")]
-            top = own.values[at[0]]
+    for area, statuses in fractions.items():
+        is_open = np.abs(statuses.values - statuses.values.round()) > _INTEGRAL
+        for unit in np.unique(statuses.units[is_open]):
+            at = np.flatnonzero(is_open & (statuses.units == unit))
+            at = at[np.argsort(-statuses.values[at], kind="stable")]
+            top = statuses.values[at[0]]
             if is_on := top >= threshold:
-                at = at[own.values[at] >= max(top - _BAND, threshold)]
-            move = {(area, entry): float(is_on) for entry in own.entries[at].tolist()}
+                at = at[statuses.values[at] >= max(top - _BAND, threshold)]
+            move = {(area, entry): float(is_on) for entry in statuses.entries[at].tolist()}
             found.append((top if is_on else 1 - top, move))
     return [move for _, move in sorted(found, key=lambda pair: -pair[0])]
 
 
 def _joined(moves: Iterable[Fixings]) -> Fixings:
-    return dict(chain.from_iterable(own.items() for own in moves))
+    return dict(chain.from_iterable(move.items() for move in moves))
 
 
 def _unit(fractions: Mapping[str, NonzeroStatuses], entry: Entry) -> tuple[str, int]:
-    own = fractions[entry[0]]
-    return entry[0], int(own.units[own.entries == entry[1]][0])
+    statuses = fractions[entry[0]]
+    return entry[0], int(statuses.units[statuses.entries == entry[1]][0])
 
 
 def _statuses(fractions: Mapping[str, NonzeroStatuses]) -> Fixings:
     return {
         (area, entry): value
-        for area, own in fractions.items()
-        for entry, value in zip(own.entries.tolist(), own.values.tolist(), strict=True)
+        for area, statuses in fractions.items()
+        for entry, value in zip(statuses.entries.tolist(), statuses.values.tolist(), strict=True)
     }
 
 
@@ -247,6 +247,8 @@ def _switched_on(fractions: Mapping[str, NonzeroStatuses]) -> Fixings:
 
 def _most_fractional(node: _SearchNode) -> Entry | None:
     free = {
-        entry: own for entry, own in _statuses(node.fractions).items() if entry not in node.fixed
+        entry: status
+        for entry, status in _statuses(node.fractions).items()
+        if entry not in node.fixed
     }
     return min(free, key=lambda entry: abs(free[entry] - 0.5), default=None)

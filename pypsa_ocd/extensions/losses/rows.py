@@ -21,10 +21,10 @@ def resistances(n: pypsa.Network) -> dict[str, pd.Series]:
     """Return, by component, the resistance per unit on 1 MVA of each branch that loses power."""
     laws, found = flow_laws(n), {}
     for component in laws.index.unique("component"):
-        own = laws.impedance[component]
-        own = n.c[component].static.r_pu_eff[own.index] if component in PASSIVE else own
-        if (own > 0).any():
-            found[component] = own[own > 0].astype(float)
+        r = laws.impedance[component]
+        r = n.c[component].static.r_pu_eff[r.index] if component in PASSIVE else r
+        if (r > 0).any():
+            found[component] = r[r > 0].astype(float)
     return found
 
 
@@ -41,8 +41,8 @@ def define_losses(model: MarketModel, settings: Mapping[str, Any]) -> None:
     would use it to invent losses. It gets no segments: its losses are fixed when it is cleared.
     """
     for component, every in resistances(model.n).items():
-        own = every[(flow(model, Stage.DAY_AHEAD, component, every.index) >= 0).any(axis=0)]
-        names, r = own.index, own.to_numpy()[:, None]
+        lossy = every[(flow(model, Stage.DAY_AHEAD, component, every.index) >= 0).any(axis=0)]
+        names, r = lossy.index, lossy.to_numpy()[:, None]
         for stage in model.stages if len(names) else ():
             most = _largest_flow(model, stage, component, names)
             loss = model.add_variables(stage, f"{component}-loss", names, 0, r * most**2)
@@ -72,17 +72,17 @@ def loss_findings(
     model: MarketModel, values: np.ndarray, duals: np.ndarray, kept: int
 ) -> pd.DataFrame:
     """Return, by branch, what marginal prices earn beyond its losses, and the most MW `burnt`."""
-    stage, own, found = model.stages[-1], model.programme, []
+    stage, programme, found = model.stages[-1], model.programme, []
     for component in LOSSY:
         loss = model.variables[stage, f"{component}-loss"]
         if loss.names.empty:
             continue
         rows = model.constraints[stage, f"{component}-{CURVE}"].labels[:kept]
         rows = rows.reshape(kept, -1, len(loss.names))
-        terms = own.entries[np.isin(own.entries.row, rows)]
+        terms = programme.entries[np.isin(programme.entries.row, rows)]
         above = np.zeros(duals.shape)
         np.add.at(above, terms.row, terms.value * values[terms.column])
-        offset = np.where(rows[..., None] >= 0, own.rows.lower[rows], 0.0)
+        offset = np.where(rows[..., None] >= 0, programme.rows.lower[rows], 0.0)
         above = np.where(rows[..., None] >= 0, above[rows] - offset, np.inf).min(axis=1)
         columns = {
             "surplus": -(duals[rows] * offset).sum(axis=(0, 1, 3)),
@@ -128,9 +128,8 @@ def _charge(
                 model.add_terms(limits[names], [(sign, loss)])
 
 
-Segments = Iterator[
-    tuple[np.ndarray, np.ndarray, np.ndarray]
-]  # slope, offset, and where it is used
+# Each segment's slope and offset, and where it is used.
+Segments = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 def _tangents(r: np.ndarray, most: np.ndarray, settings: Mapping[str, Any]) -> Segments:
