@@ -1,4 +1,8 @@
-"""A solver library for two-stage quadratic programmes in coupled blocks. Start at `solve`."""
+"""A solver library for two-stage quadratic programmes (QPs) in coupled blocks. Start at `solve`.
+
+A *block* is a `Programme`, and *coupling rows* join the blocks. A block may span several *periods*,
+which its *temporal rows* join. A *rank* is one of the processes that solve together, as in MPI.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -29,15 +33,15 @@ def solve(
 ) -> SolveResult:
     """Solve a problem by our interior-point method, or as one model by an external solver.
 
-    With a `comm`, every rank makes this call with its own blocks and the whole coupling, and gets
-    its own blocks' solutions. `callbacks` follow the interior-point method, and may stop it.
+    With a `comm`, every rank makes this call with its own blocks and all coupling rows, and gets
+    its own blocks' solutions. `callbacks` observe the interior-point method, and may stop it.
     """
     if isinstance(executor := problem.blocks, Mapping):
         holders = {name: _BlockHolder(block) for name, block in executor.items()}
         with threads.all_cores():
             local = replace(problem, blocks=LocalExecutor(holders, comm=comm))
             result = solve(local, settings, callbacks=callbacks)
-        return replace(result, solutions={name: own.solution for name, own in holders.items()})
+        return replace(result, solutions={name: holders[name].solution for name in holders})
     scales = problem.scales or Scales.joined(executor.call(_measure).values())
     if isinstance(settings, ExternalSolver):
         return solve_externally(executor, problem.coupling, scales, settings)

@@ -17,7 +17,7 @@ from pypsa_ocd.errors import InputError, quiet
 from pypsa_ocd.optim.programme import FlatProgramme, Solution
 from pypsa_ocd.optim.scales import Scales
 
-# A price is the sum of a hundred duals, so Clarabel's default of 1e-8 is not quite enough.
+# Callers add up as many as a hundred duals, so Clarabel's default of 1e-8 is not quite enough.
 _CLARABEL_DEFAULTS = {
     "verbose": False,
     "direct_solve_method": "qdldl",
@@ -28,14 +28,9 @@ _CLARABEL_DEFAULTS = {
     "reduced_tol_gap_rel": 1e-6,
     "reduced_tol_feas": 1e-6,
 }
-_FAR = 1e4  # typical powers; users write 1e9 for no limit
-_TYPICAL_COST = (
-    100.0  # as Clarabel sees it; against smaller ones its regularisation weighs too much
-)
-_SILENT: dict[str, dict[str, Any]] = {
-    "highs": {"log_to_console": False},
-    "gurobi": {"LogToConsole": 0},
-}
+_FAR = 1e4  # typical values; a limit beyond this may be a stand-in for none, such as 1e9
+_TYPICAL_COST = 100.0  # after scaling; Clarabel's regularisation would distort smaller costs
+_SILENT: dict[str, Any] = {"highs": {"log_to_console": False}, "gurobi": {"LogToConsole": 0}}
 
 
 class Termination(StrEnum):
@@ -50,14 +45,25 @@ class Termination(StrEnum):
     FAILED = auto()
 
 
+_CLARABEL_STATUS = {
+    "Solved": Termination.OPTIMAL,
+    "PrimalInfeasible": Termination.INFEASIBLE,
+    "DualInfeasible": Termination.UNBOUNDED,
+    "MaxIterations": Termination.ITERATION_LIMIT,
+    "MaxTime": Termination.TIME_LIMIT,
+}
+# linopy's other termination conditions have the names of ours.
+_LINOPY_STATUS = {"infeasible_or_unbounded": Termination.INFEASIBLE} | {t: t for t in Termination}
+
+
 @dataclass(frozen=True, eq=False)
 class BackendResult:
-    """A solver's ending, in its own words too, and the point that it reached."""
+    """How a solver ended, its own `message` for that, and the point that it reached."""
 
     termination: Termination
     message: str
     solution: Solution
-    bound: float = -np.inf  # on the cost, where some columns are whole
+    bound: float = -np.inf  # a lower bound on the cost, if some columns are integer
 
 
 def run_solver(
@@ -67,19 +73,17 @@ def run_solver(
     if name is None or name.lower() == "clarabel":
         return ClarabelSolver(flat, scales, options).solve()
     if name not in linopy.available_solvers:
-        raise InputError(
-            f"The solver '{name}' is not installed. Choose one of "
-            f"{', '.join(['clarabel', *linopy.available_solvers])}."
-        )
+        choices = ", ".join(["clarabel", *linopy.available_solvers])
+        raise InputError(f"The solver '{name}' is not installed. Choose one of {choices}.")
     with quiet():
-        return LinopySolver(flat, name, options).solve()
+        return _solve_with_linopy(flat, name, options)
 
 
 class ClarabelSolver:
-    """Clarabel.
+    """Solves a programme with Clarabel, whose tolerances are relative to its largest numbers.
 
-    Its tolerances are relative to its largest numbers. So it gets powers and costs in typical
-    units of the market, and no limit that is far beyond them unless that turns out to matter.
+    So values and costs are scaled to typical sizes, and limits far beyond those are left out. They
+    are added only if the solution violates them, or if the problem is unbounded without them.
     """
 
     def __init__(
@@ -88,7 +92,7 @@ class ClarabelSolver:
         self._free = flat.lower != flat.upper
         self._fixed = np.where(self._free, 0.0, flat.lower)
         self._rows, self._settings = len(flat.row_lower), _clarabel_settings(options or {})
-        self._power, self._price = scales.primal, scales.cost / _TYPICAL_COST
+        self._primal_scale, self._dual_scale = scales.primal, scales.cost / _TYPICAL_COST
         self._cost, self._curvature = flat.cost, flat.curvature
         shift, size = flat.matrix @ self._fixed, int(self._free.sum())
         matrix = sparse.vstack([flat.matrix[:, self._free], sparse.eye_array(size)], "csr")
@@ -96,46 +100,42 @@ class ClarabelSolver:
         upper = np.r_[flat.row_upper - shift, flat.upper[self._free]]
         equal = lower == upper
         sides = equal, ~equal & np.isfinite(upper), ~equal & np.isfinite(lower)
-        self._origin = np.concatenate([np.flatnonzero(side) for side in sides])
+        self._source_row = np.concatenate([np.flatnonzero(side) for side in sides])
         self._equalities = int(equal.sum())
         # Each row is A x = b or A x ≤ b, with 1 as its largest coefficient.
         largest = abs(matrix).max(axis=1).toarray().ravel() if size else np.zeros(len(lower))
         sign = np.repeat([1.0, 1.0, -1.0], [side.sum() for side in sides])
-        self._factor = sign / np.where(largest > 0, largest, 1.0)[self._origin]
-        self._a = sparse.diags_array(self._factor) @ matrix[self._origin]
-        self._b = (
-            np.where(sign > 0, upper[self._origin], lower[self._origin])
-            * self._factor
-            / self._power
-        )
+        self._factor = sign / np.where(largest > 0, largest, 1.0)[self._source_row]
+        self._a = sparse.diags_array(self._factor) @ matrix[self._source_row]
+        limit = np.where(sign > 0, upper[self._source_row], lower[self._source_row])
+        self._b = limit * self._factor / self._primal_scale
         self._used = self._b <= _FAR
         self._used[: self._equalities] = True
-        self._solver = self._open()
 
     def solve(self) -> BackendResult:
         while True:
-            found = self._solver.solve()
-            ending, x = _clarabel_ending(str(found.status)), np.asarray(found.x)
-            missed = ~self._used & (self._a @ x > self._b)
-            if ending == Termination.UNBOUNDED and not self._used.all():
-                missed = ~self._used & (self._b <= _FAR * self._b[~self._used].min())
-            if ending not in (Termination.OPTIMAL, Termination.UNBOUNDED) or not missed.any():
+            found = self._set_up().solve()
+            status, x = str(found.status), np.asarray(found.x)
+            termination = _CLARABEL_STATUS.get(status.removeprefix("Almost"), Termination.FAILED)
+            needed = ~self._used & (self._a @ x > self._b)
+            if termination == Termination.UNBOUNDED and not self._used.all():
+                needed = ~self._used & (self._b <= _FAR * self._b[~self._used].min())
+            if termination not in (Termination.OPTIMAL, Termination.UNBOUNDED) or not needed.any():
                 break
-            self._used |= missed
-            self._solver = self._open()
+            self._used |= needed
         values = self._fixed.copy()
-        values[self._free] = x * self._power
-        by_row = -self._factor[self._used] * np.asarray(found.z) * self._price
-        duals = np.bincount(self._origin[self._used], by_row, self._rows)[: self._rows]
-        return BackendResult(ending, str(found.status), Solution(values, duals))
+        values[self._free] = x * self._primal_scale
+        by_row = -self._factor[self._used] * np.asarray(found.z) * self._dual_scale
+        duals = np.bincount(self._source_row[self._used], by_row, self._rows)[: self._rows]
+        return BackendResult(termination, status, Solution(values, duals))
 
-    def _open(self) -> Any:
+    def _set_up(self) -> Any:
         size, inequalities = self._a.shape[1], int(self._used.sum()) - self._equalities
-        squares = self._curvature[self._free] * self._power / self._price
-        curved = np.flatnonzero(squares)
+        hessian = self._curvature[self._free] * self._primal_scale / self._dual_scale
+        curved = np.flatnonzero(hessian)
         return clarabel.DefaultSolver(
-            sparse.csc_matrix((squares[curved], (curved, curved)), shape=(size, size)),
-            self._cost[self._free] / self._price,
+            sparse.csc_matrix((hessian[curved], (curved, curved)), shape=(size, size)),
+            self._cost[self._free] / self._dual_scale,
             sparse.csc_matrix(self._a[self._used]),
             self._b[self._used],
             [clarabel.ZeroConeT(self._equalities), clarabel.NonnegativeConeT(inequalities)],
@@ -153,66 +153,39 @@ def _clarabel_settings(options: Mapping[str, Any]) -> Any:
     return settings
 
 
-def _clarabel_ending(words: str) -> Termination:
-    endings = {
-        "Solved": Termination.OPTIMAL,
-        "PrimalInfeasible": Termination.INFEASIBLE,
-        "DualInfeasible": Termination.UNBOUNDED,
-        "MaxIterations": Termination.ITERATION_LIMIT,
-        "MaxTime": Termination.TIME_LIMIT,
-    }
-    return endings.get(words.removeprefix("Almost"), Termination.FAILED)
+def _linopy_model(flat: FlatProgramme) -> linopy.Model:
+    model, columns = linopy.Model(), [pd.RangeIndex(len(flat.cost), name="column")]
+    bounds = [xr.DataArray(bound, columns) for bound in (flat.lower, flat.upper)]
+    is_integer = xr.DataArray(np.isin(columns[0], flat.integer), columns)
+    labels = model.add_variables(*bounds, name="x", mask=~is_integer).labels.to_numpy()
+    if len(flat.integer):
+        integer = model.add_variables(*bounds, name="integer", mask=is_integer, integer=True)
+        labels = np.maximum(labels, integer.labels.to_numpy())
+    rows = {"row": pd.RangeIndex(len(flat.row_lower))}
+    sense, rhs = (xr.DataArray(part, rows) for part in row_senses(flat.row_lower, flat.row_upper))
+    model.add_constraints(row_expression(model, flat.matrix, labels, rows), sense, rhs, name="rows")
+    model.add_objective(objective_expression(model, flat, labels))
+    return model
 
 
-class LinopySolver:
-    """Any solver that linopy knows."""
-
-    def __init__(self, flat: FlatProgramme, name: str, options: Mapping[str, Any]) -> None:
-        self._name, self._options = name, options
-        model = self._model = linopy.Model()
-        columns = [pd.RangeIndex(len(flat.cost), name="column")]
-        limits = [xr.DataArray(limit, columns) for limit in (flat.lower, flat.upper)]
-        whole = xr.DataArray(np.isin(columns[0], flat.integer), columns)
-        labels = model.add_variables(*limits, name="x", mask=~whole).labels.to_numpy()
-        if len(flat.integer):
-            added = model.add_variables(*limits, name="whole", mask=whole, integer=True)
-            labels = np.maximum(labels, added.labels.to_numpy())
-        rows = {"row": pd.RangeIndex(len(flat.row_lower))}
-        sense, limit = row_senses(flat.row_lower, flat.row_upper)
-        # linopy drops a row without terms, so it cannot tell that such a row is violated.
-        empty = np.diff(flat.matrix.indptr) == 0
-        self._contradicts = ((flat.row_lower > 0) | (flat.row_upper < 0))[empty].any()
-        model.add_constraints(
-            row_expression(model, flat.matrix, labels, rows),
-            xr.DataArray(sense, rows),
-            xr.DataArray(limit, rows),
-            name="rows",
-        )
-        model.add_objective(objective_expression(model, flat, labels))
-
-    def solve(self) -> BackendResult:
-        model = self._model
-        options = {**_SILENT.get(self._name, {}), "progress": False, **self._options}
-        _, words = model.solve(self._name, **options)
-        # linopy calls an iteration limit "ok", so only the termination condition is read.
-        ending = {
-            "optimal": Termination.OPTIMAL,
-            "infeasible": Termination.INFEASIBLE,
-            "infeasible_or_unbounded": Termination.INFEASIBLE,
-            "unbounded": Termination.UNBOUNDED,
-            "iteration_limit": Termination.ITERATION_LIMIT,
-            "time_limit": Termination.TIME_LIMIT,
-        }.get("infeasible" if self._contradicts else words, Termination.FAILED)
-        x, rows = model.variables["x"], model.constraints["rows"]
-        values = x.solution.to_numpy() if "solution" in x.data else np.full(x.size, np.nan)
-        duals = rows.dual.fillna(0) if "dual" in rows.data else np.full(rows.shape[0], np.nan)
-        if "whole" not in model.variables or "solution" not in x.data:
-            return BackendResult(ending, words, Solution(values, np.asarray(duals)))
-        values = np.where(x.labels >= 0, values, model.variables["whole"].solution)
-        bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
-        if bound is None:
-            bound = model.objective.value if ending == Termination.OPTIMAL else -np.inf
-        return BackendResult(ending, words, Solution(values, np.asarray(duals)), bound)
+def _solve_with_linopy(flat: FlatProgramme, name: str, options: Mapping[str, Any]) -> BackendResult:
+    model = _linopy_model(flat)
+    # linopy's status calls an iteration limit "ok", so only the termination condition is read.
+    _, condition = model.solve(name, **{**_SILENT.get(name, {}), "progress": False, **options})
+    termination = _LINOPY_STATUS.get(condition, Termination.FAILED)
+    # linopy drops a row without terms, so it cannot tell that such a row is violated.
+    if ((flat.row_lower > 0) | (flat.row_upper < 0))[np.diff(flat.matrix.indptr) == 0].any():
+        termination = Termination.INFEASIBLE
+    x, rows = model.variables["x"], model.constraints["rows"]
+    values = x.solution.to_numpy() if "solution" in x.data else np.full(x.size, np.nan)
+    duals = rows.dual.fillna(0) if "dual" in rows.data else np.full(rows.shape[0], np.nan)
+    if not len(flat.integer) or "solution" not in x.data:
+        return BackendResult(termination, condition, Solution(values, np.asarray(duals)))
+    values = np.where(x.labels >= 0, values, model.variables["integer"].solution)
+    bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
+    if bound is None:
+        bound = model.objective.value if termination == Termination.OPTIMAL else -np.inf
+    return BackendResult(termination, condition, Solution(values, np.asarray(duals)), bound)
 
 
 def row_senses(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -241,16 +214,14 @@ def row_expression(
 def objective_expression(
     model: linopy.Model, flat: FlatProgramme, labels: np.ndarray
 ) -> linopy.LinearExpression | linopy.QuadraticExpression:
-    """Return a flat programme's cost."""
+    """Return a flat programme's cost as an expression, where `labels` are linopy's for x."""
     curved = flat.curvature != 0
     costly = (flat.cost != 0) | (np.arange(len(labels)) == 0)  # linopy needs at least one term
     if not curved.any():
         terms = {"vars": (TERM_DIM, labels[costly]), "coeffs": (TERM_DIM, flat.cost[costly])}
         return linopy.LinearExpression(xr.Dataset(terms), model)
-    factors = [
-        np.r_[labels[costly], labels[curved]],
-        np.r_[np.full(costly.sum(), -1), labels[curved]],
-    ]
+    first = np.r_[labels[costly], labels[curved]]
+    factors = [first, np.r_[np.full(costly.sum(), -1), labels[curved]]]  # -1: a linear term
     coefficients = np.r_[flat.cost[costly], flat.curvature[curved] / 2]
     data = {"vars": ((FACTOR_DIM, TERM_DIM), factors), "coeffs": (TERM_DIM, coefficients)}
     return linopy.QuadraticExpression(xr.Dataset(data), model)

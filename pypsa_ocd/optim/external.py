@@ -19,10 +19,10 @@ from pypsa_ocd.optim.programme import FlatProgramme, Solution
 from pypsa_ocd.optim.scales import Scales
 from pypsa_ocd.runtime.executor import Executor
 
-# The check only estimates the error, so it allows half of the 1e-6 that "optimal" promises.
-_PROMISED, _FEASIBLE, _INTEGER_VIOLATION = 5e-7, 1e-9, 1e-5
-_REACH = 10.0  # times a value's size; a limit further off counts as this far
-# Clarabel's unit of cost and its options, in turn, for as long as its answer fails the check.
+_TOLERANCE = 5e-7  # half of the 1e-6 that "optimal" promises, as the check is only an estimate
+_FEASIBLE, _INTEGER_FEASIBLE = 1e-9, 1e-5  # relative violations that count as none
+_MAX_DISTANCE = 10.0  # times a value's size; a limit further off counts as this far in the gap
+# A factor on the cost scale, and Clarabel's options. They are tried until one passes the check.
 _TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-12)
 _ATTEMPTS: list[tuple[float, Mapping[str, Any]]] = [
     (1.0, {}),
@@ -43,20 +43,20 @@ class ExternalSolver:
 
 @dataclass(frozen=True, eq=False)
 class ExportedBlock:
-    """A block written out, and where its coupled columns lie in it."""
+    """A block's deterministic equivalent, and the indices of its coupled columns in that."""
 
     flat: FlatProgramme
     coupled: np.ndarray
 
 
 class FlatBlock:
-    """The worker that solves a block where it lives, or exports it to be joined with others."""
+    """The worker that solves a block on its host, or exports it to be joined with others."""
 
     def __init__(self, holder: Any) -> None:
         self._block: Block = holder.block
 
-    def solve(self, order: tuple[ExternalSolver, Scales]) -> SolveResult:
-        result, self._solution = _solve(self._block.flat(), *order)
+    def solve(self, arguments: tuple[ExternalSolver, Scales]) -> SolveResult:
+        result, self._solution = _solve(self._block.flat(), *arguments)
         return result
 
     def export(self) -> ExportedBlock:
@@ -72,7 +72,7 @@ class FlatBlock:
 def solve_externally(
     blocks: Executor, coupling: Coupling, scales: Scales, settings: ExternalSolver
 ) -> SolveResult:
-    """Solve a single block where it lives, and several here, joined into one programme."""
+    """Solve a single block on its host, and several in this process, joined into one programme."""
     with blocks.spawn(FlatBlock) as workers:
         if len(blocks.names) == 1 and not len(coupling.unit):
             (result,) = workers.call(FlatBlock.solve, (settings, scales)).values()
@@ -82,9 +82,8 @@ def solve_externally(
             flats = [part.flat for part in parts.values()]
             values = np.split(solution.values, np.cumsum([len(flat.cost) for flat in flats]))
             duals = np.split(solution.duals, np.cumsum([len(flat.row_lower) for flat in flats]))
-            workers.call(
-                FlatBlock.store, dict(zip(parts, map(Solution, values, duals), strict=False))
-            )
+            solutions = dict(zip(parts, map(Solution, values, duals), strict=False))
+            workers.call(FlatBlock.store, solutions)
         workers.publish(FlatBlock.solution, SolutionRequest(latest=True))
     return result
 
@@ -100,17 +99,13 @@ def join_blocks(parts: Mapping[str, ExportedBlock], coupling: Coupling) -> FlatP
     def joined(attr: str) -> np.ndarray:
         return np.concatenate([getattr(flat, attr) for flat in flats])
 
-    firsts = np.cumsum([0, *(len(flat.cost) for flat in flats)])
+    offsets = np.cumsum([0, *(len(flat.cost) for flat in flats)])
+    integer = np.concatenate([offsets[i] + flat.integer for i, flat in enumerate(flats)])
+    cost, curvature, lower, upper = map(joined, ("cost", "curvature", "lower", "upper"))
     diagonal = sparse.block_diag([flat.matrix for flat in flats])
-    return FlatProgramme(
-        **{attr: joined(attr) for attr in ("cost", "curvature", "lower", "upper")},
-        matrix=sparse.vstack([diagonal, sparse.hstack(selectors)], "csr"),
-        row_lower=np.r_[joined("row_lower"), np.zeros(count)],
-        row_upper=np.r_[joined("row_upper"), np.zeros(count)],
-        integer=np.concatenate(
-            [at + flat.integer for at, flat in zip(firsts, flats, strict=False)]
-        ),
-    )
+    matrix = sparse.vstack([diagonal, sparse.hstack(selectors)], "csr")
+    row_lower, row_upper = (np.pad(joined(attr), (0, count)) for attr in ("row_lower", "row_upper"))
+    return FlatProgramme(cost, curvature, lower, upper, matrix, row_lower, row_upper, integer)
 
 
 def _solve(
@@ -122,27 +117,27 @@ def _solve(
     """
     if len(flat.integer):
         return _solve_integer(flat, settings, scales)
-    name, given, deadline = settings.name, settings.options, perf_counter() + settings.time_limit
-    attempts = [(1.0, given or {})] if given or name not in (None, "clarabel") else _ATTEMPTS
+    name, tuning, deadline = settings.name, settings.options, perf_counter() + settings.time_limit
+    attempts = [(1.0, tuning or {})] if tuning or name not in (None, "clarabel") else _ATTEMPTS
     found = []
-    for unit, options in attempts:
+    for factor, options in attempts:
         if deadline < np.inf:
             options = {"time_limit": max(deadline - perf_counter(), 0.0), **options}
-        answer = run_solver(flat, replace(scales, cost=scales.cost * unit), name, options)
-        ending, message = answer.termination, answer.message
-        violation, gap = relative_errors(flat, answer.solution, scales)
+        answer = run_solver(flat, replace(scales, cost=scales.cost * factor), name, options)
+        termination, message = answer.termination, answer.message
+        violation, gap = _relative_errors(flat, answer.solution, scales)
         error = max(violation, gap)
-        if error <= _PROMISED and ending == Termination.FAILED:
-            ending = Termination.OPTIMAL
-        elif error > _PROMISED and ending == Termination.OPTIMAL and not given:
-            ending = Termination.FAILED
+        if error <= _TOLERANCE and termination == Termination.FAILED:
+            termination = Termination.OPTIMAL
+        elif error > _TOLERANCE and termination == Termination.OPTIMAL and not tuning:
+            termination = Termination.FAILED
             message += f", but with a relative error of {error:.0e}"
         cost = flat.objective(answer.solution.values.clip(flat.lower, flat.upper))
-        result = SolveResult(ending, cost, error, violation <= _FEASIBLE, message)
+        result = SolveResult(termination, cost, error, violation <= _FEASIBLE, message)
         found.append((result, answer.solution))
-        deserves_more = scales.is_negligible(cost) and ending == Termination.OPTIMAL
+        wants_retry = scales.is_negligible(cost) and termination == Termination.OPTIMAL
         has_answer = any(result.termination != Termination.FAILED for result, _ in found)
-        if has_answer and (len(found) > 1 or not deserves_more):
+        if has_answer and (len(found) > 1 or not wants_retry):
             break
     return min(found, key=lambda pair: (pair[0].termination != Termination.OPTIMAL, pair[0].error))
 
@@ -150,36 +145,34 @@ def _solve(
 def _solve_integer(
     flat: FlatProgramme, settings: ExternalSolver, scales: Scales
 ) -> tuple[SolveResult, Solution]:
-    """Clarabel knows no integers, so HiGHS stands in for it. The answer has no duals."""
+    """Solve with integer columns, by HiGHS in place of Clarabel. The answer has no duals."""
     name, options = settings.name, settings.options or {}
     if name is None or name.lower() == "clarabel":
         name, options = "highs", {key: options[key] for key in options.keys() & {"time_limit"}}
     if settings.time_limit < np.inf:
         options = {"time_limit": max(settings.time_limit, 0.0), **options}
     answer = run_solver(flat, scales, name, options)
-    is_found = relative_errors(flat, answer.solution, scales)[0] <= _INTEGER_VIOLATION
+    is_found = _relative_errors(flat, answer.solution, scales)[0] <= _INTEGER_FEASIBLE
     cost = flat.objective(answer.solution.values) if is_found else np.nan
     result = SolveResult(answer.termination, cost, 0.0, is_found, answer.message, answer.bound)
     return result, answer.solution
 
 
-def relative_errors(flat: FlatProgramme, solution: Solution, scales: Scales) -> list[float]:
+def _relative_errors(flat: FlatProgramme, solution: Solution, scales: Scales) -> list[float]:
     """Return the worst violation of a row over its size, and the duality gap over the cost.
 
-    The gap adds up each dual times the distance to the limit that it prices, and what violations
-    are worth at their duals. A limit further off than `_REACH` times a value's size counts as that
-    far.
+    The gap is Σ |dual| · (distance to its limit) over rows and bounds, plus Σ |dual| · violation.
     """
     x, y = solution.values.clip(flat.lower, flat.upper), solution.duals
     activity, size = flat.matrix @ x, abs(flat.matrix) @ (np.abs(x) + scales.primal)
-    broken = np.abs(activity - activity.clip(flat.row_lower, flat.row_upper))
+    excess = np.abs(activity - activity.clip(flat.row_lower, flat.row_upper))
     reduced = flat.cost + flat.curvature * x - y @ flat.matrix
     gap = (
         _slackness(reduced, x, flat.lower, flat.upper, np.abs(x) + scales.primal)
         + _slackness(y, activity, flat.row_lower, flat.row_upper, size)
-        + np.abs(y) @ broken
+        + np.abs(y) @ excess
     )
-    violation = (broken / np.where(size > 0, size, scales.primal)).max(initial=0)
+    violation = (excess / np.where(size > 0, size, scales.primal)).max(initial=0)
     return np.nan_to_num([violation, gap / scales.size_of(flat.objective(x))], nan=np.inf).tolist()
 
 
@@ -187,4 +180,4 @@ def _slackness(
     dual: np.ndarray, value: np.ndarray, lower: np.ndarray, upper: np.ndarray, size: np.ndarray
 ) -> float:
     distance = np.where(dual > 0, value - lower, upper - value)
-    return float(np.abs(dual) @ distance.clip(0, _REACH * size))
+    return float(np.abs(dual) @ distance.clip(0, _MAX_DISTANCE * size))

@@ -15,7 +15,7 @@ from pypsa_ocd.runtime.executor import Executor
 class WarmStart:
     """The `solution` of a similar block, with NaN for unknown values.
 
-    The less similar it is, the larger the `barrier` to start with, as a share of a typical cost.
+    The less similar it is, the larger the `barrier` parameter, as a share of a typical cost.
     """
 
     solution: Solution
@@ -36,7 +36,7 @@ class Block:
     start: WarmStart | None = None
 
     def flat(self) -> FlatProgramme:
-        """Return the programme with every scenario written out."""
+        """Return the deterministic equivalent, with its integer columns."""
         positions = self.programme.columns.positions(self.programme.scenarios)
         return replace(self.programme.flat(), integer=positions[self.integer, 0])
 
@@ -50,7 +50,7 @@ class Block:
 class Coupling:
     """Rows Σ x = 0 over the blocks' coupled columns, in the first stage and in each scenario.
 
-    `rows` gives each block's rows by number. `unit` is how much of each row's sum weighs like 1.
+    `rows` gives each block's rows by number. Each row's residual is divided by its `unit`.
     """
 
     rows: Mapping[str, np.ndarray]
@@ -65,9 +65,10 @@ class Coupling:
 
 @dataclass(frozen=True, eq=False)
 class WorkSplit:
-    """Lets any rank work on any part of any block, shared out by scenario or else by period.
+    """Lets the ranks share each block's work: by scenario, or else by period.
 
-    `stagger` lines the blocks up from 0 to 1, at distances that follow their sizes.
+    `stagger` lines the blocks up from 0 to 1, at distances that follow their sizes. It offsets
+    their periods, so that the ranks get equal work even where a period must be divided.
     """
 
     by_scenario: bool
@@ -78,8 +79,8 @@ class WorkSplit:
 class Problem:
     """Minimise the sum of the blocks' costs, subject to their own rows and the coupling rows.
 
-    `blocks` are given by name. Or they stay where they are, as the `block` of an executor's
-    objects, which then `receive` their solutions. By default, `scales` are measured on the blocks.
+    `blocks` maps names to blocks. Or it is an executor, each of whose objects has a `block` and a
+    method `receive` for its solution. By default, `scales` are measured on the blocks.
     """
 
     blocks: Mapping[str, Block] | Executor

@@ -19,12 +19,12 @@ from tests.small_cases import two_buses
         (1e12, 1.0, np.inf, 1e12),
     ],
 )
-def test_only_what_no_row_can_tell_is_moved(value, coefficient, upper, expected):
+def test_only_noise_and_violations_are_rounded_to_the_bounds(value, coefficient, upper, expected):
     zero, first = np.zeros((1, 1)), np.zeros(1, int)
-    ranges = Bounds(zero, zero + upper, np.zeros(1, bool))
+    bounds = Bounds(zero, zero + upper, np.zeros(1, bool))
     entries = Entries(first, first, zero + coefficient)
-    programme = Programme(np.zeros(0), ranges, zero, zero, ranges, entries)
-    assert onto_bounds(programme, zero + value, power=100.0).item() == expected
+    programme = Programme(np.zeros(0), bounds, zero, zero, bounds, entries)
+    assert onto_bounds(programme, zero + value, scale=100.0).item() == expected
 
 
 @pytest.mark.parametrize("method", ["central", "newton"])
