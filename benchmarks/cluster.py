@@ -109,7 +109,7 @@ def estimate() -> None:
     with patch.object(IpmRank, "start", side_effect=StopIteration, autospec=True) as start:
         with suppress(StopIteration):
             pypsa_ocd.clear(*build(DAYS["europe"]), progress=False)
-        shape = start.call_args.args[0]._shape
+        shape = start.call_args.args[0]._structure
     row("scenarios", "workers", "operations", "the busiest's", "its GiB", "GiB sent")
     for scenarios, count in ((10, 1), (10, 4), (50, 4), (50, 12), (50, 24)):
         leaves = []
@@ -117,9 +117,9 @@ def estimate() -> None:
             slots = np.concatenate(shape.slots_of(party, hour))
             leaves.append(Leaf(slots[slots >= 0], shape.layouts[party].rank, hour * count // 24))
         plan = plan_fronts(leaves, shape.second_stage, scenarios)
-        parts = [plan.at(place) for place in range(count)]
+        parts = [plan.on_rank(place) for place in range(count)]
         held = max(8 * (own.stored + own.passing(1)) for own in parts)
-        sent = sum(4 * (c.kept[0] + scenarios * c.kept[1]) ** 2 for c, _ in plan.crossings())
+        sent = sum(4 * (c.kept[0] + scenarios * c.kept[1]) ** 2 for c, _ in plan.cross_edges())
         work = (f"{own:.1e}" for own in (plan.work, max(own.work for own in parts)))
         row(scenarios, count, *work, f"{held / 2**30:.1f}", f"{sent / 2**30:.2f}")
 

@@ -28,9 +28,16 @@ _RECORDED = """
     StartScales.mean_cost:dear AreaSize.temporal_rows:links
     ReducedSystem.first_stage:day_ahead ReducedSystem.second_stage:real_time
     SlotLayout.first_stage:day_ahead SlotLayout.second_stage:real_time
+    RankSetup.primal_scale:power RankSetup.row_count:count RankSetup.rows:positions
+    StartScales.primal:power StartScales.dual:price ReducedSystem.rhs:drift ReducedRhs.rhs:drift
+    Residuals.complementarity:products Residuals.residual_gap:leak Residuals.degree:bounds
+    RankResiduals.complementarity:products RankResiduals.residual_gap:leak
+    RankResiduals.degree:bounds RankResiduals.residuals:mismatch
+    DirectionQuality.complementarity:products SlotLayout.temporal:links Shard.coupled:border
     RankSetup.split:sharing AssignedPairs:Duties ExportedBlock:Disclosure SolveResult:Verdict
     spawn:convene publish:look truncate:curtail check_unbounded:prospects describe_ray:windfalls
-    write_area_result:file
+    write_area_result:file report_structure:footprint estimate_multipliers:propose
+    start_warm:warm_up factorise_kkt:respond assess_direction:gauge
 """
 ALIASES = dict(pair.split(":") for pair in _RECORDED.split())
 

@@ -1,10 +1,11 @@
 """A two-stage quadratic programme, stored once for all scenarios.
 
-    minimise    Σ_day-ahead (c x + ½ q x²) + Σ_s π_s Σ_real-time (c_s x_s + ½ q_s x_s²)
+    minimise    Σ_first-stage (c x + ½ q x²) + Σ_s π_s Σ_second-stage (c_s x_s + ½ q_s x_s²)
     subject to  lower ≤ A x ≤ upper   and bounds on x
 
-A real-time row or column stands for one copy per scenario. Every array of values has a last
-axis of length 1 if the scenarios agree, and else one entry per scenario.
+A second-stage row or column stands for one copy per scenario s. Every array of values has a last
+axis of length 1 if the scenarios agree, and else one entry per scenario. The *flat* layout writes
+the copies out: first-stage entries come first, then each second-stage one by scenario.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,7 +17,7 @@ from scipy import sparse
 
 
 def stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Join arrays of values, widening those in which the scenarios agree only if needed."""
+    """Concatenate arrays of values, broadcasting over the scenarios only if one array needs it."""
     width = max(array.shape[1] for array in arrays)
     return np.concatenate([np.broadcast_to(array, (len(array), width)) for array in arrays])
 
@@ -36,26 +37,20 @@ class Bounds:
         return type(self)(self.lower[index], self.upper[index], self.second_stage[index])
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(
-            stack([self.lower, other.lower]),
-            stack([self.upper, other.upper]),
-            np.r_[self.second_stage, other.second_stage],
-        )
+        lower, upper = stack([self.lower, other.lower]), stack([self.upper, other.upper])
+        return type(self)(lower, upper, np.r_[self.second_stage, other.second_stage])
 
-    def spread(self, values: np.ndarray, scenarios: int) -> np.ndarray:
-        """Lay values out flat: the day-ahead entries, then each real-time one by scenario."""
+    def flatten(self, values: np.ndarray, scenarios: int) -> np.ndarray:
+        """Return one value per row or column, or per scenario too, in the flat layout."""
         repeated = np.broadcast_to(values[self.second_stage], (self.second_stage.sum(), scenarios))
         return np.concatenate([values[~self.second_stage, 0], repeated.ravel()])
 
     def positions(self, scenarios: int) -> np.ndarray:
-        """Return where each entry lies in the flat layout, by scenario."""
-        once = (~self.second_stage).sum()
-        first = np.where(
-            self.second_stage,
-            once + (np.cumsum(self.second_stage) - 1) * scenarios,
-            np.cumsum(~self.second_stage) - 1,
-        )
-        return first[:, None] + self.second_stage[:, None] * np.arange(max(scenarios, 1))
+        """Return each entry's index in the flat layout, by scenario."""
+        first_stage = ~self.second_stage
+        in_second = first_stage.sum() + (np.cumsum(self.second_stage) - 1) * scenarios
+        start = np.where(first_stage, np.cumsum(first_stage) - 1, in_second)
+        return start[:, None] + self.second_stage[:, None] * np.arange(max(scenarios, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,16 +65,13 @@ class Entries:
         return type(self)(self.row[index], self.column[index], self.value[index])
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(
-            np.r_[self.row, other.row],
-            np.r_[self.column, other.column],
-            stack([self.value, other.value]),
-        )
+        row, column = np.r_[self.row, other.row], np.r_[self.column, other.column]
+        return type(self)(row, column, stack([self.value, other.value]))
 
 
 @dataclass(frozen=True, eq=False)
 class FlatProgramme:
-    """A plain quadratic programme with every scenario written out, and its `integer` columns."""
+    """The deterministic equivalent: a QP in the flat layout, with its `integer` columns."""
 
     cost: np.ndarray
     curvature: np.ndarray
@@ -97,7 +89,7 @@ class FlatProgramme:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Values by column, and by row the change in cost per unit of its limit."""
+    """Primal `values` by column, and `duals` by row: d(cost) / d(the row's limit)."""
 
     values: np.ndarray
     duals: np.ndarray
@@ -105,9 +97,10 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class TimeIndex:
-    """The (snapshot, member) of each column and row; the snapshot is -1 for what has none.
+    """The (period, member) of each column and row. The period is -1 for one that has none.
 
-    A member, such as one unit's output, stands at most once in each of `length` snapshots.
+    A member is one variable or constraint over time. It occurs at most once in each of the
+    `length` periods.
     """
 
     columns: np.ndarray
@@ -122,7 +115,7 @@ class TimeIndex:
 
 @dataclass(frozen=True, eq=False)
 class Programme:
-    """See the module's description. Without a `time_index`, it is all of one snapshot."""
+    """The QP of the module's docstring. Without a `time_index`, it has a single period."""
 
     probabilities: np.ndarray
     columns: Bounds
@@ -142,7 +135,10 @@ class Programme:
         return (self.columns.lower != self.columns.upper).any(axis=1)
 
     def shifted(self, origin: np.ndarray) -> Self:
-        """Count free columns without a cost from another origin, given by (column, scenario)."""
+        """Count free columns without a cost from an `origin`, given by (column, scenario).
+
+        Only the rows' limits change, by −A · `origin`.
+        """
         entries = self.entries[np.asarray(origin.any(axis=1))[self.entries.column]]
         terms = entries.value * origin[entries.column]
         shift = np.zeros((len(self.rows), terms.shape[1]))
@@ -150,96 +146,83 @@ class Programme:
         rows = replace(self.rows, lower=self.rows.lower - shift, upper=self.rows.upper - shift)
         return replace(self, rows=rows)
 
-    def among(self, scenarios: np.ndarray) -> Self:
-        """Keep some scenarios, with their probabilities as they are."""
+    def with_scenarios(self, scenarios: np.ndarray) -> Self:
+        """Keep some scenarios, without rescaling their probabilities."""
 
-        def own(values: np.ndarray) -> np.ndarray:
+        def select(values: np.ndarray) -> np.ndarray:
             return values[:, scenarios] if values.shape[1] > 1 else values
 
         columns, rows = (
-            Bounds(own(every.lower), own(every.upper), every.second_stage)
-            for every in (self.columns, self.rows)
+            Bounds(select(bounds.lower), select(bounds.upper), bounds.second_stage)
+            for bounds in (self.columns, self.rows)
         )
-        entries = replace(self.entries, value=own(self.entries.value))
-        costs = own(self.cost), own(self.curvature)
+        entries = replace(self.entries, value=select(self.entries.value))
+        costs = select(self.cost), select(self.curvature)
         probabilities = self.probabilities[scenarios]
         return type(self)(probabilities, columns, *costs, rows, entries, self.time_index)
 
     def with_rows(self, kept: np.ndarray) -> Self:
         """Keep the marked rows."""
-        rest = self.entries[kept[self.entries.row]]
-        return replace(
-            self,
-            rows=self.rows[kept],
-            entries=replace(rest, row=(np.cumsum(kept) - 1)[rest.row]),
-            time_index=self.time_index
-            and replace(self.time_index, rows=self.time_index.rows[kept]),
-        )
+        entries = self.entries[kept[self.entries.row]]
+        entries = replace(entries, row=(np.cumsum(kept) - 1)[entries.row])
+        time_index = self.time_index and replace(self.time_index, rows=self.time_index.rows[kept])
+        return replace(self, rows=self.rows[kept], entries=entries, time_index=time_index)
 
     def flat(self) -> FlatProgramme:
-        """Write every scenario out."""
+        """Return the deterministic equivalent, whose costs are weighted by the probabilities."""
         count, columns, rows, entries = self.scenarios, self.columns, self.rows, self.entries
-        weight = columns.spread(np.ones((len(columns), 1)), count)
-        weight[(~columns.second_stage).sum() :] = np.tile(
-            self.probabilities, columns.second_stage.sum()
-        )
+        probabilities = np.tile(self.probabilities, columns.second_stage.sum())
+        weight = np.r_[np.ones((~columns.second_stage).sum()), probabilities]
         copies = Bounds(entries.value, entries.value, rows.second_stage[entries.row])
-        row = copies.spread(rows.positions(count)[entries.row], count)
-        column = copies.spread(columns.positions(count)[entries.column], count)
-        row_lower = rows.spread(rows.lower, count)
-        return FlatProgramme(
-            columns.spread(self.cost, count) * weight,
-            columns.spread(self.curvature, count) * weight,
-            columns.spread(columns.lower, count),
-            columns.spread(columns.upper, count),
-            sparse.csr_array(
-                (copies.spread(entries.value, count), (row, column)),
-                shape=(len(row_lower), len(weight)),
-            ),
-            row_lower,
-            rows.spread(rows.upper, count),
-        )
+        row = copies.flatten(rows.positions(count)[entries.row], count)
+        column = copies.flatten(columns.positions(count)[entries.column], count)
+        row_lower, row_upper = rows.flatten(rows.lower, count), rows.flatten(rows.upper, count)
+        shape = len(row_lower), len(weight)
+        matrix = sparse.csr_array((copies.flatten(entries.value, count), (row, column)), shape)
+        cost, curvature = (columns.flatten(c, count) * weight for c in (self.cost, self.curvature))
+        lower, upper = columns.flatten(columns.lower, count), columns.flatten(columns.upper, count)
+        return FlatProgramme(cost, curvature, lower, upper, matrix, row_lower, row_upper)
 
     def unflatten(self, solution: Solution) -> Solution:
-        """Lay a solution of the flat programme out by row or column, and scenario."""
-        return Solution(
-            solution.values[self.columns.positions(self.scenarios)],
-            solution.duals[self.rows.positions(self.scenarios)],
-        )
+        """Index a solution of the flat programme by (column or row, scenario)."""
+        values = solution.values[self.columns.positions(self.scenarios)]
+        return Solution(values, solution.duals[self.rows.positions(self.scenarios)])
+
+    def with_columns(self, limits: Bounds, cost: np.ndarray | None = None) -> Self:
+        """Append columns that are in no row yet, and by default cost nothing."""
+        zero = np.zeros((len(limits), 1))
+        cost = stack([self.cost, zero if cost is None else cost])
+        curvature = stack([self.curvature, zero])
+        return replace(self, columns=self.columns + limits, cost=cost, curvature=curvature)
+
+    def with_equations(self, second_stage: np.ndarray, terms: Entries) -> Self:
+        """Append rows A x = 0. The `terms` number those rows from 0."""
+        zero = np.zeros((len(second_stage), 1))
+        entries = self.entries + replace(terms, row=len(self.rows) + terms.row)
+        return replace(self, rows=self.rows + Bounds(zero, zero, second_stage), entries=entries)
 
     def with_slacks(
         self, rows: np.ndarray, sign: float, limits: Bounds, cost: np.ndarray | None = None
     ) -> Self:
         """Append one column per given row, which enters only that row."""
-        zero = np.zeros((len(rows), 1))
-        added = Entries(rows, len(self.columns) + np.arange(len(rows)), zero + sign)
-        return replace(
-            self,
-            columns=self.columns + limits,
-            cost=stack([self.cost, zero if cost is None else cost]),
-            curvature=stack([self.curvature, zero]),
-            entries=self.entries + added,
-            time_index=self.time_index and self.time_index.with_slacks(rows),
-        )
+        columns = len(self.columns) + np.arange(len(rows))
+        entries = self.entries + Entries(rows, columns, np.full((len(rows), 1), float(sign)))
+        time_index = self.time_index and self.time_index.with_slacks(rows)
+        return replace(self.with_columns(limits, cost), entries=entries, time_index=time_index)
+
+    def restricted(self, rows: np.ndarray, columns: np.ndarray, entries: Entries) -> Self:
+        """Keep some rows and columns, both in ascending order, and the given entries among them."""
+        row, column = rows.searchsorted(entries.row), columns.searchsorted(entries.column)
+        kept = self.columns[columns], self.cost[columns], self.curvature[columns], self.rows[rows]
+        return type(self)(self.probabilities, *kept, Entries(row, column, entries.value))
 
     def parts(
         self, row_part: np.ndarray, column_part: np.ndarray, count: int
     ) -> Iterator[tuple[Self, np.ndarray, np.ndarray]]:
-        """Split into independent programmes, each with the rows and columns that it took."""
-        members = (_groups(part, count) for part in (row_part, column_part))
-        groups = zip(*members, _groups(row_part[self.entries.row], count), strict=True)
-        for rows, columns, own in groups:
-            entries = self.entries[own]
-            local = np.searchsorted(rows, entries.row), np.searchsorted(columns, entries.column)
-            part = type(self)(
-                self.probabilities,
-                self.columns[columns],
-                self.cost[columns],
-                self.curvature[columns],
-                self.rows[rows],
-                Entries(*local, entries.value),
-            )
-            yield part, rows, columns
+        """Split into `count` independent programmes. Yield each with its rows and columns."""
+        labels = row_part, column_part, row_part[self.entries.row]
+        for rows, columns, entries in zip(*(_groups(part, count) for part in labels), strict=True):
+            yield self.restricted(rows, columns, self.entries[entries]), rows, columns
 
 
 def _groups(part: np.ndarray, count: int) -> list[np.ndarray]:

@@ -30,33 +30,33 @@ def test_a_panel_gives_the_cholesky_factor(seed, rows, rest):
     assert np.triu(panel) == approx(np.linalg.cholesky(root @ root.T).T[:rows])
 
 
-def test_a_pivot_lost_to_rounding_is_put_back():
+def test_a_pivot_lost_to_rounding_is_raised_to_its_floor():
     panel = np.ones((2, 2))
     panels.eliminate(panel, np.full(2, 1e-10))
     assert panel.diagonal() == approx([1, 1e-5])
 
 
-def random_area(rng, length, scenarios, pair):
-    """Return equations over snapshots, with any kind of row between them, and a border."""
+def random_block(rng, length, scenarios, varied):
+    """Return equations over periods, with any kind of temporal row, and the coupled columns."""
 
-    def places(members):
+    def indices(members):
         timed = [(t, m) for t in range(length) for m in range(members)]
-        place = np.array([*timed, (-1, members), (-1, members + 1)])
-        return place, (place[:, 1] % 2 == 1) & (scenarios > 0)
+        index = np.array([*timed, (-1, members), (-1, members + 1)])
+        return index, (index[:, 1] % 2 == 1) & (scenarios > 0)
 
-    (columns, later), (rows, rows_later) = places(6), places(4)
+    (columns, second), (rows, rows_second) = indices(6), indices(4)
     near = rows[:, :1] == columns[:, 0]
     pattern = rng.random(near.shape) < np.where(near, 0.6, 0.08)
-    row, column = np.nonzero(pattern & (rows_later[:, None] | ~later))
+    row, column = np.nonzero(pattern & (rows_second[:, None] | ~second))
     fixed = (rng.random(len(columns)) < 0.1) & (columns[:, 1] > 1)
     bound, zero = np.where(fixed, 0.0, np.inf)[:, None], np.zeros((len(rows), 1))
     programme = Programme(
         np.ones(scenarios),
-        Bounds(-bound, bound, later),
+        Bounds(-bound, bound, second),
         0 * fixed[:, None],
         0 * fixed[:, None],
-        Bounds(zero, zero, rows_later),
-        Entries(row, column, rng.normal(size=(len(row), max(scenarios, 1) if pair else 1))),
+        Bounds(zero, zero, rows_second),
+        Entries(row, column, rng.normal(size=(len(row), max(scenarios, 1) if varied else 1))),
         TimeIndex(columns, rows, length),
     )
     return cut(programme), 6 * np.arange(length)[:, None] + np.arange(1 + (scenarios > 0))
@@ -65,15 +65,15 @@ def random_area(rng, length, scenarios, pair):
 @pytest.mark.parametrize(
     "calls", [(0, np.inf), (np.inf, 0), (3e3, 0)], ids=["dense", "low rank", "mixed"]
 )
-@given(seed=seeds, length=st.integers(1, 10), scenarios=st.integers(0, 5), places=st.integers(1, 3))
-def test_pieces_and_fronts_solve_the_newton_system_of_all_areas(
-    calls, seed, length, scenarios, places
+@given(seed=seeds, length=st.integers(1, 10), scenarios=st.integers(0, 5), ranks=st.integers(1, 3))
+def test_pieces_and_fronts_solve_the_kkt_system_of_all_blocks(
+    calls, seed, length, scenarios, ranks
 ):
     rng, size = np.random.default_rng(seed), length * (scenarios + 1)
-    kkts, responses, drifts, wanted = {}, {}, {}, {}
-    total, pull = np.eye(size), np.ones(size)
-    for area in "abc":
-        pieces, border = random_area(rng, length, scenarios, area == "a")
+    kkts, complements, reduced, wanted = {}, {}, {}, {}
+    schur, schur_rhs = np.eye(size), np.ones(size)
+    for name in "abc":
+        pieces, coupled = random_block(rng, length, scenarios, name == "a")
         flat, at = pieces.programme.flat(), pieces.programme.columns.positions(scenarios)
         a = flat.matrix.toarray() * (flat.lower != flat.upper)
         diagonal, rhs = rng.uniform(1, 2, (2, sum(a.shape)))
@@ -81,56 +81,56 @@ def test_pieces_and_fronts_solve_the_newton_system_of_all_areas(
         k = np.block(
             [[np.diag(diagonal[: a.shape[1]]), a.T], [a, -np.diag(diagonal[a.shape[1] :])]]
         )
-        b = np.eye(len(k))[np.c_[at[border[:, 0], :1], at[border[:, -1], :scenarios]].T.ravel()]
-        total += b @ np.linalg.solve(k, b.T)
-        pull += b @ np.linalg.solve(k, rhs)
-        wanted[area] = k, rhs, b
-        kkts[area] = BlockKkt(pieces, border.T)
-        responses[area] = kkts[area].factorise(np.r_[diagonal, 0], np.r_[1e-9 * diagonal, 1])
-        drifts[area] = kkts[area].reduce(np.r_[rhs, 0])
+        b = np.eye(len(k))[np.c_[at[coupled[:, 0], :1], at[coupled[:, -1], :scenarios]].T.ravel()]
+        schur += b @ np.linalg.solve(k, b.T)
+        schur_rhs += b @ np.linalg.solve(k, rhs)
+        wanted[name] = k, rhs, b
+        kkts[name] = BlockKkt(pieces, coupled.T)
+        complements[name] = kkts[name].factorise(np.r_[diagonal, 0], np.r_[1e-9 * diagonal, 1])
+        reduced[name] = kkts[name].reduce(np.r_[rhs, 0])
 
     keys = np.arange(length), np.arange(length * (scenarios > 0))
-    parties = {
-        ShardId(i % places, a): ShardStructure(kkts[a].layout, keys) for i, a in enumerate(kkts)
+    shards = {
+        ShardId(i % ranks, a): ShardStructure(kkts[a].layout, keys) for i, a in enumerate(kkts)
     }
-    shape, boxes, steps = SchurStructure(parties), defaultdict(SimpleQueue), {}
+    structure, boxes, steps = SchurStructure(shards), defaultdict(SimpleQueue), {}
 
-    def work(place):
-        own = [party.area for party in parties if party.place == place]
+    def work(rank):
+        names = [shard.block for shard in shards if shard.owner == rank]
         with threads.all_cores():
-            system = SchurSystem(shape, plan, ThreadComm(place, places, boxes))
+            system = SchurSystem(structure, plan, ThreadComm(rank, ranks, boxes))
             shared, x = system.shared[ShardId(0, "a")], np.zeros(system.size)
-            x[shared] = 1 / places
-            system.factorise({area: responses[area] for area in own}, x)
-            steps.update(system.solve(x, {area: drifts[area] for area in own}))
+            x[shared] = 1 / ranks
+            system.factorise({name: complements[name] for name in names}, x)
+            steps.update(system.solve(x, {name: reduced[name] for name in names}))
         return np.r_[x[shared[:length]], x[shared[length:]].reshape(length, -1).T.ravel()]
 
-    with pytest.MonkeyPatch.context() as patch, ThreadPoolExecutor(places) as pool:
+    with pytest.MonkeyPatch.context() as patch, ThreadPoolExecutor(ranks) as pool:
         patch.setattr(tree, "_DENSE_CALLS", min(calls[0], 1e12))
         patch.setattr(tree, "_LOW_RANK_CALLS", min(calls[1], 1e12))
         patch.setattr(planning, "_ROUTE", 0)
         patch.setattr(schedule, "_WORTH_THREADS", 0)
-        plan = shape.plan()
-        for prices in pool.map(work, range(places)):
-            assert prices == approx(np.linalg.solve(total, pull))
-    assert all(front.place in {own.place for own in front.children} for front in plan.fronts)
-    for area, (k, rhs, b) in wanted.items():
+        plan = structure.plan()
+        for dual_step in pool.map(work, range(ranks)):
+            assert dual_step == approx(np.linalg.solve(schur, schur_rhs))
+    assert all(front.owner in {child.owner for child in front.children} for front in plan.fronts)
+    for name, (k, rhs, b) in wanted.items():
         found = np.zeros(len(k) + 1)
-        kkts[area].expand(steps[area], found)
-        assert found[:-1] == approx(np.linalg.solve(k, rhs - b.T @ prices.ravel()), abs=1e-9)
+        kkts[name].expand(steps[name], found)
+        assert found[:-1] == approx(np.linalg.solve(k, rhs - b.T @ dual_step.ravel()), abs=1e-9)
 
 
 def chain(length, scenarios):
-    """Plan for two areas with ten quantities in each snapshot, and a battery each."""
+    """Plan for two blocks, each with ten coupling rows and a storage balance per period."""
     time = np.arange(length)[:, None]
-    links = 10 * length + (time + np.arange(2)) % length
-    slots = np.c_[10 * time + np.arange(10), links]
+    temporal = 10 * length + (time + np.arange(2)) % length
+    slots = np.c_[10 * time + np.arange(10), temporal]
     layout = SlotLayout((10 * length,) * 2, (length, length), slots, slots, 20, scenarios)
-    footprint = ShardStructure(layout, (np.arange(10 * length),) * 2)
-    return SchurStructure({ShardId(0, area): footprint for area in "ab"}).plan()
+    shard = ShardStructure(layout, (np.arange(10 * length),) * 2)
+    return SchurStructure({ShardId(0, name): shard for name in "ab"}).plan()
 
 
-def test_the_work_grows_linearly_with_the_snapshots_and_with_many_scenarios():
+def test_the_work_grows_linearly_with_the_periods_and_with_many_scenarios():
     assert chain(96, 10).work / chain(48, 10).work == approx(2, rel=0.1)
     assert chain(4, 4000).work / chain(4, 2000).work == approx(2, rel=0.1)
     assert all(front.dense for front in chain(24, 3).fronts)

@@ -1,4 +1,4 @@
-"""The rows that a station's areas share, with each other or with those of other stations."""
+"""The shared rows: those with terms in several shards, on one rank or on several."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -14,75 +14,70 @@ from pypsa_ocd.runtime.comm import Comm
 
 
 def describe_rows(shard: Shard) -> np.ndarray:
-    """Return each shared unknown's unit, its barrier's weight, and its entry in the border."""
+    """Return the unit, barrier weight and entry of each of a shard's flat shared rows."""
     stages = zip(shard.unit, shard.weights, shard.entries, strict=True)
-    facts = (np.broadcast_arrays(unit[:, None], *others) for unit, *others in stages)
-    return np.hstack([np.reshape(own, (3, -1)) for own in facts])
+    tables = (np.broadcast_arrays(unit[:, None], *others) for unit, *others in stages)
+    return np.hstack([np.reshape(table, (3, -1)) for table in tables])
 
 
 class CouplingRows:
-    """Vectors over them are the same at every station that has a row. The first of those `owns` it.
+    """A rank's shared rows, whose indices in the Schur system are `unknowns`.
 
-    `unknowns` are their places in the border system.
+    A row's values are the same on each rank that has it, and it is `owned` by the lowest of them.
     """
 
     def __init__(
-        self, shared: Mapping[ShardId, np.ndarray], facts: Mapping[str, np.ndarray], comm: Comm
+        self, shared: Mapping[ShardId, np.ndarray], described: Mapping[str, np.ndarray], comm: Comm
     ) -> None:
-        self._comm = comm
-        by_place = [np.zeros(0, int)] * comm.size
-        for party, own in shared.items():
-            by_place[party.place] = np.union1d(by_place[party.place], own)
-        self.unknowns = by_place[comm.rank]
-        self._at = {a: self.unknowns.searchsorted(shared[ShardId(comm.rank, a)]) for a in facts}
-        common = (np.flatnonzero(np.isin(self.unknowns, own)) for own in by_place)
-        self._common = {place: own for place, own in enumerate(common) if len(own)}
-        self.owns = ~np.isin(self.unknowns, np.concatenate([[], *by_place[: comm.rank]]))
-        every = np.zeros((3, len(self.unknowns)))
-        for area, own in facts.items():
-            every[:, self._at[area]] = own
-        self.unit, self.share, self.entry = every[0], every[1], every[2].astype(int)
+        self._comm, by_rank = comm, [np.zeros(0, int)] * comm.size
+        for shard, rows in shared.items():
+            by_rank[shard.owner] = np.union1d(by_rank[shard.owner], rows)
+        self.unknowns = unknowns = by_rank[comm.rank]
+        self.of_block = {n: unknowns.searchsorted(shared[ShardId(comm.rank, n)]) for n in described}
+        common = (np.flatnonzero(np.isin(unknowns, rows)) for rows in by_rank)
+        self._common = {rank: rows for rank, rows in enumerate(common) if len(rows)}
+        self.owned = ~np.isin(unknowns, np.concatenate([[], *by_rank[: comm.rank]]))
+        table = np.zeros((3, len(unknowns)))
+        for name, rows in self.of_block.items():
+            table[:, rows] = described[name]
+        self.unit, self.weight, self.entry = table[0], table[1], table[2].astype(int)
 
-    def add_up(
+    def start_sum(
         self, terms: Mapping[str, np.ndarray], columns: int, tag: str = "sum"
     ) -> Callable[[], np.ndarray]:
-        """Send the areas' terms to the other stations, and return what waits for theirs.
+        """Begin a non-blocking all-reduce of the blocks' terms, and return what finishes it.
 
-        That gives each row's sum, in MW and by column. Work done in between hides the delay.
+        That gives each row's sum over its unit, by column. Work done in between hides the latency.
         """
-        comm, own = self._comm, np.zeros((len(self.unknowns), columns))
-        for area, values in terms.items():
-            own[self._at[area]] += values.reshape(-1, columns)
-        for place in self._common.keys() - {comm.rank}:
-            comm.send(place, tag, VectorPart(own[self._common[place]]))
+        comm, local = self._comm, np.zeros((len(self.unknowns), columns))
+        for name, values in terms.items():
+            local[self.of_block[name]] += values.reshape(-1, columns)
+        for rank in self._common.keys() - {comm.rank}:
+            comm.send(rank, tag, VectorPart(local[self._common[rank]]))
 
         def finish() -> np.ndarray:
-            total = np.zeros_like(own)
-            for place, at in self._common.items():
-                if place == comm.rank:
-                    total += own
+            total = np.zeros_like(local)
+            for rank, rows in self._common.items():
+                if rank == comm.rank:
+                    total += local
                 else:
-                    total[at] += comm.receive(place, tag).entries
+                    total[rows] += comm.receive(rank, tag).entries
             return (total / self.unit[:, None]).T
 
         return finish
 
-    def share_out(self, vector: np.ndarray) -> dict[str, np.ndarray]:
-        """Give each area its own rows of a vector."""
-        return {area: vector[at] for area, at in self._at.items()}
-
 
 @dataclass(frozen=True, eq=False)
 class CouplingTerms:
-    """B over the `columns` that it uses, and this area's part of the rows' `limit`.
+    """A shard's part of the shared rows: B over the `columns` that it uses, and the `rhs` b.
 
-    The `outer` ones are links of its own programme, whose duals stand at these `nodes`.
+    The `outer` ones are also rows of its programme, whose duals are at these `nodes`.
     """
 
     matrix: sparse.csr_array
     transposed: sparse.csr_array
     columns: np.ndarray
-    limit: np.ndarray
+    rhs: np.ndarray
     outer: np.ndarray
     nodes: np.ndarray
 
@@ -91,26 +86,25 @@ class CouplingTerms:
         return self.matrix @ vector[self.columns]
 
 
-def take_out_shared(shard: Shard) -> tuple[FlatProgramme, CouplingTerms]:
+def extract_shared_rows(shard: Shard) -> tuple[FlatProgramme, CouplingTerms]:
     """Return the flat programme with its outer rows emptied, and all shared rows."""
     programme, is_outer = shard.pieces.programme, shard.pieces.outer
     flat, count = programme.flat(), programme.scenarios
-    columns, rows = (own.positions(count) for own in (programme.columns, programme.rows))
-    blocks, taken = [], []
+    columns, rows = programme.columns.positions(count), programme.rows.positions(count)
+    parts, sources = [], []
     for stage, copies in enumerate((1, count)):
-        picked = columns[shard.border[stage], :copies].ravel()
+        picked = columns[shard.coupled[stage], :copies].ravel()
         outer = rows[is_outer & (programme.rows.second_stage == stage), :copies].ravel()
         selector = np.ones(len(picked)), picked, np.arange(len(picked) + 1)
-        blocks += [sparse.csr_array(selector, (len(picked), len(flat.cost))), flat.matrix[outer]]
-        taken += [np.full(len(picked), -1), outer]
-    matrix, row = sparse.vstack(blocks, "csr"), np.concatenate(taken)
+        parts += [sparse.csr_array(selector, (len(picked), len(flat.cost))), flat.matrix[outer]]
+        sources += [np.full(len(picked), -1), outer]
+    matrix, row = sparse.vstack(parts, "csr"), np.concatenate(sources)
     used, outer = np.unique(matrix.indices), np.flatnonzero(row >= 0)
-    matrix, limit = matrix[:, used], np.append(flat.row_lower, 0.0)[row]
+    matrix, rhs = matrix[:, used], np.append(flat.row_lower, 0.0)[row]
     if len(outer):
         kept = np.ones(len(flat.row_lower))
         kept[row[outer]] = 0.0
         emptied = sparse.diags_array(kept) @ flat.matrix
         flat = replace(flat, matrix=emptied, row_lower=kept * flat.row_lower)
-    return flat, CouplingTerms(
-        matrix, matrix.T.tocsr(), used, limit, outer, len(flat.cost) + row[outer]
-    )
+    nodes = len(flat.cost) + row[outer]
+    return flat, CouplingTerms(matrix, matrix.T.tocsr(), used, rhs, outer, nodes)

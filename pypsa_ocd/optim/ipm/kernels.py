@@ -1,293 +1,251 @@
-"""The vector work of an interior-point step, each part fused into one pass over memory.
+"""The vector operations of an interior-point step, each fused into one pass over memory.
 
-Each function works on a range of a `ChunkedProblem`'s chunks, eight nodes to an instruction.
+Each kernel works on a range of a `ChunkedQp`'s chunks, eight nodes to an instruction. j numbers a
+chunk of nodes, and k a chunk of their bounds.
 """
 
 from typing import Any
 
 import numpy as np
 
-from pypsa_ocd.optim.ipm.vectors import ChunkedProblem, Direction, Iterate
-from pypsa_ocd.optim.linalg.compiling import compiled
-from pypsa_ocd.optim.linalg.simd import (
-    WIDTH,
-    if_less,
-    larger,
-    largest,
-    load,
-    numbers,
-    smaller,
-    spread,
-    store,
-    total,
-)
-from pypsa_ocd.optim.linalg.symbolic import INDEX
+from pypsa_ocd.optim.ipm.vectors import ChunkedQp, Direction, Iterate
+from pypsa_ocd.optim.linalg import simd
+from pypsa_ocd.optim.linalg.compiling import INDEX, Range, compiled
+from pypsa_ocd.optim.linalg.simd import WIDTH, broadcast, if_less, largest, load, maximum, store
 
 BLENDS = 0.25, 0.5, 0.75  # the shares of a centrality correction that are tried, beside all of it
 _NEAR = 30.0  # units from zero, within which all variables are regularised alike
-_IMMOBILE = 1e30  # the curvature that holds a variable whose bounds are equal in some scenario
-_CENTRED = 0.1, 10.0  # products within these multiples of the target need no correction
-Range = tuple[int, int]
+_FIXED = 1e30  # the curvature that holds a variable whose bounds are equal in some scenario
+_CENTRED = 0.1, 10.0  # products s z within these multiples of μ need no correction
+Floats = tuple[float, ...]
 
 
 @compiled
-def _bounds(problem: ChunkedProblem, j: int) -> range:
-    last = len(problem.first) - 1
-    return range(problem.first[min(j, last)], problem.first[min(j + 1, last)])
+def _bounds(qp: ChunkedQp, j: int) -> range:
+    last = len(qp.first_bound) - 1
+    return range(qp.first_bound[min(j, last)], qp.first_bound[min(j + 1, last)])
 
 
 @compiled
-def _by_kind(problem: ChunkedProblem, j: int, of_variable: Any, of_row: Any) -> Any:
-    return if_less(numbers(j), problem.columns, of_variable, of_row)
+def _by_kind(qp: ChunkedQp, j: int, of_variable: Any, of_row: Any) -> Any:
+    return if_less(simd.lane_indices(j), qp.columns, of_variable, of_row)
 
 
 @compiled
-def _if_bound(problem: ChunkedProblem, k: int, value: Any) -> Any:
-    return if_less(load(problem.h, k), np.inf, value, 0.0)
+def _if_bound(qp: ChunkedQp, k: int, value: Any) -> Any:
+    return if_less(load(qp.h, k), np.inf, value, 0.0)
 
 
 @compiled
-def _beyond(problem: ChunkedProblem, at: Iterate, j: int, k: int) -> Any:
-    """Return a bound's residual. z / s magnifies its rounding, so all must compute it alike."""
-    beyond = (problem.side[k] * load(at.v, j) - load(problem.h, k)) + load(at.s, k)
-    return _if_bound(problem, k, beyond)
+def _bound_residual(qp: ChunkedQp, point: Iterate, j: int, k: int) -> Any:
+    """Return side · x − h + s. z / s magnifies its rounding, so all must compute it alike."""
+    return _if_bound(qp, k, (qp.side[k] * load(point.v, j) - load(qp.h, k)) + load(point.s, k))
 
 
 @compiled
-def _bound_step(
-    problem: ChunkedProblem, at: Iterate, way: Direction, j: int, k: int
-) -> tuple[Any, Any]:
+def _bound_step(qp: ChunkedQp, point: Iterate, direction: Direction, j: int, k: int) -> Any:
     """Return ds and dz, which follow from dx."""
-    ds = _if_bound(problem, k, -_beyond(problem, at, j, k) - problem.side[k] * load(way.dv, j))
-    return ds, (load(way.change, k) - load(at.z, k) * ds) / load(at.s, k)
+    ds = _if_bound(qp, k, -_bound_residual(qp, point, j, k) - qp.side[k] * load(direction.dv, j))
+    return ds, (load(direction.sz_change, k) - load(point.z, k) * ds) / load(point.s, k)
 
 
 @compiled
-def advance(
-    chunks: Range,
-    problem: ChunkedProblem,
-    at: Iterate,
-    way: Direction,
-    primal: float,
-    dual: float,
-    to: np.ndarray,
+def take_step(
+    chunks: Range, qp: ChunkedQp, point: Iterate, step: Direction, lengths: Floats, out: np.ndarray
 ) -> None:
-    """Take a step: s and z in place, and v into `to`."""
+    """Step by the primal and the dual length: s and z in place, and v into `out`."""
+    primal, dual = lengths
     for j in range(chunks[0], chunks[1]):
-        for k in _bounds(problem, j):
-            ds, dz = _bound_step(problem, at, way, j, k)
-            store(at.s, k, load(at.s, k) + primal * ds)
-            store(at.z, k, load(at.z, k) + dual * dz)
-        step = _by_kind(problem, j, primal, dual) * load(way.dv, j)
-        store(to, j, load(at.v, j) + if_less(load(problem.least, j), np.inf, step, 0.0))
+        for k in _bounds(qp, j):
+            ds, dz = _bound_step(qp, point, step, j, k)
+            store(point.s, k, load(point.s, k) + primal * ds)
+            store(point.z, k, load(point.z, k) + dual * dz)
+        change = _by_kind(qp, j, primal, dual) * load(step.dv, j)
+        store(out, j, load(point.v, j) + if_less(load(qp.scale, j), np.inf, change, 0.0))
 
 
 @compiled
-def measure(chunks: Range, problem: ChunkedProblem, at: Iterate) -> tuple[float, ...]:
-    """Set the residuals. Return the worst primal and dual one, the cost, Σ s z and the leaks."""
+def update_residuals(chunks: Range, qp: ChunkedQp, point: Iterate) -> Floats:
+    """Set the residuals. Return the worst primal and dual one, cost, Σ s z and `residual_gap`."""
     for i in range(INDEX(chunks[0] * WIDTH), INDEX(chunks[1] * WIDTH)):
         net = size = 0.0
-        for q in range(problem.start[i], problem.start[i + 1]):
-            term = problem.value[q] * at.v[problem.other[q]]
+        for q in range(qp.indptr[i], qp.indptr[i + 1]):
+            term = qp.data[q] * point.v[qp.indices[q]]
             net, size = net + term, size + abs(term)
-        at.residual[i], at.relative[i] = net, size
-    primal = dual = cost = products = primal_leak = dual_leak = gross = spread(0.0)
+        point.residual[i], point.inverse_size[i] = net, size
+    primal = dual = cost = sz = primal_gap = dual_gap = gross_gap = broadcast(0.0)
     for j in range(chunks[0], chunks[1]):
-        v, linear, least = load(at.v, j), load(problem.linear, j), load(problem.least, j)
-        bent = load(problem.curvature, j) * v if j < len(problem.first) - 1 else spread(0.0)
-        cost += _by_kind(problem, j, (linear + 0.5 * bent) * v, 0.0)
-        residual = load(at.residual, j) + linear + bent
-        relative = 1.0 / (
-            load(at.relative, j) + least + _by_kind(problem, j, abs(linear + bent), 0.0)
-        )
-        for k in _bounds(problem, j):
-            beyond, z = _beyond(problem, at, j, k), load(at.z, k)
-            unit = least / load(problem.softness, j)
-            primal = larger(primal, abs(beyond) / (unit + abs(load(problem.h, k))))
-            residual += problem.side[k] * z
-            products += load(at.s, k) * z
-            primal_leak += z * beyond
-        residual = if_less(least, np.inf, residual, 0.0)
-        error, leak = abs(residual) * relative, v * residual
-        dual = larger(dual, _by_kind(problem, j, error, 0.0))
-        primal = larger(primal, _by_kind(problem, j, 0.0, error))
-        dual_leak += _by_kind(problem, j, leak, 0.0)
-        primal_leak += _by_kind(problem, j, 0.0, leak)
-        gross += abs(leak)
-        store(at.residual, j, residual)
-        store(at.relative, j, relative)
-    leaks = total(primal_leak), total(dual_leak), total(gross)
-    return largest(primal), largest(dual), total(cost), total(products), *leaks
+        v, linear, scale = load(point.v, j), load(qp.linear, j), load(qp.scale, j)
+        qx = load(qp.curvature, j) * v if j < len(qp.first_bound) - 1 else broadcast(0.0)
+        cost += _by_kind(qp, j, (linear + 0.5 * qx) * v, 0.0)
+        residual = load(point.residual, j) + linear + qx
+        gradient = _by_kind(qp, j, abs(linear + qx), 0.0)
+        inverse_size = 1.0 / (load(point.inverse_size, j) + scale + gradient)
+        for k in _bounds(qp, j):
+            violation, z = _bound_residual(qp, point, j, k), load(point.z, k)
+            unit = scale / load(qp.regularisation, j)
+            primal = maximum(primal, abs(violation) / (unit + abs(load(qp.h, k))))
+            residual += qp.side[k] * z
+            sz += load(point.s, k) * z
+            primal_gap += z * violation
+        residual = if_less(scale, np.inf, residual, 0.0)
+        error, gap = abs(residual) * inverse_size, v * residual
+        dual = maximum(dual, _by_kind(qp, j, error, 0.0))
+        primal = maximum(primal, _by_kind(qp, j, 0.0, error))
+        dual_gap += _by_kind(qp, j, gap, 0.0)
+        primal_gap += _by_kind(qp, j, 0.0, gap)
+        gross_gap += abs(gap)
+        store(point.residual, j, residual)
+        store(point.inverse_size, j, inverse_size)
+    gaps = simd.total(primal_gap), simd.total(dual_gap), simd.total(gross_gap)
+    return largest(primal), largest(dual), simd.total(cost), simd.total(sz), *gaps
 
 
 @compiled
-def stiffen(
-    chunks: Range,
-    problem: ChunkedProblem,
-    at: Iterate,
-    regularisation: tuple[float, float],
-    diagonal: np.ndarray,
-    floor: np.ndarray,
+def update_diagonal(
+    chunks: Range, qp: ChunkedQp, point: Iterate, delta: Floats, out: np.ndarray, floor: np.ndarray
 ) -> None:
-    """Set the size of the Newton matrix's diagonal, and of the regularisation within it."""
+    """Set `floor` to the (primal, dual) regularisation, and `out` to q + Σ z / s + `floor`."""
     for j in range(chunks[0], chunks[1]):
-        softness, least = load(problem.softness, j), load(problem.least, j)
+        regularisation, scale = load(qp.regularisation, j), load(qp.scale, j)
         # A variable that has strayed far, on a tiny cost, must be free to come back as far.
-        far = larger(abs(load(at.v, j)) * softness / (_NEAR * least), 1.0)
-        added = softness * _by_kind(problem, j, regularisation[0] / (far * far), regularisation[1])
-        hessian = load(problem.curvature, j) if j < len(problem.first) - 1 else spread(0.0)
-        for k in _bounds(problem, j):
-            hessian += load(at.z, k) / load(at.s, k)
+        far = maximum(abs(load(point.v, j)) * regularisation / (_NEAR * scale), 1.0)
+        added = regularisation * _by_kind(qp, j, delta[0] / (far * far), delta[1])
+        hessian = load(qp.curvature, j) if j < len(qp.first_bound) - 1 else broadcast(0.0)
+        for k in _bounds(qp, j):
+            hessian += load(point.z, k) / load(point.s, k)
         store(floor, j, added)
-        store(diagonal, j, added + if_less(least, np.inf, hessian, _IMMOBILE))
+        store(out, j, added + if_less(scale, np.inf, hessian, _FIXED))
 
 
 @compiled
-def aim(
+def set_rhs(
     chunks: Range,
-    problem: ChunkedProblem,
-    at: Iterate,
+    qp: ChunkedQp,
+    point: Iterate,
     last: Direction,
-    way: Direction,
-    barrier: float,
-    corrects: bool,
+    new: Direction,
+    mu: float,
+    second_order: bool,
 ) -> None:
-    """Set the right-hand side of a direction that removes all residuals.
+    """Set the right-hand side of a direction that removes all residuals, and aims s z at μ.
 
-    It aims each product s z at the barrier. If it `corrects` the last direction, it does so with
-    Mehrotra's second-order term.
+    That is z ds + s dz = μ − s z, less the `last` direction's ds dz if `second_order` (Mehrotra).
     """
     for j in range(chunks[0], chunks[1]):
-        rhs = -load(at.residual, j)
-        for k in _bounds(problem, j):
-            s, z = load(at.s, k), load(at.z, k)
-            change = _if_bound(problem, k, barrier * load(problem.weight, j) - s * z)
-            if corrects:
-                ds, dz = _bound_step(problem, at, last, j, k)
+        rhs = -load(point.residual, j)
+        for k in _bounds(qp, j):
+            s, z = load(point.s, k), load(point.z, k)
+            change = _if_bound(qp, k, mu * load(qp.weight, j) - s * z)
+            if second_order:
+                ds, dz = _bound_step(qp, point, last, j, k)
                 change -= ds * dz
-            store(way.change, k, change)
-            rhs -= problem.side[k] * (change + z * _beyond(problem, at, j, k)) / s
-        store(way.dv, j, spread(0.0))
-        store(way.rhs, j, rhs)
+            store(new.sz_change, k, change)
+            rhs -= qp.side[k] * (change + z * _bound_residual(qp, point, j, k)) / s
+        store(new.dv, j, broadcast(0.0))
+        store(new.rhs, j, rhs)
 
 
 @compiled
 def recentre(
-    chunks: Range,
-    problem: ChunkedProblem,
-    at: Iterate,
-    last: Direction,
-    way: Direction,
-    goal: tuple[float, ...],
+    chunks: Range, qp: ChunkedQp, point: Iterate, last: Direction, new: Direction, goal: Floats
 ) -> None:
-    """Go on from the last direction, and mend the products that block longer steps (Gondzio).
+    """Copy the last direction, and aim the outlying products s z back towards μ (Gondzio).
 
-    `goal` holds the barrier, and those steps: a primal and a dual one.
+    `goal` holds μ, and the longer primal and dual step at which the products are judged.
     """
-    barrier, primal, dual = goal
+    mu, primal, dual = goal
     for j in range(chunks[0], chunks[1]):
-        added = spread(0.0)
-        for k in _bounds(problem, j):
-            (ds, dz), s = _bound_step(problem, at, last, j, k), load(at.s, k)
-            product = (s + primal * ds) * (load(at.z, k) + dual * dz)
-            target = barrier * load(problem.weight, j)
+        added = broadcast(0.0)
+        for k in _bounds(qp, j):
+            (ds, dz), s = _bound_step(qp, point, last, j, k), load(point.s, k)
+            product = (s + primal * ds) * (load(point.z, k) + dual * dz)
+            target = mu * load(qp.weight, j)
             low, high = _CENTRED[0] * target, _CENTRED[1] * target
-            more = _if_bound(
-                problem, k, larger(smaller(larger(product, low), high) - product, -high)
-            )
-            store(way.change, k, load(last.change, k) + more)
-            added -= problem.side[k] * more / s
-        store(way.dv, j, load(last.dv, j))
-        store(way.rhs, j, load(last.rhs, j) + added)
-        store(way.missing, j, load(last.missing, j) + added)
+            centred = simd.minimum(maximum(product, low), high)
+            correction = _if_bound(qp, k, maximum(centred - product, -high))
+            store(new.sz_change, k, load(last.sz_change, k) + correction)
+            added -= qp.side[k] * correction / s
+        store(new.dv, j, load(last.dv, j))
+        store(new.rhs, j, load(last.rhs, j) + added)
+        store(new.residual, j, load(last.residual, j) + added)
 
 
 @compiled
 def blend(
-    chunks: Range,
-    problem: ChunkedProblem,
-    at: Iterate,
-    last: Direction,
-    way: Direction,
-    share: float,
+    chunks: Range, qp: ChunkedQp, point: Iterate, last: Direction, new: Direction, share: float
 ) -> None:
-    """Take a direction back to a share of the way from the last one."""
+    """Set `new` to last + share · (new − last)."""
     for j in range(chunks[0], chunks[1]):
-        for old, new in ((last.dv, way.dv), (last.rhs, way.rhs), (last.missing, way.missing)):
-            store(new, j, load(old, j) + share * (load(new, j) - load(old, j)))
-        for k in _bounds(problem, j):
-            before = load(last.change, k)
-            store(way.change, k, before + share * (load(way.change, k) - before))
+        for old, out in ((last.dv, new.dv), (last.rhs, new.rhs), (last.residual, new.residual)):
+            store(out, j, load(old, j) + share * (load(out, j) - load(old, j)))
+        for k in _bounds(qp, j):
+            before = load(last.sz_change, k)
+            store(new.sz_change, k, before + share * (load(new.sz_change, k) - before))
 
 
 @compiled
-def check(
+def newton_residual(
     chunks: Range,
-    problem: ChunkedProblem,
-    at: Iterate,
-    way: Direction,
+    qp: ChunkedQp,
+    point: Iterate,
+    step: Direction,
     diagonal: np.ndarray,
     floor: np.ndarray,
-) -> tuple[float, ...]:
-    """Set what a direction is missing. Return the largest such error, and its three causes."""
+) -> Floats:
+    """Set r − K dv, for K without regularisation. Return its relative norm and three `causes`."""
     for i in range(INDEX(chunks[0] * WIDTH), INDEX(chunks[1] * WIDTH)):
-        left = way.rhs[i]
-        for q in range(problem.start[i], problem.start[i + 1]):
-            left -= problem.value[q] * way.dv[problem.other[q]]
-        way.missing[i] = left
-    error = held = yielded = rounded = spread(0.0)
+        left = step.rhs[i]
+        for q in range(qp.indptr[i], qp.indptr[i + 1]):
+            left -= qp.data[q] * step.dv[qp.indices[q]]
+        step.residual[i] = left
+    error = primal = dual = rounding = broadcast(0.0)
     for j in range(chunks[0], chunks[1]):
-        dv, relative, added = load(way.dv, j), load(at.relative, j), load(floor, j)
-        missing = load(way.missing, j) - (load(diagonal, j) - added) * dv
-        missing = if_less(0.0, relative, missing, 0.0 * missing)
-        store(way.missing, j, missing)
-        soft = added * dv * relative
-        error = larger(error, if_less(abs(missing), np.inf, abs(missing) * relative, np.inf))
-        held = larger(held, _by_kind(problem, j, abs(soft), 0.0))
-        yielded = larger(yielded, _by_kind(problem, j, 0.0, abs(soft)))
-        rounded = larger(rounded, abs(missing * relative - _by_kind(problem, j, soft, -soft)))
-    return largest(error), largest(held), largest(yielded), largest(rounded)
+        dv, inverse_size, added = load(step.dv, j), load(point.inverse_size, j), load(floor, j)
+        residual = load(step.residual, j) - (load(diagonal, j) - added) * dv
+        residual = if_less(0.0, inverse_size, residual, 0.0 * residual)
+        store(step.residual, j, residual)
+        bias = added * dv * inverse_size  # the relative residual that regularisation explains
+        error = maximum(error, if_less(abs(residual), np.inf, abs(residual) * inverse_size, np.inf))
+        primal = maximum(primal, _by_kind(qp, j, abs(bias), 0.0))
+        dual = maximum(dual, _by_kind(qp, j, 0.0, abs(bias)))
+        rounding = maximum(rounding, abs(residual * inverse_size - _by_kind(qp, j, bias, -bias)))
+    return largest(error), largest(primal), largest(dual), largest(rounding)
 
 
 @compiled
-def reach(
-    chunks: Range,
-    problem: ChunkedProblem,
-    at: Iterate,
-    last: Direction,
-    way: Direction,
-    blends: bool,
-) -> tuple[float, ...]:
-    """Return the three sums that give Σ s z after a step, and how fast an s and a z fall.
+def ratio_test(
+    chunks: Range, qp: ChunkedQp, point: Iterate, last: Direction, new: Direction, blends: bool
+) -> Floats:
+    """Return Σ z ds, Σ s dz and Σ ds dz, then max(−ds / s) and max(−dz / z).
 
-    Those rates are for each of the `BLENDS` with the last direction, if asked, and then for all
-    of this one.
+    Each maximum comes four times: for the three `BLENDS` with `last`, if asked, and for `new`.
     """
-    by_primal = by_dual = by_both = s_falls = z_falls = zero = spread(0.0)
+    z_ds = s_dz = ds_dz = s_rate = z_rate = zero = broadcast(0.0)
     s_blends = z_blends = zero, zero, zero
     for j in range(chunks[0], chunks[1]):
-        for k in _bounds(problem, j):
-            (ds, dz), s, z = _bound_step(problem, at, way, j, k), load(at.s, k), load(at.z, k)
-            by_primal, by_dual, by_both = by_primal + ds * z, by_dual + s * dz, by_both + ds * dz
+        for k in _bounds(qp, j):
+            (ds, dz), s, z = _bound_step(qp, point, new, j, k), load(point.s, k), load(point.z, k)
+            z_ds, s_dz, ds_dz = z_ds + ds * z, s_dz + s * dz, ds_dz + ds * dz
             per_s, per_z = -1.0 / s, -1.0 / z
-            s_falls, z_falls = larger(s_falls, ds * per_s), larger(z_falls, dz * per_z)
+            s_rate, z_rate = maximum(s_rate, ds * per_s), maximum(z_rate, dz * per_z)
             if blends:
-                old_ds, old_dz = _bound_step(problem, at, last, j, k)
-                s_blends = _faster(s_blends, old_ds * per_s, ds * per_s)
-                z_blends = _faster(z_blends, old_dz * per_z, dz * per_z)
-    sums = total(by_primal), total(by_dual), total(by_both)
-    return *sums, *_rates(s_blends, s_falls), *_rates(z_blends, z_falls)
+                old_ds, old_dz = _bound_step(qp, point, last, j, k)
+                s_blends = _blended_maxima(s_blends, old_ds * per_s, ds * per_s)
+                z_blends = _blended_maxima(z_blends, old_dz * per_z, dz * per_z)
+    sums = simd.total(z_ds), simd.total(s_dz), simd.total(ds_dz)
+    return *sums, *_largest_rates(s_blends, s_rate), *_largest_rates(z_blends, z_rate)
 
 
 @compiled
-def _faster(rates: tuple[Any, Any, Any], old: Any, new: Any) -> tuple[Any, Any, Any]:
+def _blended_maxima(rates: tuple[Any, Any, Any], old: Any, new: Any) -> tuple[Any, Any, Any]:
     return (
-        larger(rates[0], old + BLENDS[0] * (new - old)),
-        larger(rates[1], old + BLENDS[1] * (new - old)),
-        larger(rates[2], old + BLENDS[2] * (new - old)),
+        maximum(rates[0], old + BLENDS[0] * (new - old)),
+        maximum(rates[1], old + BLENDS[1] * (new - old)),
+        maximum(rates[2], old + BLENDS[2] * (new - old)),
     )
 
 
 @compiled
-def _rates(blends: tuple[Any, Any, Any], whole: Any) -> tuple[float, float, float, float]:
-    return largest(blends[0]), largest(blends[1]), largest(blends[2]), largest(whole)
+def _largest_rates(blends: tuple[Any, Any, Any], full: Any) -> Floats:
+    return largest(blends[0]), largest(blends[1]), largest(blends[2]), largest(full)

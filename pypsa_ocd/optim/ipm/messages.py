@@ -1,9 +1,10 @@
-"""Everything that `newton` sends: to and from an area, and between the caller and a station.
+"""The messages between the caller and a rank, and between a rank and its blocks.
 
-An area's arrays are over the unknowns of its own slots.
+A block's arrays are over its unknowns in the Schur system. s and z are the bounds' slacks and
+duals. Names here are written into message logs, so a renamed one needs an alias there.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,27 +16,27 @@ from pypsa_ocd.optim.problem import Coupling, WorkSplit
 
 @dataclass(frozen=True, eq=False)
 class RankSetup:
-    """To a station: a typical power, and its areas' border quantities among all `count`."""
+    """To a rank: its blocks' coupling `rows`, among `row_count` in all, and their `units`."""
 
-    power: float
-    count: int
-    positions: Mapping[str, np.ndarray]
+    primal_scale: float
+    row_count: int
+    rows: Mapping[str, np.ndarray]
     units: Mapping[str, np.ndarray]
     split: WorkSplit | None
 
     @classmethod
     def of(
-        cls, names: list[str], coupling: Coupling, power: float, split: WorkSplit | None
+        cls, names: list[str], coupling: Coupling, primal_scale: float, split: WorkSplit | None
     ) -> Self:
         """Return the setup of the rank that holds the named blocks."""
         rows = {name: coupling.rows[name] for name in names}
-        units = {name: coupling.unit[at] for name, at in rows.items()}
-        return cls(power, len(coupling.unit), rows, units, split)
+        units = {name: coupling.unit[rows[name]] for name in names}
+        return cls(primal_scale, len(coupling.unit), rows, units, split)
 
 
 @dataclass(frozen=True)
 class FactorisationCost:
-    """From a station: the operations of an iteration in all fronts, and the bytes of its own."""
+    """From a rank: the operations of all ranks in one iteration, and the bytes that it needs."""
 
     work: float
     memory: float
@@ -43,16 +44,16 @@ class FactorisationCost:
 
 @dataclass(frozen=True)
 class StartScales:
-    """To an area: the orders of magnitude of a power, a price, and the mean cost per MW."""
+    """To a block: the typical size of a variable and of a dual, and the mean cost coefficient."""
 
-    power: float
-    price: float
+    primal: float
+    dual: float
     mean_cost: float
 
 
 @dataclass(frozen=True)
 class StepLengths:
-    """To an area: how far to go along its last direction, and whether to keep where it is."""
+    """To a block: the step lengths, and whether to `keep` the current iterate as the best."""
 
     primal: float
     dual: float
@@ -61,52 +62,51 @@ class StepLengths:
 
 @dataclass(frozen=True, eq=False)
 class ResidualNorms:
-    """Scalars for the stopping rule and the barrier.
+    """Scalars for the stopping rule and the barrier parameter μ = `complementarity` / `degree`.
 
-    `products` is the sum of the slacks times their duals, and `bounds` their weighted number.
-    `leak` is what the primal and the dual residuals add to the duality gap, and what all would
-    add if none cancelled.
+    Those two are Σ s z and the weighted number of bounds. `residual_gap` is what the primal and the
+    dual residuals add to the duality gap, and then what all would add if no terms cancelled.
     """
 
     cost: float
     primal_error: float
     dual_error: float
-    products: float
-    leak: tuple[float, ...]
-    bounds: float
+    complementarity: float
+    residual_gap: tuple[float, ...]
+    degree: float
 
     @staticmethod
-    def joined(parts: Sequence["ResidualNorms"]) -> "ResidualNorms":
-        """Return the gauges of a whole."""
+    def joined(parts: Collection["ResidualNorms"]) -> "ResidualNorms":
+        """Combine the norms of several blocks or ranks."""
         return ResidualNorms(
-            sum(own.cost for own in parts),
-            float(np.max([own.primal_error for own in parts], initial=0)),
-            float(np.max([own.dual_error for own in parts], initial=0)),
-            sum(own.products for own in parts),
-            tuple(np.sum([own.leak for own in parts], axis=0).tolist()),
-            sum(own.bounds for own in parts),
+            sum(part.cost for part in parts),
+            float(np.max([part.primal_error for part in parts], initial=0)),
+            float(np.max([part.dual_error for part in parts], initial=0)),
+            sum(part.complementarity for part in parts),
+            tuple(np.sum([part.residual_gap for part in parts], axis=0).tolist()),
+            sum(part.degree for part in parts),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals(ResidualNorms):
-    """From an area: its gauges, and its terms of the rows that it shares."""
+    """From a block: its norms, and the `values` of its terms in the shared rows, B x − b."""
 
     values: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class RankResiduals(ResidualNorms):
-    """From a station: its gauges, and for the history the figures of some border `entries`."""
+    """From a rank: its norms, and some coupling rows by their flat indices, the `entries`."""
 
     entries: np.ndarray
-    mismatch: np.ndarray
+    residuals: np.ndarray
     multipliers: np.ndarray
 
 
 @dataclass(frozen=True)
 class Regularisation:
-    """To an area: how much to add to its matrix's diagonal, relative to the agreed scales."""
+    """To a block: how much to add to the diagonal of its KKT matrix, relative to the scales."""
 
     primal: float
     dual: float
@@ -114,17 +114,14 @@ class Regularisation:
 
 @dataclass(frozen=True, eq=False)
 class ReducedSystem(SchurComplements):
-    """From an area: how each piece's border values and links answer to their prices.
+    """From a block: its pieces' Schur complements B K⁻¹ Bᵀ, and the reduced `rhs` B K⁻¹ r."""
 
-    `drift` is how they would move if prices stayed: B K⁻¹ r.
-    """
-
-    drift: np.ndarray
+    rhs: np.ndarray
 
 
 @dataclass(frozen=True)
 class BarrierTarget:
-    """To an area: the barrier parameter to aim for, and the step that the last direction allows."""
+    """To a block: the target μ, and the step lengths that the last direction allows."""
 
     barrier: float
     primal: float
@@ -133,52 +130,48 @@ class BarrierTarget:
 
 @dataclass(frozen=True)
 class CorrectorWeight:
-    """To an area: the share of the last centrality correction to keep."""
+    """To a block: the share of the last centrality correction to keep."""
 
     share: float
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedRhs:
-    """From an area: B K⁻¹ r for a new right-hand side."""
+    """From a block: B K⁻¹ r for a new right-hand side r."""
 
-    drift: np.ndarray
+    rhs: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class DualStep:
-    """To an area: the solution of the border system."""
+    """To a block: dλ, the solution of the Schur system."""
 
     step: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class DirectionQuality:
-    """From an area or a station: scalars about a direction.
+    """From a block or a rank: how far a direction leads, and how accurate it is.
 
     `primal` and `dual` are the longest steps within the bounds; after a centrality correction, for
-    growing shares of it. `products` are the coefficients of the sum of slacks times duals, in the
-    primal step, the dual step and both. `error` is what the direction misses of its right-hand
-    side, and `causes` splits that into primal regularisation, dual regularisation and rounding.
+    growing shares of it. Steps α and β change Σ s z by `complementarity` · (α, β, α β). `error` is
+    the Newton system's relative residual, and `causes` splits that into primal regularisation, dual
+    regularisation and rounding.
     """
 
     primal: tuple[float, ...]
     dual: tuple[float, ...]
-    products: tuple[float, ...]
+    complementarity: tuple[float, ...]
     error: float
     causes: tuple[float, ...]
 
     @staticmethod
-    def joined(parts: Sequence["DirectionQuality"]) -> "DirectionQuality":
-        """Return the course of a whole. A part without bounds may give a single length."""
-
-        def shortest(lengths: Iterable[tuple[float, ...]]) -> tuple[float, ...]:
-            return tuple(np.min(np.broadcast_arrays(*lengths), axis=0).tolist())
-
+    def joined(parts: Collection["DirectionQuality"]) -> "DirectionQuality":
+        """Combine several blocks or ranks. A part without bounds may give a single length."""
         return DirectionQuality(
-            shortest(own.primal for own in parts),
-            shortest(own.dual for own in parts),
-            tuple(np.sum([own.products for own in parts], axis=0).tolist()),
-            float(np.max([own.error for own in parts])),
-            tuple(np.max([own.causes for own in parts], axis=0).tolist()),
+            tuple(np.min(np.broadcast_arrays(*(part.primal for part in parts)), axis=0).tolist()),
+            tuple(np.min(np.broadcast_arrays(*(part.dual for part in parts)), axis=0).tolist()),
+            tuple(np.sum([part.complementarity for part in parts], axis=0).tolist()),
+            float(np.max([part.error for part in parts])),
+            tuple(np.max([part.causes for part in parts], axis=0).tolist()),
         )

@@ -1,218 +1,204 @@
-"""The caller's side of `newton`: it chooses each next step from the stations' scalars."""
+"""Mehrotra's predictor-corrector step, with Gondzio's centrality corrections.
+
+This runs in the caller, and decides from the scalars that the ranks report.
+"""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
+from pypsa_ocd.optim.ipm import messages
 from pypsa_ocd.optim.ipm.kernels import BLENDS
-from pypsa_ocd.optim.ipm.messages import (
-    BarrierTarget,
-    CorrectorWeight,
-    DirectionQuality,
-    RankResiduals,
-    Regularisation,
-    ResidualNorms,
-    StartScales,
-    StepLengths,
-)
+from pypsa_ocd.optim.ipm.messages import BarrierTarget, DirectionQuality
 from pypsa_ocd.optim.ipm.rank import IpmRank
 from pypsa_ocd.optim.scales import Scales
 from pypsa_ocd.runtime.groups import Group
 
-_TO_BOUNDARY = 0.9, 0.995  # the share of the way to the nearest bound, of a short and a full step
-_BOLD = 0.1  # after a long step, the next aims to leave at most this share of the gap
-_MARGIN = 0.1  # neither an error nor the gap is pushed below this share of what is asked
-_REFINEMENTS = 8  # the most solves for one direction
-_RECENTRINGS = 4  # the most centrality corrections in one iteration
-_SHORT_STEP = 0.75  # below this, such a correction is worth its cost
-# Relative to the iterate's own error: of a direction that only leads to another, and of the last.
-_ROUGH, _FINE = 0.1, 1e-2
-_LUCK = 1e-2  # residuals, each at its price, may cancel only down to this share
-_ROUNDING, _MOST_LEVERAGE = 1e-15, 1e6
-# Primal and dual. Rounding grows as their product falls below the machine's precision.
+_STEP_FRACTION = 0.9, 0.995  # of the distance to the boundary, for a short and for a full step
+_MAX_CENTRING = 0.1  # the cap on σ after a long step
+_MARGIN = 0.1  # neither an error nor the gap is pushed below this share of its target
+_MAX_SOLVES = 8  # for one direction, with its iterative refinement
+_MAX_CORRECTIONS, _SHORT_STEP = 4, 0.75  # centrality corrections pay only for a step below this
+_ROUGH, _FINE = 0.1, 1e-2  # an intermediate and a final direction's error, over the iterate's
+_MAX_CANCELLATION = 1e-2  # the residuals' terms in the gap may cancel only down to this share
+_ROUNDING, _MAX_SENSITIVITY = 1e-15, 1e6
+# Primal and dual. Rounding errors grow as their product falls below the machine's precision.
 _FIRST_REGULARISATION = 1e-9, 3e-7
 _REGULARISATION_RANGE, _REGULARISATION_STEP, _RETRIES = (1e-13, 1e-3), 5.0, 4
 
 
 @dataclass(frozen=True)
 class RelativeErrors:
-    """An iterate's relative errors: its residuals, and the two parts of its duality gap.
+    """An iterate's relative residuals and duality gap.
 
-    `products` is the gap's first part again, against a size that does not change.
+    The `gap` is Σ s z plus what the residuals add, over the cost. `complementarity` is Σ s z over a
+    constant, so that it can be compared between iterates.
     """
 
     primal: float
     dual: float
     gap: float
-    leak: float
-    products: float
+    complementarity: float
 
     @property
     def worst(self) -> float:
-        """The largest of the residuals and the whole gap; NaN if any is."""
-        return float(np.max([self.primal, self.dual, self.gap + self.leak]))
+        """The largest of the residuals and the gap; NaN if any is."""
+        return float(np.max([self.primal, self.dual, self.gap]))
 
 
 @dataclass(frozen=True, eq=False)
 class CandidateStep:
-    """A direction for all areas: how far they can go, and the products s z there.
+    """A direction's `DirectionQuality` over all blocks, with Σ s z after the step.
 
-    `lengths` are the longest primal and dual step: for any shares of a centrality correction, and
-    last for the direction itself.
+    `max_lengths` are the primal and the dual distance to the boundary: one row for each share of a
+    centrality correction, if there is one, and last for the direction itself.
     """
 
-    lengths: np.ndarray
-    products: float
+    max_lengths: np.ndarray
+    complementarity: float
     error: float
     causes: np.ndarray
 
     @property
-    def reach(self) -> list[float]:
-        """The primal and the dual length of the step, at most a full one."""
-        return self.lengths[-1].clip(max=1.0).tolist()
-
-    def towards(self, other: Self, share: float, lengths: np.ndarray) -> Self:
-        """Return the direction that lies a share of the way to another, and has these lengths."""
-        error = self.error + share * (other.error - self.error)
-        return replace(other, error=error, lengths=lengths[None])
+    def lengths(self) -> list[float]:
+        """The primal and the dual step length, at most 1."""
+        return self.max_lengths[-1].clip(max=1.0).tolist()
 
 
 class PredictorCorrector:
-    """Knows the iterate's errors, and for the history its `mismatch` and `multipliers`."""
+    """Finds and takes steps.
+
+    It has the iterate's `cost` and `errors`, and the coupling rows' `residuals` and `multipliers`.
+    """
 
     def __init__(
         self, ranks: Group, shape: tuple[int, int], scales: Scales, tolerance: float
     ) -> None:
-        self._ranks, self._shape, self._scales, self.tolerance = ranks, shape, scales, tolerance
-        start = StartScales(
-            scales.primal, float(np.sqrt(scales.cost * scales.mean_cost)), scales.mean_cost
-        )
-        self.regularisation, self._last_length = np.array(_FIRST_REGULARISATION), 0.0
-        self._read(ranks.call(IpmRank.start, start))
+        self._ranks, self._shape, self._scales, self._tolerance = ranks, shape, scales, tolerance
+        self._regularisation, self._last_length = np.array(_FIRST_REGULARISATION), 0.0
+        dual_scale = float(np.sqrt(scales.cost * scales.mean_cost))
+        start = messages.StartScales(scales.primal, dual_scale, scales.mean_cost)
+        self._update_residuals(ranks.call(IpmRank.start, start))
 
-    def find_step(self, aim: float) -> CandidateStep | None:
-        """Return a step towards a relative gap of `aim`, or None if no regularisation gives one."""
+    def find_step(self, target_gap: float) -> CandidateStep | None:
+        """Return a step towards a relative gap, or None if no regularisation gives a usable one."""
         for _ in range(_RETRIES):
-            step = self._predict_and_correct(aim)
+            step = self._predict_and_correct(target_gap)
             if step.error < max(self.error, 1e-4):
                 return step
-            self._regularise(np.full(2, _REGULARISATION_STEP**2))
+            self._scale_regularisation(np.full(2, _REGULARISATION_STEP**2))
         return None
 
-    def take(self, step: CandidateStep, keep: bool) -> None:
-        """Have every area go almost as far as the most hindered one can.
+    def take_step(self, step: CandidateStep, keep: bool) -> None:
+        """Go almost to the boundary. With `keep`, save the current iterate first.
 
-        A short step keeps its distance, or else the bound that blocked it blocks the next too.
+        A short step stays further inside, or else the bound that blocked it blocks the next too.
         """
-        share = np.interp(np.square(step.reach), (0, 1), _TO_BOUNDARY)
-        primal, dual = (share * step.lengths[-1]).clip(max=1.0).tolist()
-        self._last_length = min(step.reach)
-        self._read(self._ranks.call(IpmRank.move, StepLengths(primal, dual, keep)))
+        fraction = np.interp(np.square(step.lengths), (0, 1), _STEP_FRACTION)
+        primal, dual = (fraction * step.max_lengths[-1]).clip(max=1.0).tolist()
+        self._last_length = min(step.lengths)
+        lengths = messages.StepLengths(primal, dual, keep)
+        self._update_residuals(self._ranks.call(IpmRank.move, lengths))
 
-    def _predict_and_correct(self, aim: float) -> CandidateStep:
-        floor, rough = _MARGIN * self.tolerance, _ROUGH * self.error
-        predictor = self._solve(
-            IpmRank.predict, Regularisation(*self.regularisation.tolist()), rough
-        )
-        # Going far below the aim gains nothing, and makes the matrices singular.
-        least = _MARGIN * aim * self.size
-        barrier = max(self._gap_to_leave(predictor), least) / max(self.bounds, 1.0)
-        step = self._solve(IpmRank.correct, BarrierTarget(barrier, *predictor.reach), rough)
-        step = self._recentre(step, barrier, rough)
-        fine = max(_FINE * min(self.error, 1.0), floor) / self.leverage
+    def _predict_and_correct(self, target_gap: float) -> CandidateStep:
+        rough = _ROUGH * self.error
+        regularisation = messages.Regularisation(*self._regularisation.tolist())
+        affine = self._solve(IpmRank.predict, regularisation, rough)
+        # Going far below the target gains nothing, and makes the matrices singular.
+        least = _MARGIN * target_gap * self._cost_scale
+        mu = max(self._centring(affine) * self._complementarity, least) / max(self._degree, 1.0)
+        step = self._solve(IpmRank.correct, BarrierTarget(mu, *affine.lengths), rough)
+        step = self._correct_centrality(step, mu, rough)
+        fine = max(_FINE * min(self.error, 1.0), _MARGIN * self._tolerance) / self._sensitivity
         if step.error > fine:
             step = self._solve(IpmRank.refine, None, fine, step)
         if step.error > fine:
-            self._rebalance(step.causes)
+            self._adapt_regularisation(step.causes)
         return step
 
-    def _gap_to_leave(self, predictor: CandidateStep) -> float:
-        """Follow Mehrotra, but aim lower while steps are long.
+    def _centring(self, affine: CandidateStep) -> float:
+        """Return Mehrotra's σ = (μ_affine / μ)³, capped while steps are long.
 
-        A few bounds can block the predictor, which the centrality corrections then clear.
+        A few bounds can block the affine step, which the centrality corrections then clear.
         """
-        left = predictor.products / self.products if self.products else 0.0
-        return self.products * min(min(left, 1.0) ** 3, max(_BOLD, (1 - self._last_length) ** 2))
+        ratio = affine.complementarity / self._complementarity if self._complementarity else 0.0
+        return min(min(ratio, 1.0) ** 3, max(_MAX_CENTRING, (1 - self._last_length) ** 2))
 
-    def _recentre(self, step: CandidateStep, barrier: float, accuracy: float) -> CandidateStep:
+    def _correct_centrality(self, step: CandidateStep, mu: float, accuracy: float) -> CandidateStep:
         """Lengthen a short step by Gondzio's corrections, each in the share that helps most."""
-        for _ in range(_RECENTRINGS):
-            if min(step.reach) >= _SHORT_STEP:
+        for _ in range(_MAX_CORRECTIONS):
+            if min(step.lengths) >= _SHORT_STEP:
                 break
-            full = self._solve(
-                IpmRank.recentre, BarrierTarget(barrier, *step.reach), accuracy, step
-            )
-            lengths = np.r_[step.lengths[-1:], full.lengths]
+            full = self._solve(IpmRank.recentre, BarrierTarget(mu, *step.lengths), accuracy, step)
+            lengths = np.r_[step.max_lengths[-1:], full.max_lengths]
             best = int(np.argmax(lengths.clip(max=1.0).prod(axis=1))) if full.error < np.inf else 0
             share = (0.0, *BLENDS, 1.0)[best]
             if share < 1:
-                self._ranks.call(IpmRank.blend, CorrectorWeight(share), defer=True)
+                self._ranks.call(IpmRank.blend, messages.CorrectorWeight(share), defer=True)
             if not share:
                 break
-            step = step.towards(full, share, lengths[best])
+            error = step.error + share * (full.error - step.error)
+            step = replace(full, max_lengths=lengths[best, None], error=error)
         return step
 
     def _solve(
-        self,
-        aim: Callable[..., DirectionQuality],
-        message: Any,
-        accuracy: float,
-        step: CandidateStep | None = None,
+        self, phase: Callable, message: Any, accuracy: float, step: CandidateStep | None = None
     ) -> CandidateStep:
-        """Find a direction, or go on with `step`, and refine it while that pays."""
-        for count in range(_REFINEMENTS):
-            before, step = (
-                step,
-                self._step(
-                    DirectionQuality.joined(list(self._ranks.call(aim, message).values())), step
-                ),
-            )
-            has_stalled = count > 0 and before is not None and not step.error < before.error / 2
-            if step.error <= accuracy or has_stalled:
+        """Find a direction, or add to `step`. Refine it for as long as that halves its error."""
+        step = self._evaluate(self._ranks.call(phase, message), step)
+        for _ in range(_MAX_SOLVES - 1):
+            if step.error <= accuracy:
                 break
-            aim, message = IpmRank.refine, None
-        assert step is not None
+            previous, step = step, self._evaluate(self._ranks.call(IpmRank.refine), step)
+            if not step.error < previous.error / 2:
+                break
         return step
 
-    def _step(self, course: DirectionQuality, before: CandidateStep | None) -> CandidateStep:
-        lengths = np.c_[course.primal, course.dual]
-        p, d = lengths[-1].clip(max=1.0)
-        products = self.products + float(np.dot(course.products, [p, d, p * d]))
-        causes = np.array(course.causes) if before is None else before.causes
-        return CandidateStep(lengths, max(products, 0.0), course.error, causes)
+    def _evaluate(
+        self, replies: Mapping[str, DirectionQuality], previous: CandidateStep | None
+    ) -> CandidateStep:
+        quality = DirectionQuality.joined(replies.values())
+        max_lengths = np.c_[quality.primal, quality.dual]
+        primal, dual = max_lengths[-1].clip(max=1.0)
+        change = float(np.dot(quality.complementarity, [primal, dual, primal * dual]))
+        complementarity = max(self._complementarity + change, 0.0)
+        causes = np.array(quality.causes) if previous is None else previous.causes
+        return CandidateStep(max_lengths, complementarity, quality.error, causes)
 
-    def _rebalance(self, causes: np.ndarray) -> None:
+    def _adapt_regularisation(self, causes: np.ndarray) -> None:
         """Lower a regularisation that spoils the direction; if rounding does, raise one."""
         factors, worst = np.ones(2), np.argmax(causes)
         if worst < len(factors):
             factors[worst] /= _REGULARISATION_STEP
         else:
             factors[np.argmin(causes[:-1])] *= _REGULARISATION_STEP
-        self._regularise(factors)
+        self._scale_regularisation(factors)
 
-    def _regularise(self, factors: np.ndarray) -> None:
-        self.regularisation = (self.regularisation * factors).clip(*_REGULARISATION_RANGE)
+    def _scale_regularisation(self, factors: np.ndarray) -> None:
+        self._regularisation = (self._regularisation * factors).clip(*_REGULARISATION_RANGE)
 
-    def _read(self, replies: Mapping[str, RankResiduals]) -> None:
-        positions = list(replies.values())
-        mismatch, multipliers, holders = np.zeros((3, math.prod(self._shape)))
-        for own in positions:
-            mismatch[own.entries] += own.mismatch
-            multipliers[own.entries] += own.multipliers
-            holders[own.entries] += 1
-        self.mismatch = (mismatch / holders.clip(1)).reshape(self._shape)
+    def _update_residuals(self, replies: Mapping[str, messages.RankResiduals]) -> None:
+        residuals, multipliers, copies = np.zeros((3, math.prod(self._shape)))
+        for reply in replies.values():
+            residuals[reply.entries] += reply.residuals
+            multipliers[reply.entries] += reply.multipliers
+            copies[reply.entries] += 1
+        self.residuals = (residuals / copies.clip(1)).reshape(self._shape)
         self.multipliers = multipliers.reshape(self._shape)
-        whole = ResidualNorms.joined(positions)
-        self.cost, self.products, self.bounds = whole.cost, whole.products, whole.bounds
-        self.size, negligible = map(self._scales.size_of, (self.cost, 0.0))
-        primal, dual, (*net, gross) = whole.primal_error, whole.dual_error, np.abs(whole.leak)
-        leak = max(sum(net), _LUCK * gross) / self.size
-        self.errors = RelativeErrors(
-            primal, dual, self.products / self.size, leak, self.products / negligible
-        )
+
+        norms = messages.ResidualNorms.joined(replies.values())
+        self.cost, self._degree = norms.cost, norms.degree
+        self._complementarity = sz = norms.complementarity
+        self._cost_scale, cost_floor = map(self._scales.size_of, (self.cost, 0.0))
+        primal, dual = norms.primal_error, norms.dual_error
+        *net, gross = np.abs(norms.residual_gap)
+        residual_gap = max(sum(net), _MAX_CANCELLATION * gross) / self._cost_scale
+        gap = sz / self._cost_scale + residual_gap
+        self.errors = RelativeErrors(primal, dual, gap, sz / cost_floor)
         self.error = self.errors.worst
         # Where small residuals move the cost a lot, directions must be that much more accurate.
-        self.leverage = float(np.clip(leak / max(primal, dual, _ROUNDING), 1.0, _MOST_LEVERAGE))
+        sensitivity = residual_gap / max(primal, dual, _ROUNDING)
+        self._sensitivity = float(np.clip(sensitivity, 1.0, _MAX_SENSITIVITY))

@@ -1,7 +1,7 @@
-"""One host's part of `newton`: the steps of some areas, and its share of the border system.
+"""One rank's part of an interior-point step: its shards, and its share of the Schur system.
 
-Stations send each other matrices and vectors. What they tell the caller are scalars, and once in
-each iteration the ties' figures for the history.
+Ranks send each other matrices and vectors. The caller gets only scalars, and once per iteration
+the coupling rows' residuals and multipliers.
 """
 
 from collections.abc import Mapping
@@ -9,25 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from pypsa_ocd.optim.ipm import messages
 from pypsa_ocd.optim.ipm.block import IpmBlock
 from pypsa_ocd.optim.ipm.coupling import CouplingRows, describe_rows
-from pypsa_ocd.optim.ipm.messages import (
-    BarrierTarget,
-    CorrectorWeight,
-    DirectionQuality,
-    DualStep,
-    FactorisationCost,
-    RankResiduals,
-    RankSetup,
-    ReducedRhs,
-    ReducedSystem,
-    Regularisation,
-    ResidualNorms,
-    Residuals,
-    StartScales,
-    StepLengths,
-)
-from pypsa_ocd.optim.ipm.shards import BlockSplitter, Shard
+from pypsa_ocd.optim.ipm.messages import DirectionQuality, DualStep, RankResiduals, ResidualNorms
+from pypsa_ocd.optim.ipm.shards import BlockSplitter
 from pypsa_ocd.optim.linalg.schur_system import SchurSystem
 from pypsa_ocd.optim.linalg.structure import SchurStructure, ShardId
 from pypsa_ocd.optim.problem import SolutionRequest
@@ -38,158 +24,149 @@ from pypsa_ocd.runtime.host import HostContext
 
 
 class IpmRank:
-    """Its direction is a step of the `prices`, and the mismatch that would still be `missing`."""
+    """Holds one `IpmBlock` per shard, and the multipliers λ of the rows that those share.
 
-    def __init__(self, host: HostContext, setting: RankSetup) -> None:
+    Its part of a direction is dλ, and the residuals that would be left after a full step.
+    """
+
+    def __init__(self, host: HostContext, setup: messages.RankSetup) -> None:
         self._comm = comm = host.comm
-        self._is_cut = setting.split is not None
-        self._divisions = {
-            a: BlockSplitter(a, own.block, setting) for a, own in host.objects.items()
-        }
+        self._is_split, names = setup.split is not None, list(host.objects)
+        self._splitters = {n: BlockSplitter(n, host.objects[n].block, setup) for n in names}
+        made = threads.each(lambda name: self._splitters[name].shards(comm.rank, comm.size), names)
+        received = self._all_to_all("shards", dict(zip(names, made, strict=True)))
+        self._homes = {name: home for name in sorted(received) for home in received[name]}
+        shards = {name: received[name][home] for name, home in self._homes.items()}
+        self._row_data = {name: describe_rows(shard) for name, shard in shards.items()}
+        blocks = threads.each(IpmBlock, list(shards.values()))
+        self._blocks = LocalGroup(dict(zip(shards, blocks, strict=True)), log=host.log)
 
-        def divide(area: str) -> dict[int, Shard]:
-            return self._divisions[area].shards(comm.rank, comm.size)
+    def plan(self) -> messages.FactorisationCost:
+        """Plan the Schur system's factorisation. Every rank arrives at the same plan."""
+        by_rank = self._comm.allgather("structures", self._blocks.call(IpmBlock.report_structure))
+        shards = {ShardId(r, n): held[n] for r, held in enumerate(by_rank) for n in held}
+        self._structure = SchurStructure(shards)
+        self._tree = self._structure.plan()
+        local = self._tree.on_rank(self._comm.rank)
+        memory = 8 * (local.stored + local.passing(threads.cores()))
+        return messages.FactorisationCost(self._tree.work, memory)
 
-        areas = list(self._divisions)
-        given = self._hand_out("shards", dict(zip(areas, threads.each(divide, areas), strict=True)))
-        self._homes = {area: home for area, by_home in sorted(given.items()) for home in by_home}
-        shards = {area: given[area][home] for area, home in self._homes.items()}
-        self._facts = {area: describe_rows(own) for area, own in shards.items()}
-        sides = threads.each(IpmBlock, list(shards.values()))
-        self._areas = LocalGroup(dict(zip(shards, sides, strict=True)), log=host.log)
-
-    def plan(self) -> FactorisationCost:
-        """Plan the border system. Every station comes to the same plan."""
-        comm, own = self._comm, self._areas.call(IpmBlock.footprint)
-        every = comm.allgather("structures", own)
-        self._shape = SchurStructure(
-            {ShardId(place, a): one for place, some in enumerate(every) for a, one in some.items()}
-        )
-        self._plan = self._shape.plan()
-        here = self._plan.at(comm.rank)
-        return FactorisationCost(self._plan.work, 8 * (here.stored + here.passing(threads.cores())))
-
-    def start(self, scales: StartScales) -> RankResiduals:
-        """Build what was planned, and have the areas start."""
-        self._system = SchurSystem(self._shape, self._plan, self._comm)
-        self._rows = rows = CouplingRows(self._system.shared, self._facts, self._comm)
-        self._power = scales.power
-        self._compliance = scales.power / scales.price * rows.unit / rows.share
+    def start(self, scales: messages.StartScales) -> RankResiduals:
+        """Allocate the Schur system, and find the starting point."""
+        self._system = SchurSystem(self._structure, self._tree, self._comm)
+        self._rows = rows = CouplingRows(self._system.shared, self._row_data, self._comm)
+        self._primal_scale = scales.primal
+        self._regularisation_scale = scales.primal / scales.dual * rows.unit / rows.weight
         self._multipliers = np.zeros(len(rows.unit))
-        standings = self._areas.call(IpmBlock.start, scales)
-        if any(own.has_guess for own in self._areas.objects.values()):
-            proposed = self._areas.call(IpmBlock.propose)
-            terms = {
-                a: np.c_[own.entries, np.ones(len(own.entries))] for a, own in proposed.items()
-            }
-            self._multipliers = np.divide(*rows.add_up(terms, 2, "prices")())
-            agreed = {a: DualStep(own) for a, own in rows.share_out(self._multipliers).items()}
-            standings = self._areas.call(IpmBlock.warm_up, agreed)
-        return self._position(standings)
+        residuals = self._blocks.call(IpmBlock.start, scales)
+        if any(block.has_guess for block in self._blocks.objects.values()):
+            # Each multiplier starts at the mean of the blocks' estimates.
+            estimates = self._blocks.call(IpmBlock.estimate_multipliers)
+            terms = {n: np.c_[e.entries, np.ones(len(e.entries))] for n, e in estimates.items()}
+            self._multipliers = np.divide(*rows.start_sum(terms, 2, "multipliers")())
+            means = {name: DualStep(self._multipliers[at]) for name, at in rows.of_block.items()}
+            residuals = self._blocks.call(IpmBlock.start_warm, means)
+        return self._update_residuals(residuals)
 
-    def predict(self, order: Regularisation) -> DirectionQuality:
-        """Factorise, and find the predictor."""
-        responses = self._areas.call(IpmBlock.respond, order)
-        self._softness = order.dual * self._compliance
-        self._system.factorise(responses, self._spread(self._softness))
-        self._prices, self._missing = 0 * self._multipliers, self._mismatch
-        return self._improve(responses)
+    def predict(self, regularisation: messages.Regularisation) -> DirectionQuality:
+        """Factorise, and find the affine direction."""
+        reduced = self._blocks.call(IpmBlock.factorise_kkt, regularisation)
+        self._regularisation = regularisation.dual * self._regularisation_scale
+        self._system.factorise(reduced, self._scatter(self._regularisation))
+        self._dual_step, self._remaining = 0 * self._multipliers, self._residuals
+        return self._solve(reduced)
 
-    def correct(self, target: BarrierTarget) -> DirectionQuality:
-        """Find the corrector."""
-        self._prices, self._missing = 0 * self._multipliers, self._mismatch
-        return self._improve(self._areas.call(IpmBlock.correct, target))
+    def correct(self, target: messages.BarrierTarget) -> DirectionQuality:
+        """Find the combined predictor-corrector direction."""
+        self._dual_step, self._remaining = 0 * self._multipliers, self._residuals
+        return self._solve(self._blocks.call(IpmBlock.correct, target))
 
-    def recentre(self, target: BarrierTarget) -> DirectionQuality:
+    def recentre(self, target: messages.BarrierTarget) -> DirectionQuality:
         """Add a centrality correction."""
-        self._before = self._prices, self._missing
-        return self._improve(self._areas.call(IpmBlock.recentre, target))
+        self._uncorrected = self._dual_step, self._remaining
+        return self._solve(self._blocks.call(IpmBlock.recentre, target))
 
     def refine(self) -> DirectionQuality:
-        """Add what the direction still misses."""
-        return self._improve(self._areas.call(IpmBlock.refine))
+        """Take one step of iterative refinement."""
+        return self._solve(self._blocks.call(IpmBlock.refine))
 
-    def blend(self, order: CorrectorWeight) -> None:
+    def blend(self, weight: messages.CorrectorWeight) -> None:
         """Keep only a share of the last centrality correction."""
-        self._areas.call(IpmBlock.blend, order)
-        self._prices, self._missing = (
-            old + order.share * (new - old) if order.share else old
-            for old, new in zip(self._before, (self._prices, self._missing), strict=True)
+        self._blocks.call(IpmBlock.blend, weight)
+        self._dual_step, self._remaining = (
+            old + weight.share * (new - old) if weight.share else old
+            for old, new in zip(self._uncorrected, (self._dual_step, self._remaining), strict=True)
         )
 
-    def move(self, move: StepLengths) -> RankResiduals:
+    def move(self, lengths: messages.StepLengths) -> RankResiduals:
         """Step along the direction."""
-        self._multipliers = self._multipliers + move.dual * self._prices
-        return self._position(self._areas.call(IpmBlock.move, move))
+        self._multipliers = self._multipliers + lengths.dual * self._dual_step
+        return self._update_residuals(self._blocks.call(IpmBlock.move, lengths))
 
     def solutions(self, request: SolutionRequest) -> dict[str, Solution]:
-        found = {
-            a: {self._homes[a]: own.solution(request.latest)}
-            for a, own in self._areas.objects.items()
-        }
-        parts = self._hand_out("solutions", found)
-        return {area: own.join(parts.pop(area)) for area, own in self._divisions.items()}
+        """Send each shard's solution to its block's home rank, and join those that arrive here."""
+        blocks, latest = self._blocks.objects, request.latest
+        outgoing = {n: {home: blocks[n].solution(latest)} for n, home in self._homes.items()}
+        parts = self._all_to_all("solutions", outgoing)
+        return {name: splitter.join(parts.pop(name)) for name, splitter in self._splitters.items()}
 
     def state(self) -> tuple[np.ndarray, dict[str, Any]]:
-        return self._multipliers, {area: own.state() for area, own in self._areas.objects.items()}
+        return self._multipliers, {n: block.state() for n, block in self._blocks.objects.items()}
 
     def resume(self, state: tuple[np.ndarray, dict[str, Any]]) -> None:
-        self._multipliers, areas = state
-        self._position(self._areas.call(IpmBlock.resume, areas))
+        self._multipliers, blocks = state
+        self._update_residuals(self._blocks.call(IpmBlock.resume, blocks))
 
-    def _hand_out(
-        self, tag: str, parts: Mapping[str, Mapping[int, Any]]
-    ) -> dict[str, dict[int, Any]]:
-        """Send things by area and place, and return those for this place by area and sender."""
-        comm = self._comm
-        found: dict[str, dict[int, Any]] = {}
-        letters = {
-            place: {area: own[place] for area, own in parts.items() if place in own}
-            for place in (range(comm.size) if self._is_cut else [comm.rank])
+    def _all_to_all(self, tag: str, parts: dict[str, dict[int, Any]]) -> dict[str, dict[int, Any]]:
+        """Send parts by (block, receiver), and return those for this rank by (block, sender)."""
+        received: dict[str, dict[int, Any]] = {}
+        payloads = {
+            rank: {name: by_rank[rank] for name, by_rank in parts.items() if rank in by_rank}
+            for rank in (range(self._comm.size) if self._is_split else [self._comm.rank])
         }
-        for sender, letter in comm.swap(tag, letters).items():
-            for area, part in letter.items():
-                found.setdefault(area, {})[sender] = part
-        return found
+        for sender, payload in self._comm.swap(tag, payloads).items():
+            for name, part in payload.items():
+                received.setdefault(name, {})[sender] = part
+        return received
 
-    def _improve(self, drifts: Mapping[str, ReducedRhs | ReducedSystem]) -> DirectionQuality:
-        """Solve the border system once, and have the areas add what follows to their direction."""
-        x = self._spread(self._missing)
-        steps = self._system.solve(x, {area: own.drift for area, own in drifts.items()})
-        replies = self._areas.call(IpmBlock.solve, {a: DualStep(own) for a, own in steps.items()})
-        total = self._rows.add_up({area: own.entries for area, own in replies.items()}, 1)
-        courses = self._areas.call(IpmBlock.gauge)
-        (change,) = total()
-        prices = x[self._rows.unknowns]
-        self._prices, self._missing = self._prices + prices, self._mismatch + change
-        soft = self._softness * prices
-        causes = 0.0, self._relative(soft), self._relative(self._missing - soft)
-        own = DirectionQuality(
-            (np.inf,), (np.inf,), (0.0,) * 3, self._relative(self._missing), causes
-        )
-        return DirectionQuality.joined([own, *courses.values()])
+    def _solve(
+        self, reduced: Mapping[str, messages.ReducedRhs | messages.ReducedSystem]
+    ) -> DirectionQuality:
+        """Solve the Schur system once, and have the blocks back-substitute into their direction."""
+        x = self._scatter(self._remaining)
+        steps = self._system.solve(x, {name: reply.rhs for name, reply in reduced.items()})
+        terms = self._blocks.call(IpmBlock.solve, {name: DualStep(steps[name]) for name in steps})
+        finish_sum = self._rows.start_sum({name: part.entries for name, part in terms.items()}, 1)
+        qualities = self._blocks.call(IpmBlock.assess_direction)
+        (change,) = finish_sum()
+        increment = x[self._rows.unknowns]
+        self._dual_step, self._remaining = self._dual_step + increment, self._residuals + change
+        regularised = self._regularisation * increment
+        causes = 0.0, self._norm(regularised), self._norm(self._remaining - regularised)
+        error, unlimited = self._norm(self._remaining), (np.inf,)
+        of_rows = DirectionQuality(unlimited, unlimited, (0.0,) * 3, error, causes)
+        return DirectionQuality.joined([of_rows, *qualities.values()])
 
-    def _position(self, standings: Mapping[str, Residuals]) -> RankResiduals:
+    def _update_residuals(self, replies: Mapping[str, messages.Residuals]) -> RankResiduals:
         rows = self._rows
-        terms = {area: np.c_[own.values, np.abs(own.values)] for area, own in standings.items()}
-        self._mismatch, sizes = rows.add_up(terms, 2)()
-        self._size = self._power + sizes
-        worth = (self._multipliers * self._mismatch * rows.unit)[rows.owns]
-        leak = worth.sum(), 0.0, np.abs(worth).sum()
-        own = ResidualNorms(0.0, self._relative(self._mismatch), 0.0, 0.0, leak, 0.0)
-        shown = rows.owns & (rows.entry >= 0)
+        terms = {name: np.c_[reply.values, np.abs(reply.values)] for name, reply in replies.items()}
+        self._residuals, sizes = rows.start_sum(terms, 2)()
+        self._row_sizes = self._primal_scale + sizes
+        gap_terms = (self._multipliers * self._residuals * rows.unit)[rows.owned]
+        residual_gap = gap_terms.sum(), 0.0, np.abs(gap_terms).sum()
+        of_rows = ResidualNorms(0.0, self._norm(self._residuals), 0.0, 0.0, residual_gap, 0.0)
+        norms = vars(ResidualNorms.joined([of_rows, *replies.values()]))
+        reported = rows.owned & (rows.entry >= 0)
+        residuals, multipliers = self._residuals[reported], self._multipliers[reported]
         return RankResiduals(
-            **vars(ResidualNorms.joined([own, *standings.values()])),
-            entries=rows.entry[shown],
-            mismatch=self._mismatch[shown],
-            multipliers=self._multipliers[shown],
+            **norms, entries=rows.entry[reported], residuals=residuals, multipliers=multipliers
         )
 
-    def _spread(self, megawatts: np.ndarray) -> np.ndarray:
-        """Return a vector over the border system, with the rows that this station owns."""
+    def _scatter(self, by_row: np.ndarray) -> np.ndarray:
+        """Return a vector over the Schur system, with this rank's owned rows times their units."""
         rows, x = self._rows, np.zeros(self._system.size)
-        x[rows.unknowns[rows.owns]] = (megawatts * rows.unit)[rows.owns]
+        x[rows.unknowns[rows.owned]] = (by_row * rows.unit)[rows.owned]
         return x
 
-    def _relative(self, mismatch: np.ndarray) -> float:
-        return float(np.abs(mismatch / self._size).max(initial=0))
+    def _norm(self, residuals: np.ndarray) -> float:
+        return float(np.abs(residuals / self._row_sizes).max(initial=0))

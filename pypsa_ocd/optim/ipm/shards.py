@@ -1,4 +1,4 @@
-"""An area's market as `newton` takes it: whole, or in shards for several places."""
+"""Shards: the parts of a block that single ranks work on. An unsplit block is one shard."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,91 +6,80 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_ocd.optim.ipm.messages import RankSetup
-from pypsa_ocd.optim.ipm.partitions import BlockPart, Partition, PeriodPartition, ScenarioPartition
-from pypsa_ocd.optim.ipm.standard_form import StandardForm, units
+from pypsa_ocd.optim.ipm.partitions import BlockPart, PeriodPartition, ScenarioPartition, Units
+from pypsa_ocd.optim.ipm.standard_form import StandardForm, equilibrate
 from pypsa_ocd.optim.linalg.pieces import Pieces, cut
 from pypsa_ocd.optim.problem import Block, WarmStart
 from pypsa_ocd.optim.programme import Solution
 
-Stages = tuple[np.ndarray, np.ndarray]  # day-ahead, and real-time
+ByStage = tuple[np.ndarray, np.ndarray]
 # Below this share of an equal split, a scenario's barrier would let the iterate hug its bounds.
 _LEAST_BARRIER_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """Some pieces, with the `units` of their rows and columns, and their `border` variables.
-
-    Its shared slots are those variables' quantities, and then its outer rows. Each has a key, by
-    which the other places know it, a `unit`, and by scenario its `entries` in the border, or -1.
-    `weights` are those of the barrier, day-ahead and in each scenario.
-    """
+    """Some pieces of a block. Its *shared rows* are its coupling rows, and then its outer rows."""
 
     pieces: Pieces
-    units: tuple[np.ndarray, np.ndarray]
-    weights: Stages
-    border: Stages
-    keys: Stages
-    unit: Stages
-    entries: Stages
+    units: Units
+    weights: ByStage  # the factors on μ, in the first stage and in each scenario
+    coupled: ByStage  # its column in each coupling row
+    keys: ByStage  # a number for each shared row, which is the same on all ranks
+    unit: ByStage  # of each shared row
+    entries: ByStage  # by (shared row, scenario): the flat index among all coupling rows, or -1
     guess: WarmStart | None
 
 
 class BlockSplitter:
-    """Stays with an area, hands out its shards, and joins their solutions."""
+    """Stays on a block's home rank, makes its shards, and joins their solutions."""
 
-    def __init__(self, area: str, block: Block, setting: RankSetup) -> None:
-        self._area, self._setting = area, setting
-        self._form, self._border = StandardForm(block.programme), block.coupled
-        self._guess = block.start
+    def __init__(self, name: str, block: Block, setup: RankSetup) -> None:
+        self._name, self._setup, self._guess = name, setup, block.start
+        self._form, self._coupled = StandardForm(block.programme), block.coupled
 
-    def shards(self, home: int, places: int) -> dict[int, Shard]:
-        """Return the shards by place."""
-        whole, guess = cut(self._form.programme), self._guess
-        self._parts = self._choose_cut(whole, home, places)
-        parts = self._parts.cut(whole, units(whole.programme, self._setting.power))
-        guesses = {}
+    def shards(self, home: int, ranks: int) -> dict[int, Shard]:
+        """Return the shards by rank."""
+        block, guess, guesses = cut(self._form.programme), self._guess, {}
+        self._partition = self._choose_partition(block, home, ranks)
+        parts = self._partition.split(block, equilibrate(block.programme, self._setup.primal_scale))
         if guess:
-            taken = self._parts.take(whole, whole.extend(self._form.extend(guess.solution)))
-            guesses = {place: WarmStart(own, guess.barrier) for place, own in taken.items()}
-        return {place: self._shard(own, guesses.get(place), places) for place, own in parts.items()}
+            starts = self._partition.scatter(block, block.extend(self._form.extend(guess.solution)))
+            guesses = {rank: WarmStart(start, guess.barrier) for rank, start in starts.items()}
+        return {rank: self._shard(part, guesses.get(rank), ranks) for rank, part in parts.items()}
 
     def join(self, parts: Mapping[int, Solution]) -> Solution:
-        """Return the area's solution, from those of its shards."""
-        return self._form.restore(self._parts.join(parts))
+        """Return the block's solution, from those of its shards."""
+        return self._form.restore(self._partition.gather(parts))
 
-    def _choose_cut(self, whole: Pieces, home: int, places: int) -> Partition:
-        """By snapshots, all areas' pieces line up, and each place takes an equal stretch."""
-        sharing, length = self._setting.split, whole.count
-        if sharing and sharing.by_scenario:
-            return ScenarioPartition(whole.programme.scenarios, places)
-        if sharing and length > 1:
-            times = np.arange(length) + sharing.stagger[self._area]
-            return PeriodPartition((times * places / length).astype(int))
-        return PeriodPartition(np.full(length, home))
+    def _choose_partition(
+        self, block: Pieces, home: int, ranks: int
+    ) -> PeriodPartition | ScenarioPartition:
+        split, periods = self._setup.split, block.count
+        if split and split.by_scenario:
+            return ScenarioPartition(block.programme.scenarios, ranks)
+        if split and periods > 1:  # all blocks' pieces line up, and each rank takes an equal run
+            times = np.arange(periods) + split.stagger[self._name]
+            return PeriodPartition((times * ranks / periods).astype(int))
+        return PeriodPartition(np.full(periods, home))
 
-    def _shard(self, part: BlockPart, guess: WarmStart | None, places: int) -> Shard:
-        """Each scenario's barrier weighs like its costs, so that all are solved equally well."""
-        setting, area, probabilities = self._setting, self._area, self._form.programme.probabilities
-        areas = list(setting.split.stagger) if setting.split else [area]
+    def _shard(self, part: BlockPart, guess: WarmStart | None, ranks: int) -> Shard:
+        setup, name, probabilities = self._setup, self._name, self._form.programme.probabilities
+        names, count = list(setup.split.stagger) if setup.split else [name], setup.row_count
+        # A scenario's barrier is weighted like its costs, so that all are solved equally well.
         least = _LEAST_BARRIER_SHARE / max(len(probabilities), 1)
         weights = np.r_[1.0, probabilities.clip(least)][part.stages] * part.portion
-        stages = []
+        by_stage = []
         for stage, numbers in enumerate(np.split(part.stages, [1])):
-            variables = self._border[:, stage : stage + 1].ravel()
-            own = np.flatnonzero(np.isin(variables, part.columns))
+            columns = self._coupled[:, stage : stage + 1].ravel()
+            held = np.flatnonzero(np.isin(columns, part.columns))
             outer = part.pieces.outer & (part.pieces.programme.rows.second_stage == stage)
-            positions = setting.positions[area][own]
-            of_rows = setting.count * places + areas.index(area) + len(areas) * part.links[outer]
-            entries = positions[:, None] + setting.count * numbers
-            stages.append(
-                (
-                    part.columns.searchsorted(variables[own]),
-                    np.r_[positions + setting.count * part.copy, of_rows],
-                    np.r_[setting.units[area][own], part.units[0][outer]],
-                    np.r_[entries, np.full((outer.sum(), len(numbers)), -1)],
-                )
-            )
-        border, keys, unit, entries = zip(*stages, strict=True)
-        by_stage = weights[:1], weights[1:]
-        return Shard(part.pieces, part.units, by_stage, border, keys, unit, entries, guess)
+            rows = setup.rows[name][held]
+            outer_keys = count * ranks + names.index(name) + len(names) * part.row_ids[outer]
+            key = np.r_[rows + count * part.copy, outer_keys]
+            unit = np.r_[setup.units[name][held], part.units[0][outer]]
+            entry = np.r_[rows[:, None] + count * numbers, np.full((outer.sum(), len(numbers)), -1)]
+            by_stage.append((part.columns.searchsorted(columns[held]), key, unit, entry))
+        coupled, keys, units, entries = zip(*by_stage, strict=True)
+        stage_weights = weights[:1], weights[1:]
+        return Shard(part.pieces, part.units, stage_weights, coupled, keys, units, entries, guess)

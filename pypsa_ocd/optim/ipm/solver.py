@@ -15,10 +15,10 @@ from pypsa_ocd.optim.scales import Scales
 from pypsa_ocd.runtime.executor import Executor
 
 _PATIENCE, _PROGRESS = 10, 0.9  # within so many iterations, the errors must shrink to this share
-_EXPLODED = 1e9  # a growth that only an infeasible or unbounded problem shows
-_FEASIBLE, _JITTER = 1e-8, 1e-6  # residuals that count as met, and those that count as equal
-_LAST_DIGITS, _WORTHWHILE = 4, 0.5  # once acceptable, so many iterations must halve the error
-_FOR_SMALL_COSTS, _BEYOND = 2, 1e-4  # the most iterations beyond the tolerance, and their aim
+_POLISH_PATIENCE, _POLISH_PROGRESS = 4, 0.5  # the same, once the error is acceptable
+_DIVERGED = 1e9  # a growth that only an infeasible or unbounded problem shows
+_FEASIBLE, _NOISE = 1e-8, 1e-6  # residuals that count as met, and those that count as equal
+_EXTRA_ITERATIONS, _EXTRA_GAP = 2, 1e-4  # for a cost near 0; the gap is a share of the tolerance
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class InteriorPoint:
     """Settings: the `tolerance` on the relative residuals and gap, and the most iterations.
 
     A solve that stops improving is optimal too if its error is `acceptable`, and no coupling row
-    is missed by more than `acceptable_residual`.
+    is violated by more than `acceptable_residual`.
     """
 
     tolerance: float = 1e-8
@@ -46,13 +46,13 @@ class IterationInfo:
 
 
 class Callbacks:
-    """Follows a solve. These do nothing; a subclass overrides what it needs."""
+    """Observes a solve. These methods do nothing; a subclass overrides what it needs."""
 
     def admit(self, costs: Sequence[FactorisationCost]) -> None:
-        """See what each rank's factorisation would take, and raise to refuse it."""
+        """Receive the cost of each rank's factorisation before it is built. Raise to refuse it."""
 
     def report(self, info: IterationInfo) -> None:
-        """See an iterate."""
+        """Receive each iterate."""
 
     def should_stop(self, info: IterationInfo, publish: Callable[[], None]) -> bool:
         """Tell whether to stop early. `publish` hands the iterate to the blocks' holders."""
@@ -78,8 +78,8 @@ def solve_by_interior_point(
             blocks.checkpoint()
             if (step := method.find_step(rule.target_gap)) is None:
                 break
-            method.take(step, keep=rule.latest_is_best)
-            info = IterationInfo(method.cost, method.error, method.mismatch, method.multipliers)
+            method.take_step(step, keep=rule.latest_is_best)
+            info = IterationInfo(method.cost, method.error, method.residuals, method.multipliers)
             callbacks.report(info)
             if rule.is_done(info):
                 break
@@ -91,16 +91,14 @@ def solve_by_interior_point(
         else:
             termination = Termination.ITERATION_LIMIT
         ranks.publish(IpmRank.solutions, SolutionRequest(rule.latest_is_best))
-    best = rule.best
-    if best.error <= settings.tolerance or (
-        termination == Termination.FAILED and rule.is_acceptable
-    ):
+    is_good_enough = termination == Termination.FAILED and rule.is_acceptable
+    if rule.best.error <= settings.tolerance or is_good_enough:
         termination = Termination.OPTIMAL
-    return SolveResult(termination, best.cost, best.error, rule.was_feasible)
+    return SolveResult(termination, rule.best.cost, rule.best.error, rule.was_feasible)
 
 
 class IpmStoppingRule:
-    """Remembers the `best` iterate, and watches the errors for the end of progress."""
+    """Keeps the `best` iterate, and detects convergence, stalling and divergence."""
 
     def __init__(self, settings: InteriorPoint, scales: Scales) -> None:
         self._settings, self._scales = settings, scales
@@ -112,19 +110,19 @@ class IpmStoppingRule:
     @property
     def target_gap(self) -> float:
         """The relative gap that the next step is to reach."""
-        return self._settings.tolerance * (_BEYOND if self._times_met else 1.0)
+        return self._settings.tolerance * (_EXTRA_GAP if self._times_met else 1.0)
 
     @property
     def is_acceptable(self) -> bool:
         """Whether the best iterate would do, if no better one came."""
-        agree = np.abs(self.best.residuals).max(initial=0) <= self._settings.acceptable_residual
-        return self.best.error <= self._settings.acceptable and bool(agree)
+        rows_met = np.abs(self.best.residuals).max(initial=0) <= self._settings.acceptable_residual
+        return self.best.error <= self._settings.acceptable and bool(rows_met)
 
     def is_done(self, info: IterationInfo) -> bool:
-        """Note an iterate, and tell whether the tolerance is met and no more is worth having.
+        """Record an iterate, and tell whether the solve has converged.
 
-        A cost near 0 meets it only against a floor. It gets a few more steps, whose digits are
-        cheap at that point.
+        A cost near 0 meets the tolerance only against a floor, so it gets a few more steps, each of
+        which gains several digits at that point.
         """
         self.latest_is_best = info.error <= self.best.error or not self._best_errors
         self.best = info if self.latest_is_best else self.best
@@ -132,21 +130,22 @@ class IpmStoppingRule:
         if not self.best.error <= self._settings.tolerance:
             return False
         self._times_met += 1
-        return not self._scales.is_negligible(self.best.cost) or self._times_met > _FOR_SMALL_COSTS
+        return self._times_met > _EXTRA_ITERATIONS or not self._scales.is_negligible(self.best.cost)
 
     def has_stalled(self, errors: RelativeErrors) -> bool:
         """Tell whether to give up.
 
-        Residuals reach their floor long before the gap closes, and then jitter. From there on
-        they count as equal, and only the gap is judged.
+        Residuals reach their floor long before the gap closes, and then fluctuate. From there
+        on they count as equal, so that only the gap changes the merit function.
         """
         self.was_feasible |= errors.primal <= max(self._settings.tolerance, _FEASIBLE)
         merits, best = self._merits, self._best_errors
-        merits.append(max(errors.primal, _JITTER) * max(errors.dual, _JITTER) * errors.products)
-        if not (np.isfinite(errors.worst) and merits[-1] < _EXPLODED * max(min(merits), 1.0)):
+        residuals = max(errors.primal, _NOISE) * max(errors.dual, _NOISE)
+        merits.append(residuals * errors.complementarity)
+        if not (np.isfinite(errors.worst) and merits[-1] < _DIVERGED * max(min(merits), 1.0)):
             return True
-        if self.is_acceptable and len(best) > _LAST_DIGITS:
-            return best[-1] > _WORTHWHILE * best[-1 - _LAST_DIGITS]
+        if self.is_acceptable and len(best) > _POLISH_PATIENCE:
+            return best[-1] > _POLISH_PROGRESS * best[-1 - _POLISH_PATIENCE]
         if len(best) <= _PATIENCE or best[-1] < _PROGRESS * best[-1 - _PATIENCE]:
             return False
         return min(merits[-_PATIENCE:]) > _PROGRESS * min(merits[:-_PATIENCE])

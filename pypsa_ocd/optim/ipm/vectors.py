@@ -1,8 +1,8 @@
-"""An area's programme as the kernels take it: in chunks of eight nodes.
+"""A block's data and iterates as the kernels take them: in chunks of eight nodes.
 
-An area minimises c x + ½ q x² subject to A x = b, and side · x + s = h with s ≥ 0 for each
-bound. y and z ≥ 0 are their duals. The nodes are the variables and then the rows, so v = [x, y].
-At least one idle node follows, to fill the last chunk.
+A block minimises c x + ½ q x² subject to A x = b, and side · x + s = h with s ≥ 0 for each bound.
+y and z ≥ 0 are their duals. The *nodes* are the variables and then the rows, so v = [x, y]. At
+least one padding node follows, to fill the last chunk.
 """
 
 from typing import NamedTuple
@@ -10,112 +10,85 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pypsa_ocd.optim.linalg.compiling import INDEX
 from pypsa_ocd.optim.linalg.simd import WIDTH, aligned
-from pypsa_ocd.optim.linalg.symbolic import INDEX
 from pypsa_ocd.optim.programme import FlatProgramme
 
 
-class ChunkedProblem(NamedTuple):
-    """What stays the same in all iterations, but for the border prices in `linear`.
+class ChunkedQp(NamedTuple):
+    """What stays the same in all iterations, but for the term Bᵀ λ in `linear`."""
 
-    Attributes
-    ----------
-    columns, nodes
-        The number of variables, and that with the rows.
-    start, other, value
-        The matrix [[0, Aᵀ], [A, 0]], by row.
-    linear
-        [c, −b].
-    least, softness
-        The size against which a node's residual counts as small, which is infinite if it is fixed
-        or idle; and its unit of regularisation.
-    curvature, weight
-        Of the chunks that hold variables: q, and the weight of their barrier.
-    first, side, h
-        Chunk j has the chunks of bounds `first[j]` to `first[j + 1]`, each all on one side. Where
-        a node has no such bound, h is infinite, s stays 1 and z stays 0.
-    """
-
-    columns: int
-    nodes: int
-    start: np.ndarray
-    other: np.ndarray
-    value: np.ndarray
-    linear: np.ndarray
-    least: np.ndarray
-    softness: np.ndarray
-    curvature: np.ndarray
-    weight: np.ndarray
-    first: np.ndarray
-    side: np.ndarray
-    h: np.ndarray
+    columns: int  # the number of variables
+    nodes: int  # the number of variables and rows
+    indptr: np.ndarray  # with the next two, [[0, Aᵀ], [A, 0]] in CSR format
+    indices: np.ndarray
+    data: np.ndarray
+    linear: np.ndarray  # [c + Bᵀ λ, −b]
+    scale: np.ndarray  # the typical size of a node's residual; infinite if fixed or padding
+    regularisation: np.ndarray  # what a regularisation of 1 adds to a node's diagonal
+    curvature: np.ndarray  # q, only for the chunks that hold variables
+    weight: np.ndarray  # each variable's factor on μ
+    first_bound: np.ndarray  # chunk j has the chunks of bounds from entry j to entry j + 1
+    side: np.ndarray  # by chunk of bounds: −1 for lower and 1 for upper ones
+    h: np.ndarray  # infinite where a node has no such bound; then s stays 1 and z stays 0
 
 
 class Iterate(NamedTuple):
-    """An iterate with its `residual`, and the factor that makes each entry of that `relative`."""
+    """A point with its KKT `residual`, which the factor `inverse_size` makes relative."""
 
     v: np.ndarray
     s: np.ndarray
     z: np.ndarray
     residual: np.ndarray
-    relative: np.ndarray
+    inverse_size: np.ndarray
 
 
 class Direction(NamedTuple):
-    """A direction dv, which aims at a `change` of each product s z, and is `missing` some `rhs`."""
+    """A Newton direction, with z ds + s dz = `sz_change`, and `residual` = `rhs` − K dv."""
 
     dv: np.ndarray
-    change: np.ndarray
+    sz_change: np.ndarray
     rhs: np.ndarray
-    missing: np.ndarray
+    residual: np.ndarray
 
 
-def lay_out(
-    flat: FlatProgramme, unit: np.ndarray, weight: np.ndarray, money: float
-) -> ChunkedProblem:
-    """Return a programme's problem, given each node's unit and weight and a typical cost."""
+def chunked_qp(flat: FlatProgramme, unit: np.ndarray, weight: np.ndarray, cost: float) -> ChunkedQp:
+    """Lay a programme out in chunks, given each node's unit and weight, and a typical `cost`."""
     columns, nodes, free = len(flat.cost), len(unit), flat.lower != flat.upper
-    chunks, by_column, by_row = (
-        nodes // WIDTH + 1,
-        flat.matrix.tocsc(),
-        sparse.csr_array(flat.matrix),
-    )
-    start = np.r_[by_column.indptr[:-1], by_row.indptr + by_row.nnz].astype(INDEX)
-    of_columns, price = -(-columns // WIDTH), money * weight / unit
-    limits = np.stack(
-        [
-            in_chunks(np.where(free, limit, np.inf), of_columns, np.inf).reshape(-1, WIDTH)
-            for limit in (-flat.lower, flat.upper)
-        ],
-        axis=1,
-    )
-    bounded = np.isfinite(limits).any(axis=2)
-    return ChunkedProblem(
+    chunks, column_chunks = nodes // WIDTH + 1, -(-columns // WIDTH)
+    by_column, by_row = flat.matrix.tocsc(), sparse.csr_array(flat.matrix)
+    indptr = np.r_[by_column.indptr[:-1], by_row.indptr + by_row.nnz].astype(INDEX)
+    dual_unit = cost * weight / unit
+    scale = np.r_[np.where(free, dual_unit[:columns], np.inf), unit[columns:]]
+    sides = (np.where(free, limit, np.inf) for limit in (-flat.lower, flat.upper))
+    h = np.stack([in_chunks(side, column_chunks, np.inf).reshape(-1, WIDTH) for side in sides], 1)
+    bounded = np.isfinite(h).any(axis=2)
+    return ChunkedQp(
         columns,
         nodes,
-        np.pad(start, (0, chunks * WIDTH - nodes), "edge"),
+        np.pad(indptr, (0, chunks * WIDTH - nodes), "edge"),
         np.r_[(by_column.indices + columns).astype(INDEX), by_row.indices.astype(INDEX)],
         np.r_[by_column.data, by_row.data],
         in_chunks(np.r_[flat.cost, -flat.row_lower], chunks),
-        in_chunks(np.r_[np.where(free, price[:columns], np.inf), unit[columns:]], chunks, np.inf),
-        in_chunks(np.r_[(price / unit)[:columns], (unit / price)[columns:]], chunks),
-        in_chunks(flat.curvature, of_columns),
-        in_chunks(weight[:columns], of_columns),
+        in_chunks(scale, chunks, np.inf),
+        in_chunks(np.r_[(dual_unit / unit)[:columns], (unit / dual_unit)[columns:]], chunks),
+        in_chunks(flat.curvature, column_chunks),
+        in_chunks(weight[:columns], column_chunks),
         np.pad(np.cumsum(bounded.sum(axis=1)), (1, 0)).astype(INDEX),
         np.broadcast_to([-1.0, 1.0], bounded.shape)[bounded],
-        in_chunks(limits[bounded].ravel(), bounded.sum()),
+        in_chunks(h[bounded].ravel(), bounded.sum()),
     )
 
 
-def in_chunks(values: np.ndarray, chunks: int, filling: float = 0.0) -> np.ndarray:
-    """Return the values in a vector of so many chunks."""
+def in_chunks(values: np.ndarray, chunks: int, padding: float = 0.0) -> np.ndarray:
+    """Return the values in an aligned vector of so many chunks."""
     vector = aligned(chunks).ravel()
-    vector[: len(values)], vector[len(values) :] = values, filling
+    vector[: len(values)], vector[len(values) :] = values, padding
     return vector
 
 
-def bounds_of(problem: ChunkedProblem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return where the bounds that exist stand in s, z and h, and their variables and sides."""
-    at = np.flatnonzero(np.isfinite(problem.h))
-    chunk = np.repeat(np.arange(len(problem.first) - 1), np.diff(problem.first))
-    return at, chunk[at // WIDTH] * WIDTH + at % WIDTH, problem.side[at // WIDTH]
+def finite_bounds(qp: ChunkedQp) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the finite bounds' indices in s, z and h, their variables, and their sides."""
+    k = np.flatnonzero(np.isfinite(qp.h))
+    chunk = np.repeat(np.arange(len(qp.first_bound) - 1), np.diff(qp.first_bound))
+    return k, chunk[k // WIDTH] * WIDTH + k % WIDTH, qp.side[k // WIDTH]

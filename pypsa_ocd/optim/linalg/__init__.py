@@ -1,1 +1,6 @@
-"""The linear algebra of `newton`: each area's pieces, and the border system that joins them."""
+"""The linear algebra of the interior-point method.
+
+`pieces` cuts a block by period, and `kkt` eliminates the inside of each piece. What is left is the
+*Schur system* of the coupling and temporal rows, which `schur_system` solves by a multifrontal
+Cholesky factorisation. An `owner` is a process's rank, and `u_rank` that of a low-rank term Uᵀ U.
+"""

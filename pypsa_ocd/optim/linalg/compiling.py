@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
 from numba import njit
 
+INDEX = np.uint32  # unsigned, which spares compiled code the check for negative indices
+Range = tuple[int, int]  # the start and the stop of one thread's share
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {
     "nogil": True,

@@ -1,12 +1,11 @@
-"""The two forms of a front, which eliminates some unknowns and hands the rest to its parent.
+"""The two forms of a front, which eliminates unknowns and passes an *update* to its parent.
 
-Unknowns are numbered in the order of their elimination, so a child's stand in its parent in the
-same order.
+The update is the Schur complement on the unknowns that it keeps. Unknowns are numbered in the
+order of their elimination, so a child's are in the same order in its parent.
 """
 
 from bisect import insort
 from collections.abc import Sequence
-from dataclasses import dataclass
 from math import isqrt
 from threading import Lock
 from typing import NamedTuple
@@ -14,25 +13,24 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_ocd.optim.linalg import panels
-from pypsa_ocd.optim.linalg.compiling import compiled
-from pypsa_ocd.optim.linalg.symbolic import INDEX
+from pypsa_ocd.optim.linalg.compiling import INDEX, compiled
 
 _ROUNDING = 1e-15  # each diagonal entry is raised by this share, to outweigh what cancels later
 
 
 class Workspace:
-    """Hands out the first gap of its buffer that is large enough, or else fresh memory.
+    """A first-fit allocator on one buffer, which falls back on fresh memory.
 
     Fresh memory costs more than the arithmetic done in it, since the system must find and clear
-    each page. So one buffer serves the matrices that pass between all fronts, in all iterations.
+    each page. So one buffer serves the updates of all fronts, in all iterations.
     """
 
     def __init__(self, size: int) -> None:
         self._buffer, self._lock = np.empty(size), Lock()
         self._taken = [(size, size, 0)]  # (start, end, the array's id), in order
 
-    def take(self, rows: int, columns: int) -> np.ndarray:
-        """Return a matrix of arbitrary numbers."""
+    def allocate(self, rows: int, columns: int) -> np.ndarray:
+        """Return an uninitialised matrix."""
         size, start = rows * columns, 0
         with self._lock:
             for first, last, _ in self._taken:
@@ -43,31 +41,25 @@ class Workspace:
                 start = last
         return np.empty((rows, columns))
 
-    def give(self, matrix: np.ndarray) -> None:
-        """Take a matrix back."""
+    def release(self, matrix: np.ndarray) -> None:
+        """Free a matrix's memory for reuse."""
         with self._lock:
-            self._taken = [own for own in self._taken if own[2] != id(matrix)]
+            self._taken = [span for span in self._taken if span[2] != id(matrix)]
 
 
 class BlockPlusLowRank(NamedTuple):
-    """A matrix that is the upper triangles of blocks, by stage and scenario, plus Uᵀ U."""
+    """A matrix of diagonal blocks, as upper triangles by stage and scenario, plus Uᵀ U."""
 
     first_stage: np.ndarray
     second_stage: np.ndarray
     low_rank: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class UnknownIndex:
+class UnknownIndex(NamedTuple):
     """The numbers of some unknowns, by (slot, scenario) in each stage; -1 stands for none."""
 
     first_stage: np.ndarray
     second_stage: np.ndarray
-
-    @property
-    def stages(self) -> tuple[np.ndarray, np.ndarray]:
-        """Both arrays."""
-        return self.first_stage, self.second_stage
 
     @property
     def flat(self) -> np.ndarray:
@@ -82,7 +74,7 @@ class UnknownIndex:
 
     @property
     def order(self) -> np.ndarray:
-        """Where each of U's columns stands in a dense matrix, or -1."""
+        """The index of each of U's columns in a dense matrix, or -1."""
         return np.where(self.flat >= 0, np.searchsorted(self.ascending, self.flat), -1)
 
 
@@ -95,37 +87,37 @@ class DenseFront:
     def __init__(
         self, eliminated: UnknownIndex, kept: UnknownIndex, children: Sequence[UnknownIndex]
     ) -> None:
-        self._own = eliminated.ascending
-        self._at = at = np.r_[self._own, kept.ascending].astype(INDEX)
-        self._panel, self._scratch = np.empty((len(self._own), len(at))), np.empty(len(at))
-        self._places = [np.searchsorted(at, own.ascending).astype(INDEX) for own in children]
-        self._orders = [own.order for own in children]
+        self._pivots = eliminated.ascending
+        self._unknowns = unknowns = np.r_[self._pivots, kept.ascending].astype(INDEX)
+        self._panel = np.empty((len(self._pivots), len(unknowns)))
+        self._scratch, self._orders = np.empty(len(unknowns)), [child.order for child in children]
+        self._positions = [np.searchsorted(unknowns, c.ascending).astype(INDEX) for c in children]
 
     def factorise(
-        self, updates: list[Update], added: np.ndarray, floor: np.ndarray, room: Workspace
+        self, updates: list[Update], added: np.ndarray, floor: np.ndarray, workspace: Workspace
     ) -> Update:
         """Return the Schur complement, with `added` on the diagonal of what is eliminated."""
-        panel, rows = self._panel, len(self._panel)
-        _clear(panel, added[self._own])
+        panel, (rows, size) = self._panel, self._panel.shape
+        _clear(panel, added[self._pivots])
         matrices = []
-        for update, place, order in zip(updates, self._places, self._orders, strict=True):
-            matrices.append(as_dense(update, order, room))
-            _add(matrices[-1], place, 0, rows, panel)
-        panels.eliminate(panel, floor[self._own])
-        rest = room.take(len(self._at) - rows, len(self._at) - rows)
+        for update, position, order in zip(updates, self._positions, self._orders, strict=True):
+            matrices.append(as_dense(update, order, workspace))
+            _extend_add(matrices[-1], position, 0, rows, panel)
+        panels.eliminate(panel, floor[self._pivots])
+        rest = workspace.allocate(size - rows, size - rows)
         panels.gram(panel, rows, -1.0, rest)
-        for matrix, place in zip(matrices, self._places, strict=True):
-            _add(matrix, place, rows, len(self._at), rest)
-            room.give(matrix)
+        for matrix, position in zip(matrices, self._positions, strict=True):
+            _extend_add(matrix, position, rows, size, rest)
+            workspace.release(matrix)
         return rest
 
     def forward(self, x: np.ndarray) -> None:
-        """Eliminate this front's unknowns from a right-hand side."""
-        _substitute(self._panel, self._at, x, self._scratch, True)
+        """Forward-substitute: eliminate this front's unknowns from a right-hand side."""
+        _substitute(self._panel, self._unknowns, x, self._scratch, True)
 
     def backward(self, x: np.ndarray) -> None:
-        """Find this front's unknowns, given those that it kept."""
-        _substitute(self._panel, self._at, x, self._scratch, False)
+        """Back-substitute: find this front's unknowns, given those that it kept."""
+        _substitute(self._panel, self._unknowns, x, self._scratch, False)
 
 
 class LowRankFront:
@@ -139,15 +131,14 @@ class LowRankFront:
         self, eliminated: UnknownIndex, kept: UnknownIndex, children: Sequence[UnknownIndex]
     ) -> None:
         self._eliminated, self._kept = eliminated, kept
-        both = [np.r_[pair] for pair in zip(eliminated.stages, kept.stages, strict=True)]
-        self._at = [np.ascontiguousarray(own.T, INDEX) for own in both]
-        self._places = [
-            [
-                np.where(own[:, 0] >= 0, np.searchsorted(every[:, 0], own[:, 0]), -1)
-                for own, every in zip(child.stages, both, strict=True)
-            ]
-            for child in children
-        ]
+        self._pivots = np.concatenate([stage.T.ravel() for stage in eliminated])
+        both = [np.r_[pair] for pair in zip(eliminated, kept, strict=True)]
+        self._unknowns = [np.ascontiguousarray(stage.T, INDEX) for stage in both]
+
+        def locate(slots: np.ndarray, among: np.ndarray) -> np.ndarray:
+            return np.where(slots[:, 0] >= 0, np.searchsorted(among[:, 0], slots[:, 0]), -1)
+
+        self._positions = [list(map(locate, child, both)) for child in children]
         self._panels: list[np.ndarray] = []
         self._v = self._core = self._pending = np.zeros((0, 0))
 
@@ -156,58 +147,56 @@ class LowRankFront:
     ) -> Update:
         """Return the Schur complement, with `added` on the diagonal of what is eliminated."""
         children = [update for update in updates if isinstance(update, BlockPlusLowRank)]
-        rank = sum(len(child.low_rank) for child in children)
+        u_rank = sum(len(child.low_rank) for child in children)
         self._panels, blocks, parts, rests = [], [], [], []
-        for stage, (at, own) in enumerate(zip(self._at, self._eliminated.stages, strict=True)):
-            (count, size), rows, first = at.shape, len(own), 0
-            whole = np.zeros((count, size, size + rank))
-            whole[:, range(rows), range(rows)] = added[own.T]
-            for child, places in zip(children, self._places, strict=True):
-                u = child.low_rank[:, len(places[0]) :] if stage else child.low_rank
-                _add_blocks(child[stage], u, places[stage], size + first, whole)
+        for stage, pivots in enumerate(self._eliminated):
+            (count, size), rows, first = self._unknowns[stage].shape, len(pivots), 0
+            front = np.zeros((count, size, size + u_rank))
+            front[:, range(rows), range(rows)] = added[pivots.T]
+            for child, positions in zip(children, self._positions, strict=True):
+                u = child.low_rank[:, len(positions[0]) :] if stage else child.low_rank
+                _add_blocks(child[stage], u, positions[stage], size + first, front)
                 first += len(u)
-            top = np.ascontiguousarray(whole[:, :rows])
-            _eliminate_each(top, np.ascontiguousarray(floor[own.T]))
-            rest = whole[:, rows:, rows:] - top[:, :, rows:size].mT @ top[:, :, rows:]
+            top = np.ascontiguousarray(front[:, :rows])
+            _eliminate_each(top, np.ascontiguousarray(floor[pivots.T]))
+            rest = front[:, rows:, rows:] - top[:, :, rows:size].mT @ top[:, :, rows:]
             self._panels.append(np.ascontiguousarray(top[:, :, :size]))
             blocks.append(np.ascontiguousarray(rest[:, :, : size - rows]))
-            parts.append(top[:, :, size:].reshape(count * rows, rank))
-            rests.append(rest[:, :, size - rows :].T.reshape(rank, (size - rows) * count))
+            parts.append(top[:, :, size:].reshape(count * rows, u_rank))
+            rests.append(rest[:, :, size - rows :].T.reshape(u_rank, (size - rows) * count))
         self._v = np.concatenate(parts)
-        self._core = np.hstack([self._v.T @ self._v + np.eye(rank), *rests])
-        panels.eliminate(self._core, np.ones(rank))
-        return BlockPlusLowRank(blocks[0], blocks[1], self._core[:, rank:])
+        self._core = np.hstack([self._v.T @ self._v + np.eye(u_rank), *rests])
+        panels.eliminate(self._core, np.ones(u_rank))
+        return BlockPlusLowRank(blocks[0], blocks[1], self._core[:, u_rank:])
 
     def forward(self, x: np.ndarray) -> None:
-        """Eliminate this front's unknowns from a right-hand side."""
-        self._each(x, True)
-        own = np.concatenate([x[own.T].ravel() for own in self._eliminated.stages])
-        self._pending = np.concatenate([own @ self._v, x[self._kept.flat]])
+        """Forward-substitute: eliminate this front's unknowns from a right-hand side."""
+        self._substitute_blocks(x, True)
+        self._pending = np.concatenate([x[self._pivots] @ self._v, x[self._kept.flat]])
         panels.forward(self._core, self._pending)
         x[self._kept.flat] = self._pending[len(self._core) :]
 
     def backward(self, x: np.ndarray) -> None:
-        """Find this front's unknowns, given those that it kept."""
-        rank = len(self._core)
-        self._pending[rank:] = -x[self._kept.flat]
+        """Back-substitute: find this front's unknowns, given those that it kept."""
+        u_rank = len(self._core)
+        self._pending[u_rank:] = -x[self._kept.flat]
         panels.backward(self._core, self._pending)
-        own = np.concatenate([own.T.ravel() for own in self._eliminated.stages])
-        x[own] -= self._v @ self._pending[:rank]
-        self._each(x, False)
+        x[self._pivots] -= self._v @ self._pending[:u_rank]
+        self._substitute_blocks(x, False)
 
-    def _each(self, x: np.ndarray, forward: bool) -> None:
-        for factors, at in zip(self._panels, self._at, strict=True):
-            _substitute_each(factors, at, x, np.empty(at.shape[1]), forward)
+    def _substitute_blocks(self, x: np.ndarray, forward: bool) -> None:
+        for factors, unknowns in zip(self._panels, self._unknowns, strict=True):
+            _substitute_each(factors, unknowns, x, np.empty(unknowns.shape[1]), forward)
 
 
-def as_dense(update: Update, order: np.ndarray, room: Workspace) -> np.ndarray:
+def as_dense(update: Update, order: np.ndarray, workspace: Workspace) -> np.ndarray:
     """Return an update as an upper triangle, given the `order` of its unknowns."""
     if not isinstance(update, BlockPlusLowRank):
         return update
     size = int(np.count_nonzero(order >= 0))
-    matrix, ordered = room.take(size, size), room.take(len(update.low_rank), size)
-    _write_out(*update, order, ordered, matrix)
-    room.give(ordered)
+    matrix, ordered = workspace.allocate(size, size), workspace.allocate(len(update.low_rank), size)
+    _densify(update, order, ordered, matrix)
+    workspace.release(ordered)
     return matrix
 
 
@@ -218,10 +207,10 @@ def pack(matrix: np.ndarray) -> np.ndarray:
     return packed
 
 
-def unpack(packed: np.ndarray, room: Workspace) -> np.ndarray:
+def unpack(packed: np.ndarray, workspace: Workspace) -> np.ndarray:
     """Undo `pack`."""
     size = isqrt(2 * len(packed))
-    matrix = room.take(size, size)
+    matrix = workspace.allocate(size, size)
     _copy_triangle(matrix, packed, False)
     return matrix
 
@@ -247,32 +236,28 @@ def _clear(panel: np.ndarray, diagonal: np.ndarray) -> None:
 
 
 @compiled
-def _add(matrix: np.ndarray, place: np.ndarray, first: int, last: int, out: np.ndarray) -> None:
-    """Add the rows of an upper triangle that go to the front's rows `first` to `last`."""
-    for i in range(len(place)):
-        if first <= place[i] < last:
-            source, to, target = matrix[i, i:], place[i:], out[place[i] - first]
-            for j in range(len(to)):
-                target[INDEX(to[j] - first)] += source[j]
+def _extend_add(matrix: np.ndarray, to: np.ndarray, first: int, last: int, out: np.ndarray) -> None:
+    """Add the rows of an upper triangle that go `to` the front's rows `first` to `last`."""
+    for i in range(len(to)):
+        if first <= to[i] < last:
+            source, columns, target = matrix[i, i:], to[i:], out[to[i] - first]
+            for j in range(len(columns)):
+                target[INDEX(columns[j] - first)] += source[j]
 
 
 @compiled
-def _write_out(
-    first_stage: np.ndarray,
-    second_stage: np.ndarray,
-    u: np.ndarray,
-    order: np.ndarray,
-    ordered: np.ndarray,
-    out: np.ndarray,
+def _densify(
+    update: BlockPlusLowRank, order: np.ndarray, ordered: np.ndarray, out: np.ndarray
 ) -> None:
-    """Write a structured matrix as a dense one, with its unknowns in the given order."""
+    """Write an update as a dense matrix in the given order; `ordered` is scratch space for U."""
+    u = update.low_rank
     for i in range(len(u)):
         for j in range(len(order)):
             if order[j] >= 0:
                 ordered[i, order[j]] = u[i, j]
     panels.gram(ordered, 0, 1.0, out)
     first = 0
-    for blocks in (first_stage, second_stage):
+    for blocks in (update.first_stage, update.second_stage):
         count, size, _ = blocks.shape
         for i in range(size):
             for j in range(i, size):
@@ -287,20 +272,22 @@ def _write_out(
 
 @compiled
 def _add_blocks(
-    blocks: np.ndarray, u: np.ndarray, place: np.ndarray, first: int, out: np.ndarray
+    blocks: np.ndarray, u: np.ndarray, position: np.ndarray, first: int, out: np.ndarray
 ) -> None:
     """Add a child's blocks of one stage, and put its Uᵀ beside them from the column `first`."""
     count, size, _ = blocks.shape
     for s in range(count):
         for i in range(size):
-            if place[i] < 0:
+            if position[i] < 0:
                 continue
-            out[s, place[i], place[i]] += abs(blocks[s, i, i]) * (1 + _ROUNDING)
+            out[s, position[i], position[i]] += abs(blocks[s, i, i]) * (1 + _ROUNDING)
             for j in range(i + 1, size):
-                if place[j] >= 0:
-                    out[s, min(place[i], place[j]), max(place[i], place[j])] += blocks[s, i, j]
+                if position[j] >= 0:
+                    out[s, min(position[i], position[j]), max(position[i], position[j])] += blocks[
+                        s, i, j
+                    ]
             for k in range(len(u)):
-                out[s, place[i], first + k] = u[k, i * count + s]
+                out[s, position[i], first + k] = u[k, i * count + s]
 
 
 @compiled
@@ -311,21 +298,21 @@ def _eliminate_each(stack: np.ndarray, floors: np.ndarray) -> None:
 
 @compiled
 def _substitute(
-    panel: np.ndarray, at: np.ndarray, x: np.ndarray, own: np.ndarray, forward: bool
+    panel: np.ndarray, unknowns: np.ndarray, x: np.ndarray, scratch: np.ndarray, forward: bool
 ) -> None:
-    for i in range(len(at)):
-        own[i] = x[at[i]]
+    for i in range(len(unknowns)):
+        scratch[i] = x[unknowns[i]]
     if forward:
-        panels.forward(panel, own)
+        panels.forward(panel, scratch)
     else:
-        panels.backward(panel, own)
-    for i in range(len(at) if forward else len(panel)):
-        x[at[i]] = own[i]
+        panels.backward(panel, scratch)
+    for i in range(len(unknowns) if forward else len(panel)):
+        x[unknowns[i]] = scratch[i]
 
 
 @compiled
 def _substitute_each(
-    stack: np.ndarray, at: np.ndarray, x: np.ndarray, own: np.ndarray, forward: bool
+    stack: np.ndarray, unknowns: np.ndarray, x: np.ndarray, scratch: np.ndarray, forward: bool
 ) -> None:
     for s in range(len(stack)):
-        _substitute(stack[s], at[s], x, own, forward)
+        _substitute(stack[s], unknowns[s], x, scratch, forward)

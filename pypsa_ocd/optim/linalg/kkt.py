@@ -1,130 +1,119 @@
-"""One area's Newton system, reduced to its border, piece by piece.
+"""One block's KKT system K, reduced piece by piece to its coupling and temporal rows.
 
     [ H  Aᵀ ] [dx]   [r_x]   [Bᵀ dλ]
     [ A  −δ ] [dy] = [r_y] − [  0  ]
 
-A holds a piece's own rows, and B its part of the border rows and of the links. With the linking
-variables held (the day-ahead ones that real-time rows use), each stage stands alone. So a piece's
-response S = B K⁻¹ Bᵀ is one block per stage plus a low-rank term Uᵀ U.
+A holds a piece's inner rows, and B its part of the coupling and temporal rows. With the *linking*
+variables fixed (the first-stage ones in second-stage rows), each scenario stands alone. So a
+piece's Schur complement S = B K⁻¹ Bᵀ is block-diagonal plus a low-rank term Uᵀ U.
 
-All pieces share one pattern, which has a node for whatever any of them holds.
+All pieces share one sparsity pattern, the union of their own.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pypsa_ocd.optim.linalg import ldl, panels
-from pypsa_ocd.optim.linalg.compiling import compiled
+from pypsa_ocd.optim.linalg.compiling import Range, compiled
 from pypsa_ocd.optim.linalg.pieces import Pieces
 from pypsa_ocd.optim.linalg.simd import WIDTH
 from pypsa_ocd.optim.linalg.structure import SchurComplements, SlotLayout
-from pypsa_ocd.optim.linalg.symbolic import FactorPattern
 from pypsa_ocd.runtime import threads
 
 _WORTH_A_THREAD = 100_000  # entries of the factors
-_COLUMN, _ROW, _LINKING, _BORDER, _LINK = range(5)  # the kinds of node, in their order
+_COLUMN, _ROW, _LINKING, _COUPLING, _TEMPORAL = range(5)  # the kinds of node, in their order
 
 
 @dataclass(frozen=True, eq=False)
 class _StageFactors:
-    """The day-ahead stage, or all scenarios. `slots` and `blocks` are by piece."""
+    """The first stage, or all scenarios."""
 
-    pattern: FactorPattern
     batch: ldl.LdlBatch
-    slots: np.ndarray
-    shared: int  # how many slots are
-    links: np.ndarray  # the other slots' rows, by their places in the long vectors
-    blocks: np.ndarray
+    slots: np.ndarray  # by (piece, node), or -1
+    shared: int  # the number of shared slots
+    temporal: np.ndarray  # the other slots' rows, by their positions in the KKT vectors
 
 
 class BlockKkt:
-    """Solves the system of a programme whose rows are equations, in two passes.
+    """Solves the KKT system of a programme whose rows are equations: `reduce`, then `expand`.
 
-    `border` holds, for each stage, the variables that the border rows select. Outer rows count as
-    border rows too. Long vectors hold the flat programme's columns, then its rows, and last an
-    entry for absent nodes.
+    `coupled` holds, for each stage, the columns in the coupling rows. KKT vectors hold the flat
+    programme's columns, then its rows, and last an entry for absent nodes.
     """
 
-    def __init__(self, pieces: Pieces, border: Sequence[np.ndarray]) -> None:
-        builder = _PatternBuilder(pieces)
-        self._rank = rank = len(builder.linking)
-        ahead = builder.stage(False, border[0], rank)
-        self._stages, count = [ahead], pieces.programme.scenarios
-        later = replace(ahead, slots=ahead.slots[:, :0], shared=0, links=ahead.links[:0])
-        if count:
-            later = builder.stage(True, border[1], rank + ahead.slots.shape[1])
-            self._stages.append(later)
-        counts = (ahead.shared, later.shared), (len(ahead.links), len(later.links))
-        self.layout = SlotLayout(*counts, ahead.slots, later.slots, rank, count)
-        self._at = self.layout.positions()
-        self._links = np.concatenate([stage.links.ravel() for stage in self._stages])
-        self._linking = builder.linking_places()
-        self._outer = np.zeros((pieces.count, rank + self._at.shape[1]))
-        self._panels = np.zeros((pieces.count, rank, self._outer.shape[1]))
+    def __init__(self, pieces: Pieces, coupled: Sequence[np.ndarray]) -> None:
+        builder, scenarios = _PatternBuilder(pieces), pieces.programme.scenarios
+        self._u_rank = u_rank = len(builder.linking)
+        first = builder.stage(False, coupled[0], u_rank)
+        self._stages = [first]
+        second = _StageFactors(first.batch, first.slots[:, :0], 0, first.temporal[:0])
+        if scenarios:
+            second = builder.stage(True, coupled[1], u_rank + first.slots.shape[1])
+            self._stages.append(second)
+        counts = (first.shared, second.shared), (len(first.temporal), len(second.temporal))
+        self.layout = SlotLayout(*counts, first.slots, second.slots, u_rank, scenarios)
+        self._unknowns, self._linking = self.layout.positions(), builder.linking_positions()
+        self._temporal = np.concatenate([stage.temporal.ravel() for stage in self._stages])
+        self._outer = np.zeros((pieces.count, u_rank + self._unknowns.shape[1]))
+        self._panels = np.zeros((pieces.count, u_rank, self._outer.shape[1]))
         entries = sum(stage.batch.lower.size for stage in self._stages) + self._panels.size
         least = max(pieces.count * _WORTH_A_THREAD // max(entries, 1), pieces.count // 16)
         self._shares = threads.shares(pieces.count, least, WIDTH)
 
     def factorise(self, diagonal: np.ndarray, floor: np.ndarray) -> SchurComplements:
-        """Factorise for the sizes of H and δ, and the regularisation that they include."""
+        """Factorise with the `diagonal` [H, δ], which includes the regularisation `floor`."""
 
-        def work(share: tuple[int, int]) -> None:
-            self._panels[slice(*share), :, : self._rank] = 0
-            for own in self._stages:
-                ldl.factorise(
-                    own.pattern, own.batch, share, diagonal, floor, self._panels, own.blocks
-                )
-            for piece in range(*share) if self._rank else ():
+        def work(share: Range) -> None:
+            self._panels[slice(*share), :, : self._u_rank] = 0
+            for stage in self._stages:
+                ldl.factorise(stage.batch, share, diagonal, floor, self._panels)
+            for piece in range(*share) if self._u_rank else ():
                 panels.eliminate(self._panels[piece], floor[self._linking[piece]])
 
         threads.each(work, self._shares)
-        blocks = [stage.blocks for stage in self._stages]
-        later = blocks[1] if len(blocks) > 1 else np.zeros((len(self._outer), 0, 0, 0))
-        return SchurComplements(
-            blocks[0], later, self._panels[:, :, self._rank :], floor[self._links]
-        )
+        blocks = [stage.batch.blocks for stage in self._stages]
+        u = self._panels[:, :, self._u_rank :]
+        second = blocks[1] if len(blocks) > 1 else np.zeros((len(u), 0, 0, 0))
+        return SchurComplements(blocks[0], second, u, floor[self._temporal])
 
     def reduce(self, rhs: np.ndarray) -> np.ndarray:
-        """Return B K⁻¹ r, less a link's own right-hand side: the drift if prices stayed."""
+        """Return the reduced right-hand side B K⁻¹ r, less r itself on the temporal rows."""
 
-        def work(share: tuple[int, int]) -> None:
+        def work(share: Range) -> None:
             self._outer[slice(*share)] = 0
-            for own in self._stages:
-                ldl.forward(own.pattern, own.batch, share, rhs, self._outer)
-            _forward(self._panels, self._outer, share)
+            for stage in self._stages:
+                ldl.forward(stage.batch, share, rhs, self._outer)
+            _substitute(self._panels, self._outer, share, True)
 
         threads.each(work, self._shares)
-        left = self._outer[:, self._rank :].ravel()
-        return -np.bincount(self._at.ravel(), left, self.layout.size + 1)[:-1]
+        left = self._outer[:, self._u_rank :].ravel()
+        return -np.bincount(self._unknowns.ravel(), left, self.layout.size + 1)[:-1]
 
-    def expand(self, price_step: np.ndarray, out: np.ndarray) -> None:
+    def expand(self, dual_step: np.ndarray, out: np.ndarray) -> None:
         """Add to `out` the solution for the last `reduce`, given dλ."""
 
-        def work(share: tuple[int, int]) -> None:
-            _backward(self._panels, self._outer, share)
-            for own in self._stages:
-                ldl.backward(own.pattern, own.batch, share, self._outer, out)
+        def work(share: Range) -> None:
+            _substitute(self._panels, self._outer, share, False)
+            for stage in self._stages:
+                ldl.backward(stage.batch, share, self._outer, out)
 
-        self._outer[:, self._rank :] = np.append(price_step, 0.0)[self._at]
+        self._outer[:, self._u_rank :] = np.append(dual_step, 0.0)[self._unknowns]
         threads.each(work, self._shares)
 
 
 @compiled
-def _forward(factors: np.ndarray, outer: np.ndarray, share: tuple[int, int]) -> None:
+def _substitute(factors: np.ndarray, outer: np.ndarray, share: Range, forward: bool) -> None:
     for piece in range(share[0], share[1]):
-        panels.forward(factors[piece], outer[piece])
-
-
-@compiled
-def _backward(factors: np.ndarray, outer: np.ndarray, share: tuple[int, int]) -> None:
-    for piece in range(share[0], share[1]):
-        panels.backward(factors[piece], outer[piece])
+        if forward:
+            panels.forward(factors[piece], outer[piece])
+        else:
+            panels.backward(factors[piece], outer[piece])
 
 
 class _PatternBuilder:
-    """Finds the common pattern. A node is named by a key: its kind, member and lag."""
+    """Finds the common pattern. A node's key encodes its kind, member, and lag in periods."""
 
     def __init__(self, pieces: Pieces) -> None:
         self.pieces, programme = pieces, pieces.programme
@@ -141,69 +130,66 @@ class _PatternBuilder:
         self.rows = programme.rows.positions(programme.scenarios) + self.columns.max() + 1
         self.absent = int(self.rows.max(initial=self.columns.max())) + 1
 
-    def key(
-        self, kind: np.ndarray | int, member: np.ndarray, lag: np.ndarray | int = 0
-    ) -> np.ndarray:
-        return (kind * self.members + member) * self.pieces.time_index.length + lag
+    def key(self, kind: np.ndarray | int, member: np.ndarray) -> np.ndarray:
+        return (kind * self.members + member) * self.pieces.time_index.length
 
     def row_key(self, row: np.ndarray, piece: np.ndarray) -> np.ndarray:
-        snapshot, member = self.pieces.time_index.rows[row].T
-        lag = np.where(snapshot >= 0, (snapshot - piece) % self.pieces.time_index.length, 0)
-        return self.key(np.where(self.pieces.links[row], _LINK, _ROW), member, lag)
+        period, member = self.pieces.time_index.rows[row].T
+        lag = np.where(period >= 0, (period - piece) % self.pieces.time_index.length, 0)
+        return self.key(np.where(self.pieces.is_temporal[row], _TEMPORAL, _ROW), member) + lag
 
-    def linking_places(self) -> np.ndarray:
-        places = np.full((self.pieces.count, len(self.linking)), self.absent)
-        own = np.flatnonzero(self.is_linking & self.movable)
-        node = np.searchsorted(self.linking, self.column_key[own])
-        places[self.piece[own], node] = self.columns[own, 0]
-        return places
+    def linking_positions(self) -> np.ndarray:
+        positions = np.full((self.pieces.count, len(self.linking)), self.absent)
+        columns = np.flatnonzero(self.is_linking & self.movable)
+        node = np.searchsorted(self.linking, self.column_key[columns])
+        positions[self.piece[columns], node] = self.columns[columns, 0]
+        return positions
 
-    def stage(self, second_stage: bool, border: np.ndarray, offset: int) -> _StageFactors:
+    def stage(self, second_stage: bool, coupled: np.ndarray, offset: int) -> _StageFactors:
         pieces, programme = self.pieces, self.pieces.programme
         copies = programme.scenarios if second_stage else 1
         columns = np.flatnonzero((self.second_stage == second_stage) & self.movable)
         in_stage = programme.rows.second_stage == second_stage
-        rows, outer = (np.flatnonzero(in_stage & own) for own in (~pieces.outer, pieces.outer))
+        rows, outer = (np.flatnonzero(in_stage & mask) for mask in (~pieces.outer, pieces.outer))
         entries = self.entries[in_stage[self.entries.row]]
-        at = self.piece[entries.column]
-        row_keys, entry_keys = self.row_key(rows, pieces.last[rows]), self.row_key(entries.row, at)
-        border_keys = self.key(_BORDER, pieces.time_index.columns[border, 1])
-        keys = np.unique(
-            np.r_[self.column_key[columns], self.linking, row_keys, entry_keys, border_keys]
-        )
+        piece = self.piece[entries.column]
+
+        # Number the nodes in the order of their keys: inner ones, linking ones, and slots.
+        row_keys = self.row_key(rows, pieces.last[rows])
+        entry_keys = self.row_key(entries.row, piece)
+        coupled_keys = self.key(_COUPLING, pieces.time_index.columns[coupled, 1])
+        column_keys = np.r_[self.column_key[columns], self.linking]
+        keys = np.unique(np.r_[column_keys, row_keys, entry_keys, coupled_keys])
         kind = keys // (self.members * pieces.time_index.length)
-        inner, first_slot = np.searchsorted(kind, [_LINKING, _BORDER]).tolist()
-        column_node, row_node, entry_node, border_node = (
-            np.searchsorted(keys, own)
-            for own in (self.column_key, row_keys, entry_keys, border_keys)
-        )
+        inner, first_slot = np.searchsorted(kind, [_LINKING, _COUPLING]).tolist()
+        column_node, coupled_node = map(keys.searchsorted, (self.column_key, coupled_keys))
+        row_node, entry_node = map(keys.searchsorted, (row_keys, entry_keys))
 
-        place = np.full((pieces.count, copies, len(keys)), self.absent, np.uint32)
-        place[self.piece[columns], :, column_node[columns]] = self.columns[columns, :copies]
-        place[pieces.last[rows], :, row_node] = self.rows[rows, :copies]
+        # Find each node's position in the KKT vectors.
+        position = np.full((pieces.count, copies, len(keys)), self.absent, np.uint32)
+        position[self.piece[columns], :, column_node[columns]] = self.columns[columns, :copies]
+        position[pieces.last[rows], :, row_node] = self.rows[rows, :copies]
 
-        links = rows[pieces.links[rows]]
-        joins = pieces.links[entries.row]
+        # Number the slots: coupling rows, outer rows, and the other temporal rows.
+        temporal = rows[pieces.is_temporal[rows]]
+        in_temporal = pieces.is_temporal[entries.row]
         slots = np.full((pieces.count, len(keys) - first_slot), -1)
-        slots[self.piece[border], border_node - first_slot] = np.arange(len(border))
+        slots[self.piece[coupled], coupled_node - first_slot] = np.arange(len(coupled))
         number = np.zeros(len(programme.rows), int)
-        number[np.r_[outer, links]] = len(border) + np.arange(len(outer) + len(links))
-        slots[at[joins], entry_node[joins] - first_slot] = number[entries.row[joins]]
+        number[np.r_[outer, temporal]] = len(coupled) + np.arange(len(outer) + len(temporal))
+        slot = number[entries.row[in_temporal]]
+        slots[piece[in_temporal], entry_node[in_temporal] - first_slot] = slot
 
-        selected = self.movable[border]
-        one = np.r_[entry_node, border_node[selected]]
-        other = column_node[np.r_[entries.column, border[selected]]]
+        # The off-diagonal entries are those of A, and a 1 for each coupled column.
+        selected = self.movable[coupled]
+        one = np.r_[entry_node, coupled_node[selected]]
+        other = column_node[np.r_[entries.column, coupled[selected]]]
         pairs, entry = np.unique(one * len(keys) + other, return_inverse=True)
         given = entries.value[:, :copies]
         values = np.zeros((pieces.count, len(pairs), given.shape[1]))
-        values[at, entry[: len(at)]] = given
-        values[self.piece[border[selected]], entry[len(at) :]] = 1.0
+        values[piece, entry[: len(piece)]] = given
+        values[self.piece[coupled[selected]], entry[len(piece) :]] = 1.0
         sign = np.where((kind == _COLUMN) | (kind == _LINKING), 1.0, -1.0)
-        ends = np.array(np.divmod(pairs, len(keys)))
-        pattern, batch = ldl.make_batch(
-            ends, values, sign, place, self.absent, inner, first_slot - inner, offset
-        )
-        blocks = np.zeros((pieces.count, copies, slots.shape[1], slots.shape[1]))
-        return _StageFactors(
-            pattern, batch, slots, len(border) + len(outer), self.rows[links, :copies], blocks
-        )
+        edges, linking = np.array(np.divmod(pairs, len(keys))), first_slot - inner
+        batch = ldl.make_batch(edges, values, sign, position, self.absent, inner, linking, offset)
+        return _StageFactors(batch, slots, len(coupled) + len(outer), self.rows[temporal, :copies])

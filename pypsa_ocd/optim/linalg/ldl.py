@@ -4,70 +4,61 @@ Sparse libraries factorise one matrix at a time, and give a Schur complement onl
 solve per column. Here the pattern is found once, the arithmetic runs over eight matrices at a
 time, and the Schur complement falls out of L.
 
-The inner nodes are eliminated, and the outer ones are left. Each piece has `copies` matrices.
-These have the first outer nodes in common, and each has the others to itself.
+A *node* is a row and column. The inner nodes are eliminated, and the outer ones are left. Each
+piece has one matrix per scenario, its `copies`. Those share the first outer nodes, but no others.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_ocd.optim.linalg.compiling import compiled
-from pypsa_ocd.optim.linalg.simd import WIDTH, aligned, larger, load, spread, store, total
-from pypsa_ocd.optim.linalg.symbolic import INDEX, FactorPattern, analyse
+from pypsa_ocd.optim.linalg.compiling import INDEX, Range, compiled
+from pypsa_ocd.optim.linalg.simd import WIDTH, aligned, broadcast, load, maximum, store, total
+from pypsa_ocd.optim.linalg.symbolic import FactorPattern, analyse
 
 
 class LdlBatch(NamedTuple):
     """Matrices and their factors. Matrix m is lane m % WIDTH of chunk m // WIDTH.
 
-    Attributes
-    ----------
-    first, row, values
-        The constant entries below the diagonal: column j has those from `first[j]` to
-        `first[j + 1]`. `values` is by (piece, entry, copy), with one copy if all agree.
-    sign
-        Of each node's pivot.
-    place
-        By (chunk, node, lane): where a node stands in the caller's vectors. Their last entry is
-        for absent nodes, and holds a right-hand side and a diagonal of 0, and a floor of 1.
-    shared, offset
-        The number of outer nodes in common, and where the others start among a piece's.
-    lower, inverse, x
-        By chunk: L, D⁻¹, and a right-hand side between `forward` and `backward`.
+    The last entry of the caller's vectors is for absent nodes. It holds a right-hand side and a
+    diagonal of 0, and a floor of 1.
     """
 
-    first: np.ndarray
+    pattern: FactorPattern
+    column_start: np.ndarray  # with `row`, the constant entries below the diagonal in CSC format
     row: np.ndarray
-    values: np.ndarray
-    sign: np.ndarray
-    place: np.ndarray
+    values: np.ndarray  # by (piece, entry, copy), with one copy if all agree
+    sign: np.ndarray  # of each node's pivot
+    position: np.ndarray  # in the caller's vectors, by (chunk, node, lane)
     copies: int
-    shared: int
-    offset: int
-    lower: np.ndarray
-    inverse: np.ndarray
-    x: np.ndarray
+    shared: int  # the number of shared outer nodes
+    offset: int  # where the other outer nodes start among a piece's
+    lower: np.ndarray  # L, by chunk
+    inverse: np.ndarray  # D⁻¹, by chunk
+    x: np.ndarray  # a right-hand side between `forward` and `backward`, by chunk
+    blocks: np.ndarray  # minus the Schur complement on the unshared nodes, by (piece, copy)
 
 
 def make_batch(
-    ends: np.ndarray,
+    edges: np.ndarray,
     values: np.ndarray,
     sign: np.ndarray,
-    place: np.ndarray,
+    position: np.ndarray,
     absent: int,
     inner: int,
     shared: int,
     offset: int,
-) -> tuple[FactorPattern, LdlBatch]:
-    """Prepare matrices with an entry between each pair of `ends`, and `place` by (piece, copy)."""
-    pieces, copies, size = place.shape
-    rank, pattern = analyse(ends, inner, size)
-    order, chunks = np.argsort(rank), -(-pieces * copies // WIDTH)
-    column, row = np.sort(rank[ends], axis=0)
+) -> LdlBatch:
+    """Prepare matrices with an entry on each edge. `position` is by (piece, copy, node)."""
+    pieces, copies, size = position.shape
+    pivot, pattern = analyse(edges, inner, size)
+    order, chunks, unshared = np.argsort(pivot), -(-pieces * copies // WIDTH), size - inner - shared
+    column, row = np.sort(pivot[edges], axis=0)
     by_column = np.argsort(column, kind="stable")
     padded = np.full((chunks * WIDTH, size), absent, INDEX)
-    padded[: pieces * copies] = place.reshape(pieces * copies, size)[:, order]
-    return pattern, LdlBatch(
+    padded[: pieces * copies] = position.reshape(pieces * copies, size)[:, order]
+    return LdlBatch(
+        pattern,
         np.searchsorted(column[by_column], np.arange(size + 1)).astype(INDEX),
         row[by_column].astype(INDEX),
         np.ascontiguousarray(values[:, by_column]),
@@ -79,91 +70,72 @@ def make_batch(
         aligned(chunks, len(pattern.row)),
         aligned(chunks, inner),
         aligned(chunks, size),
+        np.zeros((pieces, copies, unshared, unshared)),
     )
 
 
 def factorise(
-    pattern: FactorPattern,
-    batch: LdlBatch,
-    pieces: tuple[int, int],
-    diagonal: np.ndarray,
-    floor: np.ndarray,
-    panels: np.ndarray,
-    blocks: np.ndarray,
+    batch: LdlBatch, pieces: Range, diagonal: np.ndarray, floor: np.ndarray, panels: np.ndarray
 ) -> None:
-    """Factorise a range of pieces, for the size of the diagonal and the regularisation in it.
+    """Factorise a range of pieces, given the diagonal's size and the regularisation within it.
 
-    The upper triangle of the Schur complement is handed out: the shared nodes' rows are added to
-    `panels`, by (piece, row, outer node), and the others go to `blocks`, negated, by matrix.
-    In exact arithmetic no pivot is smaller than its `floor`; one that rounding has pushed below
-    is put back.
+    Of the Schur complement's upper triangle, the shared nodes' rows are added to `panels`, by
+    (piece, row, outer node), and the rest goes to `batch.blocks`. In exact arithmetic no pivot is
+    smaller than its `floor`, so one that rounding has pushed below is raised to it.
     """
     size = len(batch.sign)
     scratch = aligned(size), aligned(size), aligned(1), np.empty(WIDTH, int), np.empty(WIDTH, int)
-    _factorise(pattern, batch, pieces, diagonal, floor, panels, blocks, scratch)
+    _factorise(batch, pieces, (diagonal, floor), panels, scratch)
 
 
 @compiled
 def _factorise(
-    pattern: FactorPattern,
-    batch: LdlBatch,
-    pieces: tuple[int, int],
-    diagonal: np.ndarray,
-    floor: np.ndarray,
-    panels: np.ndarray,
-    blocks: np.ndarray,
-    scratch: tuple[np.ndarray, ...],
+    batch: LdlBatch, pieces: Range, diagonals: tuple, panels: np.ndarray, scratch: tuple
 ) -> None:
-    size, inner, copies = len(batch.sign), len(pattern.start) - 1, batch.copies
+    """Run a left-looking factorisation on each chunk of matrices."""
+    (diagonal, floor), pattern = diagonals, batch.pattern
+    size, inner, copies = len(batch.sign), len(pattern.column_start) - 1, batch.copies
     work, pivots, least, piece, copy = scratch
     for first in range(pieces[0] * copies, pieces[1] * copies, WIDTH):
         chunk, lanes = first // WIDTH, min(WIDTH, pieces[1] * copies - first)
-        place, lower, inverse = batch.place[chunk], batch.lower[chunk], batch.inverse[chunk]
+        position, lower, inverse = batch.position[chunk], batch.lower[chunk], batch.inverse[chunk]
         for lane in range(WIDTH):
             piece[lane], copy[lane] = divmod(first + min(lane, lanes - 1), copies)
         varied = batch.values.shape[2] > 1
         for j in range(size):
             for lane in range(WIDTH):
-                work[j, lane] = batch.sign[j] * diagonal[place[j, lane]]
-                least[0, lane] = floor[place[j, lane]]
-            for q in range(batch.first[j], batch.first[j + 1]):
+                work[j, lane] = batch.sign[j] * diagonal[position[j, lane]]
+                least[0, lane] = floor[position[j, lane]]
+            for q in range(batch.column_start[j], batch.column_start[j + 1]):
                 for lane in range(lanes):
                     work[batch.row[q], lane] = batch.values[piece[lane], q, copy[lane] * varied]
-            for r in range(pattern.first[j], pattern.first[j + 1]):
+            for r in range(pattern.row_start[j], pattern.row_start[j + 1]):
                 k, p = pattern.column[r], pattern.entry[r]
                 scaled = load(lower, p) * load(pivots, k)
-                for q in range(p, pattern.start[k + 1]):
+                for q in range(p, pattern.column_start[k + 1]):
                     i = pattern.row[q]
                     store(work, i, load(work, i) - scaled * load(lower, q))
             if j >= inner:
-                _hand_out(
-                    batch, work[inner:], j - inner, piece[:lanes], copy, least, panels, blocks
-                )
+                _store_row(batch, work[inner:], j - inner, panels, (piece[:lanes], copy, least))
                 continue
-            pivot = larger(abs(load(work, j)), load(least, 0)) * batch.sign[j]
+            pivot = maximum(abs(load(work, j)), load(least, 0)) * batch.sign[j]
             store(pivots, j, pivot)
             store(inverse, j, 1.0 / pivot)
-            store(work, j, spread(0.0))
-            for q in range(pattern.start[j], pattern.start[j + 1]):
+            store(work, j, broadcast(0.0))
+            for q in range(pattern.column_start[j], pattern.column_start[j + 1]):
                 store(lower, q, load(work, pattern.row[q]) * load(inverse, j))
-                store(work, pattern.row[q], spread(0.0))
+                store(work, pattern.row[q], broadcast(0.0))
 
 
 @compiled
-def _hand_out(
-    batch: LdlBatch,
-    work: np.ndarray,
-    row: int,
-    piece: np.ndarray,
-    copy: np.ndarray,
-    mask: np.ndarray,
-    panels: np.ndarray,
-    blocks: np.ndarray,
+def _store_row(
+    batch: LdlBatch, work: np.ndarray, row: int, panels: np.ndarray, lanes: tuple
 ) -> None:
-    shared, copies = batch.shared, batch.copies
+    """Move a row of the Schur complements out of `work`. Copies add up on the shared nodes."""
+    (piece, copy, mask), shared, copies = lanes, batch.shared, batch.copies
     for lane in range(len(piece)):
         if row >= shared:
-            block = blocks[piece[lane], copy[lane], row - shared, row - shared :]
+            block = batch.blocks[piece[lane], copy[lane], row - shared, row - shared :]
             for i in range(len(block)):
                 block[i] = -work[INDEX(row + i), lane]
             continue
@@ -177,62 +149,52 @@ def _hand_out(
             for i in range(INDEX(row), INDEX(shared)):
                 target[i] += total(load(work, i) * same_piece)
     for i in range(row, len(work)):
-        store(work, i, spread(0.0))
+        store(work, i, broadcast(0.0))
 
 
 @compiled
-def forward(
-    pattern: FactorPattern,
-    batch: LdlBatch,
-    pieces: tuple[int, int],
-    rhs: np.ndarray,
-    outer: np.ndarray,
-) -> None:
+def forward(batch: LdlBatch, pieces: Range, rhs: np.ndarray, outer: np.ndarray) -> None:
     """Eliminate the inner nodes from a right-hand side, and add what is left to `outer`."""
-    size, inner, copies = len(batch.sign), len(pattern.start) - 1, batch.copies
+    pattern, copies = batch.pattern, batch.copies
+    size, inner = len(batch.sign), len(pattern.column_start) - 1
     for first in range(pieces[0] * copies, pieces[1] * copies, WIDTH):
         chunk = first // WIDTH
-        place, lower, x = batch.place[chunk], batch.lower[chunk], batch.x[chunk]
+        position, lower, x = batch.position[chunk], batch.lower[chunk], batch.x[chunk]
         for j in range(size):
             for lane in range(WIDTH):
-                x[j, lane] = rhs[place[j, lane]]
+                x[j, lane] = rhs[position[j, lane]]
         for j in range(inner):
             known = load(x, j)
-            for q in range(pattern.start[j], pattern.start[j + 1]):
+            for q in range(pattern.column_start[j], pattern.column_start[j + 1]):
                 i = pattern.row[q]
                 store(x, i, load(x, i) - load(lower, q) * known)
         for lane in range(min(WIDTH, pieces[1] * copies - first)):
             piece, copy = divmod(first + lane, copies)
             for i in range(size - inner):
-                own = batch.offset + (i - batch.shared) * copies + copy
-                outer[piece, i if i < batch.shared else own] += x[inner + i, lane]
+                unshared = batch.offset + (i - batch.shared) * copies + copy
+                outer[piece, i if i < batch.shared else unshared] += x[inner + i, lane]
 
 
 @compiled
-def backward(
-    pattern: FactorPattern,
-    batch: LdlBatch,
-    pieces: tuple[int, int],
-    outer: np.ndarray,
-    out: np.ndarray,
-) -> None:
+def backward(batch: LdlBatch, pieces: Range, outer: np.ndarray, out: np.ndarray) -> None:
     """Add to `out` the solution for the last `forward`, given that of the `outer` nodes."""
-    size, inner, copies = len(batch.sign), len(pattern.start) - 1, batch.copies
+    pattern, copies = batch.pattern, batch.copies
+    size, inner = len(batch.sign), len(pattern.column_start) - 1
     for first in range(pieces[0] * copies, pieces[1] * copies, WIDTH):
         chunk = first // WIDTH
-        place, lower, x = batch.place[chunk], batch.lower[chunk], batch.x[chunk]
+        position, lower, x = batch.position[chunk], batch.lower[chunk], batch.x[chunk]
         inverse = batch.inverse[chunk]
         for lane in range(min(WIDTH, pieces[1] * copies - first)):
             piece, copy = divmod(first + lane, copies)
             for i in range(size - inner):
-                own = batch.offset + (i - batch.shared) * copies + copy
-                x[inner + i, lane] = outer[piece, i if i < batch.shared else own]
+                unshared = batch.offset + (i - batch.shared) * copies + copy
+                x[inner + i, lane] = outer[piece, i if i < batch.shared else unshared]
         for j in range(inner - 1, -1, -1):
             found = load(x, j) * load(inverse, j)
-            for q in range(pattern.start[j], pattern.start[j + 1]):
+            for q in range(pattern.column_start[j], pattern.column_start[j + 1]):
                 found -= load(lower, q) * load(x, pattern.row[q])
             store(x, j, found)
         for j in range(size):
             for lane in range(WIDTH):
-                if place[j, lane] < len(out) - 1:
-                    out[place[j, lane]] += x[j, lane]
+                if position[j, lane] < len(out) - 1:
+                    out[position[j, lane]] += x[j, lane]

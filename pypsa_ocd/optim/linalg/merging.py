@@ -1,7 +1,7 @@
-"""Orders in which to merge the pieces, two at a time.
+"""Greedy elimination orderings, each a list of merges of two *elements*.
 
-Slots that the same pieces hold form a group. A merge eliminates the groups that nothing else
-holds. Merge k makes the element with the number of pieces plus k.
+An element is a piece or the result of a merge; merge k makes element k + the number of pieces.
+Slots that the same pieces hold form a group. A merge eliminates the groups that no other holds.
 """
 
 import heapq
@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-Holding = dict[int, int]  # by group, how many of its holders an element contains
+HolderCounts = dict[int, int]  # by group, how many of its holders an element contains
 Merges = list[tuple[int, int]]
-Rule = Callable[[int, int, int, int], float]
+Score = Callable[[int, int, int, int], float]  # of the sizes of a merge; lowest goes first
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,68 +20,70 @@ class SlotGroups:
 
     holders: list[list[int]]
     size: list[int]
-    held: list[Holding]
+    held: list[HolderCounts]
 
-    def join(self, one: Holding, other: Holding) -> tuple[list[int], Holding]:
+    def join(self, one: HolderCounts, other: HolderCounts) -> tuple[list[int], HolderCounts]:
         """Return the groups that a merge eliminates, and those that it keeps."""
         both = one | {group: count + one.get(group, 0) for group, count in other.items()}
-        done = [group for group, count in both.items() if count == len(self.holders[group])]
-        for group in done:
+        eliminated = [group for group, count in both.items() if count == len(self.holders[group])]
+        for group in eliminated:
             del both[group]
-        return done, both
+        return eliminated, both
 
 
-_RULES: tuple[Rule, ...] = (
+_SCORES: tuple[Score, ...] = (
     lambda one, other, eliminated, kept: kept**2 / (eliminated + 1),
     lambda one, other, eliminated, kept: kept,
     lambda one, other, eliminated, kept: kept**2 - one**2 - other**2,
 )
 
 
-def candidates(groups: SlotGroups, places: Sequence[int], late: Sequence[bool]) -> Iterator[Merges]:
-    """Yield orders, given each piece's place and its half of the day. None is always the best.
+def orderings(
+    groups: SlotGroups, owners: Sequence[int], halves: Sequence[bool]
+) -> Iterator[Merges]:
+    """Yield orderings, given each piece's rank and its half of the periods. None is always best.
 
-    Left to itself, a rule tends to run through the hours in one chain, which keeps a single core
-    busy. So it also works within each place first, and within each half.
+    A greedy rule tends to run through the periods in one chain, which keeps a single core busy. So
+    each is also tried within each rank first, and within each half.
     """
-    zonings = dict.fromkeys([tuple(places), (0,) * len(places), tuple(map(int, late))])
-    for rule in _RULES:
+    zonings = dict.fromkeys([tuple(owners), (0,) * len(owners), tuple(map(int, halves))])
+    for score in _SCORES:
         for zones in zonings:
-            yield _greedy(groups, rule, list(zones))
+            yield _greedy(groups, score, list(zones))
 
 
-def _greedy(groups: SlotGroups, rule: Rule, zones: list[int]) -> Merges:
-    """Merge, each time, the neighbours that the rule scores lowest; first those of one zone."""
+def _greedy(groups: SlotGroups, score: Score, zones: list[int]) -> Merges:
+    """Merge, each time, the neighbours with the lowest score; first those within one zone."""
     held = dict(enumerate(groups.held))
-    size = [sum(groups.size[group] for group in own) for own in groups.held]
-    near: dict[int, set[int]] = {element: set() for element in held}
+    size = [sum(groups.size[group] for group in counts) for counts in groups.held]
+    neighbours: dict[int, set[int]] = {element: set() for element in held}
     for one, other in (pair for holders in groups.holders for pair in pairwise(holders)):
-        near[one].add(other)
-        near[other].add(one)
+        neighbours[one].add(other)
+        neighbours[other].add(one)
 
-    def scored(one: int, other: int) -> tuple[bool, float, int, int]:
+    def priority(one: int, other: int) -> tuple[bool, float, int, int]:
         shared = eliminated = 0
         for group in held[one].keys() & held[other].keys():
             shared += groups.size[group]
             if held[one][group] + held[other][group] == len(groups.holders[group]):
                 eliminated += groups.size[group]
         kept = size[one] + size[other] - shared - eliminated
-        is_far = zones[one] != zones[other] or zones[one] < 0
-        return is_far, rule(size[one], size[other], eliminated, kept), one, other
+        crosses = zones[one] != zones[other] or zones[one] < 0
+        return crosses, score(size[one], size[other], eliminated, kept), one, other
 
-    queue = sorted(scored(one, other) for one in near for other in near[one] if one < other)
+    queue = sorted(priority(a, b) for a in neighbours for b in neighbours[a] if a < b)
     merges: Merges = []
     while queue:
-        is_far, _, one, other = heapq.heappop(queue)
+        crosses, _, one, other = heapq.heappop(queue)
         if one not in held or other not in held:
             continue
         new = len(size)
-        zones.append(-1 if is_far else zones[one])
+        zones.append(-1 if crosses else zones[one])
         held[new] = groups.join(held.pop(one), held.pop(other))[1]
         size.append(sum(groups.size[group] for group in held[new]))
-        near[new] = (near.pop(one) | near.pop(other)) - {one, other}
-        for neighbour in near[new]:
-            near[neighbour] = near[neighbour] - {one, other} | {new}
-            heapq.heappush(queue, scored(neighbour, new))
+        neighbours[new] = (neighbours.pop(one) | neighbours.pop(other)) - {one, other}
+        for neighbour in neighbours[new]:
+            neighbours[neighbour] = neighbours[neighbour] - {one, other} | {new}
+            heapq.heappush(queue, priority(neighbour, new))
         merges.append((one, other))
     return merges

@@ -16,9 +16,9 @@ _ROUNDING = 1e-15  # the share of a diagonal entry below which its pivot is nois
 
 @compiled
 def eliminate(panel: np.ndarray, floor: np.ndarray) -> None:
-    """Factorise a panel in place, given the regularisation within its diagonal, which is lost.
+    """Factorise a panel in place. `floor`, the regularisation in its diagonal, is overwritten.
 
-    LAPACK gives up on a pivot that rounding has pushed below that `floor`; this puts it back.
+    A pivot that rounding has pushed below its `floor` is raised to it, where LAPACK would give up.
     Block k updates as many blocks as the largest power of two in k, which is the order of a
     recursive factorisation, and leaves nearly all the work to large matrix products.
     """
@@ -36,9 +36,9 @@ def eliminate(panel: np.ndarray, floor: np.ndarray) -> None:
                 for j in range(k, last):
                     panel[k, j] -= panel[i, k] * panel[i, j]
         if last < size:
-            root_of, beside = (panel[first, first:], size), (panel[first, last:], size)
+            factor, beside = (panel[first, first:], size), (panel[first, last:], size)
             shape = (size - last, last - first, 1.0)
-            blas.trsm((RIGHT, LOWER, TRANSPOSED, PLAIN, *shape, *root_of, *beside))
+            blas.trsm((RIGHT, LOWER, TRANSPOSED, PLAIN, *shape, *factor, *beside))
         if last < rows:
             done = last // _BLOCK
             depth = _BLOCK * (done & -done)
@@ -47,8 +47,8 @@ def eliminate(panel: np.ndarray, floor: np.ndarray) -> None:
             blas.syrk((LOWER, PLAIN, end - last, depth, -1.0, *above, 1.0, *square))
             if end < size:
                 beyond, rest = (panel[last - depth, end:], size), (panel[last, end:], size)
-                shape_of = (size - end, end - last, depth, -1.0)
-                blas.gemm((PLAIN, TRANSPOSED, *shape_of, *beyond, *above, 1.0, *rest))
+                gemm_shape = (size - end, end - last, depth, -1.0)
+                blas.gemm((PLAIN, TRANSPOSED, *gemm_shape, *beyond, *above, 1.0, *rest))
 
 
 @compiled

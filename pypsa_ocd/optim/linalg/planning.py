@@ -5,36 +5,35 @@ A merge only ever runs on a rank that holds one of its children.
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_ocd.optim.linalg.merging import Holding, Merges, SlotGroups, candidates
-from pypsa_ocd.optim.linalg.tree import CostModel, EliminationTree, TreeNode, children_first
+from pypsa_ocd.optim.linalg.merging import HolderCounts, Merges, SlotGroups, orderings
+from pypsa_ocd.optim.linalg.tree import CostModel, EliminationTree, TreeNode, postorder
 
-# Edges from one level to the same place share their letters, a dozen in each iteration. This is the
-# work that could be done in the time that those take.
-_ROUTE = 5e8
-_PLANNING = 3e5  # one more order to try, per piece, spread over the iterations
+# Edges from one level to the same rank form a route, which takes a dozen messages per iteration.
+_ROUTE = 5e8  # the work that could be done in that time
+_PLANNING = 3e5  # the work of trying one more ordering, per piece, spread over the iterations
 
 
 class Leaf(NamedTuple):
-    """A piece: its slots, its response's rank, its place, and its half of the hours there."""
+    """A piece: its slots, the rank of its low-rank term, and the process that owns it."""
 
     slots: np.ndarray
-    rank: int
-    place: int
-    late: bool = False
+    u_rank: int
+    owner: int
+    in_second_half: bool = False  # of its shard's periods
 
 
 def plan_fronts(
     pieces: Sequence[Leaf], second_stage: np.ndarray, scenarios: int, tries: int | None = None
 ) -> EliminationTree:
-    """Return the plan that is done soonest; `second_stage` marks slots.
+    """Return the tree that is factorised soonest; `second_stage` marks slots.
 
-    Each place is taken to have two cores, so that the plan is the same on any machine.
+    Each rank is taken to have two cores, so that the plan is the same on any machine.
     """
     holders: list[list[int]] = [[] for _ in second_stage]
     for piece, leaf in enumerate(pieces):
@@ -43,96 +42,90 @@ def plan_fronts(
     members: dict[tuple[bool, tuple[int, ...]], list[int]] = {}
     for slot, key in enumerate(zip(second_stage.tolist(), map(tuple, holders), strict=True)):
         members.setdefault(key, []).append(slot)
-    counts = [(0, len(own)) if later else (len(own), 0) for (later, _), own in members.items()]
-    count = CostModel(scenarios)
-    groups = SlotGroups(
-        [list(own) for _, own in members], list(map(count.size, counts)), [{} for _ in pieces]
-    )
-    for group, own_holders in enumerate(groups.holders):
-        for piece in own_holders:
+    counts = [(0, len(slots)) if key[0] else (len(slots), 0) for key, slots in members.items()]
+    costs, group_holders = CostModel(scenarios), [list(held_by) for _, held_by in members]
+    groups = SlotGroups(group_holders, list(map(costs.size, counts)), [{} for _ in pieces])
+    for group, held_by in enumerate(group_holders):
+        for piece in held_by:
             groups.held[piece][group] = 1
 
     best: list[TreeNode] = []
     least = np.inf
-    orders = candidates(groups, [leaf.place for leaf in pieces], [leaf.late for leaf in pieces])
-    for merges in islice(orders, tries):
-        fronts = children_first(count.choose_forms(_grow(groups, counts, pieces, merges)))
-        if (work := (place_fronts(fronts, count.sending) + _longest_path(fronts)) / 2) < least:
+    owners, halves = [leaf.owner for leaf in pieces], [leaf.in_second_half for leaf in pieces]
+    for merges in islice(orderings(groups, owners, halves), tries):
+        fronts = postorder(costs.choose_forms(_build_trees(groups, counts, pieces, merges)))
+        if (work := (_assign_owners(fronts, costs) + _critical_path(fronts)) / 2) < least:
             best, least = fronts, work
         if least < 100 * _PLANNING * len(pieces):
             break
-    return EliminationTree(best, [np.array(own) for own in members.values()], scenarios)
+    return EliminationTree(best, [np.array(slots) for slots in members.values()], scenarios)
 
 
-def _longest_path(fronts: Sequence[TreeNode]) -> float:
-    """Return the most work that must be done in turn."""
+def _critical_path(fronts: Sequence[TreeNode]) -> float:
     until: dict[TreeNode, float] = {}
     for front in fronts:
         until[front] = front.own_work + max(until.get(child, 0.0) for child in front.children)
     return max(until.values(), default=0.0)
 
 
-def _grow(
+def _build_trees(
     groups: SlotGroups, counts: list[tuple[int, int]], pieces: Sequence[Leaf], merges: Merges
 ) -> list[TreeNode]:
     """Return the roots of the trees that the merges make."""
 
-    def total(own: Iterable[int]) -> tuple[int, int]:
-        pairs = [counts[group] for group in own]
+    def total(numbers: Iterable[int]) -> tuple[int, int]:
+        pairs = [counts[group] for group in numbers]
         return sum(pair[0] for pair in pairs), sum(pair[1] for pair in pairs)
 
-    elements: dict[int, tuple[TreeNode, Holding]] = {
-        piece: (TreeNode([], [], (0, 0), total(held), leaf.rank, piece, leaf.place), held)
+    elements: dict[int, tuple[TreeNode, HolderCounts]] = {
+        piece: (TreeNode([], [], (0, 0), total(held), leaf.u_rank, piece, leaf.owner), held)
         for piece, (held, leaf) in enumerate(zip(groups.held, pieces, strict=True))
     }
     for new, pair in enumerate(merges, len(pieces)):
         (one, first), (other, second) = map(elements.pop, pair)
-        done, kept = groups.join(first, second)
-        front = TreeNode([one, other], done, total(done), total(kept), one.rank + other.rank)
-        elements[new] = front, kept
+        eliminated, kept = groups.join(first, second)
+        sizes = total(eliminated), total(kept), one.u_rank + other.u_rank
+        elements[new] = TreeNode([one, other], eliminated, *sizes), kept
     return [
-        node if node.children else TreeNode([node], list(held), node.kept, (0, 0), node.rank)
+        node if node.children else TreeNode([node], list(held), node.kept, (0, 0), node.u_rank)
         for node, held in elements.values()
         if node.children or held
     ]
 
 
-def place_fronts(fronts: Sequence[TreeNode], sending: Callable[[TreeNode], float]) -> float:
-    """Set each front's place and level, given what it takes to send a child.
-
-    Returns the work until the last place is done.
-    """
+def _assign_owners(fronts: Sequence[TreeNode], costs: CostModel) -> float:
+    """Set each front's owner and level by list scheduling, and return the makespan."""
     parent = {child: (i, front) for i, front in enumerate(fronts) for child in front.children}
-    missing = Counter(parent[front][1] for front in fronts if front in parent)
-    ready = [(0.0, i, front) for i, front in enumerate(fronts) if not missing[front]]
+    pending = Counter(parent[front][1] for front in fronts if front in parent)
+    ready = [(0.0, i, front) for i, front in enumerate(fronts) if not pending[front]]
     busy: dict[int, float] = defaultdict(float)
     done: dict[TreeNode, float] = defaultdict(float)
     routes: set[tuple[int, int, int]] = set()
     ahead, booked = _work_ahead(fronts), defaultdict[int, float](float)
 
-    def new_routes(front: TreeNode, place: int) -> set[tuple[int, int, int]]:
-        return {(c.place, c.level, place) for c in front.children if c.place != place} - routes
+    def new_routes(front: TreeNode, rank: int) -> set[tuple[int, int, int]]:
+        return {(c.owner, c.level, rank) for c in front.children if c.owner != rank} - routes
 
     while ready:
         *_, front = heapq.heappop(ready)
         for child in front.children:
-            booked[child.place] -= ahead[child]
+            booked[child.owner] -= ahead[child]
         start = {
-            place: max(busy[place], *(done[child] for child in front.children))
-            + sum(sending(child) for child in front.children if child.place != place)
-            + _ROUTE * len(new_routes(front, place))
-            for place in sorted({child.place for child in front.children})
+            rank: max(busy[rank], *(done[child] for child in front.children))
+            + sum(costs.send_work(child) for child in front.children if child.owner != rank)
+            + _ROUTE * len(new_routes(front, rank))
+            for rank in sorted({child.owner for child in front.children})
         }
-        # Two long paths at one place would hold each other up, for as long as the shorter takes.
-        front.place = min(start, key=lambda own: start[own] + min(booked[own], ahead[front]))
-        booked[front.place] += ahead[front]
-        routes |= new_routes(front, front.place)
-        front.level = max(0, *(c.level + (c.place != front.place) for c in front.children))
-        busy[front.place] = done[front] = start[front.place] + front.own_work
+        # Two long paths on one rank would hold each other up, for as long as the shorter takes.
+        front.owner = min(start, key=lambda rank: start[rank] + min(booked[rank], ahead[front]))
+        booked[front.owner] += ahead[front]
+        routes |= new_routes(front, front.owner)
+        front.level = max(0, *(c.level + (c.owner != front.owner) for c in front.children))
+        busy[front.owner] = done[front] = start[front.owner] + front.own_work
         if front in parent:
             i, above = parent[front]
-            missing[above] -= 1
-            if not missing[above]:
+            pending[above] -= 1
+            if not pending[above]:
                 heapq.heappush(ready, (max(done[child] for child in above.children), i, above))
     return max(busy.values(), default=0.0)
 

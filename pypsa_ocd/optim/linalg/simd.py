@@ -1,8 +1,7 @@
-"""Eight numbers that compiled code treats as one, so that one instruction serves them all.
+"""SIMD vectors for Numba: eight numbers, the *lanes*, that one instruction works on together.
 
 LLVM does not vectorise a loop of eight by itself, so `SimdVector` is a Numba type with the
-arithmetic operators. A plain number stands for itself in each lane. An array holds lanes as
-consecutive chunks of `WIDTH` numbers.
+arithmetic operators. A scalar is broadcast to all lanes. Arrays are read in *chunks* of `WIDTH`.
 """
 
 import operator
@@ -38,7 +37,7 @@ class _SimdModel(models.PrimitiveModel):
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """Return zeros of shape (*shape, WIDTH), with no lanes across two cache lines."""
+    """Return zeros of shape (*shape, WIDTH), with each chunk on one cache line."""
     size = WIDTH * int(np.prod(shape))
     raw = np.zeros(size + WIDTH)
     first = -raw.ctypes.data % _BYTES // raw.itemsize
@@ -47,32 +46,32 @@ def aligned(*shape: int) -> np.ndarray:
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [row])
+    chunk = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [chunk])
 
 
 @intrinsic
-def load(_: Any, array: Any, row: Any) -> Any:
+def load(_: Any, array: Any, chunk: Any) -> Any:
     """Return a chunk of a C-contiguous array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, arguments), align=8)
 
-    return _LANES(array, row), generate
+    return _LANES(array, chunk), generate
 
 
 @intrinsic
-def store(_: Any, array: Any, row: Any, value: Any) -> Any:
+def store(_: Any, array: Any, chunk: Any, value: Any) -> Any:
     """Set a chunk of a C-contiguous array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=8)
 
-    return types.void(array, row, value), generate
+    return types.void(array, chunk, value), generate
 
 
 def _lanes(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    """Return each argument as lanes."""
+    """Return each argument as a vector, broadcasting scalars."""
     found = []
     for kind, value in zip(signature.args, arguments, strict=True):
         vector = value
@@ -85,7 +84,7 @@ def _lanes(context: Any, builder: Any, signature: Any, arguments: Any) -> list[A
 
 
 def _generator(build: Callable[..., Any]) -> Callable[..., Any]:
-    """Make Numba's code generator of a function of a builder and some lanes."""
+    """Turn `build(builder, *vectors)` into a code generator for Numba."""
     return lambda context, builder, *given: build(builder, *_lanes(context, builder, *given))
 
 
@@ -93,11 +92,11 @@ def _if_less(builder: Any, one: Any, other: Any, then: Any, otherwise: Any) -> A
     return builder.select(builder.fcmp_ordered("<", one, other), then, otherwise)
 
 
-def _larger(builder: Any, one: Any, other: Any) -> Any:
+def _maximum(builder: Any, one: Any, other: Any) -> Any:
     return _if_less(builder, one, other, other, one)
 
 
-def _fold(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
+def _reduce(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
     for distance in (4, 2, 1):
         partners = ir.VectorType(_LANE, WIDTH)([lane ^ distance for lane in range(WIDTH)])
         vector = join(vector, builder.shuffle_vector(vector, vector, partners))
@@ -105,13 +104,13 @@ def _fold(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
 
 
 @intrinsic
-def spread(_: Any, number: Any) -> Any:
+def broadcast(_: Any, number: Any) -> Any:
     """Return a number in every lane."""
     return _LANES(number), _generator(lambda _, lanes: lanes)
 
 
 @intrinsic
-def numbers(_: Any, chunk: Any) -> Any:
+def lane_indices(_: Any, chunk: Any) -> Any:
     """Return the positions of a chunk's numbers in their array."""
 
     def build(builder: Any, chunk: Any) -> Any:
@@ -128,13 +127,13 @@ def if_less(_: Any, one: Any, other: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
-def larger(_: Any, one: Any, other: Any) -> Any:
+def maximum(_: Any, one: Any, other: Any) -> Any:
     """Return the maximum in each lane; `one` where either is NaN."""
-    return _LANES(one, other), _generator(_larger)
+    return _LANES(one, other), _generator(_maximum)
 
 
 @intrinsic
-def smaller(_: Any, one: Any, other: Any) -> Any:
+def minimum(_: Any, one: Any, other: Any) -> Any:
     """Return the minimum in each lane; `one` where either is NaN."""
     return _LANES(one, other), _generator(lambda builder, a, b: _if_less(builder, b, a, b, a))
 
@@ -142,17 +141,13 @@ def smaller(_: Any, one: Any, other: Any) -> Any:
 @intrinsic
 def total(_: Any, lanes: Any) -> Any:
     """Return the sum over the lanes."""
-    return types.float64(lanes), _generator(lambda builder, x: _fold(builder, x, builder.fadd))
+    return types.float64(lanes), _generator(lambda builder, x: _reduce(builder, x, builder.fadd))
 
 
 @intrinsic
 def largest(_: Any, lanes: Any) -> Any:
     """Return the maximum over the lanes."""
-
-    def build(builder: Any, lanes: Any) -> Any:
-        return _fold(builder, lanes, partial(_larger, builder))
-
-    return types.float64(lanes), _generator(build)
+    return types.float64(lanes), _generator(lambda b, x: _reduce(b, x, partial(_maximum, b)))
 
 
 def _define_unary(symbol: Callable[..., Any], build: Callable[[Any, Any], Any]) -> None:
@@ -166,16 +161,13 @@ def _define_binary(symbols: tuple[Callable[..., Any], ...], instruction: str) ->
 
     for symbol in symbols:
         type_callable(symbol)(lambda _: lambda a, b: _LANES if _LANES in (a, b) else None)
-        for kinds in (
-            (SimdVector, SimdVector),
-            (SimdVector, types.Float),
-            (types.Float, SimdVector),
-        ):
-            lower_builtin(symbol, *kinds)(_generator(build))
+        lower_builtin(symbol, SimdVector, SimdVector)(_generator(build))
+        lower_builtin(symbol, SimdVector, types.Float)(_generator(build))
+        lower_builtin(symbol, types.Float, SimdVector)(_generator(build))
 
 
 _define_unary(operator.neg, lambda builder, x: builder.fneg(x))
-_define_unary(abs, lambda builder, x: _larger(builder, x, builder.fneg(x)))
+_define_unary(abs, lambda builder, x: _maximum(builder, x, builder.fneg(x)))
 _define_binary((operator.add, operator.iadd), "fadd")
 _define_binary((operator.sub, operator.isub), "fsub")
 _define_binary((operator.mul,), "fmul")

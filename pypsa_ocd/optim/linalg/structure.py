@@ -1,8 +1,8 @@
 """The structure of the Schur system: each shard's unknowns, and all of them in one numbering.
 
-The unknowns come in slots. A first-stage slot has one unknown, and a second-stage slot one per
-scenario. In each stage, a shard has first the slots that it shares: one per coupling row, and one
-per row that reaches its periods on another rank. Then comes one for each other row over time.
+A *slot* is a row of the programme: one unknown in the first stage, and one per scenario in the
+second. In each stage, a shard has first the slots that it shares, which are its coupling rows and
+the rows that have further terms on another rank. Then come its other temporal rows.
 """
 
 from collections.abc import Mapping
@@ -17,49 +17,44 @@ from pypsa_ocd.optim.linalg.tree import EliminationTree
 
 @dataclass(frozen=True, eq=False)
 class SlotLayout:
-    """Which slots each piece of an area touches.
+    """Which slots each piece of a shard touches."""
 
-    `quantities` counts the shared slots and `links` the others, day-ahead and in real time.
-    `first_stage` and `second_stage` hold slots by (piece, node), or -1. `rank` is that of a piece's
-    low-rank term.
-    """
-
-    quantities: tuple[int, int]
-    links: tuple[int, int]
-    first_stage: np.ndarray
+    quantities: tuple[int, int]  # the number of shared slots, by stage
+    temporal: tuple[int, int]  # that of the other slots
+    first_stage: np.ndarray  # slots by (piece, node), or -1
     second_stage: np.ndarray
-    rank: int
+    rank: int  # not a process, but the `u_rank` of a piece's low-rank term
     scenarios: int
 
     @property
     def size(self) -> int:
-        """The length of the area's vectors: day-ahead slots, then real-time ones by scenario."""
-        once, repeated = map(sum, zip(self.quantities, self.links, strict=True))
+        """The length of the shard's vectors: first-stage slots, then the others by scenario."""
+        once, repeated = map(sum, zip(self.quantities, self.temporal, strict=True))
         return once + repeated * self.scenarios
 
     def positions(self) -> np.ndarray:
-        """Return where each piece's unknowns stand in those vectors; `size` if absent."""
+        """Return the index of each piece's unknowns in those vectors; `size` if absent."""
         second_stage = self._second_stage(self.second_stage).reshape(len(self.second_stage), -1)
         present = np.c_[self.first_stage, self.second_stage.repeat(self.scenarios, axis=1)] >= 0
         return np.where(present, np.c_[self.first_stage, second_stage], self.size)
 
     def shared(self) -> np.ndarray:
-        """Return where the shared slots' unknowns stand in them."""
-        ahead, later = map(np.arange, self.quantities)
-        return np.r_[ahead, self._second_stage(later).ravel()]
+        """Return the indices of the shared slots' unknowns in those vectors."""
+        first, second = map(np.arange, self.quantities)
+        return np.r_[first, self._second_stage(second).ravel()]
 
     def _second_stage(self, slots: np.ndarray) -> np.ndarray:
-        first = self.quantities[0] + self.links[0] + slots * self.scenarios
+        first = self.quantities[0] + self.temporal[0] + slots * self.scenarios
         return first[..., None] + np.arange(self.scenarios)
 
 
 @dataclass(frozen=True, eq=False)
 class SchurComplements:
-    """Each piece's S: blocks, plus Uᵀ U.
+    """Each piece's Schur complement S = diagonal blocks + Uᵀ U.
 
-    The blocks are upper triangles, by (piece, scenario, node, node); the day-ahead stage counts
-    as one scenario. U is `low_rank`, by (piece, rank, unknown). `floor` is the regularisation
-    that the blocks hold for each link's unknowns.
+    The blocks are upper triangles, by (piece, scenario, node, node); the first stage counts as one
+    scenario. U is `low_rank`, by (piece, row, unknown). `floor` is the regularisation that the
+    blocks include for the temporal rows.
     """
 
     first_stage: np.ndarray
@@ -69,57 +64,52 @@ class SchurComplements:
 
 
 class ShardId(NamedTuple):
-    """Who holds some pieces."""
+    """The rank that holds a shard, and the name of its block."""
 
-    place: int
-    area: str
+    owner: int
+    block: str
 
 
 @dataclass(frozen=True, eq=False)
 class ShardStructure:
-    """A party's layout, and in each stage the `keys` by which all know the slots that it shares."""
+    """A shard's layout, and by stage its shared slots' `keys`, which are the same on all ranks."""
 
     layout: SlotLayout
     keys: tuple[np.ndarray, np.ndarray]
 
 
 class SchurStructure:
-    """Numbers the shared slots of each stage, and then each party's links."""
+    """Numbers the shared slots of each stage, and then each shard's temporal ones."""
 
-    def __init__(self, footprints: Mapping[ShardId, ShardStructure]) -> None:
-        self.layouts = {party: own.layout for party, own in footprints.items()}
+    def __init__(self, shards: Mapping[ShardId, ShardStructure]) -> None:
+        self.layouts = {shard: structure.layout for shard, structure in shards.items()}
         self.scenarios = next(iter(self.layouts.values())).scenarios
-        keys = [
-            np.unique(np.concatenate([own.keys[stage] for own in footprints.values()]))
-            for stage in range(2)
-        ]
+        by_stage = zip(*(structure.keys for structure in shards.values()), strict=True)
+        keys = [np.unique(np.concatenate(stage_keys)) for stage_keys in by_stage]
         second_stage = [False] * len(keys[0]) + [True] * len(keys[1])
-        self.slots: dict[ShardId, list[np.ndarray]] = {party: [] for party in footprints}
-        for party, own in footprints.items():
+        self.slots: dict[ShardId, list[np.ndarray]] = {shard: [] for shard in shards}
+        for shard, structure in shards.items():
             for stage in range(2):
-                shared = stage * len(keys[0]) + np.searchsorted(keys[stage], own.keys[stage])
-                links = len(second_stage) + np.arange(own.layout.links[stage])
+                shared = stage * len(keys[0]) + keys[stage].searchsorted(structure.keys[stage])
+                temporal = len(second_stage) + np.arange(structure.layout.temporal[stage])
                 # The last entry is what a layout's -1 picks.
-                self.slots[party].append(np.r_[shared, links, -1])
-                second_stage += [bool(stage)] * len(links)
+                self.slots[shard].append(np.r_[shared, temporal, -1])
+                second_stage += [bool(stage)] * len(temporal)
         self.second_stage = np.array(second_stage, bool)
-        self.pieces = [
-            (party, piece)
-            for party, own in self.layouts.items()
-            for piece in range(len(own.first_stage))
-        ]
+        counts = {shard: len(layout.first_stage) for shard, layout in self.layouts.items()}
+        self.pieces = [(shard, piece) for shard in shards for piece in range(counts[shard])]
 
-    def slots_of(self, party: ShardId, piece: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return a piece's day-ahead and real-time slots, or -1, by node."""
-        layout, (ahead, later) = self.layouts[party], self.slots[party]
-        return ahead[layout.first_stage[piece]], later[layout.second_stage[piece]]
+    def slots_of(self, shard: ShardId, piece: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return a piece's first-stage and second-stage slots, or -1, by node."""
+        layout, (first, second) = self.layouts[shard], self.slots[shard]
+        return first[layout.first_stage[piece]], second[layout.second_stage[piece]]
 
     def plan(self, tries: int | None = None) -> EliminationTree:
-        """Plan the factorisation."""
+        """Plan the factorisation, trying at most so many orderings."""
         leaves = []
-        for party, piece in self.pieces:
-            slots = np.concatenate(self.slots_of(party, piece))
-            layout = self.layouts[party]
-            late = 2 * piece >= len(layout.first_stage)
-            leaves.append(Leaf(slots[slots >= 0], layout.rank, party.place, late))
+        for shard, piece in self.pieces:
+            slots = np.concatenate(self.slots_of(shard, piece))
+            layout = self.layouts[shard]
+            in_second_half = 2 * piece >= len(layout.first_stage)
+            leaves.append(Leaf(slots[slots >= 0], layout.rank, shard.owner, in_second_half))
         return plan_fronts(leaves, self.second_stage, self.scenarios, tries)

@@ -1,7 +1,7 @@
-"""The plan of the border system's factorisation: a tree of fronts, chosen by counted operations.
+"""The elimination tree of the Schur system, and a cost model to choose between trees.
 
-A front adds up its children, and eliminates the slots that nothing outside it touches. It stays
-in the form of blocks plus a low-rank term for as long as that is cheaper than a dense matrix.
+A *front* adds up its children's Schur complements, and eliminates the slots that nothing outside
+its subtree touches. It stays block-diagonal plus low-rank for as long as that is cheaper.
 """
 
 from collections.abc import Iterator
@@ -15,29 +15,24 @@ _MOVE = 50.0  # to add one number into a front
 _READ = 250.0  # to read one number of the factors, in all the solves of an iteration
 _DENSE_CALLS, _LOW_RANK_CALLS = 3e6, 3e7  # Python's share of a front
 _SMALL_BLOCKS = 8.0  # how much slower than a large product NumPy works on a stack of blocks
-_SEND = 400.0  # to send one number to another place
-PIECES = -1  # their level
+_SEND = 400.0  # to send one number to another rank
+LEAF_LEVEL = -1
 
 
 @dataclass(eq=False)
 class TreeNode:
-    """A front, or with no children a `piece`. Counts of slots are (day-ahead, real-time).
-
-    `rank` is that of its low-rank term, and `groups` are those that it eliminates. Fronts of one
-    `level` need nothing from another place's fronts of that level. If its parent lives elsewhere,
-    it `travels_dense` or in its structured form.
-    """
+    """A front, or a leaf, which is a `piece`. Numbers of slots are (first stage, second stage)."""
 
     children: list["TreeNode"]
-    groups: list[int]
+    groups: list[int]  # those that it eliminates
     eliminated: tuple[int, int]
     kept: tuple[int, int]
-    rank: int
+    u_rank: int  # of its low-rank term
     piece: int = -1
-    place: int = 0
-    level: int = PIECES
+    owner: int = 0  # the rank that works on it
+    level: int = LEAF_LEVEL  # fronts need nothing from another rank's fronts of the same level
     dense: bool = False
-    travels_dense: bool = False
+    sent_dense: bool = False  # its form, if its parent is on another rank
     work: float = field(default=0.0, repr=False)  # of all its subtree
 
     @property
@@ -65,23 +60,23 @@ class EliminationTree:
         return sum(map(CostModel(self.scenarios).stored, self.fronts))
 
     def passing(self, threads: int) -> float:
-        """Return how many more are held at once while factorising."""
-        most = max(map(CostModel(self.scenarios).passing, self.fronts), default=0.0)
+        """Return how many more numbers the workspace holds while factorising."""
+        most = max(map(CostModel(self.scenarios).workspace, self.fronts), default=0.0)
         return most * (2.0 if threads > 1 else 1.5)
 
-    def at(self, place: int) -> Self:
-        """Keep the fronts of one place."""
-        return replace(self, fronts=[front for front in self.fronts if front.place == place])
+    def on_rank(self, rank: int) -> Self:
+        """Keep the fronts of one rank."""
+        return replace(self, fronts=[front for front in self.fronts if front.owner == rank])
 
-    def crossings(self) -> Iterator[tuple[TreeNode, TreeNode]]:
-        """Yield each child that lives at another place than its parent, with that parent."""
+    def cross_edges(self) -> Iterator[tuple[TreeNode, TreeNode]]:
+        """Yield each (child, parent) whose owners differ."""
         for front in self.fronts:
-            yield from ((child, front) for child in front.children if child.place != front.place)
+            yield from ((child, front) for child in front.children if child.owner != front.owner)
 
 
 @dataclass(frozen=True)
 class CostModel:
-    """Counts the work and the memory of fronts."""
+    """Counts the work and memory of fronts, with e eliminated and k kept unknowns."""
 
     scenarios: int
 
@@ -93,15 +88,15 @@ class CostModel:
         if front.dense:
             return e * (e + k)
         blocks = zip((1, self.scenarios), front.eliminated, front.kept, strict=True)
-        return (e + k + front.rank) * front.rank + sum(s * a * (a + b) for s, a, b in blocks)
+        return (e + k + front.u_rank) * front.u_rank + sum(s * a * (a + b) for s, a, b in blocks)
 
-    def passing(self, front: TreeNode) -> float:
+    def workspace(self, front: TreeNode) -> float:
         if not front.dense:
             return 2 * self.stored(front)
-        return sum(self.size(own.kept) ** 2 for own in (front, *front.children))
+        return sum(self.size(node.kept) ** 2 for node in (front, *front.children))
 
-    def own_work(self, front: TreeNode, dense: bool) -> float:
-        e, k, r = self.size(front.eliminated), self.size(front.kept), front.rank
+    def front_work(self, front: TreeNode, dense: bool) -> float:
+        e, k, r = self.size(front.eliminated), self.size(front.kept), front.u_rank
         if dense:
             return _DENSE_CALLS + e**3 / 3 + e * k * (e + k) + (_READ + _MOVE) * e * (e / 2 + k)
         work = _LOW_RANK_CALLS + r**3 / 3 + (e + k) * r * r + (_READ + 4 * _MOVE) * (e + k) * r
@@ -110,69 +105,69 @@ class CostModel:
             work += stages * (products + (_READ + 4 * _MOVE) * (a + b) ** 2)
         return work
 
-    def handing_on(self, child: TreeNode, dense: bool) -> float:
-        """Count what it takes to add a child, `dense` or not, into a dense front."""
+    def assembly_work(self, child: TreeNode, dense: bool) -> float:
+        """Return the work of adding a child, `dense` or not, into a dense front."""
         k = self.size(child.kept)
-        return k * k * (_MOVE if dense else 1.5 * _MOVE + child.rank)
+        return k * k * (_MOVE if dense else 1.5 * _MOVE + child.u_rank)
 
-    def sending(self, child: TreeNode) -> float:
-        """Count what it takes to get a child to another place."""
-        return _SEND * self._numbers(child, child.travels_dense)
+    def send_work(self, child: TreeNode) -> float:
+        return _SEND * self._message_size(child, child.sent_dense)
 
-    def _numbers(self, child: TreeNode, dense: bool) -> float:
-        k, (ahead, later) = self.size(child.kept), child.kept
-        return k * k / 2 if dense else k * child.rank + ahead**2 + self.scenarios * later**2
+    def _message_size(self, child: TreeNode, dense: bool) -> float:
+        k, (first, second) = self.size(child.kept), child.kept
+        return k * k / 2 if dense else k * child.u_rank + first**2 + self.scenarios * second**2
 
     def choose_forms(self, roots: list[TreeNode]) -> list[TreeNode]:
         """Give each front its cheaper form; one in low-rank form needs children in that form."""
-        fronts = children_first(roots)
+        fronts = postorder(roots)
         low_rank: dict[TreeNode, float] = {}
         dense: dict[TreeNode, float] = {}
 
         def into_dense(child: TreeNode) -> tuple[float, bool]:
-            as_is = low_rank.get(child, 0.0) + self.handing_on(child, False), False
-            return min(as_is, (dense.get(child, np.inf) + self.handing_on(child, True), True))
+            as_is = low_rank.get(child, 0.0) + self.assembly_work(child, False), False
+            return min(as_is, (dense.get(child, np.inf) + self.assembly_work(child, True), True))
 
         for front in fronts:
-            below = front.children
-            low_rank[front] = self.own_work(front, False) + sum(low_rank.get(c, 0.0) for c in below)
-            dense[front] = self.own_work(front, True) + sum(into_dense(c)[0] for c in below)
+            below = sum(low_rank.get(child, 0.0) for child in front.children)
+            low_rank[front] = self.front_work(front, False) + below
+            below = sum(into_dense(child)[0] for child in front.children)
+            dense[front] = self.front_work(front, True) + below
         for root in roots:
             root.dense = dense[root] <= low_rank[root]
         for front in reversed(fronts):
             for child in front.children:
                 child.dense = front.dense and into_dense(child)[1]
         for front in fronts:
-            self._absorb_children(front)
-        for front in children_first(roots):
+            self._amalgamate(front)
+        for front in postorder(roots):
             for child in front.children:
-                is_smaller = self._numbers(child, True) < self._numbers(child, False)
-                child.travels_dense = child.dense or (front.dense and is_smaller)
+                is_smaller = self._message_size(child, True) < self._message_size(child, False)
+                child.sent_dense = child.dense or (front.dense and is_smaller)
         return roots
 
-    def _absorb_children(self, front: TreeNode) -> None:
+    def _amalgamate(self, front: TreeNode) -> None:
         """Join a child to its parent where that saves more in copying than it adds in zeros."""
 
-        def handing_on(child: TreeNode) -> float:
-            return self.handing_on(child, child.dense) if front.dense else 0.0
+        def assembly_work(child: TreeNode) -> float:
+            return self.assembly_work(child, child.dense) if front.dense else 0.0
 
-        for child in [own for own in front.children if own.children and own.dense == front.dense]:
+        for child in [c for c in front.children if c.children and c.dense == front.dense]:
             (a, b), (c, d) = front.eliminated, child.eliminated
-            joined = TreeNode([], [], (a + c, b + d), front.kept, front.rank)
-            apart = sum(self.own_work(own, front.dense) for own in (front, child))
-            if self.own_work(joined, front.dense) < apart + handing_on(child):
+            joined = TreeNode([], [], (a + c, b + d), front.kept, front.u_rank)
+            apart = sum(self.front_work(node, front.dense) for node in (front, child))
+            if self.front_work(joined, front.dense) < apart + assembly_work(child):
                 front.children.remove(child)
                 front.children += child.children
                 front.groups, front.eliminated = child.groups + front.groups, joined.eliminated
-        below = sum(child.work + handing_on(child) for child in front.children)
-        front.work = below + self.own_work(front, front.dense)
+        below = sum(child.work + assembly_work(child) for child in front.children)
+        front.work = below + self.front_work(front, front.dense)
 
 
-def children_first(roots: list[TreeNode]) -> list[TreeNode]:
+def postorder(roots: list[TreeNode]) -> list[TreeNode]:
     """Return the fronts, each after its children, and the largest of those first."""
-    found, waiting = [], list(roots)
-    while waiting:
-        found.append(waiting.pop())
+    found, stack = [], list(roots)
+    while stack:
+        found.append(stack.pop())
         below = (child for child in found[-1].children if child.children)
-        waiting += sorted(below, key=lambda child: -child.work)
+        stack += sorted(below, key=lambda child: -child.work)
     return found[::-1]

@@ -1,9 +1,9 @@
-"""What passes between places, along those edges of the tree that lead from one to another.
+"""Messages along the edges of the elimination tree that lead from one rank to another.
 
-Each place has a vector over all unknowns. On the way up, an edge carries off whatever that vector
+Each rank has a vector over all unknowns. On the way up, an edge carries off whatever that vector
 holds for the unknowns that the child keeps. All of those are eliminated further up this very path,
 so every contribution arrives in time, whichever edge takes it. On the way down, the same edges
-bring the solution. Edges from one level to the same place share one letter.
+bring the solution. Edges from one level to the same rank form a *route*, and share one message.
 """
 
 from collections import defaultdict
@@ -13,29 +13,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_ocd.optim.linalg.fronts import (
-    BlockPlusLowRank,
-    UnknownIndex,
-    Update,
-    Workspace,
-    as_dense,
-    pack,
-    unpack,
-)
+from pypsa_ocd.optim.linalg import fronts
+from pypsa_ocd.optim.linalg.fronts import BlockPlusLowRank, UnknownIndex, Update, Workspace
 from pypsa_ocd.optim.linalg.tree import EliminationTree, TreeNode
 from pypsa_ocd.runtime.comm import Comm
 
 
 @dataclass(frozen=True, eq=False)
 class SchurUpdate:
-    """What a piece or a merge leaves: the `parts` of its structured form, or one upper triangle."""
+    """A node's update: the `parts` of a `BlockPlusLowRank`, or one packed upper triangle."""
 
     parts: tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class VectorPart:
-    """Some `entries` of a vector over the border system."""
+    """Some `entries` of a vector over the Schur system."""
 
     entries: np.ndarray
 
@@ -47,71 +40,68 @@ class _Route(NamedTuple):
 
 
 class TreeExchange:
-    """One place's edges to and from others. `kept` gives the unknowns that each node leaves."""
+    """One rank's edges to and from others. `kept` gives the unknowns of each child's update."""
 
     def __init__(
-        self, plan: EliminationTree, kept: Mapping[TreeNode, UnknownIndex], comm: Comm
+        self, tree: EliminationTree, kept: Mapping[TreeNode, UnknownIndex], comm: Comm
     ) -> None:
         self._comm = comm
-        # By child: its number, and its parent.
-        self._edges: dict[TreeNode, tuple[int, TreeNode]] = {}
-        self._orders = {child: own.order for child, own in kept.items() if child.place == comm.rank}
+        self._edges: dict[TreeNode, tuple[int, TreeNode]] = {}  # by child: a tag, and its parent
+        self._orders = {child: kept[child].order for child in kept if child.owner == comm.rank}
         outward: dict[_Route, list[np.ndarray]] = defaultdict(list)
         inward: dict[_Route, list[np.ndarray]] = defaultdict(list)
         upper: dict[tuple[int, int, int], int] = {}
-        for child, front in sorted(plan.crossings(), key=lambda edge: edge[1].level):
-            level = upper.setdefault((child.place, child.level, front.place), front.level)
+        for child, front in sorted(tree.cross_edges(), key=lambda edge: edge[1].level):
+            level = upper.setdefault((child.owner, child.level, front.owner), front.level)
             self._edges[child] = len(self._edges), front
-            if child.place == comm.rank:
-                outward[_Route(front.place, child.level, level)].append(kept[child].ascending)
-            elif front.place == comm.rank:
-                inward[_Route(child.place, child.level, level)].append(kept[child].ascending)
-        self._outward, self._inward = (
-            {route: np.unique(np.concatenate(parts)) for route, parts in own.items()}
-            for own in (outward, inward)
-        )
+            if child.owner == comm.rank:
+                outward[_Route(front.owner, child.level, level)].append(kept[child].ascending)
+            elif front.owner == comm.rank:
+                inward[_Route(child.owner, child.level, level)].append(kept[child].ascending)
+        self._outward = {route: np.unique(np.concatenate(outward[route])) for route in outward}
+        self._inward = {route: np.unique(np.concatenate(inward[route])) for route in inward}
 
-    def leaves(self, child: TreeNode) -> bool:
-        """Tell whether a child's complement goes from here to another place."""
-        return child in self._edges and child.place == self._comm.rank
+    def sends(self, child: TreeNode) -> bool:
+        """Tell whether a child's update goes from this rank to another."""
+        return child in self._edges and child.owner == self._comm.rank
 
-    def hand_on(self, child: TreeNode, update: Update, room: Workspace) -> None:
-        """Send a complement to its parent's place, in the form that the plan gives it."""
-        (number, parent), order = self._edges[child], self._orders[child]
-        if isinstance(update, BlockPlusLowRank) and not child.travels_dense:
+    def send_update(self, child: TreeNode, update: Update, workspace: Workspace) -> None:
+        """Send an update to its parent's rank, in the planned form."""
+        (tag, parent), order = self._edges[child], self._orders[child]
+        if isinstance(update, BlockPlusLowRank) and not child.sent_dense:
             parts = tuple(map(np.ascontiguousarray, update))
         else:
-            matrix = as_dense(update, order, room)
-            parts = (pack(matrix),)
-            room.give(matrix)
-        self._comm.send(parent.place, number, SchurUpdate(parts))
+            matrix = fronts.as_dense(update, order, workspace)
+            parts = (fronts.pack(matrix),)
+            workspace.release(matrix)
+        self._comm.send(parent.owner, tag, SchurUpdate(parts))
 
-    def take_over(self, child: TreeNode, room: Workspace) -> Update:
-        """Wait for a complement from another place."""
-        parts = self._comm.receive(child.place, self._edges[child][0]).parts
-        return BlockPlusLowRank(*parts) if len(parts) > 1 else unpack(parts[0], room)
+    def receive_update(self, child: TreeNode, workspace: Workspace) -> Update:
+        """Wait for an update from another rank."""
+        parts = self._comm.receive(child.owner, self._edges[child][0]).parts
+        return BlockPlusLowRank(*parts) if len(parts) > 1 else fronts.unpack(parts[0], workspace)
 
     def send_up(self, tag: str, level: int, x: np.ndarray) -> None:
-        """Move out of `x` what the nodes of a level pass on."""
-        for route, at in self._outward.items():
+        """Send and zero the entries of `x` that the nodes of a level keep."""
+        for route, unknowns in self._outward.items():
             if route.lower == level:
-                self._comm.send(route.peer, (tag, *route[1:]), VectorPart(x[at]))
-                x[at] = 0.0
+                self._comm.send(route.peer, (tag, *route[1:]), VectorPart(x[unknowns]))
+                x[unknowns] = 0.0
 
-    def add_from_below(self, tag: str, level: int, x: np.ndarray) -> None:
-        """Add to `x` what the fronts of a level are passed."""
-        for route, at in self._inward.items():
+    def receive_from_below(self, tag: str, level: int, x: np.ndarray) -> None:
+        """Add to `x` what other ranks send to the fronts of a level."""
+        for route, unknowns in self._inward.items():
             if route.upper == level:
-                x[at] += self._comm.receive(route.peer, (tag, *route[1:])).entries
+                x[unknowns] += self._comm.receive(route.peer, (tag, *route[1:])).entries
 
     def send_down(self, level: int, x: np.ndarray) -> None:
         """Give the children of a level's fronts their part of the solution."""
-        for route, at in self._inward.items():
+        for route, unknowns in self._inward.items():
             if route.upper == level:
-                self._comm.send(route.peer, route[1:], VectorPart(x[at]))
+                self._comm.send(route.peer, route[1:], VectorPart(x[unknowns]))
 
-    def set_from_above(self, level: int, x: np.ndarray) -> None:
-        """Put into `x` the solution for what the nodes of a level passed on."""
-        for route, at in self._outward.items():
+    def receive_from_above(self, level: int, x: np.ndarray) -> None:
+        """Put into `x` the solution for the unknowns that the nodes of a level keep."""
+        for route, unknowns in self._outward.items():
             if route.lower == level:
-                x[at] = self._comm.receive(route.peer, route[1:]).entries
+                x[unknowns] = self._comm.receive(route.peer, route[1:]).entries

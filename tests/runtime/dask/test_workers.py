@@ -170,7 +170,7 @@ def test_a_cut_by_scenarios_changes_neither_cost_nor_price(
     monkeypatch.setattr(placement, "_GROUP", 1)
     n, scenarios = random_market(seed)
     workers = min(workers, len(scenarios))
-    here, calls = clear(n, scenarios, **options), counting(monkeypatch, IpmBlock, "respond")
+    here, calls = clear(n, scenarios, **options), counting(monkeypatch, IpmBlock, "factorise_kkt")
     there = clear(n, scenarios, client=machines.start(*range(workers)), **options)
     assert there.converged
     assert len(calls) >= workers * n.buses.area.nunique()
@@ -186,7 +186,7 @@ def test_even_one_area_is_shared_out(machines, monkeypatch):
     n, scenarios = day()
     n.buses["area"] = "all"
     here = clear(n, scenarios, method="newton")
-    calls = counting(monkeypatch, IpmBlock, "respond")
+    calls = counting(monkeypatch, IpmBlock, "factorise_kkt")
     there = clear(n, scenarios, method="newton", client=machines.start(0, 1))
     assert list(calls.values()) == [here.iterations] * 2
     assert there.total_cost == approx(here.total_cost, rel=1e-9)
@@ -225,7 +225,7 @@ def test_matrices_pass_between_workers_and_the_caller_gets_scalars(machines, tmp
     ],
 )
 def test_a_lost_worker_costs_at_most_five_iterations(method, losses, machines, monkeypatch):
-    side = (IpmBlock, "respond") if method == "newton" else (OcdArea, "_pulled")
+    side = (IpmBlock, "factorise_kkt") if method == "newton" else (OcdArea, "_pulled")
     market, client = (
         day() if method == "newton" else two_buses(),
         machines.start(*range(len(losses) + 1)),
@@ -248,7 +248,7 @@ def test_windows_and_rounds_that_were_done_are_not_cleared_again(machines, monke
     n.set_snapshots(range(4))
     n.add("Line", "twin", bus0="west", bus1="east", x=0.001, s_nom=30)
     options = {"horizon": 2, "security": Security(penalty=100), "client": machines.start(0, 1)}
-    calls = counting(monkeypatch, IpmBlock, "respond")
+    calls = counting(monkeypatch, IpmBlock, "factorise_kkt")
     whole, needed = clear(n, scenarios, **options), calls.total()
     progress = at((calls.total() // 4 - 3, lambda: machines.stop(0)))
     result = clear(n, scenarios, **options, progress=progress)
@@ -260,7 +260,7 @@ def test_windows_and_rounds_that_were_done_are_not_cleared_again(machines, monke
 def test_saved_state_stays_with_the_workers_that_may_hold_its_area(machines, tmp_path, monkeypatch):
     client, found = machines.start("A", "spare", "B", "stranger"), []
     workers, paths = {"A": ["A", "spare"], "B": "B"}, split(*day(), tmp_path)
-    calls = counting(monkeypatch, IpmBlock, "respond")
+    calls = counting(monkeypatch, IpmBlock, "factorise_kkt")
 
     def lose_both():
         found.append(machines.saved())
@@ -277,7 +277,7 @@ def test_saved_state_stays_with_the_workers_that_may_hold_its_area(machines, tmp
 def test_a_lost_keeper_of_copies_is_replaced_at_no_cost(machines, tmp_path, monkeypatch):
     client, paths = machines.start("A", "B", "spare"), split(*day(), tmp_path)
     workers = {"A": ["A", "spare", "late"], "B": "B"}
-    calls = counting(monkeypatch, IpmBlock, "respond")
+    calls = counting(monkeypatch, IpmBlock, "factorise_kkt")
     progress = at(
         (2, lambda: (machines.stop("spare"), machines.start("late"))),
         (6, lambda: machines.stop("A")),
@@ -341,8 +341,8 @@ def test_errors_reach_the_caller_and_leave_nothing_running(machines, monkeypatch
         clear(n, scenarios, client=client, progress=interrupt)
     with pytest.raises(TimeoutError, match="no answer"):
         clear(n, scenarios, method="central", extra_functionality=slow_database, client=client)
-    failures, respond = [MemoryError("while the other waits for a letter")], IpmBlock.respond
-    monkeypatch.setattr(IpmBlock, "respond", fail_once)
+    failures, respond = [MemoryError("while the other waits for a letter")], IpmBlock.factorise_kkt
+    monkeypatch.setattr(IpmBlock, "factorise_kkt", fail_once)
     with pytest.raises(MemoryError, match="the other waits"):
         clear(n, scenarios, client=client)
     n.loads["p_set"] = 280.0
