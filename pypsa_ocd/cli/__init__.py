@@ -12,6 +12,7 @@ from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.extensions import extension_classes
@@ -29,7 +30,91 @@ class Exit(IntEnum):
     INTERRUPTED = 130
 
 
+def _option(kind: type, text: str = "", default: str | None = None, **more: Any) -> dict[str, Any]:
+    """Return argparse's arguments for a flag with a value. The default is parsed like input."""
+    if default:
+        text = f"{text} (default: {default})" if text else f"default: {default}"
+    return {"type": kind, "help": text, "default": default, **more}
+
+
+def _switch(text: str, action: Any = "store_true") -> dict[str, Any]:
+    return {"action": action, "help": text}
+
+
 _EPILOG = "exit codes: 0 done, 1 failure, 2 bad input, 3 infeasible, 4 not converged, 130 Ctrl-C"
+_DRAW_HELP = "draw many around the forecast, and keep N strata of them"
+
+# Each table maps "flag METAVAR" to the arguments for argparse.
+_COMMON = {
+    "--quiet": _switch("show no progress"),
+    "--traceback": _switch("show where an error arose"),
+}
+_GRID = {
+    "network NETWORK": _option(
+        Path, "PyPSA's .nc, .h5, .xlsx or CSV folder, or MATPOWER's .m or .mat"
+    ),
+    "--snapshots WHICH": _option(
+        str, "a day (2013-01-15), dates (2013-01-15..2013-01-17) or positions (48:72)"
+    ),
+    "--dayfirst": _switch("whether 01/02/2030 is in February", argparse.BooleanOptionalAction),
+    "--encoding NAME": _option(str, "the code page of CSV files, such as cp1250"),
+}
+_MARKET = {
+    "scenarios SCENARIOS": _option(Path, "CSV or Excel table", nargs="?"),
+    "--sheet": _option(str, "the sheet of an Excel file that holds the scenarios"),
+    "--reduce K": _option(int, "keep so many representative scenarios"),
+    "--areas COLUMN|N": _option(
+        str, "a column of the buses (default: area), or a number to cut into"
+    ),
+    "--voll": _option(float, "value of lost load, per MWh, or inf", "1000"),
+    "--add-bids": _switch("give units without a reserve bid a default one"),
+    "--fix-capacities": _switch(
+        "take a solved network's capacities, and drop its limits on the whole period"
+    ),
+    "--schedule-at-expectation": _switch("schedule uncertain generators at their mean"),
+    "--electric-carriers CARRIER": _option(
+        str, "further bus carriers that count as electric", nargs="+"
+    ),
+}
+_DRAWING = {
+    "--draw N": _option(int, _DRAW_HELP),
+    "--seed": _option(int, "default: 0"),
+    "--error": _option(float, "their standard deviation per unit, at half output (default: 0.1)"),
+    "--generators NAME": _option(
+        str, "the uncertain generators or carriers (default: wind)", nargs="+", action="extend"
+    ),
+}
+_METHOD = {
+    "--method": _option(str, default="auto", choices=("auto", *METHODS)),
+    "--max-iterations N": _option(int, "with --method ocd or newton"),
+    "--time-limit SECONDS": _option(float, "then take the best iterate so far"),
+}
+_CLEAR = {
+    "--scheduler ADDRESS": _option(str, "run the areas on the workers of this Dask scheduler"),
+    "--timeout SECONDS": _option(float, "to wait for a worker", "60"),
+    "--out PATH": _option(Path, "save the result: .nc, .xlsx, or a folder for CSV"),
+    "--report FILE": _option(Path, "write an HTML report"),
+    "--json": _switch("print the summary as JSON"),
+}
+_SCENARIOS = {
+    "--draw N": _option(int, _DRAW_HELP, "10"),
+    "--out FILE": _option(Path, ".csv or .xlsx", "scenarios.csv"),
+}
+_SPLIT = {
+    "--out FOLDER": _option(Path, default="areas"),
+    "--only AREA": _option(str, "write this area alone"),
+}
+_REPORT = {
+    "result RESULT": _option(Path, "a .nc file from clear --out"),
+    "--out FILE": _option(Path, "default: RESULT with .html"),
+}
+_REPRODUCE = {
+    "--wind FILE": _option(Path, "availability by scenario, or by zone and hour"),
+    "--zone": _option(int, "the zone to read from that file", "1"),
+    "--hour": _option(int, "the hour to read from that file", "20"),
+    "--scenarios N": _option(int, "how many to draw without a file", "100"),
+    "--out FOLDER": _option(Path, default="paper"),
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -54,7 +139,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @cache
 def _commands() -> ModuleType:
-    """Import the libraries, and spare the garbage collector their objects, which all stay."""
+    """Import the commands with the garbage collector off: the libraries' objects never die."""
     gc.disable()
     try:
         return import_module("pypsa_ocd.cli.commands")
@@ -76,164 +161,26 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=version("pypsa-ocd"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, text: str) -> argparse.ArgumentParser:
-        own = commands.add_parser(
-            name, help=text, description=f"{text[0].upper()}{text[1:]}.", epilog=_EPILOG
-        )
-        own.add_argument("--quiet", action="store_true", help="show no progress")
-        own.add_argument("--traceback", action="store_true", help="show where an error arose")
-        return own
-
-    clear = command("clear", "clear a market")
-    _add_market(clear)
-    _add_method(clear)
-    add = clear.add_argument
-    add(
-        "--scheduler", metavar="ADDRESS", help="run the areas on the workers of this Dask scheduler"
-    )
-    add(
-        "--timeout",
-        type=float,
-        default=60.0,
-        metavar="SECONDS",
-        help="to wait for a worker (default: 60)",
-    )
-    add("--out", type=Path, metavar="PATH", help="save the result: .nc, .xlsx, or a folder for CSV")
-    add("--report", type=Path, metavar="FILE", help="write an HTML report")
-    add("--json", action="store_true", help="print the summary as JSON")
-
-    scenarios = command("scenarios", "draw scenarios around the forecast, into a file to edit")
-    _add_grid(scenarios)
-    _add_drawing(scenarios, 10)
-    scenarios.add_argument(
-        "--out",
-        type=Path,
-        default=Path("scenarios.csv"),
-        metavar="FILE",
-        help=".csv or .xlsx (default: scenarios.csv)",
-    )
-
-    split = command("split", "write one folder of files per area")
-    _add_market(split)
-    split.add_argument(
-        "--out", type=Path, default=Path("areas"), metavar="FOLDER", help="default: areas"
-    )
-    split.add_argument("--only", metavar="AREA", help="write this area alone")
-
-    report = command("report", "write the HTML report of a saved result")
-    report.add_argument("result", type=Path, metavar="RESULT", help="a .nc file from clear --out")
-    report.add_argument("--out", type=Path, metavar="FILE", help="default: RESULT with .html")
-
-    _add_method(command("demo", "clear the paper's two-area case, and compare with central"))
-
-    add = command("reproduce", "write the paper's tables and figures from live runs").add_argument
-    add("--wind", type=Path, metavar="FILE", help="availability by scenario, or by zone and hour")
-    add("--zone", type=int, default=1, help="the zone to read from that file (default: 1)")
-    add("--hour", type=int, default=20, help="the hour to read from that file (default: 20)")
-    add(
-        "--scenarios",
-        type=int,
-        default=100,
-        metavar="N",
-        help="how many to draw without a file (default: 100)",
-    )
-    add("--out", type=Path, default=Path("paper"), metavar="FOLDER", help="default: paper")
-    return parser
-
-
-def _add_grid(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "network",
-        type=Path,
-        metavar="NETWORK",
-        help="PyPSA's .nc, .h5, .xlsx or CSV folder, or MATPOWER's .m or .mat",
-    )
-    add(
-        "--snapshots",
-        metavar="WHICH",
-        help="a day (2013-01-15), dates (2013-01-15..2013-01-17) or positions (48:72)",
-    )
-    add(
-        "--dayfirst",
-        action=argparse.BooleanOptionalAction,
-        help="whether 01/02/2030 is in February",
-    )
-    add("--encoding", metavar="NAME", help="the code page of CSV files, such as cp1250")
-
-
-def _add_drawing(parser: argparse.ArgumentParser, count: int | None) -> None:
-    add = parser.add_argument_group("drawn scenarios").add_argument
-    add(
-        "--draw",
-        type=int,
-        default=count,
-        metavar="N",
-        help="draw many around the forecast, and keep N strata of them"
-        + (f" (default: {count})" if count else ""),
-    )
-    add("--seed", type=int, help="default: 0")
-    add(
-        "--error",
-        type=float,
-        help="their standard deviation per unit, at half output (default: 0.1)",
-    )
-    add(
-        "--generators",
-        nargs="+",
-        action="extend",
-        metavar="NAME",
-        help="the uncertain generators or carriers (default: wind)",
-    )
-
-
-def _add_market(parser: argparse.ArgumentParser) -> None:
-    _add_grid(parser)
-    add = parser.add_argument
-    add("scenarios", type=Path, metavar="SCENARIOS", nargs="?", help="CSV or Excel table")
-    add("--sheet", help="the sheet of an Excel file that holds the scenarios")
-    add("--reduce", type=int, metavar="K", help="keep so many representative scenarios")
-    add(
-        "--areas",
-        metavar="COLUMN|N",
-        help="a column of the buses (default: area), or a number to cut into",
-    )
-    add(
-        "--voll",
-        type=float,
-        default=1000.0,
-        help="value of lost load, per MWh, or inf (default: 1000)",
-    )
-    add("--add-bids", action="store_true", help="give units without a reserve bid a default one")
-    add(
-        "--fix-capacities",
-        action="store_true",
-        help="take a solved network's capacities, and drop its limits on the whole period",
-    )
-    add(
-        "--schedule-at-expectation",
-        action="store_true",
-        help="schedule uncertain generators at their mean",
-    )
-    add(
-        "--electric-carriers",
-        nargs="+",
-        metavar="CARRIER",
-        help="further bus carriers that count as electric",
-    )
-    _add_drawing(parser, None)
+    groups = dict.fromkeys(_DRAWING, "drawn scenarios")  # by flag, its heading in --help
+    market = _GRID | _MARKET | _DRAWING
     for settings in extension_classes("settings"):
-        group = parser.add_argument_group(settings.__doc__[:-1].lower())
-        for flag, how in settings.flags.items():
-            group.add_argument(flag, default=None, **how)
+        groups |= dict.fromkeys(settings.flags, settings.__doc__[:-1].lower())
+        market |= {flag: {"default": None, **how} for flag, how in settings.flags.items()}
 
+    def add(name: str, text: str, flags: dict[str, dict[str, Any]]) -> None:
+        description = f"{text[0].upper()}{text[1:]}."
+        command = commands.add_parser(name, help=text, description=description, epilog=_EPILOG)
+        group = cache(command.add_argument_group)  # one per heading
+        for usage, how in (_COMMON | flags).items():
+            flag, _, metavar = usage.partition(" ")
+            section = group(groups[usage]) if usage in groups else command
+            section.add_argument(flag, **(how | {"metavar": metavar} if metavar else how))
 
-def _add_method(parser: argparse.ArgumentParser) -> None:
-    choices = ("auto", *METHODS)
-    parser.add_argument("--method", choices=choices, default="auto", help="default: auto")
-    parser.add_argument(
-        "--max-iterations", type=int, metavar="N", help="with --method ocd or newton"
-    )
-    parser.add_argument(
-        "--time-limit", type=float, metavar="SECONDS", help="then take the best iterate so far"
-    )
+    drawing = _GRID | _DRAWING | _SCENARIOS
+    add("clear", "clear a market", market | _METHOD | _CLEAR)
+    add("scenarios", "draw scenarios around the forecast, into a file to edit", drawing)
+    add("split", "write one folder of files per area", market | _SPLIT)
+    add("report", "write the HTML report of a saved result", _REPORT)
+    add("demo", "clear the paper's two-area case, and compare with central", _METHOD)
+    add("reproduce", "write the paper's tables and figures from live runs", _REPRODUCE)
+    return parser

@@ -30,25 +30,26 @@ _CONNECT_SECONDS = 10
 def clear(arguments: Namespace) -> bool:
     """Clear a market from files."""
     out, method = arguments.out, _method(arguments)
-    kind = {".nc": "save", ".xlsx": "to_excel"}.get(out.suffix.lower() if out else "", "to_csv")
+    export = {".nc": "save", ".xlsx": "to_excel"}.get(out.suffix.lower() if out else "", "to_csv")
     outputs = {"--out": out, "--report": arguments.report}
-    check_outputs(outputs, [arguments.network, arguments.scenarios], ["--out"] * (kind == "to_csv"))
+    folders = ["--out"] if export == "to_csv" else []
+    check_outputs(outputs, [arguments.network, arguments.scenarios], folders)
 
     def write(result: Result) -> None:
-        writers = {out: getattr(result, kind), arguments.report: result.to_html}
+        writers = {out: getattr(result, export), arguments.report: result.to_html}
         write_all({path: writer for path, writer in writers.items() if path})
 
     network, scenarios, options = read_market(arguments)
-    with _client(arguments.scheduler) as client, _followed(arguments) as progress:
-        where = {"client": client, "timeout": arguments.timeout, "progress": progress}
+    with _client(arguments.scheduler) as client, _interruptible_progress(arguments) as progress:
+        options |= {"client": client, "timeout": arguments.timeout, "progress": progress}
         try:
-            result = pypsa_ocd.clear(network, scenarios, method=method, **where, **options)
+            result = pypsa_ocd.clear(network, scenarios, method=method, **options)
         except Exception as error:
-            if earlier := getattr(error, "result", None):
-                write(earlier)
+            if earlier_windows := getattr(error, "result", None):
+                write(earlier_windows)
             raise
     try:
-        print(json.dumps(_summary(result), indent=2) if arguments.json else _described(result))
+        print(_json_summary(result) if arguments.json else _text_summary(result))
         if arguments.json and not arguments.quiet and result.real_time.prices.empty:
             print(deterministic_note(result), file=sys.stderr)
     finally:  # a closed pipe must not lose the run
@@ -92,7 +93,7 @@ def demo(arguments: Namespace) -> bool:
     with follow(not arguments.quiet, arguments.time_limit) as progress:
         result = pypsa_ocd.clear(*case, method=_method(arguments), progress=progress)
     central = pypsa_ocd.clear(*case, method="central", progress=False).total_cost
-    print(_described(result))
+    print(_text_summary(result))
     print(f"\nCentral optimum {central:,.2f}; gap {abs(result.total_cost / central - 1):.1e} of it")
     return result.converged
 
@@ -105,9 +106,8 @@ def reproduce(arguments: Namespace) -> bool:
     tables, converged = paper.reproduce(wind, arguments.out, not arguments.quiet)
     for name, table in tables.items():
         print(f"{name}\n{table.to_string(float_format='{:.7g}'.format)}\n")
-    print(
-        f"Wind: {file or 'seeded draws that resemble the Danish scenarios'}. Files: {arguments.out}"
-    )
+    source = file or "seeded draws that resemble the Danish scenarios"
+    print(f"Wind: {source}. Files: {arguments.out}")
     return converged
 
 
@@ -121,7 +121,7 @@ def _method(arguments: Namespace) -> str | Method:
 
 
 @contextmanager
-def _followed(arguments: Namespace) -> Iterator[Progress]:
+def _interruptible_progress(arguments: Namespace) -> Iterator[Progress]:
     """Show progress, and let a first Ctrl-C end the run with its best iterate, if it has one."""
 
     def interrupt(*_: object) -> None:
@@ -151,37 +151,28 @@ def _client(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _described(result: Result) -> str:
+def _text_summary(result: Result) -> str:
     up, down = (table.sum(axis=1).mean() for table in (result.reserves.up, result.reserves.down))
     costs = result.costs.loc[:, result.costs.round(2).any()]
-    parts = [
-        repr(result),
-        _shown("Expected costs", costs),
-    ]
+    parts = [repr(result), f"Expected costs\n{_formatted(costs)}"]
     if holds_reserves(result):
         parts.append(f"Mean reserves: {up:,.1f} MW up, {down:,.1f} MW down")
     if len(result.ties):
-        parts.append(
-            _shown("Ties, day-ahead", result.ties[["area0", "area1", "flow", "price_spread"]])
-        )
+        ties = result.ties[["area0", "area1", "flow", "price_spread"]]
+        parts.append(f"Ties, day-ahead\n{_formatted(ties)}")
     return "\n\n".join(parts)
 
 
-def _shown(title: str, table: pd.DataFrame) -> str:
-    text = table.to_string(float_format=lambda x: f"{round(x, 2) + 0.0:,.2f}", max_rows=30)
-    return f"{title}\n{text}"
+def _formatted(table: pd.DataFrame) -> str:
+    return table.to_string(float_format=lambda x: f"{round(x, 2) + 0.0:,.2f}", max_rows=30)
 
 
-def _summary(result: Result) -> dict[str, Any]:
-    facts = ("total_cost", "objective", "method", "status", "converged", "iterations")
-    exact = {"double_precision": 15}
-    return {
-        **{name: getattr(result, name) for name in facts},
-        **{
-            name: np.asarray(getattr(result, name)).tolist()
-            for name in ("bound", "gap")
-            if result.gap is not None
-        },
-        "costs": json.loads(result.costs.to_json(orient="index", **exact)),
-        "ties": json.loads(result.ties.reset_index().to_json(orient="records", **exact)),
-    }
+def _json_summary(result: Result) -> str:
+    fields = ("total_cost", "objective", "method", "status", "converged", "iterations")
+    summary = {name: getattr(result, name) for name in fields}
+    if result.gap is not None:
+        summary |= {name: np.asarray(getattr(result, name)).tolist() for name in ("bound", "gap")}
+    costs, ties = result.costs, result.ties.reset_index()
+    summary["costs"] = json.loads(costs.to_json(orient="index", double_precision=15))
+    summary["ties"] = json.loads(ties.to_json(orient="records", double_precision=15))
+    return json.dumps(summary, indent=2)

@@ -1,4 +1,4 @@
-"""Writing what a long run found, so that neither it nor an input is lost."""
+"""Output paths: checked before a long run, so that no result is lost and no input overwritten."""
 
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -12,25 +12,26 @@ def check_outputs(
 ) -> None:
     """Refuse outputs, by flag, that cannot be written or would replace an input or each other.
 
-    Those of the flags in `folders` are folders, and the others files.
+    `folders` lists the flags whose output is a folder. The others write a file.
     """
     taken = [(path.expanduser(), "the input") for path in inputs if path]
     for flag, given in ((flag, path) for flag, path in outputs.items() if path):
         path = given.expanduser()
-        for other, whose in taken:
-            if _is_same(path, other) or (
-                path.exists()
-                and _is_same(path.parent, other)
-                and whose == "the input"
-                and path.suffix.lower() == ".csv"
-            ):
-                raise InputError(
-                    f"{flag} {given} would overwrite {whose} '{other}'. Choose another path."
-                )
+        is_old_csv = path.suffix.lower() == ".csv" and path.exists()
+        for other, owner in taken:
+            in_input_folder = is_old_csv and owner == "the input" and _is_same(path.parent, other)
+            if _is_same(path, other) or in_input_folder:
+                clash = f"{flag} {given} would overwrite {owner} '{other}'"
+                raise InputError(f"{clash}. Choose another path.")
         if path.exists() and path.is_dir() != (flag in folders):
             kinds = ("file", "folder") if flag in folders else ("folder", "file")
             raise InputError(f"{flag} {given} is a {kinds[0]}, but a {kinds[1]} is to be written.")
-        _check_writable(flag, given, path if flag in folders else path.parent)
+        folder = (path if flag in folders else path.parent).absolute()
+        try:
+            nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
+            TemporaryFile(dir=nearest).close()
+        except OSError as error:
+            raise InputError(f"{flag} {given} cannot be written: {error.strerror}.") from error
         taken.append((path, flag))
 
 
@@ -51,14 +52,3 @@ def write_all(writers: Mapping[Path, Callable[[Path], None]]) -> None:
 def _is_same(one: Path, other: Path) -> bool:
     both_exist = one.exists() and other.exists()
     return one.samefile(other) if both_exist else one.resolve() == other.resolve()
-
-
-def _check_writable(flag: str, given: Path, folder: Path) -> None:
-    try:
-        nearest = next(
-            own for own in (folder.absolute(), *folder.absolute().parents) if own.exists()
-        )
-        with TemporaryFile(dir=nearest):
-            pass
-    except OSError as error:
-        raise InputError(f"{flag} {given} cannot be written: {error.strerror}.") from error

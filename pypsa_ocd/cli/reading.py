@@ -16,23 +16,23 @@ from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.errors import InputError, listed, quiet
 from pypsa_ocd.extensions import extension_classes, read_options
 
-_MANY, _LEAST, _MOST = 10, 100, 2000  # draws: per scenario that is kept, and in all
-_LARGEST = 1e9  # MW; an unlimited size still needs a weight
+_DRAWS_PER_STRATUM, _MIN_DRAWS, _MAX_DRAWS = 10, 100, 2000
+_MAX_CAPACITY = 1e9  # MW; an infinite capacity still needs a finite weight
 _POSITIONS = re.compile(r"(-?\d+)?:(-?\d+)?")
 _BETWEEN_DATES = re.compile(r"\s*(?:\.\.|\sto\s|[/:](?=\s*\d{4}-))\s*")
 _FORMS = "a day (2013-01-15), a range of dates (2013-01-15..2013-01-17), or positions (48:72)"
+_FIXED = "Capacities are the solved network's, and its limits on the whole period are dropped."
+_DRAWN = "The scenarios are drawn around the forecast, from assumed errors and not from data."
 
 
 def read_grid(arguments: Namespace) -> tuple[pypsa.Network, pd.Index]:
     """Return the network, and the snapshots that were asked for."""
-    n = pypsa_ocd.read_network(
-        arguments.network, dayfirst=arguments.dayfirst, encoding=arguments.encoding
-    )
+    n = pypsa_ocd.read_network(arguments.network, **_given(arguments, "dayfirst", "encoding"))
     return n, n.snapshots if arguments.snapshots is None else pick(n.snapshots, arguments.snapshots)
 
 
 def read_market(arguments: Namespace) -> tuple[pypsa.Network, Scenarios | None, dict[str, Any]]:
-    """Return the network, the scenarios and the keywords."""
+    """Return the network, the scenarios and the keywords for `clear` or `split`."""
     if arguments.scenarios and arguments.draw is not None:
         raise InputError("Give a scenario file or --draw, not both.")
     for flag in ("seed", "error", "generators") if arguments.draw is None else ():
@@ -41,10 +41,7 @@ def read_market(arguments: Namespace) -> tuple[pypsa.Network, Scenarios | None, 
     (n, snapshots), areas = read_grid(arguments), arguments.areas
     if arguments.fix_capacities:
         fix_capacities(n)
-        add_note(
-            n,
-            "Capacities are the solved network's, and its limits on the whole period are dropped.",
-        )
+        add_note(n, _FIXED)
     if areas is not None and areas.isdecimal() and areas not in n.buses:
         areas = pypsa_ocd.partition(n, int(areas))
     keywords = _extension_keywords(arguments, n, areas)
@@ -55,20 +52,12 @@ def read_market(arguments: Namespace) -> tuple[pypsa.Network, Scenarios | None, 
     if arguments.schedule_at_expectation and scenarios is not None:
         n = pypsa_ocd.schedule_at_expectation(n, scenarios, snapshots=snapshots)
     options = {"voll": arguments.voll, "electric_carriers": arguments.electric_carriers or ()}
-    return (
-        n,
-        scenarios,
-        {"areas": areas, "snapshots": snapshots, **options, **keywords},
-    )
+    return n, scenarios, {"areas": areas, "snapshots": snapshots, **options, **keywords}
 
 
 def _extension_keywords(arguments: Namespace, n: pypsa.Network, areas: Any) -> dict[str, Any]:
-    market = {
-        "network": n,
-        "areas": areas,
-        "dayfirst": arguments.dayfirst,
-        "encoding": arguments.encoding,
-    }
+    file_format = {"dayfirst": arguments.dayfirst, "encoding": arguments.encoding}
+    market = {"network": n, "areas": areas, **file_format}
     keywords: dict[str, Any] = {}
     for extension in extension_classes():
         names = (flag.removeprefix("--").replace("-", "_") for flag in extension.flags)
@@ -83,26 +72,25 @@ def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
 def draw(
     arguments: Namespace, n: pypsa.Network, snapshots: pd.Index, stratify: bool = True
 ) -> Scenarios:
-    """Draw scenarios for the chosen snapshots: many, of which strata are kept, or just so many."""
+    """Return --draw scenarios: strata of a larger sample, or else equally likely draws."""
     with quiet():
         part = n if n.has_scenarios else subset(n, snapshots=snapshots)
     options = _given(arguments, "generators", "error", "seed")
     count = check_count("--draw", arguments.draw)
-    many = max(min(_MANY * count, _MOST), _LEAST, count) if stratify else count
-    drawn = Scenarios.from_forecast(part, many, **options)
+    sample_size = max(min(_DRAWS_PER_STRATUM * count, _MAX_DRAWS), _MIN_DRAWS, count)
+    drawn = Scenarios.from_forecast(part, sample_size if stratify else count, **options)
     units = n.generators
-    sizes = units.p_nom.mask(
-        units.p_nom_extendable, units[["p_nom", "p_nom_opt"]].max(axis=1).clip(lower=1)
-    )
-    return drawn.stratify(count, (sizes * units.sign).clip(upper=_LARGEST).fillna(0.0))
+    built = units[["p_nom", "p_nom_opt"]].max(axis=1).clip(lower=1)
+    weights = units.p_nom.mask(units.p_nom_extendable, built) * units.sign
+    return drawn.stratify(count, weights.clip(upper=_MAX_CAPACITY).fillna(0.0))
 
 
 def pick(snapshots: pd.Index, text: str) -> pd.Index:
     """Return the snapshots that --snapshots names; a range of dates includes its last."""
     text = text.strip()
     if positions := _POSITIONS.fullmatch(text):
-        first, end = (int(own) if own else None for own in positions.groups())
-        is_beyond = any(abs(own) > len(snapshots) for own in (first, end) if own is not None)
+        first, end = (int(digits) if digits else None for digits in positions.groups())
+        is_beyond = max(abs(first or 0), abs(end or 0)) > len(snapshots)
         chosen = snapshots[:0] if is_beyond else snapshots[first:end]
     elif isinstance(snapshots, pd.DatetimeIndex) and re.match(r"\d{4}-\d", text):
         chosen = _between(snapshots, _BETWEEN_DATES.split(text))
@@ -133,12 +121,10 @@ def _scenarios(
 ) -> Scenarios | None:
     if arguments.draw is not None:
         scenarios = draw(arguments, n, snapshots, stratify)
-        add_note(
-            n, "The scenarios are drawn around the forecast, from assumed errors and not from data."
-        )
+        add_note(n, _DRAWN)
     elif arguments.scenarios:
-        spelling = {name: getattr(arguments, name) for name in ("sheet", "dayfirst", "encoding")}
-        scenarios = pypsa_ocd.read_scenarios(arguments.scenarios, **spelling)
+        file_format = _given(arguments, "sheet", "dayfirst", "encoding")
+        scenarios = pypsa_ocd.read_scenarios(arguments.scenarios, **file_format)
     elif arguments.schedule_at_expectation or arguments.reduce is not None:
         flag = "--reduce" if arguments.reduce is not None else "--schedule-at-expectation"
         raise InputError(f"{flag} needs scenarios: give a file, or --draw N.")
