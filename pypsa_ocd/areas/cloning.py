@@ -1,4 +1,4 @@
-"""Cloning a case into one case per area, which holds nothing else of a neighbour."""
+"""Splitting a case into one case per area, and joining such cases again."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -16,21 +16,16 @@ from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.uncertainty import Uncertainty
 
 # What an area knows of a neighbour's tie and border bus: physics, but no costs or bids.
-_PUBLIC = {
-    "Bus": re.compile(r"area|carrier|v_nom"),
-    **dict.fromkeys(
-        BRANCHES,
-        re.compile(
-            r"bus\d+|active|carrier|type|model|length|num_parallel|[xrgb](_pu(_eff)?)?|resistance"
-            r"|tap_.*|phase_shift.*|[sp]_nom(_extendable)?|[sp]_m(in|ax)_pu|committable"
-            r"|(efficiency|rate|delay|cyclic_delay)\d*|tripped"
-        ),
-    ),
-}
+_BRANCH_PHYSICS = re.compile(
+    r"bus\d+|active|carrier|type|model|length|num_parallel|[xrgb](_pu(_eff)?)?|resistance"
+    r"|tap_.*|phase_shift.*|[sp]_nom(_extendable)?|[sp]_m(in|ax)_pu|committable"
+    r"|(efficiency|rate|delay|cyclic_delay)\d*|tripped"
+)
+_PUBLIC = {"Bus": re.compile(r"area|carrier|v_nom"), **dict.fromkeys(BRANCHES, _BRANCH_PHYSICS)}
 
 
 def clone(case: Case, areas: Sequence[str]) -> Case:
-    """Return the case that holds some areas apart, and nothing else of the others."""
+    """Return the case of some areas: their assets, their ties and the buses at the far ends."""
     if list(areas) == case.areas:
         return replace(case, apart=tuple(areas))
     whole, ties = case.network, find_ties(case.network)
@@ -69,26 +64,20 @@ def is_local(limits: pd.DataFrame) -> pd.Series:
 
 
 def _forget_private(n: pypsa.Network, component: str, names: pd.Index) -> None:
+    """Reset the attributes of a neighbour's assets to their defaults, except the public ones."""
     if names.empty:
         return
     c, public = n.c[component], _PUBLIC[component]
-    known = ~c.static.index.isin(names)
-    defaults = c.defaults.default
-    c.static = c.static.assign(
-        **{
-            attr: c.static[attr].where(known, defaults.get(attr, _blank(c.static[attr])))
-            for attr in c.static
-            if not public.fullmatch(attr)
-        }
-    )
+    is_own, defaults = ~c.static.index.isin(names), c.defaults.default
+    private = {attr: column for attr, column in c.static.items() if not public.fullmatch(attr)}
+    for attr, column in private.items():
+        blank = {"O": "", "b": False}.get(column.dtype.kind, np.nan)
+        private[attr] = column.where(is_own, defaults.get(attr, blank))
+    c.static = c.static.assign(**private)
     for tables in (c.dynamic, c.piecewise):
         for attr, table in tables.items():
             if not table.empty and not public.fullmatch(attr):
                 tables[attr] = table.loc[:, ~table.columns.get_level_values(0).isin(names)]
-
-
-def _blank(column: pd.Series) -> object:
-    return {"O": "", "b": False}.get(column.dtype.kind, np.nan)
 
 
 def _public_uncertainty(uncertainty: Uncertainty, foreign: Mapping[str, pd.Index]) -> Uncertainty:
@@ -106,36 +95,32 @@ def join_areas(cases: Sequence[Case]) -> Case:
     parts = []
     for case in cases:
         n = case.network
-        own = n.buses.index[n.buses.area == case.area]
-        keep = {c: n.c[c].static.index[home_bus(n, c).isin(own)] for c in ASSETS}
-        parts.append(subset(n, {**keep, "Bus": own}))
+        buses = n.buses.index[n.buses.area == case.area]
+        keep = {c: n.c[c].static.index[home_bus(n, c).isin(buses)] for c in ASSETS}
+        parts.append(subset(n, {**keep, "Bus": buses}))
     whole = subset(parts[0])
     for target in whole.components.values():
         sources = [part.c[target.name] for part in parts if not part.c[target.name].static.empty]
         if not sources:
             continue
-        target.ctype = max(
-            (source.ctype for source in sources), key=lambda kind: len(kind.defaults)
-        )
+        target.ctype = max(sources, key=lambda source: len(source.ctype.defaults)).ctype
         static = pd.concat([source.static for source in sources])
         target.static = static[~static.index.duplicated()].fillna(target.defaults.default.dropna())
         for group in ("dynamic", "piecewise"):
-            tables = [getattr(source, group) for source in sources]
-            for attr in {attr for own in tables for attr in own}:
-                joined = pd.concat([own[attr] for own in tables if attr in own], axis=1)
-                getattr(target, group)[attr] = joined
+            for attr, tables in _by_key([getattr(source, group) for source in sources]).items():
+                getattr(target, group)[attr] = pd.concat(tables, axis=1)
     owned = [case.uncertainty.within(part).data for case, part in zip(cases, parts, strict=True)]
     data = {
-        key: _join_values([own[key] for own in owned if key in own])
-        for key in {key for own in owned for key in own}
+        key: xr.concat(arrays, "name").drop_duplicates("name").transpose(..., "name", "scenario")
+        for key, arrays in _by_key(owned).items()
     }
     uncertainty = Uncertainty(cases[0].uncertainty.probabilities, data)
-    options = cases[0].options.map(
-        lambda e: e.joined([case.options.get(type(e)) for case in cases])
-    )
+    by_area = [case.options for case in cases]
+    options = by_area[0].map(lambda e: e.joined([other.get(type(e)) for other in by_area]))
     return replace(cases[0], network=whole, uncertainty=uncertainty, apart=(), options=options)
 
 
-def _join_values(arrays: Sequence[xr.DataArray]) -> xr.DataArray:
-    joined = xr.concat(arrays, "name").drop_duplicates("name")
-    return joined.transpose(..., "name", "scenario")
+def _by_key(mappings: Sequence[Mapping]) -> dict:
+    """Collect the values that several mappings hold under each key."""
+    keys = {key for mapping in mappings for key in mapping}
+    return {key: [mapping[key] for mapping in mappings if key in mapping] for key in keys}

@@ -28,7 +28,7 @@ def write_area(case: Case, parent: Path) -> Path:
         "electric_carriers": case.electric_carriers,
         "rules": case.options.stored(),
     }
-    # The manifest goes first and comes last, so that a half-written set is never read.
+    # The manifest is deleted first and written last, so that a half-written folder is never read.
     if (folder / _MANIFEST).exists():
         (folder / _MANIFEST).unlink()
     netcdf.write_groups(folder / _NETWORK, {"/": netcdf.pack_network(case.network)})
@@ -47,9 +47,8 @@ def read_area(folder: Path, area: str, defaults: Options) -> Case:
         if manifest["area"] != area:
             raise InputError(f"'{folder}' holds area '{manifest['area']}', not '{area}'.")
         network = netcdf.unpack_network(netcdf.read_groups(path.with_name(_NETWORK))["/"])
-        case = prepare(
-            network, voll=float(manifest["voll"]), electric_carriers=manifest["electric_carriers"]
-        )
+        voll, carriers = float(manifest["voll"]), manifest["electric_carriers"]
+        case = prepare(network, voll=voll, electric_carriers=carriers)
         options = defaults.restored(manifest.get("rules", {}))
         groups = netcdf.read_groups(path.with_name(_SCENARIOS))
         uncertainty = netcdf.unpack_uncertainty(groups, case.network.snapshots)

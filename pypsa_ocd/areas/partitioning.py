@@ -1,4 +1,4 @@
-"""Ways to draw areas on a grid."""
+"""Dividing a grid into areas: by graph partitioning, or with DC grids as areas of their own."""
 
 from numbers import Integral
 
@@ -16,15 +16,15 @@ from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.physics import flow_laws, islands
 from pypsa_ocd.errors import InputError, quiet
 
-_TRIES = 12  # METIS is a heuristic, and some of its seeds cut far better than others
+_SEEDS = 12  # METIS is a heuristic, and some of its seeds cut far better than others
 _SLACKS = (200, 100, 30)  # the imbalance that METIS may use, per mille
-_BALANCED = 1.25  # the largest area over the mean, up to which only the cut counts
+_BALANCED = 1.25  # largest area / mean area; up to this, partitions are ranked by their cut alone
 
 
 def partition(network: pypsa.Network, k: int) -> pd.Series:
-    """Cut a grid into `k` areas, "1" to "k", for `clear(..., areas=)`.
+    """Cut a grid into `k` areas, and return each bus's area, "1" to "k", for `clear(..., areas=)`.
 
-    The areas are connected, hold about as many buses each, and share few border quantities.
+    The areas are connected, hold about as many buses each, and have few ties between them.
     The result is the same on every run. An island too small for an area of its own joins the
     smallest one.
     """
@@ -45,7 +45,7 @@ def partition(network: pypsa.Network, k: int) -> pd.Series:
 
 
 def separate_dc_grid(network: pypsa.Network, areas: str | pd.Series | None = None) -> pd.Series:
-    """Return areas in which each DC grid is an operator of its own, so converters become ties.
+    """Return each bus's area, with each DC grid as an area of its own, so converters become ties.
 
     The other buses keep their `areas`, which are read as in `clear`. The DC grids are named
     "DC", or "DC 1", "DC 2" and so on.
@@ -95,16 +95,17 @@ def _cut_islands(graph: sparse.csr_array, size: np.ndarray, k: int) -> np.ndarra
     weight, nodes = np.bincount(island, size), np.bincount(island)
     shares = np.zeros(len(weight), int)
     for _ in range(k):
-        # Up to k islands come before any second share, so that every area can be connected.
+        # With at most k islands, each sizeable one gets an area before any gets a second.
         first = (shares == 0) & (len(weight) <= k) & (weight >= size.sum() / k / 4)
         shares[np.argmax(np.where(first, np.inf, weight / (shares + 1) * (shares < nodes)))] += 1
     area = np.full(len(size), -1)
     for i in np.argsort(-weight, kind="stable"):
-        own = np.flatnonzero(island == i)
+        members = np.flatnonzero(island == i)
         if shares[i]:
-            area[own] = area.max() + 1 + _cut(graph[own][:, own], size[own], shares[i])
+            subgraph = graph[members][:, members]
+            area[members] = area.max() + 1 + _cut(subgraph, size[members], shares[i])
         else:
-            area[own] = np.argmin(np.bincount(area[area >= 0], size[area >= 0]))
+            area[members] = np.argmin(np.bincount(area[area >= 0], size[area >= 0]))
     return area
 
 
@@ -118,23 +119,22 @@ def _cut(graph: sparse.csr_array, size: np.ndarray, k: int) -> np.ndarray:
         found = pymetis.part_graph(
             int(k), adjacency, vweights=size, eweights=graph.data, recursive=False, options=options
         )
-        return _mend(graph, np.array(found.vertex_part), k)
+        return _repair(graph, np.array(found.vertex_part), k)
 
-    def badness(area: np.ndarray) -> tuple[float, float]:
+    def penalty(area: np.ndarray) -> tuple[float, float]:
         imbalance = np.bincount(area, size).max() * k / size.sum()
         return max(imbalance, _BALANCED), edges.data[area[edges.row] != area[edges.col]].sum()
 
-    return min((attempt(seed, slack) for seed in range(_TRIES) for slack in _SLACKS), key=badness)
+    return min((attempt(seed, slack) for seed in range(_SEEDS) for slack in _SLACKS), key=penalty)
 
 
-def _mend(graph: sparse.csr_array, area: np.ndarray, k: int) -> np.ndarray:
+def _repair(graph: sparse.csr_array, area: np.ndarray, k: int) -> np.ndarray:
     """Return exactly k connected areas; on small graphs METIS leaves some empty or in pieces."""
     edges = graph.tocoo()
     while True:
         inner = area[edges.row] == area[edges.col]
-        within = sparse.csr_array(
-            (edges.data[inner], (edges.row[inner], edges.col[inner])), graph.shape
-        )
+        ends = edges.row[inner], edges.col[inner]
+        within = sparse.csr_array((edges.data[inner], ends), graph.shape)
         count, area = connected_components(within)
         sizes = np.bincount(area)
         if count == k:
@@ -144,7 +144,8 @@ def _mend(graph: sparse.csr_array, area: np.ndarray, k: int) -> np.ndarray:
             neighbours = area[edges.col[smallest[edges.row] & ~inner]]
             area[smallest] = neighbours[np.argmin(sizes[neighbours])]
         else:
-            # The nodes first reached from a far end are connected; the rest may fall apart.
+            # Halve the largest area, breadth first from a far end. The first half is connected,
+            # and the largest piece of the second becomes a new area.
             end = breadth_first_order(within, np.argmax(area == np.argmax(sizes)))[0][-1]
             reached = breadth_first_order(within, end)[0]
             rest = reached[len(reached) // 2 :]

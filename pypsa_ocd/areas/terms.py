@@ -20,12 +20,13 @@ from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY
 from pypsa_ocd.data.snapshots import couples_snapshots, whole_period_decision
 from pypsa_ocd.errors import InputError
 
-Facts = Mapping[str, Any]
+Facts = Mapping[str, Any]  # named values on which areas must agree
+_TIE_FACTS = ("bus0", "bus1", "area0", "area1", "impedance", "lead")
 
 
 @dataclass(frozen=True)
 class AreaSize:
-    """Estimates for one snapshot.
+    """The estimated size of an area's problem, per snapshot.
 
     `variables` are those of one stage, and `linking` the day-ahead ones on which scenarios depend.
     `temporal_rows` counts the rows that reach the next snapshot, day-ahead and in a scenario.
@@ -38,11 +39,11 @@ class AreaSize:
 
 @dataclass(frozen=True, eq=False)
 class AreaTerms:
-    """An area's view of the market, of its ties, and of the `limits` that it may share.
+    """What an area states about the market, its ties, and the `limits` that span areas.
 
-    `coupled` says whether anything spans snapshots, and `big_m` whether a unit needs one derived.
-    `rules` are the stored options, without what is private. A market `can_roll` if it could be
-    cleared in windows.
+    `coupled` says whether any constraint spans snapshots, and `big_m` whether a unit needs a big-M
+    derived from the whole network. `rules` are the options in stored form, without private data.
+    `can_roll` says whether a rolling horizon is possible.
     """
 
     market: Facts
@@ -56,16 +57,14 @@ class AreaTerms:
 
 
 def state_terms(case: Case) -> dict[str, AreaTerms]:
-    """Return the terms of each area that a case holds apart, or of the whole system."""
+    """Return the terms of each area in `case.apart`, or else of the whole system."""
     n, probabilities = case.network, case.uncertainty.probabilities
     public = case.options.map(lambda extension: extension.public())
     market = {
         "snapshots": list(map(str, n.snapshots)),
         "snapshot weightings": n.snapshot_weightings.objective.tolist(),
-        **{
-            f"{kind} weightings": n.snapshot_weightings[kind].tolist()
-            for kind in ("stores", "generators")
-        },
+        "stores weightings": n.snapshot_weightings.stores.tolist(),
+        "generators weightings": n.snapshot_weightings.generators.tolist(),
         "scenarios": list(map(str, probabilities.index)),
         "probabilities": probabilities.tolist(),
         "voll": case.voll,
@@ -75,12 +74,8 @@ def state_terms(case: Case) -> dict[str, AreaTerms]:
     for component, ends in own_ties(case).groupby("component") if case.apart else ():
         ratings = tie_parameters(n, str(component), pd.Index(ends["name"].unique()))
         for end in ends.to_dict("records"):
-            facts = {
-                fact: end[fact] for fact in ("bus0", "bus1", "area0", "area1", "impedance", "lead")
-            }
-            ties[end["area"]][end["component"], end["name"], end["port"]] = (
-                facts | ratings[end["name"]]
-            )
+            facts = {fact: end[fact] for fact in _TIE_FACTS} | ratings[end["name"]]
+            ties[end["area"]][end["component"], end["name"], end["port"]] = facts
     shared = n.global_constraints[~is_local(n.global_constraints)]
     limits = {
         f"GlobalConstraint '{name}'": row.to_dict()
@@ -90,37 +85,33 @@ def state_terms(case: Case) -> dict[str, AreaTerms]:
     coupled = couples_snapshots(n) or case.extra_functionality is not None
     coupled |= public.span_snapshots
     can_roll = not (any(e.weighs_whole_period for e in public) or whole_period_decision(n))
-    subjects = {area: dict(limits) for area in case.apart or [WHOLE_SYSTEM]}
+    area_limits = {area: dict(limits) for area in case.apart or [WHOLE_SYSTEM]}
     for extension in case.options if case.apart else ():
         for area, subject, about in extension.agreements(case):
-            subjects[area][subject] = about
+            area_limits[area][subject] = about
+    stored = public.stored()
     return {
         area: AreaTerms(
-            market, ties[area], subjects[area], coupled, big_m, size, public.stored(), can_roll
+            market, ties[area], area_limits[area], coupled, big_m, size, stored, can_roll
         )
         for area, size in _estimate_sizes(case).items()
     }
 
 
 def check_agreement(terms: Mapping[str, AreaTerms]) -> None:
-    """Name the first thing on which two areas differ."""
+    """Raise an error that names the first value on which two areas differ, if there is one."""
     first = next(iter(terms))
-    for area, own in terms.items():
-        _compare("the market", {first: terms[first].market, area: own.market})
-    for area, own in terms.items():
-        for key, facts in own.ties.items():
+    for area, stated in terms.items():
+        _compare("the market", {first: terms[first].market, area: stated.market})
+    for area, stated in terms.items():
+        for key, facts in stated.ties.items():
             tie = f"{key[0]} '{key[1]}'"
             other = facts["area1"] if facts["area0"] == area else facts["area0"]
-            if other not in terms:
-                raise InputError(
-                    f"Area '{area}' has the tie {tie} to area '{other}', which is absent."
-                )
-            if key not in terms[other].ties:
-                raise InputError(
-                    f"Area '{area}' has the tie {tie} to area '{other}', which lacks it."
-                )
+            if other not in terms or key not in terms[other].ties:
+                why = "lacks it" if other in terms else "is absent"
+                raise InputError(f"Area '{area}' has the tie {tie} to area '{other}', which {why}.")
             _compare(f"the tie {tie}", {area: facts, other: terms[other].ties[key]})
-        for limit, facts in own.limits.items():
+        for limit, facts in stated.limits.items():
             holder = next(a for a in terms if limit in terms[a].limits)
             _compare(limit, {holder: terms[holder].limits[limit], area: facts})
 
@@ -129,9 +120,9 @@ def _compare(subject: str, views: Mapping[str, Facts]) -> None:
     (area, *_), other = views, list(views)[-1]
     for fact in views[area]:
         mine, theirs = (np.atleast_1d(views[a][fact]).tolist() for a in (area, other))
-        for place, values in enumerate(zip_longest(mine, theirs) if mine != theirs else (), 1):
+        for position, values in enumerate(zip_longest(mine, theirs) if mine != theirs else (), 1):
             if not _same(*values):
-                where = f" at position {place}" if max(len(mine), len(theirs)) > 1 else ""
+                where = f" at position {position}" if max(len(mine), len(theirs)) > 1 else ""
                 shown = ["none" if value is None else repr(value) for value in values]
                 raise InputError(
                     f"Areas '{area}' and '{other}' disagree about {subject}: {fact}{where} is "
@@ -146,25 +137,27 @@ def _same(one: Any, other: Any) -> bool:
 
 
 def _estimate_sizes(case: Case) -> dict[str, AreaSize]:
-    """Return the size of each area held apart, or that of a grid cleared as one."""
     n = case.network
     area = n.buses.area if case.apart else pd.Series(WHOLE_SYSTEM, n.buses.index)
     electric = electric_buses(n, case.electric_carriers)
-    at, counts = [area.to_numpy()], [np.tile([1, 0, 0, 0], (len(area), 1))]
+    # By bus and asset: variables, linking variables, and temporal rows day-ahead and in real time.
+    owners, counts = [area.to_numpy()], [np.tile([1, 0, 0, 0], (len(area), 1))]
     for component in (c for c in ASSETS if not n.c[c].static.empty):
         units = active(n, component)
         stores = np.full(len(units), component in STORAGE, int)
-        once = units.filter(["committable", f"{CAPACITY.get(component)}_extendable"]).sum(axis=1)
+        decisions = units.filter(["committable", f"{CAPACITY.get(component)}_extendable"])
         sums = np.isfinite(units.filter(["e_sum_min", "e_sum_max"]).to_numpy(float)).sum(axis=1)
-        linking = once + 2 * stores
+        linking = day_ahead = decisions.sum(axis=1) + 2 * stores
         if component in BIDDERS:
             bound = bound_units(n, component, electric, case.uncertainty.names(AVAILABILITY))
-            linking += units.index.isin(bound) * (1 + units.index.isin(bidders(n, component)))
-        at.append(home_bus(n, component)[units.index].map(area).to_numpy())
-        counts.append(np.c_[1 + 2 * stores, linking, once + 2 * stores + sums, stores + sums])
-    totals = (
-        pd.DataFrame(np.concatenate(counts), np.concatenate(at), dtype=int).groupby(level=0).sum()
-    )
+            is_bidder = units.index.isin(bidders(n, component))
+            linking = day_ahead + units.index.isin(bound) * (1 + is_bidder)
+        owners.append(home_bus(n, component)[units.index].map(area).to_numpy())
+        counts.append(np.c_[1 + 2 * stores, linking, day_ahead + sums, stores + sums])
+    table = pd.DataFrame(np.concatenate(counts), np.concatenate(owners), dtype=int)
+    totals = table.groupby(level=0).sum().loc[list(case.apart or [WHOLE_SYSTEM])]
     totals[[2, 3]] += len(n.global_constraints)
-    rows = totals.loc[list(case.apart or [WHOLE_SYSTEM])].itertuples()
-    return {name: AreaSize(variables, linking, (a, b)) for name, variables, linking, a, b in rows}
+    return {
+        name: AreaSize(variables, linking, (day_ahead, real_time))
+        for name, variables, linking, day_ahead, real_time in totals.itertuples()
+    }

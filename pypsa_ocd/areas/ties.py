@@ -22,15 +22,10 @@ def find_ties(n: pypsa.Network) -> pd.DataFrame:
         home = buses.get_indexer(branches.bus0)
         for port in ports(n, component)[1:] if len(branches) else ():
             far = buses.get_indexer(branches[port])
-            tie = (far >= 0) & (area[home] != area[far])
-            ends = (
-                branches.index[tie],
-                buses[home[tie]],
-                buses[far[tie]],
-                area[home[tie]],
-                area[far[tie]],
-            )
-            rows += [(component, port, *end) for end in zip(*ends, strict=True)]
+            is_tie = (far >= 0) & (area[home] != area[far])
+            end0, end1 = home[is_tie], far[is_tie]
+            fields = branches.index[is_tie], buses[end0], buses[end1], area[end0], area[end1]
+            rows += [(component, port, *tie) for tie in zip(*fields, strict=True)]
     impedance = flow_laws(n).impedance.to_dict() if rows else {}
     laws = [
         impedance.get((c, name), np.nan) if port == "bus1" else np.nan for c, port, name, *_ in rows
@@ -40,9 +35,10 @@ def find_ties(n: pypsa.Network) -> pd.DataFrame:
 
 
 def own_ties(case: Case) -> pd.DataFrame:
-    """Return a row for each end of a tie in an `area` held apart, `owned` if that is `bus0`'s.
+    """Return a row of `find_ties` for each tie end whose `area` is in `case.apart`.
 
-    Parallel circuits share their border quantities, under the name of the first: their `lead`.
+    `owned` marks the end at `bus0`. Parallel circuits share their border quantities, which are
+    named after the first circuit, their `lead`.
     """
     ties = find_ties(case.network)
     passive = ties[ties.component.isin(PASSIVE) & (ties.impedance > 0)].sort_values("name")
@@ -54,7 +50,7 @@ def own_ties(case: Case) -> pd.DataFrame:
 
 
 def check_ties(n: pypsa.Network) -> None:
-    """Refuse a flow law without impedance on a tie: areas measure its potential against it."""
+    """Refuse a tie with zero impedance, by which the areas scale the potentials at its ends."""
     ties = find_ties(n)
     for tie in ties[ties.impedance == 0].to_dict("records"):
         is_ac = n.buses.carrier[tie["bus0"]] == "AC"
@@ -69,12 +65,10 @@ def check_ties(n: pypsa.Network) -> None:
 def tie_parameters(
     n: pypsa.Network, component: str, names: pd.Index
 ) -> dict[str, dict[str, np.ndarray]]:
-    """Return, by tie, the ratings that both its sides know, by snapshot."""
+    """Return, by tie and attribute, the values per snapshot on which both areas must agree."""
     size = CAPACITY[component]
     attrs = ["s_max_pu"] if component in PASSIVE else ["p_min_pu", "p_max_pu"]
     attrs += {"Link": ["efficiency"], "Transformer": ["phase_shift"]}.get(component, [])
-    values = {
-        attr: series(n, component, attr)[names].to_numpy().T
-        for attr in (size, f"{size}_extendable", *attrs)
-    }
-    return {name: {attr: own[i] for attr, own in values.items()} for i, name in enumerate(names)}
+    attrs = [size, f"{size}_extendable", *attrs]
+    values = {attr: series(n, component, attr)[names].to_numpy().T for attr in attrs}
+    return {name: {attr: values[attr][i] for attr in attrs} for i, name in enumerate(names)}

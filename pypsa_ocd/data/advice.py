@@ -2,18 +2,18 @@
 
 from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.checks import idle_constraints
-from pypsa_ocd.data.components import active, series
+from pypsa_ocd.data.components import EXPANSION_LIMITS, OPERATIONAL_LIMITS, active, series
 from pypsa_ocd.data.physics import dc_links, electric_buses
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, DEMAND
 from pypsa_ocd.errors import listed, warn
 
-_PER_UNIT, _MUCH_LARGER = 2.0, 5.0  # the most that looks like a share, and a forecast that does not
+# A load looks per unit if it stays within 2 MW, while its forecast is over 5 times its peak.
+_PER_UNIT, _MUCH_LARGER = 2.0, 5.0
 
 
 def advise(case: Case) -> None:
-    """Warn about each likely surprise in a whole grid's case."""
-    checks = _no_bids, _dearer_than_voll, _loads_per_unit, _stray_resistance, _idle_constraints
+    """Warn about each likely mistake in the case of a whole grid."""
+    checks = _no_bids, _cost_above_voll, _loads_per_unit, _stray_resistance, _idle_constraints
     for check in (*(extension.advise for extension in case.options.extensions), *checks):
         if message := check(case):
             warn(message)
@@ -35,7 +35,7 @@ def _no_bids(case: Case) -> str | None:
     )
 
 
-def _dearer_than_voll(case: Case) -> str | None:
+def _cost_above_voll(case: Case) -> str | None:
     n = case.network
     units = active(n, "Generator")
     units = units[units.bus.isin(electric_buses(n, case.electric_carriers)) & (units.sign > 0)]
@@ -53,12 +53,12 @@ def _loads_per_unit(case: Case) -> str | None:
     n, names = case.network, case.uncertainty.names(DEMAND)
     if names.empty:
         return None
-    most = abs(case.uncertainty.values(n, *DEMAND, names)).max(axis=(0, 2))
+    peak = abs(case.uncertainty.values(n, *DEMAND, names)).max(axis=(0, 2))
     forecast = series(n, *DEMAND)[names].abs().mean()
-    if not (odd := (most > 0) & (most <= _PER_UNIT) & (forecast > _MUCH_LARGER * most)).any():
+    if not (odd := (peak > 0) & (peak <= _PER_UNIT) & (forecast > _MUCH_LARGER * peak)).any():
         return None
     return (
-        f"The scenarios give load {listed(names[odd])} at most {most[odd].max():g} MW, against a "
+        f"The scenarios give load {listed(names[odd])} at most {peak[odd].max():g} MW, against a "
         f"forecast of {forecast[odd].max():g}. Loads are in MW; multiply shares by the forecast."
     )
 
@@ -74,6 +74,7 @@ def _stray_resistance(case: Case) -> str | None:
 
 
 def _idle_constraints(case: Case) -> str | None:
-    if (idle := idle_constraints(case.network)).empty:
+    types = case.network.global_constraints.type
+    if (idle := types.index[~types.isin(OPERATIONAL_LIMITS + EXPANSION_LIMITS)]).empty:
         return None
     return f"GlobalConstraint {listed(idle)} has a type that PyPSA builds no constraint for."

@@ -35,7 +35,7 @@ def read_bids(n: pypsa.Network, component: str, direction: str) -> Bids:
 
 
 def bidders(n: pypsa.Network, component: str) -> pd.Index:
-    """Return the units that state a bid, be it for 0 MW."""
+    """Return the units that have a reserve bid, even one of 0 MW."""
     c = n.c[component]
     stated = np.zeros(len(c.static), bool)
     for attr in (attr for attr in BID_ATTRS if attr in c.static or attr in c.dynamic):
@@ -46,7 +46,7 @@ def bidders(n: pypsa.Network, component: str) -> pd.Index:
 def bound_units(
     n: pypsa.Network, component: str, electric: pd.Index, uncertain: pd.Index
 ) -> pd.Index:
-    """Return the units that may leave their schedule only as far as their reserve allows."""
+    """Return the units whose real-time deviation from their schedule is limited by reserve."""
     units = active(n, component)
     if component in CONTROLLABLE:
         return units.index[units.index.isin(bidders(n, component))]
@@ -84,12 +84,12 @@ def add_reserve_bids(
     Parameters
     ----------
     share
-        The most reserve in each direction, as a share of `p_nom`. An extendable unit offers
+        The maximum reserve in each direction, as a share of `p_nom`. An extendable unit offers
         all its headroom.
     up_cost, down_cost
         The price per MW and hour, as a share of the unit's mean marginal cost.
     min_cost
-        The least price per MW and hour.
+        The minimum price per MW and hour.
     exclude
         Names of units that get no bid.
     """
@@ -108,19 +108,16 @@ def add_reserve_bids(
         names = bound_units(plain, component, electric_buses(plain), _weather_driven(n))
         names = names.difference(bidders(plain, component)).difference(excluded)
         chosen = static.index.get_level_values("name").isin(names)
-        energy = _mean_cost(n, component).abs()
-        for way, cost in (("up", up_cost), ("down", down_cost)):
-            maximum = (share * static.p_nom).where(~static.p_nom_extendable)
-            static.loc[chosen, f"reserve_{way}_max"] = maximum[chosen]
-            static.loc[chosen, f"reserve_{way}_cost"] = (cost * energy).clip(lower=min_cost)[chosen]
+        marginal_cost = _mean_cost(n, component).abs()[chosen]
+        maximum = (share * static.p_nom).where(~static.p_nom_extendable)[chosen]
+        for way, factor in (("up", up_cost), ("down", down_cost)):
+            price = (factor * marginal_cost).clip(lower=min_cost)
+            static.loc[chosen, f"reserve_{way}_max"] = maximum
+            static.loc[chosen, f"reserve_{way}_cost"] = price
         if len(names):
-            add_note(
-                n,
-                f"Units without a bid offer {100 * share:g} % of their size, at "
-                f"{100 * up_cost:g} % (up) "
-                f"and {100 * down_cost:g} % (down) of their marginal cost; these are no market "
-                "data.",
-            )
+            offer = f"Units without a bid offer {100 * share:g} % of their size"
+            shares = f"{100 * up_cost:g} % (up) and {100 * down_cost:g} % (down)"
+            add_note(n, f"{offer}, at {shares} of their marginal cost; these are no market data.")
     return n
 
 

@@ -25,11 +25,11 @@ DEFAULT_VOLL = 1000.0
 
 @dataclass(frozen=True, eq=False)
 class Variant:
-    """A study's departure from the full market, which is the default.
+    """How a study changes the market. The defaults change nothing.
 
     `frozen` names, by component, the branches that keep their day-ahead flow in real time. With
-    `foresight`, each scenario is operated as if known in advance. `held` gives the values of the
-    day-ahead variables by family, from which they may stray by `leeway`.
+    `foresight`, each scenario is operated as if known in advance. `held` fixes day-ahead variables,
+    by family, at the given values ± `leeway`.
     """
 
     frozen: Mapping[str, pd.Index] = field(default_factory=dict)
@@ -40,10 +40,11 @@ class Variant:
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """The market of a whole grid as one, or the markets of the areas in `apart`, each for itself.
+    """The input of a market, for a whole grid or for some of its areas.
 
-    `network` holds the day-ahead data, with each bus's area in `buses.area`. A network of some
-    areas also holds their ties, and the far ends as bare buses of the neighbours.
+    `apart` lists the areas that are each modelled as a subproblem; if it is empty, the grid is one
+    problem. `network` holds the day-ahead data, with each bus's area in `buses.area`. A network of
+    some areas also holds their ties, and the neighbours' buses at the far ends, without assets.
     """
 
     network: pypsa.Network
@@ -62,7 +63,7 @@ class Case:
 
     @property
     def area(self) -> str | None:
-        """The area whose own case this is, if it is one area's."""
+        """The area's name if this is the case of a single area, and else None."""
         return self.apart[0] if len(self.apart) == 1 else None
 
     def with_options(self, options: Options, given: pypsa.Network | None = None) -> Self:
@@ -105,9 +106,8 @@ def prepare(
     unify_carriers(n)
     check_impedances(n)
     carriers = [electric_carriers] if isinstance(electric_carriers, str) else electric_carriers
-    return Case(n, uncertainty, float(voll), tuple(carriers)).with_options(
-        options or Options(), network
-    )
+    case = Case(n, uncertainty, float(voll), tuple(carriers))
+    return case.with_options(options or Options(), network)
 
 
 def bus_areas(n: pypsa.Network, areas: str | pd.Series | None) -> pd.Series:
@@ -118,15 +118,13 @@ def bus_areas(n: pypsa.Network, areas: str | pd.Series | None) -> pd.Series:
         column = "area" if areas is None else areas
         if column not in n.buses:
             raise InputError(
-                f"'{column}' is no column of network.buses, which has "
-                f"{', '.join(n.buses.columns)}. "
+                f"'{column}' is no column of network.buses, which has {', '.join(n.buses)}. "
                 "Name one (areas=, --areas), or cut the grid (partition(), --areas N)."
             )
         by_bus = n.buses[column]
     elif isinstance(areas, pd.Series | dict):
         by_bus = pd.Series(areas).rename(index=str)
-        if by_bus.index.has_duplicates:
-            twice = by_bus.index[by_bus.index.duplicated()]
+        if len(twice := by_bus.index[by_bus.index.duplicated()]):
             raise InputError(f"areas names bus {listed(twice)} more than once.")
         by_bus = by_bus.reindex(n.buses.index)
     else:
@@ -141,12 +139,10 @@ def bus_areas(n: pypsa.Network, areas: str | pd.Series | None) -> pd.Series:
 
 
 def area_name(label: Any) -> str:
-    """Spell an area's label; 1.0, as a column with gaps holds it, is area "1"."""
-    if pd.isna(label):
-        return ""
-    return (
-        str(int(label)) if isinstance(label, float) and label.is_integer() else str(label).strip()
-    )
+    """Return an area's label as text. 1.0, as found in a column with NaN, becomes "1"."""
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return "" if pd.isna(label) else str(label).strip()
 
 
 def _day_ahead_and_uncertainty(

@@ -1,4 +1,4 @@
-"""Checks of a network, each naming the culprit, before any model is built."""
+"""Checks of a network before any model is built. Each error names the asset at fault."""
 
 import numpy as np
 import pandas as pd
@@ -9,22 +9,15 @@ from pypsa_ocd.data.components import ASSETS, CAPACITY, active, ports, series
 from pypsa_ocd.data.physics import dc_links, flow_laws
 from pypsa_ocd.errors import InputError, listed
 
-# PyPSA reads a gap in these as zero or as no limit, and either hides a fault in the data.
+# PyPSA reads NaN in these as zero or as no limit, which would hide a fault in the data.
 _NO_GAPS = (
     *("p_nom", "s_nom", "e_nom", "p_min_pu", "p_max_pu", "s_max_pu", "e_min_pu", "e_max_pu"),
     *("marginal_cost", "marginal_cost_quadratic", "efficiency", "inflow"),
 )
-_CONSTRAINT_TYPES = (
-    "primary_energy",
-    "operational_limit",
-    "tech_capacity_expansion_limit",
-    "transmission_volume_expansion_limit",
-    "transmission_expansion_cost_limit",
-)
 
 
 def check_kind(n: pypsa.Network) -> None:
-    """Refuse what is no network, or a kind of network that the market does not cover."""
+    """Refuse anything but a non-empty PyPSA network with a single investment period."""
     if not isinstance(n, pypsa.Network):
         raise InputError(
             f"The network must be a pypsa.Network, not a {type(n).__name__}. "
@@ -42,7 +35,7 @@ def check_kind(n: pypsa.Network) -> None:
 
 
 def check_components(n: pypsa.Network) -> None:
-    """Refuse assets at unknown buses, with gaps, with bad bids or with integer decisions."""
+    """Refuse unknown buses, missing values, invalid bids and unsupported integer decisions."""
     check_buses(n)
     for component in ASSETS:
         if not n.c[component].static.empty:
@@ -50,22 +43,20 @@ def check_components(n: pypsa.Network) -> None:
             _check_integers(n, component)
     for component in BIDDERS:
         _check_bids(n, component)
-    _check_resistance(n)
+    _check_numeric(n.links, "Link", "resistance")
+    ohm = dc_links(n).resistance.astype(float)
+    if (ohm < 0).any():
+        raise InputError(f"Link '{ohm.idxmin()}' has a negative resistance of {ohm.min():g} Ohm.")
 
 
 def check_impedances(n: pypsa.Network) -> None:
-    """Refuse flow laws that are not numbers. Dependent values must be calculated."""
+    """Refuse impedances that are not finite. Call `n.calculate_dependent_values()` first."""
     laws = flow_laws(n)
     for component, name in laws.index[~np.isfinite(laws.impedance)][:1]:
         raise InputError(
             f"{component} '{name}' has no finite impedance. Check its x and r, the v_nom of its "
             "buses and, on a transformer, s_nom, which is the base of x."
         )
-
-
-def idle_constraints(n: pypsa.Network) -> pd.Index:
-    """Return the global constraints of a type for which PyPSA builds nothing."""
-    return n.global_constraints.index[~n.global_constraints.type.isin(_CONSTRAINT_TYPES)]
 
 
 def check_buses(n: pypsa.Network) -> None:
@@ -129,20 +120,8 @@ def _check_bids(n: pypsa.Network, component: str) -> None:
             )
 
 
-def _check_resistance(n: pypsa.Network) -> None:
-    _check_numeric(n.links, "Link", "resistance")
-    resistance = dc_links(n).resistance.astype(float)
-    if (resistance < 0).any():
-        raise InputError(
-            f"Link '{resistance.idxmin()}' has a negative resistance of {resistance.min():g} Ohm."
-        )
-
-
 def _check_numeric(static: pd.DataFrame, component: str, attr: str) -> None:
     if attr in static:
-        text = static[attr].notna() & pd.to_numeric(static[attr], errors="coerce").isna()
-        if text.any():
-            name = text.idxmax()
-            raise InputError(
-                f"{component} '{name}' has {attr} = '{static.at[name, attr]}', which is no number."
-            )
+        is_text = static[attr].notna() & pd.to_numeric(static[attr], errors="coerce").isna()
+        for name, text in static[attr][is_text].head(1).items():
+            raise InputError(f"{component} '{name}' has {attr} = '{text}', which is no number.")

@@ -1,4 +1,4 @@
-"""Reading and copying PyPSA networks without changing them."""
+"""Groups of PyPSA's components, and uniform access to their attributes."""
 
 from __future__ import annotations
 
@@ -21,25 +21,24 @@ ASSETS = ONE_PORTS + BRANCHES
 LOSSY = (*PASSIVE, "Link")
 COMMITTABLE = ("Generator", *CONTROLLABLE)
 Asset = tuple[str, str]  # (component, name)
-CAPACITY = {
-    "Generator": "p_nom",
-    "StorageUnit": "p_nom",
-    "Store": "e_nom",
-    "Line": "s_nom",
-    "Transformer": "s_nom",
-    "Link": "p_nom",
-    "Process": "p_nom",
-}
+CAPACITY = {"Generator": "p_nom", "StorageUnit": "p_nom", "Store": "e_nom"}
+CAPACITY |= dict.fromkeys(PASSIVE, "s_nom") | dict.fromkeys(CONTROLLABLE, "p_nom")
 
 LEVEL = {"StorageUnit": "state_of_charge", "Store": "e"}
 CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
-OPERATIONAL_LIMITS = ("primary_energy", "operational_limit")  # types of global constraint
+# The types of global constraint that PyPSA builds.
+OPERATIONAL_LIMITS = ("primary_energy", "operational_limit")
+EXPANSION_LIMITS = (
+    "tech_capacity_expansion_limit",
+    "transmission_volume_expansion_limit",
+    "transmission_expansion_cost_limit",
+)
 
 _NOTES = "pypsa_ocd notes"  # a key of a network's meta
 
 
 def series(n: pypsa.Network, component: str, attr: str, default: float = np.nan) -> pd.DataFrame:
-    """Return an attribute by snapshot and name, be it static, time-varying or absent."""
+    """Return an attribute by snapshot and name, whether it is static, time-varying or absent."""
     static, dynamic = n.c[component].static, n.c[component].dynamic.get(attr)
     fixed = static[attr].to_numpy(float) if attr in static else np.full(len(static), default)
     values = np.tile(fixed, (len(n.snapshots), 1))
@@ -95,21 +94,15 @@ def notes(n: pypsa.Network) -> list[str]:
 
 
 def add_note(n: pypsa.Network, text: str) -> None:
-    """Note an assumption on a network of our own."""
+    """Record an assumption in `n.meta`. Use it only on a copy of the user's network."""
     n.meta = {**n.meta, _NOTES: list(dict.fromkeys([*notes(n), text]))}
 
 
 def match_names(given: pd.Index, known: pd.Index) -> pd.Index:
-    """Spell names as the known ones; in another letter case too, if that is unambiguous."""
+    """Replace names by the known ones that differ only in letter case, if that is unambiguous."""
     others = pd.Series(known[~known.isin(given)], dtype=object)
-    folded = others.map(str.casefold)
-    spelled = dict(
-        zip(
-            folded[~folded.duplicated(keep=False)],
-            others[~folded.duplicated(keep=False)],
-            strict=True,
-        )
-    )
+    folded = others.map(str.casefold).drop_duplicates(keep=False)
+    spelled = dict(zip(folded, others[folded.index], strict=True))
     matched = given.map(lambda name: name if name in known else spelled.get(name.casefold(), name))
     return given if matched.has_duplicates and not given.has_duplicates else matched
 

@@ -31,7 +31,7 @@ def subset(
 ) -> pypsa.Network:
     """Copy a network's input data into a new one, far faster than `n.copy` with a selection.
 
-    `keep` names what stays of each component that it lists; the others stay whole. Of a
+    `keep` maps components to the assets to copy; other components are copied in full. Of a
     network with PyPSA's own scenarios, the copy holds the one named by `scenario`.
     """
     keep = keep or {}
@@ -55,8 +55,8 @@ def subset(
             if frame.empty or attr in outputs:
                 target.dynamic[attr] = blank.copy(deep=False)
                 continue
-            own = frame if scenario is None else frame.xs(scenario, axis=1)
-            target.dynamic[attr] = own.loc[:, own.columns.isin(names)].reindex(part.snapshots)
+            table = frame if scenario is None else frame.xs(scenario, axis=1)
+            target.dynamic[attr] = table.loc[:, table.columns.isin(names)].reindex(part.snapshots)
         for attr, curves in source.piecewise.items():
             if not curves.empty:
                 kept = curves.columns.get_level_values("name").isin(names)

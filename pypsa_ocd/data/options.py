@@ -34,7 +34,7 @@ class Options:
 
     @property
     def span_snapshots(self) -> bool:
-        """Whether any of them ties the snapshots together."""
+        """Whether any extension couples the snapshots."""
         return bool(self.window) or any(extension.weighs_whole_period for extension in self)
 
     def get(self, kind: type[Kind]) -> Kind:
@@ -49,10 +49,12 @@ class Options:
         """Change some settings."""
         for name in keywords.keys() - self.keywords().keys():
             raise TypeError(f"got an unexpected keyword argument '{name}'")
-        shares = ({k: keywords[k] for k in e.keywords() if k in keywords} for e in self.extensions)
-        return type(self)(
-            tuple(replace(e, **own) for e, own in zip(self.extensions, shares, strict=True))
-        )
+
+        def updated(extension: Any) -> Any:
+            changes = {name: keywords[name] for name in extension.keywords() if name in keywords}
+            return replace(extension, **changes)
+
+        return type(self)(tuple(map(updated, self.extensions)))
 
     def with_extension(self, new: Any) -> Self:
         """Replace the extension of the same class."""
@@ -72,7 +74,7 @@ class Options:
 
 
 def check_count(name: str, count: int, least: int = 1) -> int:
-    """Return a setting that is a whole number, and not too small."""
+    """Return a setting as an int, and refuse it unless it is an integer ≥ `least`."""
     if isinstance(count, bool) or not isinstance(count, Integral) or count < least:
         raise InputError(f"{name} must be a whole number of at least {least}, but is {count!r}.")
     return int(count)
@@ -85,7 +87,7 @@ def check_voll(voll: float) -> None:
 
 
 def check_positive(name: str, value: object) -> float:
-    """Return a setting that is a positive, finite number."""
+    """Return a setting as a float, and refuse it unless it is positive and finite."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{name} must be a positive, finite number, but is {value!r}.")
     return float(value)

@@ -26,8 +26,9 @@ def dc_links(n: pypsa.Network) -> pd.DataFrame:
 def flow_laws(n: pypsa.Network) -> pd.DataFrame:
     """Return `bus0`, `bus1` and `impedance` of each branch that obeys a flow law.
 
-    The impedance is per unit on 1 MVA. As in PyPSA, it is the reactance between buses of
-    carrier "AC" and the resistance between any others. Dependent values must be calculated.
+    The law is flow = (potential at `bus0` − potential at `bus1`) / impedance, per unit on 1 MVA.
+    As in PyPSA, the impedance is the reactance between buses of carrier "AC" and the resistance
+    between any others. Call `n.calculate_dependent_values()` first.
     """
     parts = []
     for component in PASSIVE:
@@ -37,34 +38,30 @@ def flow_laws(n: pypsa.Network) -> pd.DataFrame:
     v_nom = n.buses.v_nom.to_numpy()[n.buses.index.get_indexer(links.bus0)]
     parts.append(("Link", links, links.resistance.to_numpy(float) / v_nom**2))
     components, tables, impedances = zip(*parts, strict=True)
-    levels = [
-        np.repeat(components, list(map(len, tables))),
-        np.concatenate([t.index for t in tables]),
-    ]
-    ends = {end: np.concatenate([t[end] for t in tables]) for end in ("bus0", "bus1")}
-    return pd.DataFrame(
-        ends | {"impedance": np.concatenate(impedances)},
-        pd.MultiIndex.from_arrays(levels, names=BRANCH_INDEX),
-    )
+    names = np.concatenate([table.index for table in tables])
+    levels = [np.repeat(components, list(map(len, tables))), names]
+    columns = {end: np.concatenate([table[end] for table in tables]) for end in ("bus0", "bus1")}
+    columns["impedance"] = np.concatenate(impedances)
+    return pd.DataFrame(columns, pd.MultiIndex.from_arrays(levels, names=BRANCH_INDEX))
 
 
 def open_branches(n: pypsa.Network) -> dict[str, pd.Index]:
-    """Return, by component that has any, the active branches that carry nothing.
+    """Return, by component that has any, the active branches with infinite impedance.
 
-    Their impedance is infinite, as PyPSA makes that of a standard type without circuits.
+    They carry no flow. In PyPSA, that includes a standard type with `num_parallel` = 0.
     """
     found = {component: _passive(n, component) for component in PASSIVE}
-    return {c: own.index[is_open] for c, (own, _, is_open) in found.items() if is_open.any()}
+    return {c: table.index[is_open] for c, (table, _, is_open) in found.items() if is_open.any()}
 
 
 def _passive(n: pypsa.Network, component: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Return the active branches, their impedances, and which are open."""
-    own = active(n, component)
-    is_ac = n.buses.carrier.to_numpy()[n.buses.index.get_indexer(own.bus0)] == "AC"
-    impedance = np.where(is_ac, own.x_pu_eff.to_numpy(float), own.r_pu_eff.to_numpy(float))
-    no_circuits = (own.num_parallel.to_numpy() == 0) & (own.type.to_numpy() != "")
-    stated = np.where(is_ac, own.x.to_numpy(float), own.r.to_numpy(float))
-    return own, impedance, no_circuits | np.isposinf(stated)
+    table = active(n, component)
+    is_ac = n.buses.carrier.to_numpy()[n.buses.index.get_indexer(table.bus0)] == "AC"
+    impedance = np.where(is_ac, table.x_pu_eff.to_numpy(float), table.r_pu_eff.to_numpy(float))
+    no_circuits = (table.num_parallel.to_numpy() == 0) & (table.type.to_numpy() != "")
+    stated = np.where(is_ac, table.x.to_numpy(float), table.r.to_numpy(float))
+    return table, impedance, no_circuits | np.isposinf(stated)
 
 
 def adjacency(buses: pd.Index, branches: pd.DataFrame) -> sparse.csr_array:
@@ -75,24 +72,20 @@ def adjacency(buses: pd.Index, branches: pd.DataFrame) -> sparse.csr_array:
 
 
 def islands(buses: pd.Index, branches: pd.DataFrame) -> pd.Series:
-    """Label each bus with the connected part that the branches put it in."""
+    """Return, by bus, the number of the connected component that the branches put it in."""
     return pd.Series(connected_components(adjacency(buses, branches))[1], buses)
 
 
 def voltage_limits(n: pypsa.Network) -> pd.DataFrame:
     """Return each bus's `lower` and `upper` limit on its potential; only DC buses have any."""
-    buses = n.buses
-    is_dc = buses.carrier == "DC"
-    return pd.DataFrame(
-        {
-            "lower": buses.v_mag_pu_min.where(is_dc & (buses.v_mag_pu_min > 0), -np.inf),
-            "upper": buses.v_mag_pu_max.where(is_dc & buses.v_mag_pu_max.notna(), np.inf),
-        }
-    )
+    buses, is_dc = n.buses, n.buses.carrier == "DC"
+    lower = buses.v_mag_pu_min.where(is_dc & (buses.v_mag_pu_min > 0), -np.inf)
+    upper = buses.v_mag_pu_max.where(is_dc & buses.v_mag_pu_max.notna(), np.inf)
+    return pd.DataFrame({"lower": lower, "upper": upper})
 
 
 def nominal_potential(n: pypsa.Network) -> pd.Series:
-    """Return each bus's potential at rest: 1 per unit at a DC bus, else an angle of 0."""
+    """Return each bus's potential at no load: 1 per unit at a DC bus, else an angle of 0."""
     return (n.buses.carrier == "DC").astype(float)
 
 
@@ -104,7 +97,7 @@ def electric_buses(n: pypsa.Network, carriers: Iterable[str] = ()) -> pd.Index:
 
 
 def unify_carriers(n: pypsa.Network) -> None:
-    """Give buses joined by lines the carrier of the first, from which PyPSA takes their law.
+    """Give buses joined by lines the first one's carrier, by which PyPSA picks the flow law.
 
     An area sees only part of such a group, so the choice is made once, on the whole grid.
     """
@@ -114,5 +107,5 @@ def unify_carriers(n: pypsa.Network) -> None:
 
 def phase_shifters(n: pypsa.Network) -> pd.Index:
     """Return the active transformers whose phase shift is optimised."""
-    own = active(n, "Transformer")
-    return own.index[own.phase_shift_min < own.phase_shift_max]
+    transformers = active(n, "Transformer")
+    return transformers.index[transformers.phase_shift_min < transformers.phase_shift_max]

@@ -8,15 +8,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.components import (
-    CAPACITY,
-    COMMITTABLE,
-    CONTROLLABLE,
-    OPERATIONAL_LIMITS,
-    STORAGE,
-    active,
-    series,
-)
+from pypsa_ocd.data import components
+from pypsa_ocd.data.components import CAPACITY, COMMITTABLE, active, series
 from pypsa_ocd.errors import InputError, listed
 
 _RAMP_LIMITS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
@@ -25,8 +18,7 @@ _DAY_NUMBERS = 18264, 73051  # Excel's for 1950 and for 2100
 
 def select_snapshots(n: pypsa.Network, snapshots: Sequence[Any] | None) -> pd.Index:
     """Return the snapshots to clear, in the network's order."""
-    if n.snapshots.has_duplicates:
-        twice = n.snapshots[n.snapshots.duplicated()]
+    if len(twice := n.snapshots[n.snapshots.duplicated()]):
         raise InputError(f"The network holds snapshot {listed(twice)} more than once.")
     if snapshots is None:
         return n.snapshots
@@ -34,16 +26,14 @@ def select_snapshots(n: pypsa.Network, snapshots: Sequence[Any] | None) -> pd.In
     position = n.snapshots.get_indexer(wanted)
     if wanted.empty:
         raise InputError("snapshots is empty. Pass None for all of them.")
-    if (position < 0).any():
-        raise InputError(
-            f"The network has no snapshot {listed(wanted[position < 0])}. It has "
-            f"{listed(n.snapshots)}."
-        )
+    if len(unknown := wanted[position < 0]):
+        known = listed(n.snapshots)
+        raise InputError(f"The network has no snapshot {listed(unknown)}. It has {known}.")
     return n.snapshots[np.unique(position)]
 
 
 def carry_history(whole: pypsa.Network, part: pypsa.Network) -> None:
-    """Start `part` from the solved snapshots before it, as PyPSA's rolling horizon does."""
+    """Set `part`'s initial output and up and down times from the solved snapshots before it."""
     start = whole.snapshots.get_loc(part.snapshots[0])
     for component in COMMITTABLE if start else ():
         solved, static = whole.c[component].dynamic, part.c[component].static
@@ -60,23 +50,35 @@ def carry_history(whole: pypsa.Network, part: pypsa.Network) -> None:
 
 def couples_snapshots(n: pypsa.Network) -> bool:
     """Tell whether any variable or constraint spans more than one snapshot."""
-    if not n.global_constraints.empty or any(len(active(n, c)) for c in STORAGE):
-        return True
-    if any(active(n, c)[f"{size}_extendable"].any() for c, size in CAPACITY.items()):
-        return True
-    if np.isfinite(active(n, "Generator")[["e_sum_min", "e_sum_max"]].to_numpy(float)).any():
+    has_storage = any(len(active(n, component)) for component in components.STORAGE)
+    if len(n.global_constraints) or has_storage or extendable(n) or len(energy_limited(n)):
         return True
     for component in COMMITTABLE:
         units = active(n, component)
         ramps = (series(n, component, attr)[units.index].notna() for attr in _RAMP_LIMITS)
-        delayed = units.filter(regex=r"^delay\d*$").gt(0).any(axis=None)
-        if units.committable.any() or delayed or any(r.any(axis=None) for r in ramps):
+        if units.committable.any() or _delayed(units) or any(r.any(axis=None) for r in ramps):
             return True
     return False
 
 
+def extendable(n: pypsa.Network) -> list[str]:
+    """Return the names of the active assets whose capacity is optimised."""
+    flags = (active(n, c)[f"{size}_extendable"].astype(bool) for c, size in CAPACITY.items())
+    return [name for flag in flags for name in flag.index[flag].unique(level=-1)]
+
+
+def energy_limited(n: pypsa.Network) -> pd.Index:
+    """Return the active generators with a limit on their total energy."""
+    units = active(n, "Generator")
+    return units.index[np.isfinite(units[["e_sum_min", "e_sum_max"]].to_numpy(float)).any(axis=1)]
+
+
+def _delayed(units: pd.DataFrame) -> list[str]:
+    return list(units.index[units.filter(regex=r"^delay\d*$").gt(0).any(axis=1)])
+
+
 def mean_over_snapshots(n: pypsa.Network, table: pd.DataFrame) -> pd.Series:
-    """Return each column's mean, with a row per snapshot and their weights in the objective."""
+    """Return each column's mean over the snapshots, weighted as in the objective."""
     hours = n.snapshot_weightings.objective.to_numpy()
     return table.mul(hours, axis=0).sum() / hours.sum()
 
@@ -90,27 +92,20 @@ class Span:
 
 
 def spans(count: int, length: int, overlap: int = 0) -> list[Span]:
-    """Cut so many snapshots into spans, of which the last `overlap` snapshots only look ahead."""
+    """Cut `count` snapshots into spans of `length`, whose last `overlap` are only look-ahead."""
     step = length - overlap
-    return [
-        Span(range(first, min(first + length, count)), min(step, count - first))
-        for first in range(0, count, step)
-    ]
+    starts = range(0, count, step)
+    return [Span(range(t, min(t + length, count)), min(step, count - t)) for t in starts]
 
 
 def whole_period_decision(n: pypsa.Network) -> str | None:
-    """Name what concerns all snapshots together, if anything does."""
-    limits, units = n.global_constraints, active(n, "Generator")
-    grown = [active(n, c).query(f"{size}_extendable") for c, size in CAPACITY.items()]
-    delayed = [active(n, c).filter(regex=r"^delay\d*$").gt(0).any(axis=1) for c in CONTROLLABLE]
-    has_sum = np.isfinite(units[["e_sum_min", "e_sum_max"]].to_numpy(float)).any(axis=1)
+    """Describe the first decision or limit that rules out a rolling horizon, if there is one."""
+    limits = n.global_constraints[n.global_constraints.type.isin(components.OPERATIONAL_LIMITS)]
     found = {
-        "extendable capacities": [name for own in grown for name in own.index],
-        "a GlobalConstraint on the whole period": limits.index[
-            limits.type.isin(OPERATIONAL_LIMITS)
-        ],
-        "e_sum_min or e_sum_max": units.index[has_sum],
-        "a delay": [name for own in delayed for name in own.index[own]],
+        "extendable capacities": extendable(n),
+        "a GlobalConstraint on the whole period": limits.index,
+        "e_sum_min or e_sum_max": energy_limited(n),
+        "a delay": [name for c in components.CONTROLLABLE for name in _delayed(active(n, c))],
     }
     return next((f"{what} ({listed(names)})" for what, names in found.items() if len(names)), None)
 

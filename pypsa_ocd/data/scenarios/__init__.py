@@ -1,1 +1,1 @@
-"""Scenarios: as users give them, drawn, thinned out, and aligned with a network."""
+"""Scenarios: checking, drawing and reducing them, and aligning them with a network."""

@@ -14,8 +14,8 @@ SUM_TOLERANCE = 1e-5  # as in PyPSA's `set_scenarios`
 _ROUNDING = 1e-9  # what arithmetic may add to an availability of exactly 0 or 1
 
 
-def checked_table(kind: str, table: pd.DataFrame) -> pd.DataFrame:
-    """Return finite numbers, by scenario or by (scenario, snapshot)."""
+def as_table(kind: str, table: pd.DataFrame) -> pd.DataFrame:
+    """Check a table, and return it as finite floats by scenario or by (scenario, snapshot)."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"The scenarios' {kind} must be a DataFrame, not {type(table).__name__}.")
     if table.index.nlevels > 2:
@@ -25,8 +25,7 @@ def checked_table(kind: str, table: pd.DataFrame) -> pd.DataFrame:
     table = table.set_axis(pd.Index(table.columns.map(str), name="name"), axis=1)
     table = table.rename_axis(["scenario", "snapshot"][: table.index.nlevels])
     for what, labels in (("column", table.columns), ("row", table.index)):
-        if labels.has_duplicates:
-            twice = labels[labels.duplicated()].unique()
+        if len(twice := labels[labels.duplicated()].unique()):
             raise InputError(f"The scenarios hold the {what} {listed(twice)} more than once.")
     if table.index.to_frame().isna().any(axis=None):
         raise InputError("A row of the scenarios has a missing scenario name or snapshot.")
@@ -65,16 +64,16 @@ def scenario_names(
     return found[0]
 
 
-def checked_outages(names: pd.Index, given: Mapping[Any, Any]) -> dict[Any, tuple[Asset, ...]]:
+def as_outages(names: pd.Index, given: Mapping[Any, Any]) -> dict[Any, tuple[Asset, ...]]:
     """Return the plants that are out, in the scenarios that have any."""
     spelled = dict(zip(map(str, names), names, strict=True))
-    if unknown := [own for own in given if str(own) not in spelled]:
+    if unknown := [name for name in given if str(name) not in spelled]:
         raise InputError(f"outages names scenario {listed(unknown)}; there are {listed(names)}.")
-    found = {spelled[str(own)]: read_assets(units, "Generator") for own, units in given.items()}
+    found = {spelled[str(name)]: read_assets(units, "Generator") for name, units in given.items()}
     return {scenario: units for scenario, units in found.items() if units}
 
 
-def stated_probabilities(table: pd.DataFrame) -> pd.Series:
+def probability_column(table: pd.DataFrame) -> pd.Series:
     """Return a table's column of probabilities, by scenario."""
     by_scenario = table[PROBABILITY].groupby(level="scenario", sort=False)
     spread = by_scenario.max() - by_scenario.min()
@@ -86,22 +85,19 @@ def stated_probabilities(table: pd.DataFrame) -> pd.Series:
     return by_scenario.first()
 
 
-def checked_probabilities(names: pd.Index, stated: Sequence[Any]) -> pd.Series:
-    """Return the probabilities on which all statements agree, or else equal ones."""
+def as_probabilities(names: pd.Index, stated: Sequence[Any]) -> pd.Series:
+    """Return the probabilities, on which all `stated` versions must agree; by default equal."""
     versions = [_by_scenario(names, version) for version in stated]
     if not versions:
         return pd.Series(1 / len(names), names, name=PROBABILITY)
     first = versions[0]
-    if not (first >= 0).all():
-        worst = first.index[~(first >= 0)][0]
+    for name, value in first[~(first >= 0)].head(1).items():
         raise InputError(
-            f"The probability of scenario '{worst}' is {first[worst]:g}; "
+            f"The probability of scenario '{name}' is {value:g}; "
             "probabilities must not be negative or missing."
         )
-    if abs(first.sum() - 1) > SUM_TOLERANCE:
-        raise InputError(
-            f"The probabilities sum to {first.sum():.6g}, not to 1. Divide them by their sum."
-        )
+    if abs((total := first.sum()) - 1) > SUM_TOLERANCE:
+        raise InputError(f"The probabilities sum to {total:g}, not to 1. Divide them by their sum.")
     if not all(np.allclose(version, first) for version in versions):
         raise InputError("The probabilities are given more than once, and differ. Give them once.")
     return first.rename(PROBABILITY)

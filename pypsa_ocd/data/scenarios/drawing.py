@@ -17,7 +17,7 @@ from pypsa_ocd.errors import InputError, listed
 _HOURS, _KILOMETRES = 6.0, 300.0
 _DECIMALS = 6  # so that a file of the draws is readable, and holds them exactly
 _EARTH_RADIUS = 6371.0
-_SKETCH = 1000.0  # the kilometres across a grid whose coordinates are not degrees
+_ASSUMED_WIDTH = 1000.0  # km across a grid whose coordinates are not degrees
 _JITTER = 1e-10  # keeps the correlations positive definite where buses nearly coincide
 
 
@@ -45,11 +45,9 @@ def draw_around_forecast(
     values = np.tile(forecast.to_numpy(), (count, 1, 1))
     quantiles = special.ndtr(_normal_draws(n, names, count, np.random.default_rng(seed)))
     if error:
-        varies, sharpness = (values > 0) & (values < 1), 1 / (2 * error) ** 2 - 1
-        mean = values[varies]
-        values[varies] = special.betaincinv(
-            sharpness * mean, sharpness * (1 - mean), quantiles[varies]
-        )
+        varies, concentration = (values > 0) & (values < 1), 1 / (2 * error) ** 2 - 1
+        alpha, beta = concentration * values[varies], concentration * (1 - values[varies])
+        values[varies] = special.betaincinv(alpha, beta, quantiles[varies])
     index = pd.MultiIndex.from_product([range(count), n.snapshots], names=["scenario", "snapshot"])
     return pd.DataFrame(values.reshape(len(index), -1).round(_DECIMALS), index, names)
 
@@ -65,12 +63,8 @@ def _uncertain(n: pypsa.Network, generators: Iterable[str] | None) -> pd.Index:
         given = match_names(given.unique(), n.generators.index)
         if len(unknown := given[~given.isin([*n.generators.index, *n.generators.carrier])]):
             raise InputError(f"The network has no generator or carrier {listed(unknown)}.")
-        carriers = given.difference(n.generators.index)
-        if len(
-            chosen := n.generators.index[
-                n.generators.index.isin(given) | n.generators.carrier.isin(carriers)
-            ]
-        ):
+        by_carrier = n.generators.carrier.isin(given.difference(n.generators.index))
+        if len(chosen := n.generators.index[n.generators.index.isin(given) | by_carrier]):
             return chosen
     others = listed(units.carrier[units.carrier != ""].unique()) or listed(units.index)
     raise InputError(
@@ -82,29 +76,24 @@ def _uncertain(n: pypsa.Network, generators: Iterable[str] | None) -> pd.Index:
 def _normal_draws(
     n: pypsa.Network, names: pd.Index, count: int, random: np.random.Generator
 ) -> np.ndarray:
-    """Return standard normal draws by (scenario, snapshot, generator)."""
+    """Return standard normal draws by (scenario, snapshot, generator), AR(1) over time."""
     coordinates = n.buses.loc[n.generators.bus[names], ["x", "y"]].fillna(0).to_numpy(float)
     sites, site = np.unique(coordinates, axis=0, return_inverse=True)
     points = _in_kilometres(sites)
     correlation = np.exp(-cdist(points, points) / _KILOMETRES) + _JITTER * np.eye(len(sites))
-    draws = (
-        random.normal(size=(count, len(n.snapshots), len(sites)))
-        @ np.linalg.cholesky(correlation).T
-    )
-    for t, kept in enumerate(np.exp(-_hours_between(n) / _HOURS), 1):
-        draws[:, t] = kept * draws[:, t - 1] + np.sqrt(1 - kept**2) * draws[:, t]
+    independent = random.normal(size=(count, len(n.snapshots), len(sites)))
+    draws = independent @ np.linalg.cholesky(correlation).T
+    for t, rho in enumerate(np.exp(-_hours_between(n) / _HOURS), 1):
+        draws[:, t] = rho * draws[:, t - 1] + np.sqrt(1 - rho**2) * draws[:, t]
     return draws[..., site]
 
 
 def _in_kilometres(sites: np.ndarray) -> np.ndarray:
     if (np.abs(sites) > [360, 90]).any():
-        return sites * _SKETCH / max(np.ptp(sites, axis=0).max(), 1.0)
+        return sites * _ASSUMED_WIDTH / max(np.ptp(sites, axis=0).max(), 1.0)
     longitude, latitude = np.radians(sites).T
-    around = np.cos(latitude)
-    return (
-        _EARTH_RADIUS
-        * np.c_[around * np.cos(longitude), around * np.sin(longitude), np.sin(latitude)]
-    )
+    x, y = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude)
+    return _EARTH_RADIUS * np.c_[x, y, np.sin(latitude)]
 
 
 def _hours_between(n: pypsa.Network) -> np.ndarray:

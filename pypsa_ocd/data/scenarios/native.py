@@ -6,23 +6,18 @@ import pypsa
 import xarray as xr
 
 from pypsa_ocd.data.bids import BID_ATTRS
-from pypsa_ocd.data.components import ASSETS, series
+from pypsa_ocd.data.components import ASSETS, EXPANSION_LIMITS, series
 from pypsa_ocd.data.copying import subset
-from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, Uncertainty
+from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, DIMS, Arrays, Uncertainty
 from pypsa_ocd.errors import InputError, listed
 
-# These fix the grid's equations, of which PyPSA itself reads the first scenario's only.
+# These define the flow laws, for which PyPSA reads only the first scenario's values.
 _SAME_IN_ALL = {
     "Bus": {"v_nom", "v_mag_pu_min", "v_mag_pu_max", "carrier"},
     "Line": {"x", "r", "type", "length", "num_parallel"},
     "Transformer": {"x", "r", "g", "b", "type", "num_parallel", "tap_ratio", "tap_position"},
     "Link": {"resistance"},
 }
-_CAPACITY_LIMITS = (
-    "tech_capacity_expansion_limit",
-    "transmission_volume_expansion_limit",
-    "transmission_expansion_cost_limit",
-)
 
 
 def split_native(n: pypsa.Network, snapshots: pd.Index) -> tuple[pypsa.Network, Uncertainty]:
@@ -35,25 +30,24 @@ def split_native(n: pypsa.Network, snapshots: pd.Index) -> tuple[pypsa.Network, 
     data = {}
     for component in (*ASSETS, "Bus", "Carrier", "GlobalConstraint"):
         for attr in _inputs(n, component):
-            values = _by_scenario(n, mean, component, attr)
-            if values is not None:
+            if (values := _by_scenario(n, mean, component, attr)) is not None:
                 data[component, attr] = values
     _check_capacity_limits(mean, data)
     sizes = data.pop(("Generator", "p_nom"), None)
     Uncertainty(probabilities, data).write(mean, probabilities.to_numpy())
     if sizes is not None:
-        _move_sizes_into_availability(mean, Uncertainty(probabilities, data), sizes, data)
+        data |= _sizes_as_availability(mean, Uncertainty(probabilities, data), sizes)
     # A bid is made once, so its expectation is all that counts.
-    return mean, Uncertainty(
-        probabilities, {k: v for k, v in data.items() if k[1] not in BID_ATTRS}
-    )
+    data = {key: values for key, values in data.items() if key[1] not in BID_ATTRS}
+    return mean, Uncertainty(probabilities, data)
 
 
 def join_native(n: pypsa.Network, uncertainty: Uncertainty) -> None:
     """Turn `n` into a stochastic network: the day-ahead data, followed by each scenario's.
 
     Availability and demand are left out, because the market applies them itself. The
-    day-ahead stage weighs one half, so whatever is paid once costs its expectation.
+    day-ahead stage has weight 1/2 and scenario s has p_s / 2, so that a first-stage cost, which
+    PyPSA averages over all of them, equals its expectation.
     """
     weights = np.r_[1, uncertainty.probabilities.clip(lower=np.finfo(float).eps)] / 2
     stages = pd.Index(map(str, range(len(weights))), name="scenario")
@@ -104,16 +98,13 @@ def _by_scenario(
             f"The {attr} of {component} {listed(names[differs])} differs between scenarios, "
             "which is not supported. Give it one value."
         )
-    array = xr.DataArray(
-        values[:, differs],
-        {"snapshot": first.snapshots[: len(values)], "name": names[differs]},
-        ("snapshot", "name", "scenario"),
-    )
+    coords = {"snapshot": first.snapshots[: len(values)], "name": names[differs]}
+    array = xr.DataArray(values[:, differs], coords, DIMS)
     return array if timed else array.isel(snapshot=0, drop=True)
 
 
-def _check_capacity_limits(n: pypsa.Network, data: dict[tuple[str, str], xr.DataArray]) -> None:
-    limits = n.global_constraints.query("type in @_CAPACITY_LIMITS").index
+def _check_capacity_limits(n: pypsa.Network, data: Arrays) -> None:
+    limits = n.global_constraints.index[n.global_constraints.type.isin(EXPANSION_LIMITS)]
     constants = data.get(("GlobalConstraint", "constant"))
     if constants is not None and (odd := limits.intersection(constants.indexes["name"])).size:
         raise InputError(
@@ -122,26 +113,23 @@ def _check_capacity_limits(n: pypsa.Network, data: dict[tuple[str, str], xr.Data
         )
 
 
-def _move_sizes_into_availability(
-    n: pypsa.Network,
-    uncertainty: Uncertainty,
-    sizes: xr.DataArray,
-    data: dict[tuple[str, str], xr.DataArray],
-) -> None:
-    """Express a fixed `p_nom` that differs between scenarios as availability of its mean."""
+def _sizes_as_availability(
+    n: pypsa.Network, uncertainty: Uncertainty, sizes: xr.DataArray
+) -> Arrays:
+    """Set each fixed `p_nom` that differs by scenario to its mean, and return the availabilities.
+
+    In scenario s, that is p_max_pu[s] · p_nom[s] / mean p_nom.
+    """
     probabilities = uncertainty.probabilities
     fixed = sizes.isel(name=~n.generators.p_nom_extendable[sizes.indexes["name"]].to_numpy())
     resized = fixed.indexes["name"]
     Uncertainty(probabilities, {("Generator", "p_nom"): fixed}).write(n, probabilities.to_numpy())
     names = uncertainty.names(AVAILABILITY).union(resized, sort=False)
     if names.empty:
-        return
+        return {}
     share = np.ones((len(names), len(probabilities)))
     share[names.get_indexer(resized)] = fixed / n.generators.p_nom[resized].to_numpy()[:, None]
-    data[AVAILABILITY] = xr.DataArray(
-        uncertainty.values(n, *AVAILABILITY, names) * share,
-        {"snapshot": n.snapshots, "name": names},
-        ("snapshot", "name", "scenario"),
-    )
-    availability = Uncertainty(probabilities, {AVAILABILITY: data[AVAILABILITY]})
-    availability.write(n, probabilities.to_numpy())
+    values = uncertainty.values(n, *AVAILABILITY, names) * share
+    data = {AVAILABILITY: xr.DataArray(values, {"snapshot": n.snapshots, "name": names}, DIMS)}
+    Uncertainty(probabilities, data).write(n, probabilities.to_numpy())
+    return data

@@ -1,4 +1,4 @@
-"""Making scenarios from past forecast errors, and making do with fewer."""
+"""Block bootstrap of past forecast errors, and scenario reduction."""
 
 import numpy as np
 import pandas as pd
@@ -18,47 +18,43 @@ def add_past_errors(
     n: int,
     seed: int | None,
 ) -> pd.DataFrame:
-    """Add whole stretches of past errors, at all sites at once, to a forecast."""
+    """Return `n` scenarios, each the forecast plus the errors of one past period at all sites."""
     check_count("n", n)
     given = {"forecast": forecast, "past_forecasts": past_forecasts, "past_actuals": past_actuals}
     for name, table in given.items():
         _check_history(name, table, getattr(forecast, "columns", pd.Index([])))
-    if forecast.isna().any(axis=None):
-        raise InputError(
-            f"The forecast has a missing value for '{forecast.isna().any().idxmax()}'."
-        )
+    if (has_gap := forecast.isna().any()).any():
+        raise InputError(f"The forecast has a missing value for '{has_gap.idxmax()}'.")
     errors = (past_actuals[forecast.columns] - past_forecasts[forecast.columns]).sort_index()
     starts = _starts(errors, forecast.index, n)
-    random = np.random.default_rng(seed)
-    # Every stretch is used once before any is used again.
-    drawn = np.resize(random.permutation(starts), n)
+    # Every period is used once before any is used again.
+    drawn = np.resize(np.random.default_rng(seed).permutation(starts), n)
     values = forecast.to_numpy() + errors.to_numpy()[drawn[:, None] + np.arange(len(forecast))]
     index = pd.MultiIndex.from_product([range(n), forecast.index], names=["scenario", "snapshot"])
     return pd.DataFrame(values.reshape(len(index), -1).clip(0, 1), index, forecast.columns)
 
 
 def pick_representatives(
-    points: np.ndarray, probabilities: np.ndarray, k: int, fixed: list[int], sets: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return k of the points, the `fixed` ones among them, and the probability nearest to each.
+    points: np.ndarray, probabilities: pd.Series, k: int, fixed: list[int], sets: np.ndarray
+) -> pd.Series:
+    """Keep k scenarios, those at the positions `fixed` among them, and return their probabilities.
 
-    Forward selection, then swaps, lower the transport distance to the full distribution. No
-    probability passes between the `sets` that the points belong to.
+    Forward selection, then swaps, lower the Wasserstein distance to the full distribution. Each
+    dropped scenario gives its probability to the nearest kept one with the same label in `sets`.
     """
     if k <= sets.max():
         raise InputError(f"There are {sets.max() + 1} sets of outages, so keep at least that many.")
-    distance = cdist(points, points)
+    distance, weights = cdist(points, points), probabilities.to_numpy()
     distance[sets[:, None] != sets] = np.inf
 
     def best_beside(others: list[int]) -> int:
+        """Return the point to add: first by how few it leaves uncovered, then by the distance."""
         nearest = distance[:, others].min(axis=1, initial=np.inf)
-        left = np.minimum(distance, nearest[:, None])
-        total, alone = (
-            probabilities @ np.where(np.isinf(left), 0.0, left),
-            np.isinf(left).sum(axis=0),
-        )
+        remaining = np.minimum(distance, nearest[:, None])
+        uncovered = np.isinf(remaining)
+        total = weights @ np.where(uncovered, 0.0, remaining)
         total[others] = np.inf
-        return int(np.lexsort([total, alone])[0])
+        return int(np.lexsort([total, uncovered.sum(axis=0)])[0])
 
     chosen = list(fixed)
     while len(chosen) < k:
@@ -72,7 +68,7 @@ def pick_representatives(
     kept = np.sort(chosen)
     owner = distance[:, kept].argmin(axis=1)
     owner[kept] = np.arange(k)
-    return kept, np.bincount(owner, probabilities, k)
+    return pd.Series(np.bincount(owner, weights, k), probabilities.index[kept])
 
 
 def _check_history(name: str, table: pd.DataFrame, sites: pd.Index) -> None:
@@ -88,7 +84,7 @@ def _check_history(name: str, table: pd.DataFrame, sites: pd.Index) -> None:
 
 
 def _starts(errors: pd.DataFrame, snapshots: pd.Index, n: int) -> np.ndarray:
-    """Return where gapless stretches start; at the forecast's time of day, if enough do."""
+    """Return where periods without gaps start; at the forecast's time of day, if enough do."""
     length, times = len(snapshots), errors.index
     windows = np.arange(max(len(errors) - length + 1, 0))[:, None] + np.arange(length)
     usable = errors.notna().all(axis=1).to_numpy()[windows].all(axis=1)

@@ -1,4 +1,4 @@
-"""The scenarios as users give them, and the ways to make more or fewer."""
+"""The public class `Scenarios`, with its methods to draw scenarios and to reduce them."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,19 +10,11 @@ import pypsa
 
 from pypsa_ocd.data.components import Asset, match_names
 from pypsa_ocd.data.options import check_count
-from pypsa_ocd.data.scenarios.checking import (
-    PROBABILITY,
-    SUM_TOLERANCE,
-    check_availability,
-    checked_outages,
-    checked_probabilities,
-    checked_table,
-    scenario_names,
-    stated_probabilities,
-)
+from pypsa_ocd.data.scenarios import checking
+from pypsa_ocd.data.scenarios.checking import PROBABILITY, SUM_TOLERANCE, check_availability
 from pypsa_ocd.data.scenarios.drawing import draw_around_forecast
 from pypsa_ocd.data.scenarios.sampling import add_past_errors, pick_representatives
-from pypsa_ocd.data.scenarios.strata import as_cube, sizes_of, stratify
+from pypsa_ocd.data.scenarios.strata import stratify
 from pypsa_ocd.errors import InputError
 
 S = TypeVar("S", bound="Scenarios")
@@ -30,7 +22,7 @@ S = TypeVar("S", bound="Scenarios")
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Scenarios:
-    """What tomorrow may bring.
+    """The possible real-time availabilities, loads and outages, with their probabilities.
 
     Parameters
     ----------
@@ -38,19 +30,25 @@ class Scenarios:
         Availability per unit of `p_nom`, with one column per uncertain generator. The index is
         the scenario (the same in every snapshot) or (scenario, snapshot).
     loads
-        `p_set` in MW, with one column per uncertain load, laid out alike.
+        `p_set` in MW, with one column per uncertain load, indexed like `generators`.
     probabilities
         By scenario. The default is a `probability` column of either table, or else equal ones.
     outages
         By scenario, the plants that are out in all its snapshots: (component, name) pairs of
         generators, storage units, stores and Links without a flow law, or names of generators.
+
+    Examples
+    --------
+    >>> wind = pd.DataFrame({"wind": [0.2, 0.8]}, index=["calm", "windy"])
+    >>> Scenarios(wind, probabilities=[0.3, 0.7], outages={"calm": ["gas"]})
+    Scenarios(2 scenarios of 1 generators and 0 loads)
     """
 
     generators: pd.DataFrame | None
     loads: pd.DataFrame | None
     probabilities: pd.Series
     outages: Mapping[Any, tuple[Asset, ...]]
-    _unmarked: ClassVar[frozenset[str]] = frozenset()
+    _unmarked: ClassVar[frozenset[str]] = frozenset()  # see `with_unmarked`
 
     def __init__(
         self,
@@ -62,18 +60,16 @@ class Scenarios:
         if not isinstance(outages, Mapping | None):
             raise InputError("outages must map scenarios to lists such as [('Generator', 'A8')].")
         given = {"generators": generators, "loads": loads}
-        tables = {
-            kind: checked_table(kind, table) for kind, table in given.items() if table is not None
-        }
-        names = scenario_names(tables, probabilities, outages or {})
-        stated = [stated_probabilities(table) for table in tables.values() if PROBABILITY in table]
+        tables = {kind: checking.as_table(kind, t) for kind, t in given.items() if t is not None}
+        names = checking.scenario_names(tables, probabilities, outages or {})
+        stated = [checking.probability_column(t) for t in tables.values() if PROBABILITY in t]
         stated += [] if probabilities is None else [probabilities]
         for kind in given:
             table = tables.get(kind)
             table = None if table is None else table.drop(columns=PROBABILITY, errors="ignore")
             object.__setattr__(self, kind, table)
-        object.__setattr__(self, "probabilities", checked_probabilities(names, stated))
-        object.__setattr__(self, "outages", checked_outages(names, outages or {}))
+        object.__setattr__(self, "probabilities", checking.as_probabilities(names, stated))
+        object.__setattr__(self, "outages", checking.as_outages(names, outages or {}))
         if self.generators is not None:
             check_availability(self.generators)
 
@@ -86,11 +82,18 @@ class Scenarios:
         n: int = 100,
         seed: int | None = 0,
     ) -> Self:
-        """Draw `n` scenarios: the forecast plus whole stretches of past errors, cut to 0..1.
+        """Draw `n` scenarios as `forecast` + (`past_actuals` − `past_forecasts`), clipped to 0..1.
 
-        A stretch covers all sites and as many steps as the forecast, so the errors keep their
-        correlation. All tables are per unit, by time and generator. A `forecast` that is a
-        Series by generator gives scenarios that hold in every snapshot.
+        Each takes the past errors of all sites over one period as long as the forecast, so they
+        keep their correlation.
+
+        Parameters
+        ----------
+        forecast
+            Availability per unit, by snapshot and generator. A Series by generator gives scenarios
+            that hold in every snapshot.
+        past_forecasts, past_actuals
+            Availability per unit, by time and generator, with the forecast's time step.
         """
         if isinstance(forecast, pd.Series):
             drawn = add_past_errors(forecast.to_frame().T, past_forecasts, past_actuals, n, seed)
@@ -107,14 +110,14 @@ class Scenarios:
         error: float = 0.1,
         seed: int | None = 0,
     ) -> Self:
-        """Draw `n` scenarios around `p_max_pu`, for a user without any history.
+        """Draw `n` scenarios around the network's `p_max_pu`, without data on past errors.
 
         The errors are correlated over hours and, by the buses' coordinates, over distance.
 
         Parameters
         ----------
         generators
-            The uncertain ones; by default those with "wind" in their carrier, or else their name.
+            Names or carriers; by default those with "wind" in their carrier, or else their name.
         error
             The standard deviation per unit at half output. It is less toward 0 and 1.
         """
@@ -124,8 +127,8 @@ class Scenarios:
         """Keep `k` representative scenarios, each with the probability of those nearest to it.
 
         With `keep_extreme`, the scenario with the deepest shortfall stays, because it sets the
-        up-reserve. Generators count alike, and loads relative to their mean. Each set of outages
-        keeps its probability, and so at least one scenario.
+        up-reserve. Distances take availabilities per unit, and loads relative to their mean. Each
+        set of outages keeps its probability, and so at least one scenario.
         """
         check_count("k", k)
         names = self.probabilities.index
@@ -138,24 +141,20 @@ class Scenarios:
         if np.isnan(points).any():
             raise InputError("The scenarios have missing values: not all cover the same snapshots.")
         extreme = [int(points.sum(axis=1).argmin())] if keep_extreme and k > 1 else []
-        sets = pd.factorize(pd.Series([frozenset(self.outages.get(own, ())) for own in names]))[0]
-        kept, weights = pick_representatives(
-            points, self.probabilities.to_numpy(), k, extreme, sets
-        )
-        generators, loads = (
-            None if table is None else table.loc[names[kept]]
-            for table in (self.generators, self.loads)
-        )
-        outages = {own: self.outages[own] for own in names[kept] if own in self.outages}
-        fewer = type(self)(generators, loads, pd.Series(weights, names[kept]), outages)
+        sets = pd.factorize(pd.Series([frozenset(self.outages.get(name, ())) for name in names]))[0]
+        kept = pick_representatives(points, self.probabilities, k, extreme, sets)
+        tables = {kind: table.loc[kept.index] for kind, table in self._tables().items()}
+        outages = {name: self.outages[name] for name in kept.index if name in self.outages}
+        fewer = type(self)(**tables, probabilities=kept, outages=outages)
         return with_unmarked(fewer, self._unmarked)
 
     def stratify(self, k: int, weights: pd.Series | Mapping[str, float] | None = None) -> Self:
         """Make `k` scenarios that resolve rare shortfalls, out of many equally likely ones.
 
-        In each snapshot the given ones are ranked by their surplus, and cut into strata that get
-        finer toward the deepest shortfall. Scenario j takes the middle member of stratum j, and has
-        its probability. So all bad hours fall into one scenario.
+        In each snapshot the given ones are ranked by Σ weight · availability − Σ load, and cut into
+        strata that get finer toward the deepest shortfall. Scenario j takes the median of stratum
+        j, and has the stratum's probability. So the worst hours all fall into scenario 0. With
+        k = 10 out of 100, the probabilities are 1, 2, 2, 3, 5, 8, 11, 17, 25 and 26 %.
 
         Parameters
         ----------
@@ -169,29 +168,12 @@ class Scenarios:
             raise InputError(f"stratify() cannot take scenarios with {found}. Use reduce().")
         if k >= len(names):
             return self
+        tables, probabilities = stratify(self._tables(), names, k, weights)
+        return with_unmarked(type(self)(**tables, probabilities=probabilities), self._unmarked)
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
         given = {"generators": self.generators, "loads": self.loads}
-        tables = {kind: table for kind, table in given.items() if table is not None}
-        timed = [t.index.unique("snapshot") for t in tables.values() if t.index.nlevels > 1]
-        snapshots = timed[0].append(timed[1:]).unique() if timed else None
-        cubes = {kind: as_cube(table, names, snapshots) for kind, table in tables.items()}
-        surplus = np.zeros((len(names), 1))
-        for kind, cube in cubes.items():
-            each = sizes_of(weights, tables[kind].columns) if kind == "generators" else -1.0
-            surplus = surplus + (cube * each).sum(axis=2)
-        members, chances = stratify(surplus, k)
-        index = (
-            pd.RangeIndex(k)
-            if snapshots is None
-            else pd.MultiIndex.from_product([range(k), snapshots])
-        )
-        chosen = {
-            kind: pd.DataFrame(
-                np.vstack(cube[members, np.arange(members.shape[1])]), index, tables[kind].columns
-            )
-            for kind, cube in cubes.items()
-        }
-        fewer = type(self)(chosen.get("generators"), chosen.get("loads"), pd.Series(chances))
-        return with_unmarked(fewer, self._unmarked)
+        return {kind: table for kind, table in given.items() if table is not None}
 
     def __len__(self) -> int:
         return len(self.probabilities)
@@ -201,17 +183,15 @@ class Scenarios:
         return f"Scenarios({len(self)} scenarios of {generators} generators and {loads} loads)"
 
 
-def as_scenarios(scenarios: Scenarios | pd.DataFrame) -> Scenarios:
-    """Accept a table of availabilities wherever scenarios are expected."""
-    if isinstance(scenarios, Scenarios):
-        checked = Scenarios(
-            scenarios.generators, scenarios.loads, scenarios.probabilities, scenarios.outages
-        )
-        return with_unmarked(checked, scenarios._unmarked)
-    if isinstance(scenarios, pd.DataFrame):
-        return Scenarios(scenarios)
+def as_scenarios(given: Scenarios | pd.DataFrame) -> Scenarios:
+    """Check scenarios again, in case they were edited, or make them from availabilities."""
+    if isinstance(given, Scenarios):
+        checked = Scenarios(given.generators, given.loads, given.probabilities, given.outages)
+        return with_unmarked(checked, given._unmarked)
+    if isinstance(given, pd.DataFrame):
+        return Scenarios(given)
     raise InputError(
-        f"The scenarios must be a Scenarios or a DataFrame, not a {type(scenarios).__name__}. "
+        f"The scenarios must be a Scenarios or a DataFrame, not a {type(given).__name__}. "
         "Read a file with read_scenarios()."
     )
 
@@ -222,22 +202,18 @@ def with_unmarked(scenarios: S, names: Iterable[str]) -> S:
     return scenarios
 
 
-def sorted_for(scenarios: Scenarios, n: pypsa.Network) -> Scenarios:
+def resolve_unmarked(scenarios: Scenarios, n: pypsa.Network) -> Scenarios:
     """Make each unmarked column a load if only a load has its name, and else a generator."""
     names = pd.Index(sorted(scenarios._unmarked), dtype=object)
-    generator, load = (
-        match_names(names, own).isin(own) for own in (n.generators.index, n.loads.index)
-    )
-    is_load, given = names[load & ~generator], (scenarios.generators, scenarios.loads)
-    if given[1] is not None:
+    is_generator = match_names(names, n.generators.index).isin(n.generators.index)
+    is_load = match_names(names, n.loads.index).isin(n.loads.index) & ~is_generator
+    generators, loads = scenarios.generators, scenarios.loads
+    if loads is not None:
         # With a marked load of the same name, the unmarked column is among the generators.
-        strays = given[1].columns.intersection(names[generator])
-        check_availability(
-            given[1][strays.difference([] if given[0] is None else given[0].columns)]
-        )
-    if given[0] is None or (moved := given[0].columns.intersection(is_load)).empty:
+        strays = loads.columns.intersection(names[is_generator])
+        check_availability(loads[strays.difference([] if generators is None else list(generators))])
+    if generators is None or (moved := generators.columns.intersection(names[is_load])).empty:
         return scenarios
-    loads = pd.concat([given[1], given[0][moved]], axis=1)
-    return Scenarios(
-        given[0].drop(columns=moved), loads, scenarios.probabilities, scenarios.outages
-    )
+    loads = pd.concat([loads, generators[moved]], axis=1)
+    generators = generators.drop(columns=moved)
+    return Scenarios(generators, loads, scenarios.probabilities, scenarios.outages)

@@ -9,17 +9,18 @@ from scipy.optimize import brentq
 from pypsa_ocd.data.components import match_names
 from pypsa_ocd.errors import InputError, listed
 
-# The deepest stratum has a tenth of an even share, and each next is half as large again, or as
-# much larger as it takes to cover all, until they are even.
+# Stratum j holds min(0.1 · count / k · 1.5^j, cap) scenarios, with the cap set so that they sum to
+# `count`. If k is too small for that, there is no cap and the growth exceeds 1.5.
 _DEEPEST, _GROWTH = 0.1, 1.5
+Tables = dict[str, pd.DataFrame]  # "generators" and "loads", as in `Scenarios`
 
 
 def cut_ranks(count: int, k: int) -> np.ndarray:
     """Return the k + 1 ranks at which `count` scenarios are cut; k must be smaller."""
     first, steps = max(_DEEPEST * count / k, 1.0), np.arange(k)
 
-    def sizes(growth: float, most: float) -> np.ndarray:
-        return np.exp(np.minimum(np.log(first) + steps * np.log(growth), np.log(most)))
+    def sizes(growth: float, cap: float) -> np.ndarray:
+        return np.exp(np.minimum(np.log(first) + steps * np.log(growth), np.log(cap)))
 
     if k == 1:
         wanted = np.array([count])
@@ -27,21 +28,33 @@ def cut_ranks(count: int, k: int) -> np.ndarray:
         wanted = sizes(brentq(lambda g: sizes(g, count).sum() - count, _GROWTH, count), count)
     else:
         wanted = sizes(_GROWTH, brentq(lambda m: sizes(_GROWTH, m).sum() - count, first, count))
-    whole = np.diff(np.floor(np.cumsum(wanted) + 0.5), prepend=0)
-    return np.r_[0, np.cumsum(np.sort(whole))].astype(int)
+    rounded = np.diff(np.floor(np.cumsum(wanted) + 0.5), prepend=0)
+    return np.r_[0, np.cumsum(np.sort(rounded))].astype(int)
 
 
-def stratify(surplus: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return each stratum's middle member by snapshot, and its probability.
+def stratify(
+    tables: Tables, names: pd.Index, k: int, weights: pd.Series | Mapping[str, float] | None
+) -> tuple[Tables, pd.Series]:
+    """Return the tables of each stratum's median by snapshot, and the strata's probabilities."""
+    timed = [table.index.unique("snapshot") for table in tables.values() if table.index.nlevels > 1]
+    snapshots = timed[0].append(timed[1:]).unique() if timed else None
+    cubes = {kind: _as_cube(table, names, snapshots) for kind, table in tables.items()}
+    surplus = np.zeros((len(names), 1))
+    for kind, cube in cubes.items():
+        factors = _sizes(weights, tables[kind].columns) if kind == "generators" else -1.0
+        surplus = surplus + (cube * factors).sum(axis=2)
 
-    `surplus` is by (scenario, snapshot).
-    """
-    cuts = cut_ranks(len(surplus), k)
-    ranked = np.argsort(surplus, axis=0, kind="stable")
-    return ranked[(cuts[:-1] + cuts[1:] - 1) // 2], np.diff(cuts) / len(surplus)
+    cuts = cut_ranks(len(names), k)
+    medians = np.argsort(surplus, axis=0, kind="stable")[(cuts[:-1] + cuts[1:] - 1) // 2]
+    index = pd.MultiIndex.from_product([range(k), snapshots]) if timed else pd.RangeIndex(k)
+    chosen = {}
+    for kind, cube in cubes.items():
+        rows = np.vstack(cube[medians, np.arange(medians.shape[1])])
+        chosen[kind] = pd.DataFrame(rows, index, tables[kind].columns)
+    return chosen, pd.Series(np.diff(cuts) / len(names))
 
 
-def as_cube(table: pd.DataFrame, names: pd.Index, snapshots: pd.Index | None) -> np.ndarray:
+def _as_cube(table: pd.DataFrame, names: pd.Index, snapshots: pd.Index | None) -> np.ndarray:
     """Lay a table out by (scenario, snapshot, column)."""
     length = 1 if snapshots is None else len(snapshots)
     if snapshots is None or table.index.nlevels == 1:
@@ -52,8 +65,7 @@ def as_cube(table: pd.DataFrame, names: pd.Index, snapshots: pd.Index | None) ->
     return values.reshape(len(names), length, table.shape[1])
 
 
-def sizes_of(weights: pd.Series | Mapping[str, float] | None, names: pd.Index) -> np.ndarray:
-    """Return the named generators' weights, or 1 for each."""
+def _sizes(weights: pd.Series | Mapping[str, float] | None, names: pd.Index) -> np.ndarray:
     if weights is None:
         return np.ones(len(names))
     if not isinstance(weights, pd.Series | Mapping):

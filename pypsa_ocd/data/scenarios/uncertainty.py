@@ -12,7 +12,7 @@ import xarray as xr
 from pypsa_ocd.data.components import STORAGE, assign, match_names, series
 from pypsa_ocd.data.copying import full_copy, subset
 from pypsa_ocd.data.physics import dc_links
-from pypsa_ocd.data.scenarios.scenarios import Scenarios, as_scenarios, sorted_for
+from pypsa_ocd.data.scenarios.scenarios import Scenarios, as_scenarios, resolve_unmarked
 from pypsa_ocd.data.snapshots import are_day_numbers, from_day_numbers, select_snapshots
 from pypsa_ocd.errors import InputError, listed
 
@@ -20,6 +20,8 @@ AVAILABILITY = ("Generator", "p_max_pu")
 DEMAND = ("Load", "p_set")
 TRIPPED = "tripped"  # no attribute of PyPSA's: it is 1 in the scenarios in which a unit is out
 CAN_TRIP = ("Generator", *STORAGE, "Link")
+DIMS = ("snapshot", "name", "scenario")
+Arrays = dict[tuple[str, str], xr.DataArray]  # by (component, attribute)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +42,10 @@ class Uncertainty:
         return len(self.probabilities)
 
     @property
-    def native(self) -> dict[tuple[str, str], xr.DataArray]:
+    def native(self) -> Arrays:
         """The data that PyPSA must build into its model; the market applies the rest itself."""
-        own = AVAILABILITY, DEMAND
-        return {k: v for k, v in self.data.items() if k not in own and k[1] != TRIPPED}
+        applied = AVAILABILITY, DEMAND
+        return {k: v for k, v in self.data.items() if k not in applied and k[1] != TRIPPED}
 
     def names(self, key: tuple[str, str]) -> pd.Index:
         """Return the assets for which an attribute is uncertain."""
@@ -64,10 +66,9 @@ class Uncertainty:
         """Keep what concerns the assets and snapshots of a part of the network."""
         data = {}
         for (component, attr), values in self.data.items():
-            own = values.indexes["name"].isin(n.c[component].static.index)
-            if own.any():
+            if (inside := values.indexes["name"].isin(n.c[component].static.index)).any():
                 when = {"snapshot": n.snapshots} if "snapshot" in values.dims else {}
-                data[component, attr] = values.isel(name=own).sel(when)
+                data[component, attr] = values.isel(name=inside).sel(when)
         return type(self)(self.probabilities, data)
 
     def write(self, n: pypsa.Network, weights: np.ndarray) -> None:
@@ -82,7 +83,7 @@ def align(n: pypsa.Network, scenarios: Scenarios | pd.DataFrame | None) -> Uncer
     """Check a user's scenarios against a network, and lay them out for its snapshots."""
     if scenarios is None:
         return Uncertainty()
-    scenarios = sorted_for(as_scenarios(scenarios), n)
+    scenarios = resolve_unmarked(as_scenarios(scenarios), n)
     probabilities = scenarios.probabilities / scenarios.probabilities.sum()
     data = {}
     for key, table in ((AVAILABILITY, scenarios.generators), (DEMAND, scenarios.loads)):
@@ -108,22 +109,22 @@ def schedule_at_expectation(
     if network.has_scenarios:
         raise InputError("schedule_at_expectation() takes a network without set_scenarios data.")
     chosen = select_snapshots(network, snapshots)
-    is_whole = len(chosen) == len(network.snapshots)
-    uncertainty = align(network if is_whole else subset(network, snapshots=chosen), scenarios)
+    covers_all = len(chosen) == len(network.snapshots)
+    uncertainty = align(network if covers_all else subset(network, snapshots=chosen), scenarios)
     copy = full_copy(network)
     if AVAILABILITY in uncertainty.data:
         weights = xr.DataArray(uncertainty.probabilities.to_numpy(), dims="scenario")
         mean = uncertainty.data[AVAILABILITY].dot(weights)
         for attr in ("p_min_pu", "p_max_pu"):
             values = mean.to_pandas()
-            if not is_whole:
+            if not covers_all:
                 values = series(copy, "Generator", attr)[mean.indexes["name"]]
                 values.loc[chosen] = np.broadcast_to(mean, (len(chosen), values.shape[1]))
             assign(copy, "Generator", attr, values)
     return copy
 
 
-def _trips(n: pypsa.Network, scenarios: Scenarios) -> dict[tuple[str, str], xr.DataArray]:
+def _trips(n: pypsa.Network, scenarios: Scenarios) -> Arrays:
     tables: dict[str, dict[str, np.ndarray]] = {}
     for scenario, units in scenarios.outages.items():
         for component, name in units:
@@ -133,12 +134,11 @@ def _trips(n: pypsa.Network, scenarios: Scenarios) -> dict[tuple[str, str], xr.D
                     f"{subject}, but only a Generator, StorageUnit, Store or a Link without a flow "
                     "law can trip. Outages of the grid belong in Security(outages=...)."
                 )
-            if name not in (known := n.c[component].static.index):
-                raise InputError(
-                    f"{subject}, which does not exist. There is {listed(known) or 'none'}."
-                )
-            gone = tables.setdefault(component, {}).setdefault(name, np.zeros(len(scenarios)))
-            gone[scenarios.probabilities.index.get_loc(scenario)] = 1.0
+            if name not in n.c[component].static.index:
+                known = listed(n.c[component].static.index) or "none"
+                raise InputError(f"{subject}, which does not exist. There is {known}.")
+            is_out = tables.setdefault(component, {}).setdefault(name, np.zeros(len(scenarios)))
+            is_out[scenarios.probabilities.index.get_loc(scenario)] = 1.0
     return {
         (component, TRIPPED): xr.DataArray(
             list(units.values()), {"name": pd.Index(units, dtype=object)}, ("name", "scenario")
@@ -148,15 +148,11 @@ def _trips(n: pypsa.Network, scenarios: Scenarios) -> dict[tuple[str, str], xr.D
 
 
 def _match_columns(n: pypsa.Network, component: str, columns: pd.Index) -> pd.Index:
-    """Return the assets that columns name; in another letter case too, if that is unambiguous."""
     known = n.c[component].static.index
     columns = match_names(columns, known)
     if not (unknown := columns[~columns.isin(known)]).empty:
-        hint = (
-            " Give loads as Scenarios(loads=...), or in a file as 'load: NAME'."
-            if unknown.isin(n.loads.index).any()
-            else ""
-        )
+        advice = " Give loads as Scenarios(loads=...), or in a file as 'load: NAME'."
+        hint = advice if unknown.isin(n.loads.index).any() else ""
         raise InputError(
             f"The scenarios have a column {listed(unknown)}, but the network has no "
             f"{component.lower()} of that name. It has {listed(known) or 'none'}.{hint}"
@@ -178,23 +174,19 @@ def _as_array(table: pd.DataFrame, scenarios: pd.Index, snapshots: pd.Index) -> 
             f"scenarios cover {listed(table.index.unique('snapshot'))}."
         )
     values = table.to_numpy()[position].reshape(len(scenarios), len(snapshots), -1)
-    return xr.DataArray(
-        values.transpose(1, 2, 0),
-        {"snapshot": snapshots, **names},
-        ("snapshot", "name", "scenario"),
-    )
+    return xr.DataArray(values.transpose(1, 2, 0), {"snapshot": snapshots, **names}, DIMS)
 
 
 def like_snapshots(labels: pd.Index, snapshots: pd.Index) -> pd.Index:
-    """Give snapshot labels the type of the network's, where they spell the same."""
+    """Convert labels, such as text or Excel's day numbers, to the snapshots that they mean."""
     if labels.isin(snapshots).any():
         return labels
     if isinstance(snapshots, pd.DatetimeIndex) and are_day_numbers(labels):
         return from_day_numbers(labels)
     position = snapshots.map(str).get_indexer(labels.map(str))
     if (position >= 0).any():
-        matched = [snapshots[i] if i >= 0 else own for i, own in zip(position, labels, strict=True)]
-        return pd.Index(matched)
+        pairs = zip(position, labels, strict=True)
+        return pd.Index([snapshots[i] if i >= 0 else label for i, label in pairs])
     if isinstance(snapshots, pd.DatetimeIndex) and pd.api.types.is_string_dtype(labels):
         dates = pd.to_datetime(labels, format="ISO8601", errors="coerce")
         return labels if dates.hasnans or dates.has_duplicates else dates
