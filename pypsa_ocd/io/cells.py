@@ -27,7 +27,7 @@ def read_sheets(
 ) -> dict[str, pd.DataFrame]:
     """Return the sheets of a workbook by name, or a text file as one sheet.
 
-    Each is by line number, without the rows and columns that hold nothing.
+    Each is indexed by line number. Empty rows and columns are dropped.
     """
     if path.is_dir():
         raise InputError(f"'{path}' is a folder, not a table.")
@@ -59,7 +59,7 @@ def _read_csv(path: Path, encoding: str | None) -> list[list[str]]:
 
 
 def _trim(cell: str) -> str:
-    """Drop stray and invisible spaces, and give accents their usual form."""
+    """Drop outer and invisible spaces, and normalise accents to Unicode's NFC."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE).replace("\xa0", " "))
     return cell.strip()

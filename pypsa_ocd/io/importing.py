@@ -1,7 +1,6 @@
-"""Handing PyPSA a checked and tidied copy of a network's tables.
+"""Reading a network's tables through a checked and tidied copy, which PyPSA then imports.
 
-It reads only UTF-8 with commas, takes a series' rows by position, and passes over what it does not
-know.
+PyPSA reads only UTF-8 with commas, takes a series' rows by position, and ignores unknown names.
 """
 
 import csv
@@ -22,24 +21,18 @@ from pypsa_ocd.data.bids import BID_ATTRS
 from pypsa_ocd.data.components import match_names
 from pypsa_ocd.errors import InputError, listed, warn
 from pypsa_ocd.io.spellings import decimal_mark, is_number, read_snapshots
-from pypsa_ocd.io.text_escapes import LABELS, converter, guard, unguard
+from pypsa_ocd.io.text_escapes import LABELS, escape, is_text_column, plain_number, unescape
 
 _TITLE_ROWS = 10
-_OF_SNAPSHOTS = {
-    "snapshot",
-    "period",
-    "timestep",
-    "objective",
-    "stores",
-    "generators",
-    "weightings",
-}
+_WEIGHTINGS = ("objective", "stores", "generators", "weightings")
+_SNAPSHOT_COLUMNS = {"snapshot", "period", "timestep", *_WEIGHTINGS}
+_RESERVE_SERIES = {*BID_ATTRS, "reserve_up", "reserve_down"}
 _COST_OR_SIZE = re.compile(r".*_cost(_quadratic|_storage)?|[pse]_nom|p_set")
 
 
 @dataclass(frozen=True, eq=False)
 class TextTable:
-    """A file or a sheet: PyPSA's name for it, how to tell the user, and its cells."""
+    """A CSV file or a sheet. `stem` is PyPSA's name for it, and `source` names it in messages."""
 
     stem: str
     source: str
@@ -52,7 +45,7 @@ def spelled_name(stem: str) -> str:
 
 
 class Importer:
-    """Tidies the tables, the series last, since they refer to the others."""
+    """Builds a network from tables. Time series are tidied last, as they refer to the others."""
 
     def __init__(self, dayfirst: bool | None) -> None:
         self.n, self.dayfirst = pypsa.Network(), dayfirst
@@ -65,48 +58,46 @@ class Importer:
         with TemporaryDirectory() as scratch:
             for path in copied:
                 shutil.copy(path, scratch)
-            for table in sorted(tables, key=lambda own: "-" in own.stem):
+            for table in sorted(tables, key=lambda table: "-" in table.stem):
                 stem = spelled_name(table.stem)
-                if (Path(scratch) / f"{stem}.csv").exists():
+                if (path := Path(scratch, f"{stem}.csv")).exists():
                     raise InputError(f"{table.source} is a second table of {stem}. Keep one.")
-                _write(Path(scratch) / f"{stem}.csv", self._tidied(stem, table))
-            if self.snapshots is not None and not (Path(scratch) / "snapshots.csv").exists():
-                _write(
-                    Path(scratch) / "snapshots.csv", [["", "snapshot"], *enumerate(self.snapshots)]
-                )
+                _write(path, self._tidied(stem, table))
+            if self.snapshots is not None and not (path := Path(scratch, "snapshots.csv")).exists():
+                _write(path, [["", "snapshot"], *enumerate(self.snapshots)])
             self.n.import_from_csv_folder(scratch, encoding="utf-8")
-        unguard(self.n)
+        unescape(self.n)
         return self.n
 
     def _tidied(self, stem: str, table: TextTable) -> list[list[Any]]:
-        cells, c = table.cells, self.components.get(stem)
+        cells, c, is_series = table.cells, self.components.get(stem), "-" in stem
         if cells.empty:
             raise InputError(f"{table.source} is empty.")
-        if c is not None:
-            cells = _from_header(cells, {*c.defaults.index, *LABELS, *BID_ATTRS, "resistance"})
-        elif stem == "snapshots":
-            cells = _only_weightings(_from_header(cells, _OF_SNAPSHOTS), table.source)
-        elif "-" in stem:
-            cells = _labels_first(cells)
-        top = 2 if "-" in stem and cells.iloc[:2, 0].isin(LABELS).sum() == 2 else 1
-        head, body = cells.iloc[:top].copy(), cells.iloc[top:].copy()
         if stem == "network":
             return cells.to_numpy().tolist()
         if c is not None:
+            cells = _from_header(cells, {*c.defaults.index, *LABELS, *BID_ATTRS, "resistance"})
+        elif stem == "snapshots":
+            cells = _only_weightings(_from_header(cells, _SNAPSHOT_COLUMNS), table.source)
+        elif is_series:
+            cells = _labels_first(cells)
+        top = 2 if is_series and cells.iloc[:2, 0].isin(LABELS).sum() == 2 else 1
+        head, body = cells.iloc[:top].copy(), cells.iloc[top:].copy()
+        if c is not None:
             self._check_assets(c, head.iloc[0], body, table.source)
-        elif "-" in stem:
+        elif is_series:
             head, body = self._matched(stem, head, body, table.source)
         mark = decimal_mark(body.to_numpy().ravel()) or "."
+        may_hold_text = not is_series and stem != "snapshots"
         for i, (column, heading) in enumerate(head.iloc[-1].items()):
-            with _naming(table.source, heading):
+            with _column_errors(table.source, heading):
                 if stem == "snapshots" and (heading in ("snapshot", "timestep") or i == 0):
                     self.snapshots = read_snapshots(body[column].tolist(), self.dayfirst)
                     body[column] = self.snapshots.astype(str)
-                elif i or "-" not in stem:
-                    convert = converter(
-                        stem, None if c is None else c.defaults, heading, i, body[column], mark
-                    )
-                    body[column] = list(map(convert, body[column]))
+                elif may_hold_text and is_text_column(c, heading, i, body[column]):
+                    body[column] = list(map(escape, body[column]))
+                elif i or not is_series:
+                    body[column] = [plain_number(cell, mark) for cell in body[column]]
         return [*head.to_numpy().tolist(), *body.to_numpy().tolist()]
 
     def _check_assets(
@@ -114,20 +105,15 @@ class Importer:
     ) -> None:
         keys = body.iloc[:, : 2 if head.iloc[0] == "scenario" else 1]
         names = keys.iloc[:, -1]
-        if (twice := keys.duplicated()).any():
-            raise InputError(
-                f"In {source}, {c.name} {listed(names[twice].unique())} is listed twice."
-            )
+        if len(twice := names[keys.duplicated()].unique()):
+            raise InputError(f"In {source}, {c.name} {listed(twice)} is listed twice.")
         if (repeated := head.duplicated() & (head != "")).any():
             raise InputError(f"{source} has the column {listed(head[repeated])} twice.")
         self.names[c.list_name] = pd.Index(names.unique())
         for column, attr in head.items():
             default = c.defaults.default.get(attr, np.nan)
-            if (
-                _COST_OR_SIZE.fullmatch(attr)
-                and pd.notna(default)
-                and (blank := body[column] == "").any()
-            ):
+            matters = _COST_OR_SIZE.fullmatch(attr) and pd.notna(default)
+            if matters and (blank := body[column] == "").any():
                 warn(
                     f"In {source}, {c.name} {listed(names[blank])} has no {attr}, so it gets "
                     f"PyPSA's default of {default:g}."
@@ -145,35 +131,24 @@ class Importer:
         if names.has_duplicates and len(head) == 1:
             raise InputError(f"{source} has the column {listed(names[names.duplicated()])} twice.")
         if not (fits := names.isin(known)).all():
-            warn(
-                f"In {source}, the column {listed(names[~fits])} is not read: no {owner} have "
-                "that name."
-            )
-        if (
-            c is not None
-            and not is_curve
-            and re.sub(r"\d+$", "", attr)
-            not in {
-                *c.defaults.index.str.rstrip("0123456789"),
-                *BID_ATTRS,
-                "reserve_up",
-                "reserve_down",
-            }
-        ):
-            warn(f"{source} has no effect: {owner} have no attribute '{attr}'.")
+            unknown = listed(names[~fits])
+            warn(f"In {source}, the column {unknown} is not read: no {owner} have that name.")
+        if c is not None and not is_curve:
+            attrs = {*c.defaults.index.str.rstrip("0123456789"), *_RESERVE_SERIES}
+            if re.sub(r"\d+$", "", attr) not in attrs:
+                warn(f"{source} has no effect: {owner} have no attribute '{attr}'.")
         head.iloc[row, 1:] = names
-        head.iloc[:, 1:] = head.iloc[:, 1:].map(guard)
+        head.iloc[:, 1:] = head.iloc[:, 1:].map(escape)
         head, body = head.loc[:, [True, *fits]], body.loc[:, [True, *fits]]
-        with _naming(source, head.iloc[-1, 0] or "snapshot"):
+        with _column_errors(source, head.iloc[-1, 0] or "snapshot"):
             return head, body if is_curve else self._in_order(body)
 
     def _in_order(self, body: pd.DataFrame) -> pd.DataFrame:
         """Order a series' rows by their snapshots or positions; PyPSA takes them as they come."""
-        body = body[
-            (body.iloc[:, 1:] != "").any(axis=1) | ~body.iloc[:, 0].isin(["snapshot", "name"])
-        ]
-        whole = [re.sub(r"^(\d+)\.0+$", r"\1", cell) for cell in body.iloc[:, 0]]
-        labels = read_snapshots(whole, self.dayfirst)
+        has_values = (body.iloc[:, 1:] != "").any(axis=1)
+        body = body[has_values | ~body.iloc[:, 0].isin(["snapshot", "name"])]
+        cells = [re.sub(r"^(\d+)\.0+$", r"\1", cell) for cell in body.iloc[:, 0]]  # 3.0 means 3
+        labels = read_snapshots(cells, self.dayfirst)
         if labels.has_duplicates:
             raise ValueError(f"the row {listed(labels[labels.duplicated()])} stands twice")
         if self.snapshots is None:
@@ -189,7 +164,7 @@ class Importer:
 
 
 @contextmanager
-def _naming(source: str, heading: str) -> Iterator[None]:
+def _column_errors(source: str, heading: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
@@ -215,9 +190,9 @@ def _from_header(table: pd.DataFrame, known: set[str]) -> pd.DataFrame:
 
 
 def _only_weightings(snapshots: pd.DataFrame, source: str) -> pd.DataFrame:
-    """Keep the snapshots' labels and weightings, and name any other column."""
+    """Keep the snapshots' labels and weightings, and warn about any other column."""
     head = snapshots.iloc[0, 1:]
-    other = head[~head.isin(_OF_SNAPSHOTS)]
+    other = head[~head.isin(_SNAPSHOT_COLUMNS)]
     if len(named := other[other != ""]):
         warn(f"In {source}, the column {listed(named)} is not read: it is no snapshot weighting.")
     return snapshots.drop(columns=other.index)
@@ -225,20 +200,8 @@ def _only_weightings(snapshots: pd.DataFrame, source: str) -> pd.DataFrame:
 
 def _labels_first(series: pd.DataFrame) -> pd.DataFrame:
     """Skip any title above a series, and put its snapshots in the first column."""
-    series = (
-        series.loc[(series.iloc[:, 1:] != "").any(axis=1).idxmax() :]
-        if _has_title(series)
-        else series
-    )
+    has_one_cell_on_top = min(series.shape) > 1 and not any(series.iloc[0, 1:])
+    if has_one_cell_on_top and not is_number(series.iloc[1, -1]):
+        series = series.loc[(series.iloc[:, 1:] != "").any(axis=1).idxmax() :]
     later = ~series.iloc[0].str.casefold().isin(["", "snapshot"])
     return series[later.sort_values(kind="stable").index]
-
-
-def _has_title(series: pd.DataFrame) -> bool:
-    first = series.iloc[0]
-    return (
-        len(first) > 1
-        and not any(first.iloc[1:])
-        and len(series) > 1
-        and not is_number(series.iloc[1, -1])
-    )

@@ -22,7 +22,7 @@ def read_matpower(path: Path) -> pypsa.Network:
     """Read a case, and warn once about what a linear model drops from it."""
     case = load_case(path) if path.suffix.lower() == ".mat" else parse_case(path)
     with quiet():
-        reader = _Reader(case)
+        reader = _MatpowerReader(case)
         reader.add_buses()
         reader.add_generators()
         reader.add_branches()
@@ -34,9 +34,9 @@ def read_matpower(path: Path) -> pypsa.Network:
     return reader.n
 
 
-class _Reader:
+class _MatpowerReader:
     def __init__(self, case: CaseFile) -> None:
-        self.case, self.base = case, case.number("baseMVA")
+        self.case, self.path, self.base = case, case.path, case.number("baseMVA")
         self.n = pypsa.Network(name=case.path.stem)
         self.n.add("Carrier", ["AC", "DC"])
         self.dropped = ["reactive power, AC voltage magnitudes and line losses"]
@@ -45,12 +45,11 @@ class _Reader:
     def add(self, component: str, prefix: str, **attrs: object) -> None:
         """Add one asset per row, named by the prefix and the row's label."""
         table = pd.DataFrame(attrs).rename(index=lambda label: f"{prefix}{label}")
-        if table.index.has_duplicates:
-            twice = table.index[table.index.duplicated()]
-            raise InputError(f"'{self.case.path}' lists {component} {listed(twice)} twice.")
+        if len(twice := table.index[table.index.duplicated()]):
+            raise InputError(f"'{self.path}' lists {component} {listed(twice)} twice.")
         for port in table.filter(regex=r"^bus\d*$"):
             for name, bus in table[port][~table[port].isin(self.n.buses.index)].head(1).items():
-                raise InputError(f"In '{self.case.path}', '{name}' is at the unknown bus {bus}.")
+                raise InputError(f"In '{self.path}', '{name}' is at the unknown bus {bus}.")
         if not table.empty:
             self.n.add(component, table.index, **table)
 
@@ -60,7 +59,7 @@ class _Reader:
     def add_buses(self) -> None:
         buses = self.case.table("bus")
         if buses.empty:
-            raise InputError(f"'{self.case.path}' is no MATPOWER case: it has no mpc.bus.")
+            raise InputError(f"'{self.path}' is no MATPOWER case: it has no mpc.bus.")
         buses.index = pd.Index(_names(buses.id))
         self.isolated = buses.id[buses.type == _ISOLATED]
         regions = {column: buses[column].map(area_name) for column in ("area", "zone")}
@@ -75,17 +74,10 @@ class _Reader:
         units = self.case.table("gen")
         costs = self.case.rows("gencost")[: len(units)]
         if 0 < len(costs) < len(units):
-            raise InputError(
-                f"'{self.case.path}' has {len(units)} generators but {len(costs)} costs."
-            )
-        self.add(
-            "Generator",
-            "gen ",
-            bus=_names(units.bus),
-            active=self.in_service(units.status, units.bus),
-            **_limits(units.pmin, units.pmax),
-        )
-        terms = np.zeros((len(units), 3))
+            raise InputError(f"'{self.path}' has {len(units)} generators but {len(costs)} costs.")
+        active, limits = self.in_service(units.status, units.bus), _limits(units.pmin, units.pmax)
+        self.add("Generator", "gen ", bus=_names(units.bus), active=active, **limits)
+        terms = np.zeros((len(units), 3))  # the constant, linear and quadratic cost
         curves = {}
         for i, (name, row) in enumerate(zip(self.n.generators.index, costs, strict=False)):
             values = self._cost_values(name, row)
@@ -106,15 +98,15 @@ class _Reader:
     def _cost_values(self, name: str, row: list[float]) -> np.ndarray:
         count = int(row[3]) * (2 if row[0] == _PIECEWISE else 1) if len(row) > 3 else -1
         if row[0] not in (_PIECEWISE, _POLYNOMIAL) or not 0 <= count <= len(row) - 4:
-            raise InputError(f"In '{self.case.path}', the gencost row of '{name}' is malformed.")
+            raise InputError(f"In '{self.path}', the gencost row of '{name}' is malformed.")
         values = np.array(row[4 : 4 + count])
         if row[0] == _PIECEWISE:
             if count < 4 or (np.diff(values[::2]) <= 0).any():
-                raise InputError(f"In '{self.case.path}', the cost points of '{name}' must ascend.")
+                raise InputError(f"In '{self.path}', the cost points of '{name}' must ascend.")
             return values
         if values[:-3].any():
             raise InputError(
-                f"In '{self.case.path}', the cost of '{name}' has degree {count - 1}. "
+                f"In '{self.path}', the cost of '{name}' has degree {count - 1}. "
                 "At most quadratic costs are supported."
             )
         return values[-3:]
@@ -125,17 +117,17 @@ class _Reader:
         PyPSA's curves start from no cost, so a dispatchable load is mirrored to start at 0 MW.
         """
         units, (power, cost) = self.n.generators, points.reshape(-1, 2).T
-        size, least, most = units.loc[name, ["p_nom", "p_min_pu", "p_max_pu"]]
+        size, lower, upper = units.loc[name, ["p_nom", "p_min_pu", "p_max_pu"]]
         if not size:
             return None
-        if most <= 0:
-            units.loc[name, ["sign", "p_min_pu", "p_max_pu"]] = -1.0, -most, -least
-            power, cost, least, most = -power[::-1], cost[::-1], -most, -least
+        if upper <= 0:
+            units.loc[name, ["sign", "p_min_pu", "p_max_pu"]] = -1.0, -upper, -lower
+            power, cost, lower, upper = -power[::-1], cost[::-1], -upper, -lower
         slopes = np.diff(cost) / np.diff(power)
         if all(after >= before - _ROUNDED_SLOPE for before, after in pairwise(slopes)):
             slopes = np.maximum.accumulate(slopes)
-        kinks, first = power[1:-1] / size, min(least, 0.0)
-        ends = np.r_[first, kinks[(kinks > first) & (kinks < most)], most]
+        kinks, first = power[1:-1] / size, min(lower, 0.0)
+        ends = np.r_[first, kinks[(kinks > first) & (kinks < upper)], upper]
         used = slopes[np.searchsorted(kinks, ends[:-1], side="right")]
         curve = pd.DataFrame({"p_pu": ends, "marginal_cost": np.r_[0.0, used]})
         return cost[0] + slopes[0] * (first * size - power[0]), curve
@@ -149,7 +141,7 @@ class _Reader:
         angle = angle.where(angle < 360, np.inf)
         angle[(angle == 0).all(axis=1)] = np.inf
         widest = angle.max(axis=1)
-        widest[table.x < 0] = np.inf  # PyPSA would turn the limit inside out
+        widest[table.x < 0] = np.inf  # PyPSA would swap the lower and the upper bound
         if (lopsided := angle.min(axis=1) < widest).any():
             names = listed(f"branch {row}" for row in table.index[lopsided])
             self.dropped.append(f"the angle limits of {names}, lopsided or on a negative reactance")
@@ -157,16 +149,8 @@ class _Reader:
         common["active"] = self.in_service(table.status, table["from"], table["to"])
         transforms = (table.tap != 0) | (table["shift"] != 0) | (kv != bus1.map(self.n.buses.v_nom))
         lines, ohm = table[~transforms], kv[~transforms] ** 2 / self.base
-        rating = lines.rate.replace(0, np.inf)
-        self.add(
-            "Line",
-            "branch ",
-            **common[~transforms],
-            x=lines.x * ohm,
-            r=lines.r * ohm,
-            s_nom=rating,
-            carrier="AC",
-        )
+        x, r, rating = lines.x * ohm, lines.r * ohm, lines.rate.replace(0, np.inf)
+        self.add("Line", "branch ", **common[~transforms], x=x, r=r, s_nom=rating, carrier="AC")
         # A transformer's s_nom is also the base of its reactance, so it must stay finite.
         rated = table[transforms]
         limited = np.isfinite(rated.rate) & (rated.rate > 0)
@@ -187,15 +171,10 @@ class _Reader:
         table = self.case.table("dcline")
         if table[["loss0", "loss1"]].fillna(0).any(axis=None):
             self.dropped.append("the losses of DC lines")
-        self.add(
-            "Link",
-            "dcline ",
-            bus0=_names(table["from"]),
-            bus1=_names(table["to"]),
-            active=self.in_service(table.status, table["from"], table["to"]),
-            carrier="DC",
-            **_limits(table.pmin, table.pmax),
-        )
+        ends = {"bus0": _names(table["from"]), "bus1": _names(table["to"])}
+        active = self.in_service(table.status, table["from"], table["to"])
+        limits = _limits(table.pmin, table.pmax)
+        self.add("Link", "dcline ", **ends, active=active, carrier="DC", **limits)
 
     def add_dc_grids(self) -> None:
         buses, converters, lines = map(self.case.table, ("busdc", "convdc", "branchdc"))
@@ -203,9 +182,8 @@ class _Reader:
             return
         self.dropped.append("converter losses and controls")
         # A back-to-back station is written with an idle line to a bus that does not exist.
-        lines = lines[
-            (lines.status > 0) | lines[["fbusdc", "tbusdc"]].isin(set(buses.busdc_i)).all(axis=1)
-        ]
+        has_buses = lines[["fbusdc", "tbusdc"]].isin(set(buses.busdc_i)).all(axis=1)
+        lines = lines[(lines.status > 0) | has_buses]
         buses.index = pd.Index(_names(buses.busdc_i, "dc"))
         dc_bus = _names(converters.busdc_i, "dc")
         ac_bus = dc_bus.map(buses.busac_i) if "busac_i" in buses else converters.busac_i
@@ -219,45 +197,31 @@ class _Reader:
         self.add("Bus", "", v_nom=buses.basekvdc, carrier="DC", area=area, zone=zone, **limits)
         drawing = buses[buses.pdc != 0]
         self.add("Load", "load ", bus=drawing.index.to_series(), p_set=drawing.pdc)
-        by_current = converters.imax * self.base
-        self.add(
-            "Link",
-            "converter ",
-            bus0=_names(ac_bus),
-            bus1=dc_bus,
-            active=self.in_service(converters.status, ac_bus),
-            carrier="DC",
-            **_limits(converters.pacmin.fillna(-by_current), converters.pacmax.fillna(by_current)),
-        )
+
+        rating = converters.imax * self.base
+        limits = _limits(converters.pacmin.fillna(-rating), converters.pacmax.fillna(rating))
+        ends = {"bus0": _names(ac_bus), "bus1": dc_bus}
+        active = self.in_service(converters.status, ac_bus)
+        self.add("Link", "converter ", **ends, active=active, carrier="DC", **limits)
+
         # Two poles carry twice the power at the same voltage drop.
         ohm = bus0.map(buses.basekvdc) ** 2 / self.base / self.case.number("dcpol", 2)
         rating = lines.ratea.replace(0, np.inf)
-        self.add(
-            "Link",
-            "dc branch ",
-            bus0=bus0,
-            bus1=bus1,
-            active=lines.status > 0,
-            carrier="DC",
-            resistance=lines.r * ohm,
-            **_limits(-rating, rating),
-        )
+        attrs = {"carrier": "DC", "resistance": lines.r * ohm, **_limits(-rating, rating)}
+        self.add("Link", "dc branch ", bus0=bus0, bus1=bus1, active=lines.status > 0, **attrs)
 
 
 def _names(numbers: pd.Series, prefix: str = "") -> pd.Series:
     return numbers.map(lambda number: prefix + area_name(number)).astype(object)
 
 
-def _limits(least: pd.Series, most: pd.Series) -> dict[str, pd.Series]:
-    """Express limits in MW as a size and shares of it; an infinite one as an infinite share."""
-    sizes = pd.concat([least.abs(), most.abs()], axis=1)
+def _limits(lower: pd.Series, upper: pd.Series) -> dict[str, pd.Series]:
+    """Express limits in MW as a finite `p_nom` and limits per unit, which may be infinite."""
+    sizes = pd.concat([lower.abs(), upper.abs()], axis=1)
     size = sizes.where(np.isfinite(sizes)).max(axis=1).fillna(1.0)
     size = size.mask((size == 0) & np.isinf(sizes).any(axis=1), 1.0)
-    return {
-        "p_nom": size,
-        "p_min_pu": (least / size).fillna(0),
-        "p_max_pu": (most / size).fillna(1),
-    }
+    p_min_pu, p_max_pu = (lower / size).fillna(0), (upper / size).fillna(1)
+    return {"p_nom": size, "p_min_pu": p_min_pu, "p_max_pu": p_max_pu}
 
 
 def _spread(area: pd.Series, bus0: pd.Series, bus1: pd.Series) -> pd.Series:

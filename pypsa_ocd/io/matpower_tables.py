@@ -47,6 +47,7 @@ _ASSIGNMENT = re.compile(
     re.MULTILINE,
 )
 _FUNCTION = re.compile(r"^\s*function\s+(\w+)\s*=", re.MULTILINE)
+_EMPTY_STRUCT = re.compile(r"struct\s*(\(\s*\))?|\[\s*\]")
 _READ = {*_COLUMNS, "gencost", "baseMVA", "dcpol"}
 
 
@@ -73,9 +74,8 @@ class CaseFile:
         body = body.strip()
         if body[:1] in ("[", "{") and not re.search(r"[\]}]", body):
             raise InputError(f"In '{self.path}', mpc.{name} has no closing bracket. Is it cut off?")
-        lines = (
-            re.split(r"[;\n]", body.strip("[]{}")) if body[:1] in "[{" else [body.replace(" ", "")]
-        )
+        is_matrix = body[:1] in "[{"
+        lines = re.split(r"[;\n]", body.strip("[]{}")) if is_matrix else [body.replace(" ", "")]
         try:
             return [list(map(evaluate, cells)) for line in lines if (cells := _cells(line))]
         except ValueError as error:
@@ -109,13 +109,11 @@ def parse_case(path: Path) -> CaseFile:
     text = read_text(path)
     headers = {_known(name): names.lower().split() for names, name in _HEADER.findall(text)}
     code = re.sub(r"\.\.\.[^\n]*\n", " ", _NOT_CODE.sub("", text))
-    whole, values = {"mpc", *_FUNCTION.findall(code)}, {}
+    structs, values = {"mpc", *_FUNCTION.findall(code)}, {}
     for name, indices, body in _ASSIGNMENT.findall(code):
-        replaces_all = name in whole and not re.fullmatch(
-            r"struct\s*(\(\s*\))?|\[\s*\]", body.strip()
-        )
+        replaces_all = name in structs and not _EMPTY_STRUCT.fullmatch(body.strip())
         if (_known(name) in _READ and indices) or (replaces_all and _known(name) not in _READ):
-            changed = name if name in whole else f"mpc.{_known(name)}"
+            changed = name if name in structs else f"mpc.{_known(name)}"
             raise InputError(f"'{path}' changes {changed} with MATLAB code. {_NOT_RUN}")
         if not indices:
             values[_known(name)] = body
@@ -130,7 +128,7 @@ def load_case(path: Path) -> CaseFile:
         raise InputError(f"'{path}' is in MATLAB's format 7.3. Save it with -v7.") from error
     except (MatReadError, OSError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"'{path}' is damaged, or no MATLAB file: {error}.") from error
-    cases = [own for own in variables.values() if isinstance(own, dict) and "bus" in own]
+    cases = [value for value in variables.values() if isinstance(value, dict) and "bus" in value]
     if len(cases) > 1:
         raise InputError(f"'{path}' holds {len(cases)} cases. Save one alone.")
     found = cases[0] if cases else variables

@@ -26,7 +26,7 @@ _HDF5 = Lock()  # the library is not safe for threads, and Dask workers may shar
 
 @contextmanager
 def atomically(path: str | Path) -> Iterator[Path]:
-    """Yield a path to write to, which then replaces `path` whole or not at all."""
+    """Yield a temporary path to write to, which replaces `path` only if the writing succeeds."""
     path = Path(path).expanduser()
     draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:
@@ -45,11 +45,8 @@ def atomically(path: str | Path) -> Iterator[Path]:
 def write_groups(path: str | Path, groups: Mapping[str, xr.Dataset]) -> None:
     """Write datasets as the groups of one file; "/" is its root."""
     tree = xr.DataTree.from_dict(dict(groups))
-    packed = {
-        node.path: {"values": {"zlib": True, "complevel": 1}}
-        for node in tree.subtree
-        if "values" in node.data_vars
-    }
+    tables = (node.path for node in tree.subtree if "values" in node.data_vars)
+    packed = {group: {"values": {"zlib": True, "complevel": 1}} for group in tables}
     with _HDF5, atomically(path) as draft:
         tree.to_netcdf(draft, engine="netcdf4", encoding=packed)
 
@@ -80,10 +77,8 @@ def pack_table(table: pd.DataFrame) -> xr.Dataset:
     types = list(map(str, table.dtypes))
     data: dict[str, Any] = {}
     freq = getattr(table.index, "freqstr", None)
-    layout = {
-        axis: _pack_labels(labels, axis, data)
-        for axis, labels in (("row", table.index), ("column", table.columns))
-    }
+    axes = {"row": table.index, "column": table.columns}
+    layout = {axis: _pack_labels(labels, axis, data) for axis, labels in axes.items()}
     if table.size and len(set(types)) == 1 and table.dtypes.iloc[0].kind == "f":
         data["values"], types = (("row", "column"), table.to_numpy()), []
     for i in range(len(types) if table.size else 0):
@@ -103,7 +98,7 @@ def unpack_table(data: xr.Dataset) -> pd.DataFrame:
 
 
 def pack_network(n: pypsa.Network) -> xr.Dataset:
-    """Store a network as PyPSA does, but whole; a user's columns of mixed types become text."""
+    """Store a network as PyPSA does, plus what PyPSA drops. Columns of mixed types become text."""
     with quiet():
         copy = subset(n)
         for c in copy.components:
@@ -112,21 +107,18 @@ def pack_network(n: pypsa.Network) -> xr.Dataset:
                 c.static[attr] = column if column.dtype.kind != "O" else column.fillna("").map(str)
         data = copy.export_to_netcdf()
     for c in copy.components:
-        data = _with_whole_series(data, c)
-    own_types = {c: _changed_types(copy, c).to_dict("index") for c in _TYPES}
-    return data.assign_attrs(changed_types=json.dumps(own_types))
+        data = _with_default_series(data, c)
+    changed = {component: _changed_types(copy, component).to_dict("index") for component in _TYPES}
+    return data.assign_attrs(changed_types=json.dumps(changed))
 
 
-def _with_whole_series(data: xr.Dataset, c: pypsa.Components) -> xr.Dataset:
-    """Put back the series that equal the default. PyPSA drops them, so a static value returns."""
+def _with_default_series(data: xr.Dataset, c: pypsa.Components) -> xr.Dataset:
+    """Put back the series that equal the default. Without them, the static value would apply."""
     for attr, table in c.dynamic.items():
         name = f"{c.list_name}_t_{attr}"
         if table.shape[1] > data.sizes.get(f"{name}_i", 0):
-            values = xr.DataArray(
-                table.to_numpy(),
-                {f"{name}_i": table.columns.to_numpy(object)},
-                ("snapshots", f"{name}_i"),
-            )
+            coords = {f"{name}_i": table.columns.to_numpy(object)}
+            values = xr.DataArray(table.to_numpy(), coords, ("snapshots", f"{name}_i"))
             data = data.drop_vars([name, f"{name}_i"], errors="ignore").assign({name: values})
     return data
 
@@ -134,17 +126,17 @@ def _with_whole_series(data: xr.Dataset, c: pypsa.Components) -> xr.Dataset:
 def _changed_types(n: pypsa.Network, component: str) -> pd.DataFrame:
     """Return the standard types that a user has edited, which PyPSA drops with the others."""
     standard = n.c[component].standard_types.select_dtypes("number")
-    own = n.c[component].static.reindex_like(standard).dropna(how="all")
-    return own[(own != standard.loc[own.index].fillna(own)).where(own.notna(), False).any(axis=1)]
+    types = n.c[component].static.reindex_like(standard).dropna(how="all")
+    differs = types != standard.loc[types.index].fillna(types)
+    return types[differs.where(types.notna(), False).any(axis=1)]
 
 
 def unpack_network(data: xr.Dataset) -> pypsa.Network:
     """Undo `pack_network`."""
-    own_types = json.loads(data.attrs.get("changed_types", "{}"))
     with quiet():
         n = pypsa.Network()
         n.import_from_netcdf(data)
-    for component, changed in own_types.items():
+    for component, changed in json.loads(data.attrs.get("changed_types", "{}")).items():
         if changed:
             n.c[component].static.update(pd.DataFrame.from_dict(changed, "index"))
     return n
@@ -152,9 +144,8 @@ def unpack_network(data: xr.Dataset) -> pypsa.Network:
 
 def pack_uncertainty(uncertainty: Uncertainty) -> Groups:
     """Store the probabilities, and one table per attribute that differs between scenarios."""
-    groups = {
-        "/scenarios/probabilities": pack_table(uncertainty.probabilities.to_frame("probability"))
-    }
+    probabilities = uncertainty.probabilities.to_frame("probability")
+    groups = {"/scenarios/probabilities": pack_table(probabilities)}
     for (component, attr), values in uncertainty.data.items():
         by_scenario = np.moveaxis(values.to_numpy(), -1, 0).reshape(-1, values.sizes["name"])
         table = pack_table(pd.DataFrame(by_scenario, columns=values.indexes["name"]))
@@ -192,17 +183,15 @@ def _pack_labels(labels: pd.Index, axis: str, data: dict[str, Any]) -> list[tupl
 
 
 def _unpack_labels(levels: list[tuple[Any, str]], axis: str, data: xr.Dataset) -> pd.Index:
-    arrays = [
-        _typed(data, f"{axis}_labels_{i}", kind)[_typed(data, f"{axis}_codes_{i}", "int32")].rename(
-            name
-        )
-        for i, (name, kind) in enumerate(levels)
-    ]
+    arrays = []
+    for i, (name, kind) in enumerate(levels):
+        codes = _typed(data, f"{axis}_codes_{i}", "int32")
+        arrays.append(_typed(data, f"{axis}_labels_{i}", kind)[codes].rename(name))
     return arrays[0] if len(arrays) == 1 else pd.MultiIndex.from_arrays(arrays)
 
 
 def _plain(values: pd.Index | pd.Series) -> np.ndarray:
-    """Keep numbers; everything else, dates included, is stored as the text that spells it."""
+    """Keep numbers, and turn everything else, dates included, into text."""
     array = values.infer_objects().to_numpy()
     return array if array.dtype.kind in "biuf" else np.array(list(map(str, values)), object)
 

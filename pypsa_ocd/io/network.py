@@ -15,9 +15,9 @@ from pypsa_ocd.io.text import existing
 def read_network(
     path: str | Path, *, dayfirst: bool | None = None, encoding: str | None = None
 ) -> pypsa.Network:
-    """Read PyPSA's netCDF, HDF5, Excel or CSV folder, or MATPOWER's `.m` or `.mat`.
+    """Read a network from PyPSA's netCDF, HDF5, Excel or CSV folder, or MATPOWER's `.m` or `.mat`.
 
-    `dayfirst` and `encoding` are for tables, as in `read_scenarios`.
+    `dayfirst` and `encoding` apply to CSV and Excel files, as in `read_scenarios`.
     """
     path = existing(path)
     suffix = "" if path.is_dir() else path.suffix.lower()

@@ -1,4 +1,4 @@
-"""PyPSA's CSV folders and workbooks: finding their tables, and naming what is not read."""
+"""PyPSA's CSV folders and workbooks: finding their tables, and warning about unknown ones."""
 
 import re
 from pathlib import Path
@@ -12,6 +12,7 @@ from pypsa_ocd.io.importing import Importer, TextTable, spelled_name
 from pypsa_ocd.io.text import lacks_encoding
 
 _GENERAL = ("network", "snapshots", "scenarios", "investment_periods")
+_TABLE_FILE = re.compile(r"\.(csv|tsv|xlsx?)(\.\w+)?$", re.IGNORECASE)
 # How PyPSA shortens names for a sheet.
 _SHORTENED = {
     "-soc_set": "-state_of_charge_set",
@@ -22,28 +23,23 @@ _SHORTENED = {
 
 def read_csv_folder(folder: Path, dayfirst: bool | None, encoding: str | None) -> pypsa.Network:
     """Read a folder as `export_to_csv_folder` writes it, or as a spreadsheet saved it again."""
-    files = [
-        path for path in sorted(folder.iterdir()) if path.is_file() and path.name[0] not in ".~"
-    ]
+    files = sorted(path for path in folder.iterdir() if path.is_file() and path.name[0] not in ".~")
+    csv_files = [path for path in files if path.suffix.lower() == ".csv"]
+    known = [path for path in csv_files if _is_known(path.stem)]
     tables = [
         TextTable(path.stem, f"'{path}'", next(iter(read_sheets(path, encoding).values())))
-        for path in files
-        if path.suffix.lower() == ".csv" and _is_known(path.stem)
+        for path in known
     ]
     if not any(spelled_name(table.stem) == "buses" for table in tables):
         raise InputError(f"'{folder}' is no PyPSA CSV folder: it has no buses.csv.")
-    guessed = [
-        path.name for path in files if path.suffix.lower() == ".csv" and lacks_encoding(path)
-    ]
+    guessed = [path.name for path in csv_files if lacks_encoding(path)]
     if guessed and encoding is None:
         warn(
             f"In '{folder}', {listed(guessed)} is not Unicode, and is read as Windows-1252. If "
             "names look wrong, give the code page (encoding=, --encoding)."
         )
-    is_table = [path for path in files if re.search(r"\.(csv|tsv|xlsx?)(\.\w+)?$", path.name, re.I)]
-    _name_unread(
-        folder, [p.name for p in is_table if p.suffix.lower() != ".csv" or not _is_known(p.stem)]
-    )
+    others = (path.name for path in files if path not in known)
+    _warn_unread(folder, [name for name in others if _TABLE_FILE.search(name)])
     return Importer(dayfirst).read(tables, [path for path in files if path.suffix == ".json"])
 
 
@@ -56,7 +52,7 @@ def read_excel(path: Path, dayfirst: bool | None) -> pypsa.Network:
             cells = _unstack_curves(cells) if stem.endswith("-pw") else cells
             tables.append(TextTable(stem, f"'{path}', sheet '{name}'", cells))
     others = (name for name, cells in sheets.items() if len(cells) and not _is_known(name))
-    _name_unread(path, [name for name in others if name not in ("meta", "crs")])
+    _warn_unread(path, [name for name in others if name not in ("meta", "crs")])
     return Importer(dayfirst).read(tables, [])
 
 
@@ -65,7 +61,7 @@ def _is_known(stem: str) -> bool:
     return spelled_name(stem).partition("-")[0] in {*lists, *_GENERAL}
 
 
-def _name_unread(path: Path, names: list[str]) -> None:
+def _warn_unread(path: Path, names: list[str]) -> None:
     if names:
         warn(f"In '{path}', {listed(names)} is not read: PyPSA has no table of that name.")
 

@@ -1,6 +1,8 @@
 """What the rows and columns of a scenario file mean, in each of its layouts."""
 
 import re
+from itertools import dropwhile
+from operator import not_
 
 import numpy as np
 import pandas as pd
@@ -10,18 +12,11 @@ from pypsa_ocd.errors import listed
 from pypsa_ocd.io.spellings import is_number
 
 LOAD = "load:"  # in front of a name, it marks a load in MW
+_TIME_HEADINGS = ("timestamp", "datetime", "date", "time", "hour", "period")
+# Each role that a column can have, and the headings that give it that role.
 _HEADINGS = {
     "scenario": ("scenario", "scenarios", "scenario id", "scenario name"),
-    "snapshot": (
-        "snapshot",
-        "snapshots",
-        "timestamp",
-        "datetime",
-        "date",
-        "time",
-        "hour",
-        "period",
-    ),
+    "snapshot": ("snapshot", "snapshots", *_TIME_HEADINGS),
     PROBABILITY: ("probability", "probabilities", "prob", "weight"),
     "remark": ("remark", "remarks", "note", "notes", "comment", "comments", "description"),
 }
@@ -44,10 +39,9 @@ def choose_sheet(sheets: dict[str, pd.DataFrame], name: str | None) -> pd.DataFr
         if name not in sheets:
             raise ValueError(f"there is no sheet '{name}', only {listed(sheets)}")
         return sheets[name]
-    filled = [own for own, rows in sheets.items() if len(rows)]
-    likely = [
-        own for own in filled if any(map(_names_scenario, _top(sheets[own]).values()))
-    ] or filled
+    filled = [title for title, rows in sheets.items() if len(rows)]
+    likely = [title for title in filled if any(map(_names_scenario, _top(sheets[title]).values()))]
+    likely = likely or filled
     if len(likely) > 1:
         raise ValueError(f"the sheets {listed(likely)} all hold data; name one (sheet=, --sheet)")
     return sheets[likely[0]] if likely else pd.DataFrame([[""]], dtype=object)[:0]
@@ -56,24 +50,18 @@ def choose_sheet(sheets: dict[str, pd.DataFrame], name: str | None) -> pd.DataFr
 def below_header(cells: pd.DataFrame) -> pd.DataFrame:
     """Skip any title, and return the cells by line and heading."""
     marked = cells[np.array([cell[:1] == "#" for cell in cells[0]], bool)]
-    comments = (marked.iloc[:, 2:] == "").all(axis=1) & ~marked.iloc[:, -1].map(is_number).astype(
-        bool
-    )
-    cells = cells.drop(marked.index[comments])
+    ends_in_number = marked.iloc[:, -1].map(is_number).astype(bool)
+    is_comment = (marked.iloc[:, 2:] == "").all(axis=1) & ~ends_in_number
+    cells = cells.drop(marked.index[is_comment])
     rows = _top(cells)
-    # Up to two index columns may lack a heading, as when pandas wrote them.
-    full = [
-        line
-        for line, row in rows.items()
-        if row[-1] and "" not in "\0".join(row).lstrip("\0").split("\0")
-    ]
+    # Leading index columns may lack a heading, as when pandas wrote them.
+    full = [line for line, row in rows.items() if row[-1] and all(dropwhile(not_, row))]
     named = [line for line, row in rows.items() if _names_scenario(row) and sum(map(bool, row)) > 1]
     header = next(iter(named + full), None)
     if header is None:
         raise ValueError("there is no header row that names every column")
-    table = cells[
-        (cells.index > header) & (cells.to_numpy() != np.array(rows[header], object)).any(axis=1)
-    ]
+    repeats_header = (cells.to_numpy() == np.array(rows[header], object)).all(axis=1)
+    table = cells[(cells.index > header) & ~repeats_header]
     if table.empty:
         raise ValueError(f"there are no scenarios below the header in line {header}")
     table = table.set_axis(rows[header], axis=1)
@@ -85,11 +73,12 @@ def below_header(cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def to_long(table: pd.DataFrame) -> pd.DataFrame:
-    """Return text under `scenario`, `name`, `value` and maybe `snapshot` and `probability`."""
+    """Return a row per value: `scenario`, `name`, `value`, maybe `snapshot` and `probability`."""
     found = {_role(heading, _HEADINGS | _LONG_HEADINGS) for heading in table.columns}
     is_long = {"name", "value"} <= found
     # A lone column "name" holds the scenarios' names.
     by_asset = "snapshot" in found or "name" not in table.columns.str.casefold()
+    # `across` is the layout with a row per asset and a column per scenario.
     across = "name" in found and not {"scenario", "value"} & found and by_asset
     known = _HEADINGS | (_LONG_HEADINGS if is_long or across else {})
     roles = [_role(heading, known) for heading in table.columns]
@@ -100,12 +89,8 @@ def to_long(table: pd.DataFrame) -> pd.DataFrame:
             table.iloc[:, i] = cells.str.rstrip("%") + "%"
         if roles[i] is None and not heading:
             roles[i] = _unnamed_role(i, roles, cells)
-    if (
-        not across
-        and "scenario" not in roles
-        and roles[0] is None
-        and _holds_labels(table.iloc[:, 0])
-    ):
+    lacks_scenarios = not across and "scenario" not in roles
+    if lacks_scenarios and roles[0] is None and _holds_labels(table.iloc[:, 0]):
         roles[0] = "scenario"
     keys, others = _key_columns(table, roles), table.loc[:, [role is None for role in roles]]
     if "name" in keys:
@@ -144,34 +129,34 @@ def _unnamed_role(position: int, roles: list[str | None], cells: pd.Series) -> s
 
 
 def _holds_labels(cells: pd.Series) -> bool:
+    """Tell whether a column holds names or row numbers, and so no availabilities."""
     counts = cells.str.isdecimal().all() and not cells.isin(["0", "1"]).all()
     return bool(counts or not any(map(is_number, cells.unique())))
 
 
 def _key_columns(table: pd.DataFrame, roles: list[str | None]) -> pd.DataFrame:
+    """Return one column per role. A date and a time column together give the snapshot."""
     keys = pd.DataFrame(index=table.index)
     for role in dict.fromkeys(filter(None, roles)):
-        own = table.loc[:, [other == role for other in roles]]
-        own = own.sort_index(axis=1, key=lambda headings: headings.str.casefold())
-        if own.shape[1] > 1 and list(own.columns.str.casefold()) != ["date", "time"]:
-            raise ValueError(f"the columns {listed(own.columns)} all give the {role}; keep one")
-        keys[role] = own.iloc[:, 0]
-        if own.shape[1] > 1:  # Excel shows a date alone as its midnight
-            keys[role] = keys[role].str.removesuffix(" 00:00:00") + " " + own.iloc[:, 1]
+        found = table.loc[:, [other == role for other in roles]]
+        found = found.sort_index(axis=1, key=lambda headings: headings.str.casefold())
+        if found.shape[1] > 1 and list(found.columns.str.casefold()) != ["date", "time"]:
+            raise ValueError(f"the columns {listed(found.columns)} all give the {role}; keep one")
+        keys[role] = found.iloc[:, 0]
+        if found.shape[1] > 1:  # Excel shows a date alone as its midnight
+            keys[role] = keys[role].str.removesuffix(" 00:00:00") + " " + found.iloc[:, 1]
     return keys
 
 
 def _marks_loads(keys: pd.DataFrame) -> pd.Series:
-    """Tell loads by their component or attribute, and refuse what is neither they nor wind."""
+    """Mark the rows of loads, and refuse any component or attribute that scenarios cannot hold."""
     blank = pd.Series("", keys.index, object)
     components, attributes = keys.get("component", blank), keys.get("attribute", blank)
     is_load = pd.Series(False, keys.index)
-    for line, component, attribute in (
-        pd.concat([components, attributes], axis=1).drop_duplicates().itertuples()
-    ):
-        kinds = {component.casefold().rstrip("s"), _ATTRIBUTES.get(_plain(attribute), "other")} - {
-            ""
-        }
+    pairs = pd.concat([components, attributes], axis=1).drop_duplicates()
+    for line, component, attribute in pairs.itertuples():
+        kinds = {component.casefold().rstrip("s"), _ATTRIBUTES.get(_plain(attribute), "other")}
+        kinds.discard("")
         if len(kinds) > 1 or not kinds <= {"generator", "load"}:
             raise ValueError(
                 f"line {line} gives '{' '.join(filter(None, (component, attribute)))}', but "
@@ -202,17 +187,13 @@ def _with_scenarios(keys: pd.DataFrame, headings: pd.Index) -> pd.DataFrame:
 def _scenarios_across(keys: pd.DataFrame, others: pd.DataFrame) -> pd.DataFrame:
     """Read a table with a column per scenario, and maybe a row of their probabilities."""
     labels = keys.filter(["name", "snapshot"])
-    is_chance = labels.isin(
-        [
-            own
-            for own in pd.unique(labels.to_numpy().ravel())
-            if _role(own, _HEADINGS) == PROBABILITY
-        ]
-    ).any(axis=1)
-    _check_filled(keys[~is_chance])
-    long = _melt(keys[~is_chance], others[~is_chance], "scenario")
-    if is_chance.any():
-        long[PROBABILITY] = others[is_chance].to_numpy()[0].repeat((~is_chance).sum())
+    distinct = pd.unique(labels.to_numpy().ravel())
+    spellings = [label for label in distinct if _role(label, _HEADINGS) == PROBABILITY]
+    is_probability = labels.isin(spellings).any(axis=1)
+    _check_filled(keys[~is_probability])
+    long = _melt(keys[~is_probability], others[~is_probability], "scenario")
+    if is_probability.any():
+        long[PROBABILITY] = others[is_probability].to_numpy()[0].repeat((~is_probability).sum())
     return long
 
 
@@ -227,9 +208,7 @@ def _melt(keys: pd.DataFrame, others: pd.DataFrame, role: str) -> pd.DataFrame:
     if others.empty:
         wanted = "generator" if role == "name" else role
         raise ValueError(f"there is no column of a {wanted}, only {listed(keys.columns)}")
-    names = np.array(
-        [_MARKED.sub("", _IN_PERCENT.sub("", heading)) for heading in others.columns], object
-    )
+    names = [_MARKED.sub("", _IN_PERCENT.sub("", heading)) for heading in others.columns]
     long = keys.iloc[np.tile(np.arange(len(keys)), len(names))]
-    added = {role: names.repeat(len(keys)), "value": others.to_numpy().ravel("F")}
-    return long.assign(**{name: pd.Series(own, long.index, object) for name, own in added.items()})
+    added = {role: np.array(names, object).repeat(len(keys)), "value": others.to_numpy().ravel("F")}
+    return long.assign(**{key: pd.Series(added[key], long.index, object) for key in added})

@@ -27,9 +27,9 @@ def read_scenarios(
     """Read scenarios from a CSV or Excel file. Names, those of scenarios too, stay text.
 
     A wide table has the columns `scenario`, optionally `snapshot` and `probability`, and one per
-    generator. A long one has `generator` and `value` in place of the last, or `generator` and a
-    column per scenario. A name such as "load: Berlin" stands for a load, in MW, and so does one
-    that only a load of the network has.
+    generator. A long one has `generator` and `value` in place of the generators' columns. A third
+    layout has `generator` and a column per scenario. A name such as "load: Berlin" stands for a
+    load, in MW, and so does a name that only a load of the network has.
 
     Parameters
     ----------
@@ -56,13 +56,9 @@ def _to_scenarios(long: pd.DataFrame, dayfirst: bool | None) -> Scenarios:
         levels.append(read_snapshots(long.snapshot.tolist(), dayfirst).rename("snapshot"))
     row, rows = _factorize(levels)
     column, headings = pd.factorize(long["name"])
-    is_load = np.array([own.casefold().startswith(LOAD) for own in headings])
-    names = pd.Index(
-        [
-            own[len(LOAD) :].strip() if load else own
-            for own, load in zip(headings, is_load, strict=True)
-        ]
-    )
+    is_load = np.array([heading.casefold().startswith(LOAD) for heading in headings])
+    pairs = zip(headings, is_load, strict=True)
+    names = pd.Index([heading[len(LOAD) :].strip() if load else heading for heading, load in pairs])
     _check_once(long, levels[-1], row * len(names) + column, names[column])
 
     def numbers(of: np.ndarray, small: bool) -> np.ndarray:
@@ -70,14 +66,14 @@ def _to_scenarios(long: pd.DataFrame, dayfirst: bool | None) -> Scenarios:
 
     values = np.zeros(len(long))
     values[~is_load[column]] = numbers(~is_load, True)
-    # What is no availability may be a load's MW; only the network can tell.
+    # A column with values outside 0..1 may be a load in MW; only the network can tell.
     in_mw = is_load | np.isin(np.arange(len(names)), column[np.abs(values - 0.5) > 0.5 + _ROUNDING])
     values[in_mw[column]] = numbers(in_mw, False)
     table = np.full((len(rows), len(names)), np.nan)
     table[row, column] = values
     generators, loads = (
-        pd.DataFrame(table[:, own], rows, names[own]).dropna(how="all") if own.any() else None
-        for own in (~in_mw, in_mw)
+        pd.DataFrame(table[:, mask], rows, names[mask]).dropna(how="all") if mask.any() else None
+        for mask in (~in_mw, in_mw)
     )
     return with_unmarked(Scenarios(generators, loads, _probabilities(long, mark)), names[~is_load])
 
@@ -91,6 +87,7 @@ def _factorize(levels: list[pd.Index]) -> tuple[np.ndarray, pd.Index]:
 
 
 def _check_once(long: pd.DataFrame, times: pd.Index, cell: np.ndarray, names: pd.Index) -> None:
+    """Refuse a second value for the same scenario, snapshot and asset."""
     for at in np.flatnonzero(pd.Index(cell).duplicated())[:1]:
         time, cause = times[at], ""
         if isinstance(time, pd.Timestamp) and time.weekday() == _SUNDAY and 1 <= time.hour <= 3:
@@ -98,10 +95,8 @@ def _check_once(long: pd.DataFrame, times: pd.Index, cell: np.ndarray, names: pd
                 f", at {time}. If that is the clock change, write the times in UTC, or with their "
                 "offsets, such as +02:00 and +01:00"
             )
-        scenario = long.scenario.iloc[at]
-        raise ValueError(
-            f"line {long.index[at]} gives '{names[at]}' in scenario '{scenario}' again{cause}"
-        )
+        line, scenario = long.index[at], long.scenario.iloc[at]
+        raise ValueError(f"line {line} gives '{names[at]}' in scenario '{scenario}' again{cause}")
 
 
 def _numbers(cells: pd.Series, names: pd.Index | None, mark: str | None, small: bool) -> np.ndarray:
@@ -127,10 +122,7 @@ def _probabilities(long: pd.DataFrame, mark: str | None) -> pd.Series | None:
     stated = stated.drop_duplicates(["scenario", "value"]).set_index("scenario")
     for scenario in stated.index[stated.index.duplicated()][:1]:
         raise ValueError(f"scenario '{scenario}' has more than one probability")
-    values = stated.value
-    if (
-        abs(values.sum() - 1) < sum(map(rounding_of, stated[PROBABILITY])) - _ROUNDING
-        and values.any()
-    ):
+    values, rounding = stated.value, sum(map(rounding_of, stated[PROBABILITY]))
+    if abs(values.sum() - 1) < rounding - _ROUNDING and values.any():
         values = values / values.sum()
     return values.reindex(long.scenario.unique())

@@ -1,4 +1,4 @@
-"""Numbers and dates as people and spreadsheets spell them. What is ambiguous raises."""
+"""Parsing numbers and dates in the formats of many locales. Ambiguous ones raise ValueError."""
 
 import re
 from collections.abc import Iterable
@@ -11,9 +11,8 @@ from pypsa_ocd.io.workbooks import UNCALCULATED
 
 _GROUPING = dict.fromkeys(map(ord, " \u202f\u2009'’"))
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?%?", re.IGNORECASE)
-# Nearly every cell is such a number, whose mark cannot be one of thousands.
+# The fast path: nearly every cell is such a number, whose mark cannot separate thousands.
 _PLAIN = re.compile(r"-?(\d+|0[.,]\d+|\d+[.,](\d{1,2}|\d{4,}))")
-
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-])\s?(\d{1,2})\2\s?(\d{4}|\d{2})\b(.*)")
 _DATE = re.compile(
@@ -39,7 +38,7 @@ def is_number(cell: str) -> bool:
 
 
 def read_number(cell: str, mark: str | None, small: bool = False) -> float:
-    """Read a number; one known to be `small` has no thousands."""
+    """Read a number, given the file's decimal `mark` if known. If `small`, 1,234 is not 1234."""
     if _PLAIN.fullmatch(cell):
         return float(cell.replace(",", "."))
     if cell == UNCALCULATED:
@@ -48,29 +47,28 @@ def read_number(cell: str, mark: str | None, small: bool = False) -> float:
         raise ValueError(f"'{cell}' is no number" if cell else "a value is missing")
     text = _digits(cell)
     digits, marks = text.rstrip("%"), re.findall("[.,]", text)
-    own = marks[-1] if marks else None
+    point = marks[-1] if marks else None
     if _GROUPED.fullmatch(digits) and (len(marks) > 1 or not small):
         if len(marks) == 1 and mark is None:
-            raise ValueError(
-                f"'{cell}' may or may not be in thousands; write it without '{own}' or as {cell}0"
-            )
-        own = mark if len(marks) == 1 and mark == own else None
-    whole, _, fraction = digits.rpartition(own) if own else (digits, "", "")
-    if re.search("[.,]", whole) and not _GROUPED.fullmatch(whole):
+            advice = f"write it without '{point}' or as {cell}0"
+            raise ValueError(f"'{cell}' may or may not be in thousands; {advice}")
+        point = mark if len(marks) == 1 and mark == point else None
+    integer, _, fraction = digits.rpartition(point) if point else (digits, "", "")
+    if re.search("[.,]", integer) and not _GROUPED.fullmatch(integer):
         raise ValueError(f"'{cell}' is no number")
-    value = float(re.sub("[.,]", "", whole) + (f".{fraction}" if own else ""))
+    value = float(re.sub("[.,]", "", integer) + (f".{fraction}" if point else ""))
     return value / 100 if text.endswith("%") else value
 
 
 def rounding_of(cell: str) -> float:
-    """Return by how much a number may differ from what was rounded to it; 0 for a whole one."""
+    """Return a number's largest rounding error: half a unit in its last decimal, 0 without any."""
     found = re.fullmatch(r"\d*(?:[.,](\d+))?(%?)", _digits(cell))
     digits = len(found[1] or "") + 2 * len(found[2]) if found else 0
     return 0.5 * 10.0**-digits if digits else 0.0
 
 
 def read_snapshots(cells: list[str], dayfirst: bool | None = None) -> pd.Index:
-    """Read labels as whole numbers or dates if all are, and else leave them as text.
+    """Read labels as integers or dates if all are, and else leave them as text.
 
     Dates are rounded to the second, because a spreadsheet's drift when they are filled down.
     """
@@ -98,10 +96,10 @@ def _in_utc(dates: dict[str, pd.Timestamp]) -> pd.DatetimeIndex:
     if shifted := [cell for cell, date in dates.items() if date.utcoffset()]:
         for cell in (cell for cell, date in dates.items() if date.tz is None):
             raise ValueError(f"'{shifted[0]}' has a time zone, but '{cell}' has none; give all one")
+        in_utc = dates[shifted[0]].tz_convert(None)
         warn(
             f"Times such as '{shifted[0]}' have a time zone, and PyPSA's snapshots have none. So "
-            "the "
-            f"snapshots are taken as UTC, in which that is {dates[shifted[0]].tz_convert(None)}."
+            f"the snapshots are taken as UTC, in which that is {in_utc}."
         )
     return pd.DatetimeIndex([date.tz_convert(None) if date.tz else date for date in dates.values()])
 
@@ -129,9 +127,8 @@ def _date(cell: str, year_last: re.Match[str] | None, dayfirst: bool) -> pd.Time
     if year_last:
         first, _, second, year, time = year_last.groups()
         day, month = (first, second) if dayfirst else (second, first)
-        text = (
-            f"{year if len(year) == 4 else '20' + year}-{month:0>2}-{day:0>2} {time.lstrip(', T')}"
-        )
+        year = year if len(year) == 4 else "20" + year
+        text = f"{year}-{month:0>2}-{day:0>2} {time.lstrip(', T')}"
     try:
         return pd.Timestamp(text)
     except ValueError:

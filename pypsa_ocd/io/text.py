@@ -15,7 +15,7 @@ _MARKS = (
 
 
 def existing(path: str | Path) -> Path:
-    """Return a path, or say that nothing is there."""
+    """Return a path with ~ expanded, and refuse it if it does not exist."""
     path = Path(path).expanduser()
     if not path.exists():
         raise InputError(f"There is no file or folder '{path}'.")

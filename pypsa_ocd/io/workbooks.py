@@ -32,11 +32,11 @@ def read_workbook(path: Path, hidden: bool) -> dict[str, list[list[str]]]:
         with path.open("rb") as file, ZipFile(path) as archive:
             book, parts = CalamineWorkbook.from_filelike(file), _sheet_parts(archive)
             widths, sheets = _padded_styles(archive), {}
-            for own in book.sheets_metadata:
-                if hidden or own.visible == SheetVisibleEnum.Visible:
-                    values = book.get_sheet_by_name(own.name).to_python(skip_empty_area=False)
-                    sheets[own.name] = rows = [list(map(_shown, row)) for row in values]
-                    _mend(rows, archive.read(parts[own.name]), widths)
+            for sheet in book.sheets_metadata:
+                if hidden or sheet.visible == SheetVisibleEnum.Visible:
+                    values = book.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
+                    sheets[sheet.name] = rows = [list(map(_shown, row)) for row in values]
+                    _complete_from_xml(rows, archive.read(parts[sheet.name]), widths)
             return sheets
     except (BadZipFile, CalamineError, KeyError, OSError, SyntaxError) as error:
         raise InputError(f"'{path}' is damaged, or no Excel workbook: {error}.") from error
@@ -44,18 +44,15 @@ def read_workbook(path: Path, hidden: bool) -> dict[str, list[list[str]]]:
 
 def _shown(value: Any) -> str:
     if not isinstance(value, float):
-        return (
-            f"{value} 00:00:00"
-            if isinstance(value, date) and not isinstance(value, datetime)
-            else str(value)
-        )
+        is_day = isinstance(value, date) and not isinstance(value, datetime)
+        return f"{value} 00:00:00" if is_day else str(value)
     if value.is_integer():
         return str(int(value))
     text = repr(value)  # with a fourth decimal, 1.234 cannot be taken for 1234
     return text + "0" if len(text) < 9 and _LIKE_THOUSANDS.fullmatch(text) else text
 
 
-def _mend(rows: list[list[str]], xml: bytes, widths: dict[int, int]) -> None:
+def _complete_from_xml(rows: list[list[str]], xml: bytes, widths: dict[int, int]) -> None:
     """Show formulas without a value, errors such as #N/A, and numbers with leading zeros."""
 
     def cells(pattern: re.Pattern[bytes]) -> Iterator[tuple[list[str], int, re.Match[bytes]]]:
@@ -76,10 +73,8 @@ def _mend(rows: list[list[str]], xml: bytes, widths: dict[int, int]) -> None:
 
 def _sheet_parts(archive: ZipFile) -> dict[str, str]:
     """Return where in the archive each sheet is."""
-    targets = {
-        own.attrib["Id"]: own.attrib["Target"]
-        for own in _parsed(archive, "xl/_rels/workbook.xml.rels")
-    }
+    relations = _parsed(archive, "xl/_rels/workbook.xml.rels")
+    targets = {relation.attrib["Id"]: relation.attrib["Target"] for relation in relations}
     parts = {}
     for sheet in _parsed(archive, "xl/workbook.xml").iterfind(".//{*}sheet"):
         target = next(targets[value] for key, value in sheet.attrib.items() if key.endswith("}id"))
@@ -92,10 +87,9 @@ def _padded_styles(archive: ZipFile) -> dict[int, int]:
     if "xl/styles.xml" not in archive.namelist():
         return {}
     styles = _parsed(archive, "xl/styles.xml")
-    codes = {
-        own.get("numFmtId"): own.get("formatCode", "") for own in styles.iterfind(".//{*}numFmt")
-    }
-    formats = (codes.get(own.get("numFmtId"), "") for own in styles.iterfind("{*}cellXfs/{*}xf"))
+    declared, cell_styles = styles.iterfind(".//{*}numFmt"), styles.iterfind("{*}cellXfs/{*}xf")
+    codes = {entry.get("numFmtId"): entry.get("formatCode", "") for entry in declared}
+    formats = (codes.get(style.get("numFmtId"), "") for style in cell_styles)
     return {style: len(code) for style, code in enumerate(formats) if re.fullmatch("00+", code)}
 
 
