@@ -1,4 +1,4 @@
-"""The border quantities of an area. Over the areas that share one, they add up to a total.
+"""An area's border variables. Coupling constraints make them add up to a total over the areas.
 
 | Kind | An area's value | Total |
 |---|---|---|
@@ -10,7 +10,7 @@ Extensions add kinds of their own.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -27,36 +27,33 @@ from pypsa_ocd.model.ownership import asset_owners
 from pypsa_ocd.optim.scales import magnitude
 
 
-def _label(ties: pd.DataFrame) -> pd.Index:
-    """Name the members of the border's families; parallel circuits have their lead's."""
+def _border_names(ties: pd.DataFrame) -> pd.Index:
+    """Name the ties' border variables. Parallel circuits share the name of their `lead`."""
     parts = zip(ties.component, ties.lead, ties.port, strict=True)
     return pd.Index([NAME_SEPARATOR.join(part) for part in parts], dtype=object)
 
 
 def define_border(model: MarketModel, grid: Grid) -> None:
-    """Add the quantities that each area shares with others; a grid cleared as one has none."""
+    """Add the variables that each area shares with others. A grid cleared as one has none."""
     if not model.case.apart:
         return
     model.shared += _define_allowances(model)
     for (component, owned), ties in own_ties(model.case).groupby(["component", "owned"]):
-        group = _Ties(model, str(component), bool(owned), ties)
-        exports = {stage: group.define_exports(stage) for stage in model.stages}
-        model.shared += group.describe("flow", exports)
-        has_law = group.table.impedance.notna().to_numpy()
-        group = replace(group, circuits=ties[ties.impedance.notna()])
-        potentials = {
-            stage: group.define_potentials(stage, grid, exports[stage][:, has_law])
-            for stage in model.stages
-        }
-        model.shared += group.describe("potential", potentials, grid)
+        ends = _TieEnds(model, str(component), bool(owned), ties)
+        exports = {stage: ends.define_exports(stage) for stage in model.stages}
+        model.shared += ends.border_variables("flow", list(exports.values()))
+        has_law = ends.leads.impedance.notna().to_numpy()
+        ends = replace(ends, circuits=ties[ties.impedance.notna()])
+        potentials = [ends.define_potentials(s, grid, exports[s][:, has_law]) for s in model.stages]
+        model.shared += ends.with_references(ends.border_variables("potential", potentials), grid)
     foreign = model.n.buses.index[~model.n.buses.area.isin(model.case.apart)]
     for stage in model.stages:
         model.drop_constraints(model.constraints[stage, BALANCE][foreign])
 
 
 @dataclass(frozen=True, eq=False)
-class _Ties:
-    """Ends of ties of one component, which are either all their owners' or all not."""
+class _TieEnds:
+    """The ends of one component's ties: the owners' at `bus0` if `owned`, else the far ones."""
 
     model: MarketModel
     component: str
@@ -64,144 +61,113 @@ class _Ties:
     circuits: pd.DataFrame
 
     @cached_property
-    def table(self) -> pd.DataFrame:
-        """The ties that lead."""
+    def leads(self) -> pd.DataFrame:
+        """The first of each group of parallel circuits."""
         return self.circuits[self.circuits["name"] == self.circuits.lead]
 
     @cached_property
-    def members(self) -> np.ndarray:
-        """For each circuit, the position of its lead."""
-        return _label(self.table).get_indexer(_label(self.circuits))
+    def lead_of(self) -> np.ndarray:
+        """For each circuit, its position in `leads`."""
+        return _border_names(self.leads).get_indexer(_border_names(self.circuits))
 
     @property
     def names(self) -> pd.Index:
-        return pd.Index(self.table["name"])
+        return pd.Index(self.circuits["name"])
 
     @property
     def own_bus(self) -> pd.Series:
-        return self.table.bus0 if self.owned else self.table.bus1
+        return self.leads.bus0 if self.owned else self.leads.bus1
 
     def family(self, kind: str) -> str:
         return f"Border-{kind}-{self.component}-{'out' if self.owned else 'in'}"
 
     def define_exports(self, stage: Stage) -> np.ndarray:
-        """Make the export E what an own tie feeds into its far end; withdraw it at another's."""
-        model, name, members = self.model, self.family("flow"), _label(self.table)
-        limits = (-np.inf, np.inf) if self.owned else self._rating(stage)
+        """Add the export E: what the owner's tie feeds into `bus1`, or a withdrawal there."""
+        model, name, members = self.model, self.family("flow"), _border_names(self.leads)
+        limits = (-np.inf, np.inf) if self.owned else self._export_limits(stage)
         export = model.add_variables(stage, name, members, *limits)
         balances = model.constraints[stage, BALANCE]
         if not self.owned:
             model.add_terms(balances[self.own_bus], [(-1.0, export)])
             return export
         rows = model.add_constraints(stage, name, members, [(-1.0, export)], 0, 0)
-        fed = balances[self.circuits.bus1]
-        model.move_terms(
-            stage, self.component, pd.Index(self.circuits["name"]), fed, rows[:, self.members]
-        )
+        far_balances = balances[self.circuits.bus1]
+        model.move_terms(stage, self.component, self.names, far_balances, rows[:, self.lead_of])
         return export
 
     def define_potentials(self, stage: Stage, grid: Grid, export: np.ndarray) -> np.ndarray:
-        """Each area models its half of the tie.
+        """Each area models its half of the tie, up to the potential φ at mid-line.
 
         φ = (δ0 − shift) / x − T + E / 2 for the owner, and φ = −δ1 / x + E / 2 for the other
 
-        With E = T on one side and E = −T on the other, they cancel just if the flow law holds.
+        With E = T on one side and E = −T on the other, they cancel exactly if the flow law holds.
         For parallel circuits, x is that of all together. The owner holds the equation for each,
         with T scaled by the circuit's own impedance over x.
         """
-        model, name, members = self.model, self.family("potential"), self.members
-        per_mw = np.bincount(members, 1 / self.circuits.impedance, len(self.table))
-        mid_line = model.add_variables(stage, name, _label(self.table))
+        model, name, lead_of = self.model, self.family("potential"), self.lead_of
+        per_mw = np.bincount(lead_of, 1 / self.circuits.impedance, len(self.leads))
+        mid_line = model.add_variables(stage, name, _border_names(self.leads))
         if not self.owned:
-            terms = [
-                potential(model, grid, stage, self.own_bus, -per_mw),
-                (0.5, export),
-                (-1, mid_line),
-            ]
-            model.add_constraints(stage, name, self.names, terms, 0, 0)
+            at_bus1 = potential(model, grid, stage, self.own_bus, -per_mw)
+            terms = [at_bus1, (0.5, export), (-1, mid_line)]
+            model.add_constraints(stage, name, pd.Index(self.leads["name"]), terms, 0, 0)
             return mid_line
-        names, per_mw = pd.Index(self.circuits["name"]), per_mw[members]
+        names, per_mw = self.names, per_mw[lead_of]
+        at_bus0 = potential(model, grid, stage, self.circuits.bus0, per_mw)
         shifter, shift = phase_shift(model, stage, self.component, names, per_mw)
-        terms = [
-            potential(model, grid, stage, self.circuits.bus0, per_mw),
-            shifter,
-            (
-                -per_mw * self.circuits.impedance.to_numpy(),
-                flow(model, stage, self.component, names),
-            ),
-            (0.5, export[:, members]),
-            (-1, mid_line[:, members]),
-        ]
+        flows = flow(model, stage, self.component, names)
+        drop = -per_mw * self.circuits.impedance.to_numpy(), flows
+        terms = [at_bus0, shifter, drop, (0.5, export[:, lead_of]), (-1, mid_line[:, lead_of])]
         model.add_constraints(stage, name, names, terms, shift, shift)
         return mid_line
 
-    def describe(
-        self, kind: str, columns: dict[Stage, np.ndarray], grid: Grid | None = None
-    ) -> list[BorderVariable]:
-        ends = zip(self.table.area, self.names, self.table.port, strict=True)
-        labels = np.stack(list(columns.values()), axis=-1)
-        circuits = self.circuits["name"].to_numpy()
-        shared = [
-            BorderVariable(
-                area,
-                kind,
-                self.component,
-                name,
-                port,
-                labels[:, i],
-                self.owned,
-                circuits=tuple(circuits[self.members == i]),
-            )
-            for i, (area, name, port) in enumerate(ends)
-        ]
-        if grid is None:
-            return shared
-        buses = grid.buses.loc[self.own_bus]
-        references = np.stack(
-            [self.model.variables[s, POTENTIAL][buses.island] for s in columns], -1
-        )
+    def border_variables(self, kind: str, by_stage: list[np.ndarray]) -> list[BorderVariable]:
+        labels, names, shared = np.stack(by_stage, axis=-1), self.names.to_numpy(), []
+        ends = zip(self.leads.area, self.leads["name"], self.leads.port, strict=True)
+        for i, (area, name, port) in enumerate(ends):
+            key, circuits = (kind, self.component, name, port), tuple(names[self.lead_of == i])
+            shared.append(BorderVariable(area, *key, labels[:, i], self.owned, circuits=circuits))
+        return shared
+
+    def with_references(self, potentials: list[BorderVariable], grid: Grid) -> list[BorderVariable]:
+        model, buses = self.model, grid.buses.loc[self.own_bus]
+        labels = np.stack([model.variables[s, POTENTIAL][buses.island] for s in model.stages], -1)
         return [
-            replace(own, reference=references[:, i], floats=bool(floats))
-            for i, (own, floats) in enumerate(zip(shared, buses.floats, strict=True))
+            replace(variable, reference=labels[:, i], floats=bool(floats))
+            for i, (variable, floats) in enumerate(zip(potentials, buses.floats, strict=True))
         ]
 
-    def _rating(self, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
-        """Return the limits on the export over a neighbour's tie, where it has a plain rating."""
-        n, component, names, size = (
-            self.model.n,
-            self.component,
-            pd.Index(self.circuits["name"]),
-            CAPACITY[self.component],
-        )
-        static = n.c[component].static.loc[names]
-        plain = ~static[f"{size}_extendable"].to_numpy(bool) & np.isfinite(static[size].to_numpy())
-        capacity = np.where(plain[:, None], self.model.data(stage, component, size, names), 0.0)
+    def _export_limits(self, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
+        """Bound the export over a neighbour's tie, where a fixed rating alone limits its flow."""
+        n, component, names = self.model.n, self.component, self.names
+        static, size = n.c[component].static.loc[names], CAPACITY[component]
+        data = partial(self.model.data, stage, component, names=names)
+        rated = ~static[f"{size}_extendable"].to_numpy(bool) & np.isfinite(static[size].to_numpy())
+        capacity = np.where(rated[:, None], data(size), 0.0)
         if component in PASSIVE:
-            most = self.model.data(stage, component, "s_max_pu", names)
+            most = data("s_max_pu")
             least = -most
         else:
-            least, most = (
-                self.model.data(stage, component, f"p_{m}_pu", names) for m in ("min", "max")
-            )
+            least, most = data("p_min_pu"), data("p_max_pu")
             lossless = (series(n, component, "efficiency")[names] == 1).all().to_numpy()
-            known = self.model.case.uncertainty.names
-            certain = ~names.isin([*known((component, "efficiency")), *known((component, TRIPPED))])
-            prompt = series(n, component, "delay")[names].iloc[0].to_numpy() == 0
-            plain &= lossless & certain & prompt & ~static.committable.to_numpy(bool)
-            plain &= self.circuits.port.to_numpy() == "bus1"
-        with np.errstate(invalid="ignore"):  # an unlimited rating of a tie that is not plain
-            lower = np.where(plain[:, None], -most * capacity, -np.inf)
-            upper = np.where(plain[:, None], -least * capacity, np.inf)
-        return self._together(lower), self._together(upper)
+            varied = self.model.case.uncertainty.names
+            uncertain = [*varied((component, "efficiency")), *varied((component, TRIPPED))]
+            no_delay = series(n, component, "delay")[names].iloc[0].to_numpy() == 0
+            rated &= lossless & no_delay & ~names.isin(uncertain)
+            rated &= ~static.committable.to_numpy(bool) & (self.circuits.port.to_numpy() == "bus1")
+        with np.errstate(invalid="ignore"):  # inf · 0, on ties that get no bound anyway
+            lower = np.where(rated[:, None], -most * capacity, -np.inf)
+            upper = np.where(rated[:, None], -least * capacity, np.inf)
+        return self._sum_parallel(lower), self._sum_parallel(upper)
 
-    def _together(self, values: np.ndarray) -> np.ndarray:
-        total = np.zeros((len(values), len(self.table), values.shape[2]))
-        np.add.at(total.swapaxes(0, 1), self.members, values.swapaxes(0, 1))
+    def _sum_parallel(self, values: np.ndarray) -> np.ndarray:
+        total = np.zeros((len(values), len(self.leads), values.shape[2]))
+        np.add.at(total.swapaxes(0, 1), self.lead_of, values.swapaxes(0, 1))
         return total
 
 
 def _define_allowances(model: MarketModel) -> list[BorderVariable]:
-    """Hold each area's part of a global constraint to an allowance, not to the constant."""
+    """Σ an area's terms ≤ its allowance, for each global constraint; likewise for ≥ and =."""
     limits, shared = model.n.global_constraints, []
     for name in limits.index[~is_local(limits)]:
         family, member = global_constraint(name), pd.Index([name])
@@ -209,44 +175,37 @@ def _define_allowances(model: MarketModel) -> list[BorderVariable]:
             continue
         areas, units = _split_by_area(model, family)
         operational = limits.type[name] in OPERATIONAL_LIMITS
-        columns, totals = [], []
+        border_name, columns, totals = f"Border-limit-{name}", [], []
         for stage in model.stages:
-            # A limit on capacities has one price, so its real-time allowance is idle.
+            # A limit on capacities has one price, so its real-time allowance is fixed at 0.
             binds = operational or stage == Stage.DAY_AHEAD
             constant = model.data(stage, "GlobalConstraint", "constant", member)[:1] * binds
             rows = model.constraints[stage, family].labels
-            reach = np.inf if binds else 0.0
-            allowance = model.add_variables(
-                stage, f"Border-limit-{name}", areas, -reach, reach, timed=False
-            )
+            bound = np.inf if binds else 0.0
+            allowance = model.add_variables(stage, border_name, areas, -bound, bound, timed=False)
             model.add_terms(rows, [(-1.0, allowance)])
             model.shift_limits(rows[:, :1], -constant)
             columns.append(allowance)
             copies = len(model.case.uncertainty) if stage == Stage.REAL_TIME else 1
             totals.append(np.broadcast_to(constant.ravel(), copies))
         units *= np.sqrt(len(model.weights)) if operational else 1.0
-        units = magnitude(units)
         labels, total = np.stack(columns, axis=-1), np.concatenate(totals)[None]
-        shared += [
-            BorderVariable(
-                area, "limit", "GlobalConstraint", name, "", labels[:, i], total=total, unit=unit
-            )
-            for i, (area, unit) in enumerate(zip(areas, units.tolist(), strict=True))
-        ]
+        key = "limit", "GlobalConstraint", name, ""
+        for i, (area, unit) in enumerate(zip(areas, magnitude(units).tolist(), strict=True)):
+            shared.append(BorderVariable(area, *key, labels[:, i], total=total, unit=unit))
     return shared
 
 
 def _split_by_area(model: MarketModel, family: str) -> tuple[pd.Index, np.ndarray]:
-    """Give each area's terms a row of their own; the first area's keeps the limit.
+    """Split a global constraint into a row per area. The first area's row keeps the constant.
 
     Returns the areas, and the largest coefficient of each.
     """
     rows = [model.constraints[stage, family].labels.item() for stage in model.stages]
     entries = model.programme.entries
     terms = np.flatnonzero(np.isin(entries.row, rows))
-    found, owner = np.unique(
-        asset_owners(model)[entries.column[terms]].clip(0), return_inverse=True
-    )
+    area_numbers = asset_owners(model)[entries.column[terms]].clip(0)
+    found, owner = np.unique(area_numbers, return_inverse=True)
     areas = pd.Index(model.case.apart)[found if len(found) else [0]]
     for stage, row in zip(model.stages, rows, strict=True):
         labels = np.full(len(areas), row)
@@ -254,8 +213,8 @@ def _split_by_area(model: MarketModel, family: str) -> tuple[pd.Index, np.ndarra
             old = model.programme.rows[labels[1:]]
             lower, upper = (np.where(np.isinf(side), side, 0.0) for side in (old.lower, old.upper))
             labels[1:] = model.add_rows(replace(old, lower=lower, upper=upper))
-            own = entries.row[terms] == row
-            entries.row[terms[own]] = labels[owner[own]]
+            in_row = entries.row[terms] == row
+            entries.row[terms[in_row]] = labels[owner[in_row]]
         model.constraints[stage, family] = Family(labels[None], pd.Index([""] * len(areas)), False)
     largest = np.zeros(len(areas))
     np.maximum.at(largest, owner, np.abs(entries.value[terms]).max(axis=1))

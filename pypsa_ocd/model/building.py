@@ -1,4 +1,4 @@
-"""Having PyPSA build the day-ahead model of a case, for the market to extend."""
+"""Building a case's market: PyPSA makes the day-ahead model, and `formulate` extends it."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -18,7 +18,7 @@ from pypsa_ocd.model.formulation import Market, formulate
 from pypsa_ocd.model.reserves import offer_reserves
 from pypsa_ocd.model.template import StageTemplate, read_template
 
-PLACEHOLDER = "placeholder at "
+PLACEHOLDER = "placeholder at "  # before a bus's name, it names a generator of 0 MW
 
 
 def build_market(case: Case, big_m: Mapping[str, float] | None = None) -> Market:
@@ -29,7 +29,7 @@ def build_market(case: Case, big_m: Mapping[str, float] | None = None) -> Market
             extension.before_build(n, keywords)
         if case.uncertainty.native:
             join_native(n, case.uncertainty.within(n))
-        extra = partial(_add_users_rows, case) if case.extra_functionality else None
+        extra = partial(_add_user_constraints, case) if case.extra_functionality else None
         template = build_template(n, case.network.snapshots, big_m or {}, keywords, extra)
         return formulate(case, template)
 
@@ -62,7 +62,7 @@ def build_template(
     return read_template(model, snapshots, n.scenario_weightings.weight.to_numpy(float))
 
 
-def _add_users_rows(case: Case, n: pypsa.Network, snapshots: pd.Index) -> None:
+def _add_user_constraints(case: Case, n: pypsa.Network, snapshots: pd.Index) -> None:
     assert case.extra_functionality is not None
     offer_reserves(case, n)
     case.extra_functionality(n, snapshots)
@@ -74,35 +74,27 @@ def _no_cycles(**_: Any) -> pd.DataFrame:
 
 def _modelled_network(case: Case) -> pypsa.Network:
     """Keep the active assets that a case owns, with the buses that its ties end at."""
-    whole = case.network
-    own = whole.buses.index[whole.buses.area.isin(case.areas)]
-    keep = {
-        c: active(whole, c).index.intersection(_at(whole, c, own))
-        for c in ASSETS
-        if not whole.c[c].static.empty
-    }
-    ends = [
-        whole.c[c].static.loc[names, ports(whole, c)].to_numpy().ravel()
-        for c, names in keep.items()
-        if c != "Load"
-    ]
-    attached = pd.Index(np.concatenate([own[:0], *ends])).unique()
-    n = subset(whole, {**keep, "Bus": own.append(attached)})
-    _add_placeholders(n, own, attached)
+    network, keep, ends = case.network, {}, []
+    own_buses = network.buses.index[network.buses.area.isin(case.areas)]
+    for component in (c for c in ASSETS if not network.c[c].static.empty):
+        static = network.c[component].static
+        owned = static.index[home_bus(network, component).isin(own_buses)]
+        keep[component] = active(network, component).index.intersection(owned)
+        if component != "Load":
+            ends.append(static.loc[keep[component], ports(network, component)].to_numpy().ravel())
+    attached = pd.Index(np.concatenate([own_buses[:0], *ends])).unique()
+    n = subset(network, {**keep, "Bus": own_buses.append(attached)})
+    _add_placeholders(n, own_buses, attached)
     if n.carriers.empty:  # an area without carriers still lists the constraints on them
         n.carriers[list(n.global_constraints.carrier_attribute.unique())] = 0.0
     return n
 
 
-def _at(n: pypsa.Network, component: str, buses: pd.Index) -> pd.Index:
-    return n.c[component].static.index[home_bus(n, component).isin(buses)]
-
-
-def _add_placeholders(n: pypsa.Network, own: pd.Index, attached: pd.Index) -> None:
+def _add_placeholders(n: pypsa.Network, own_buses: pd.Index, attached: pd.Index) -> None:
     """Add generators of 0 MW, because PyPSA needs some cost, and a term in every balance."""
-    buses = own[~own.isin(attached)]
+    buses = own_buses[~own_buses.isin(attached)]
     priced = series(n, "Generator", "marginal_cost").any(axis=None)
     if buses.empty and not (priced and n.c.generators.piecewise["marginal_cost"].empty):
-        buses = own[:1]
+        buses = own_buses[:1]
     if not buses.empty:
         n.add("Generator", PLACEHOLDER + buses, bus=list(buses), marginal_cost=1.0)

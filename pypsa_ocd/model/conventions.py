@@ -17,14 +17,14 @@ from pypsa_ocd.data.components import CAPACITY, LEVEL, PASSIVE, STORAGE, active
 from pypsa_ocd.errors import listed
 
 BALANCE = "Bus-nodal_balance"
-BALANCE_PARTS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance")  # by how meshed a bus is
+BALANCE_PARTS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance")  # split by terms per bus
 CYCLES = "Kirchhoff-Voltage-Law"
 COMMITMENT = re.compile(r"(Generator|Link|Process)-(status|start_up|shut_down)")
-RESERVE = re.compile(r"\w+-reserve_(up|down)")  # the market's own variables, which users may hold
+RESERVE = re.compile(r"\w+-reserve_(up|down)")  # the market's variables that users' rows may use
 # What limits a generator's output, other than the grid and the global constraints.
 GENERATOR_LIMITS = re.compile(r"Generator-((fix|ext|com)-.*|p-ramp_limit.*|p_set|e_sum_m(in|ax))")
 PIECEWISE = re.compile(r"\w+-.*piecewise.*")
-BIG_M_HOOK = "_infer_committable_big_m_scale"  # what a component derives its big-M with
+BIG_M_HOOK = "_infer_committable_big_m_scale"  # PyPSA's method that derives a big-M
 
 _ASSET = f"({'|'.join(CAPACITY)})"
 _KNOWN_VARIABLES = re.compile(
@@ -39,7 +39,7 @@ _KNOWN_ROWS = re.compile(
 
 
 def power_variable(component: str) -> str:
-    """Name the variable of an asset's power; for a branch, what it takes in at `bus0`."""
+    """Name the variable of an asset's power; for a branch, the MW that enter it at `bus0`."""
     return f"{component}-{'s' if component in PASSIVE else 'p'}"
 
 
@@ -49,12 +49,12 @@ def power_limits(component: str, attr: str, side: str) -> re.Pattern[str]:
 
 
 def energy_balance(component: str) -> str:
-    """Name the rows −level + kept · the level before + … = constant."""
+    """Name the rows −level(t) + (1 − standing loss)^hours · level(t−1) + … = constant."""
     return f"{component}-energy_balance"
 
 
 def start_up_rows(component: str) -> str:
-    """Name the rows start_up − status + the status before ≥ 0; the first has that as its limit."""
+    """Name the rows start_up(t) − status(t) + status(t−1) ≥ 0; status(−1) is a constant."""
     return f"{component}-com-transition-start-up"
 
 
@@ -73,7 +73,7 @@ def unexpected(what: str) -> RuntimeError:
 
 
 def check_model(model: linopy.Model, n: pypsa.Network, customised: bool = False) -> None:
-    """Check a network's model; one that is `customised` may hold a user's own families too."""
+    """Raise if PyPSA's model breaks an assumption. If `customised`, it may hold more families."""
     for kind, families, known in (
         ("variables", model.variables, _KNOWN_VARIABLES),
         ("constraints", model.constraints, _KNOWN_ROWS),
@@ -85,14 +85,17 @@ def check_model(model: linopy.Model, n: pypsa.Network, customised: bool = False)
             names = names[~names.isin(families[name].coords.indexes.get("name", []))]
         if len(names):
             raise unexpected(f"nothing named like '{pattern}' stands for {listed(names)}")
-    for rows, variable, coefficient in _signs(model, n):
-        _check_sign(model, rows, variable, coefficient)
+    if len(units := active(n, "Generator")):
+        _check_sign(model, BALANCE_PARTS.pattern, "Generator-p", float(units.sign.iloc[0]))
+    for component, attr in LEVEL.items():
+        if len(active(n, component)):
+            _check_sign(model, energy_balance(component), f"{component}-{attr}", -1.0)
 
 
 def _expected(
     model: linopy.Model, n: pypsa.Network
 ) -> Iterator[tuple[linopy.Variables | linopy.Constraints, str, pd.Index]]:
-    """Yield where to look, for which families, and the assets that they must cover."""
+    """Yield linopy's container, a pattern of families in it, and the assets they must cover."""
     for component, size in CAPACITY.items():
         if (units := active(n, component)).empty:
             continue
@@ -113,19 +116,11 @@ def _expected(
         yield model.constraints, BALANCE_PARTS.pattern, pd.Index(homes)
 
 
-def _signs(model: linopy.Model, n: pypsa.Network) -> Iterator[tuple[str, str, float]]:
-    """Yield rows, a variable, and the coefficient that it must have somewhere in them."""
-    if len(units := active(n, "Generator")):
-        yield BALANCE_PARTS.pattern, "Generator-p", float(units.sign.iloc[0])
-    for component, attr in LEVEL.items():
-        if len(active(n, component)):
-            yield energy_balance(component), f"{component}-{attr}", -1.0
-
-
 def _check_sign(model: linopy.Model, rows: str, variable: str, coefficient: float) -> None:
+    """Raise unless a variable has this coefficient somewhere in the matching rows."""
     labels, found = model.variables[variable].labels.to_numpy(), []
     for name in filter(re.compile(rows).fullmatch, model.constraints):
-        own = model.constraints[name]
-        found += own.coeffs.to_numpy()[np.isin(own.vars.to_numpy(), labels[labels >= 0])].tolist()
+        row = model.constraints[name]
+        found += row.coeffs.to_numpy()[np.isin(row.vars.to_numpy(), labels[labels >= 0])].tolist()
     if coefficient and coefficient not in found:
         raise unexpected(f"{variable} does not have the coefficient {coefficient:g} in '{rows}'")

@@ -20,31 +20,32 @@ POTENTIAL = "Grid-potential"
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The flow laws within a case, and its buses that have a potential.
+    """The branches with a flow law (`laws`), and the `buses` that have a potential.
 
-    A potential's variable is its distance from the nominal value in `unit`s, the typical
-    impedance around the bus, which makes it about as large as a flow. Its `island` is named
-    by a reference bus, and `floats` if no voltage limit holds its level. It is `pinned` to
-    zero if it is such a reference and no tie joins the island to another.
+    A bus's variable is (potential − nominal value) / `unit`, where `unit` is the median impedance
+    of its island, so it is about as large as a flow. `island` names the island's reference bus.
+    An island `floats` if no voltage limit fixes the level of its potentials. A bus is `pinned` to
+    zero if it is the reference of a floating island without ties. Ties between areas that are
+    cleared apart are not in `laws`: `define_border` writes their law.
     """
 
     laws: pd.DataFrame
     buses: pd.DataFrame
 
 
-def survey_grid(model: MarketModel) -> Grid:
-    """Find the islands of a case's own buses."""
+def find_grid(model: MarketModel) -> Grid:
+    """Find the flow laws and islands among the buses of a case's areas."""
     n = model.n
-    own = n.buses.index[n.buses.area.isin(model.case.areas)]
+    own_buses = n.buses.index[n.buses.area.isin(model.case.areas)]
     laws = flow_laws(n)
-    inner = laws.bus0.isin(own) & laws.bus1.isin(own)
+    inner = laws.bus0.isin(own_buses) & laws.bus1.isin(own_buses)
     if model.case.apart:
         inner &= laws.bus0.map(n.buses.area) == laws.bus1.map(n.buses.area)
-    ends = pd.concat([laws.impedance.abs().set_axis(laws[end]) for end in ("bus0", "bus1")])
-    names = own[own.isin(ends.index)]
+    at_ends = pd.concat([laws.impedance.abs().set_axis(laws[end]) for end in ("bus0", "bus1")])
+    names = own_buses[own_buses.isin(at_ends.index)]
     island = names.to_series().groupby(islands(names, laws[inner])).transform("first")
-    ends = ends[(ends > 0) & ends.index.isin(names)]
-    unit = island.map(ends.groupby(island[ends.index].to_numpy()).median()).fillna(1.0)
+    impedances = at_ends[(at_ends > 0) & at_ends.index.isin(names)]
+    unit = island.map(impedances.groupby(island[impedances.index].to_numpy()).median()).fillna(1.0)
     limits = voltage_limits(n).loc[names].sub(nominal_potential(n)[names], axis=0).div(unit, axis=0)
     floats = ~np.isfinite(limits.astype(float)).any(axis=1).groupby(island).transform("any")
     tied = island.isin(island[names.isin(laws[~inner][["bus0", "bus1"]].to_numpy().ravel())])
@@ -63,8 +64,8 @@ def define_flow_laws(model: MarketModel, grid: Grid, stage: Stage) -> None:
     model.add_variables(stage, POTENTIAL, buses.index, lower, upper)
     model.drop_constraints(model.constraints[stage, CYCLES].labels)
     for component, names in open_branches(model.n).items():
-        none = flow(model, stage, component, names)
-        model.add_constraints(stage, f"{component}-open", names, [(1.0, none)], 0, 0, none >= 0)
+        flows = flow(model, stage, component, names)
+        model.add_constraints(stage, f"{component}-open", names, [(1.0, flows)], 0, 0, flows >= 0)
     for component, laws in grid.laws.groupby(level="component"):
         names = laws.index.get_level_values("name")
         impedance = laws.impedance.to_numpy()
@@ -80,7 +81,7 @@ def define_flow_laws(model: MarketModel, grid: Grid, stage: Stage) -> None:
 
 
 def flow(model: MarketModel, stage: Stage, component: str, names: pd.Index) -> np.ndarray:
-    """Return the variables of what branches take in at `bus0`."""
+    """Return the labels of the branches' flow T: the MW that enter them at `bus0`."""
     return model.variables[stage, power_variable(component)][names]
 
 
@@ -94,7 +95,7 @@ def potential(
 def phase_shift(
     model: MarketModel, stage: Stage, component: str, names: pd.Index, factor: np.ndarray
 ) -> tuple[Term, np.ndarray]:
-    """Return −`factor` · shift as a term where it is optimised, and +`factor` · shift where not."""
+    """Return −`factor` · shift as a term if optimised, and +`factor` · shift if constant."""
     optimised = model.variables[stage, f"{component}-phase_shift"][names]
     term = (-np.radians(factor), optimised)
     if component != "Transformer":

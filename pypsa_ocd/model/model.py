@@ -1,8 +1,8 @@
-"""The market under construction: named families of variables and constraints, in two stages.
+"""The market's optimisation model: named families of variables and constraints, in two stages.
 
 A linopy operation costs tens of milliseconds whatever its size, and the market needs hundreds.
-So the equations are written on arrays of labels by (snapshot, name), with -1 for "absent".
-Values broadcast against labels, and may have one more axis, for the scenario.
+So the equations use arrays of labels (column or row numbers) by (snapshot, name), with -1 for
+"absent". Values broadcast against labels, and may have one more axis, for the scenario.
 """
 
 from collections.abc import Iterable, Iterator
@@ -18,11 +18,11 @@ from pypsa_ocd.data.case import Case
 from pypsa_ocd.model.conventions import BALANCE
 from pypsa_ocd.optim.programme import Bounds, Entries, Programme, stack
 
-_CANCELLED = 1e-13  # what is left of two terms that were meant to cancel
-# Shedding is free in a scenario that weighs nothing, which leaves its dispatch undefined.
+_CANCELLED = 1e-13  # a smaller coefficient is the rounding error of terms that cancel
+# At probability zero, shedding would be free and the scenario's dispatch undefined.
 _LEAST_PROBABILITY = 1e-10
 
-Term = tuple[ArrayLike, np.ndarray]
+Term = tuple[ArrayLike, np.ndarray]  # coefficients, and the labels of their variables
 
 
 class Stage(StrEnum):
@@ -34,7 +34,7 @@ class Stage(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Labels by (snapshot, name); a family that is not `timed` has a single row of them."""
+    """Variables or rows of one kind: labels by (snapshot, name), or by name if not `timed`."""
 
     labels: np.ndarray
     names: pd.Index
@@ -47,12 +47,12 @@ class Family:
 
 @dataclass(frozen=True, eq=False)
 class BorderVariable:
-    """One border quantity of an area, in each snapshot or, for a limit, over all of them.
+    """One area's part of a coupling constraint, by snapshot or, for a limit, over all snapshots.
 
-    `columns` holds its variables by (snapshot, stage). Over all areas they add up to the `total`,
-    by (snapshot, day-ahead or scenario). `unit` is how much of it weighs like 1 MW. A potential
-    also has the variables of its island's `reference` bus, and says whether that island `floats`.
-    `circuits` names the ties that it stands for.
+    `columns` holds its variables by (snapshot, stage). Their sum over the areas must equal `total`,
+    by (snapshot, day-ahead or scenario). A mismatch of `unit` counts as 1 MW. A potential also has
+    the variables of its island's `reference` bus, and `floats` as that island does (see `Grid`).
+    `circuits` names the parallel ties that share it.
     """
 
     area: str
@@ -81,12 +81,12 @@ class Families(dict[tuple[Stage, str], Family]):
 
     def of(self, stage: Stage) -> Iterator[tuple[str, Family]]:
         """Yield the families of one stage, by name."""
-        yield from [(name, family) for (own, name), family in self.items() if own == stage]
+        yield from [(key[1], family) for key, family in self.items() if key[0] == stage]
 
     def places(self, count: int) -> np.ndarray:
         """Return the (snapshot, member) of each of `count` labels, as in a `TimeIndex`."""
         places, members = np.c_[np.full(count, -1), np.arange(count)], count
-        # A decision taken once also stands in a real-time family, which comes later.
+        # A day-ahead variable may be in a real-time family too. In reverse order, day-ahead wins.
         for family in reversed(self.values()):
             snapshot, member = np.nonzero(family.labels >= 0)
             if family.timed:
@@ -95,14 +95,14 @@ class Families(dict[tuple[Stage, str], Family]):
         return places
 
     def identities(self, count: int) -> np.ndarray:
-        """Return a number for each label, which is the same in any model with the same member."""
-        found = np.zeros(count, np.uint64)
+        """Hash each label's (stage, family, name, snapshot), to match labels across models."""
+        hashes = np.zeros(count, np.uint64)
         for (stage, name), family in self.items():
             time = np.arange(len(family.labels), dtype=np.uint64)[:, None]
             kind = pd.util.hash_array(np.array([f"{stage} {name}"], object))
-            own = (pd.util.hash_array(family.names.to_numpy()) ^ kind) + time
-            found[family.labels[family.labels >= 0]] = own[family.labels >= 0]
-        return found
+            keys = (pd.util.hash_array(family.names.to_numpy()) ^ kind) + time
+            hashes[family.labels[family.labels >= 0]] = keys[family.labels >= 0]
+        return hashes
 
     def find(self, label: int) -> tuple[Stage, str, str, int | None]:
         """Return the stage, family, name and snapshot position of a label."""
@@ -113,11 +113,11 @@ class Families(dict[tuple[Stage, str], Family]):
 
 
 class MarketModel:
-    """A programme that grows family by family.
+    """A two-stage programme, built family by family.
 
-    It may start from a `base`, which holds the market of the snapshots at some `positions`. Its
-    families are then those that have been added since. Beside the programme it lists its `shared`
-    border variables, the `integer` ones, and the rows whose duals are read as `priced`.
+    It may extend a `base`: the programme of the snapshots at some `positions`. It then lists only
+    the families added since. `shared` holds the border variables, `integer` the labels of integer
+    variables, and `priced` the names of the constraints whose duals are prices.
     """
 
     def __init__(
@@ -125,19 +125,18 @@ class MarketModel:
     ) -> None:
         self.case = case
         self.n = case.network
-        self._some = slice(None) if positions is None else slice(positions.start, positions.stop)
-        self.snapshots = self.n.snapshots[self._some]
-        self.weights = self.n.snapshot_weightings.objective.to_numpy()[self._some, None]
+        self._period = slice(None) if positions is None else slice(positions.start, positions.stop)
+        self.snapshots = self.n.snapshots[self._period]
+        self.weights = self.n.snapshot_weightings.objective.to_numpy()[self._period, None]
         self.variables = Families(len(self.weights))
         self.constraints = Families(len(self.weights))
-        nothing, none = np.zeros((0, 1)), np.zeros(0, int)
+        no_values, no_labels = np.zeros((0, 1)), np.zeros(0, int)
         self.shared: list[BorderVariable] = []
-        self.integer, self.priced = none, {BALANCE}
-        empty = Bounds(nothing, nothing, none.astype(bool))
-        probabilities = case.uncertainty.probabilities.to_numpy().clip(_LEAST_PROBABILITY)
-        self.programme = base or Programme(
-            probabilities, empty, nothing, nothing, empty, Entries(none, none, nothing)
-        )
+        self.integer, self.priced = no_labels, {BALANCE}
+        empty = Bounds(no_values, no_values, no_labels.astype(bool))
+        entries = Entries(no_labels, no_labels, no_values)
+        weights = case.uncertainty.probabilities.to_numpy().clip(_LEAST_PROBABILITY)
+        self.programme = base or Programme(weights, empty, no_values, no_values, empty, entries)
 
     @property
     def stages(self) -> list[Stage]:
@@ -146,20 +145,16 @@ class MarketModel:
 
     def data(self, stage: Stage, component: str, attr: str, names: pd.Index) -> np.ndarray:
         """Return an attribute in a stage, by (snapshot, name, scenario)."""
-        known = self.case.uncertainty
+        uncertainty = self.case.uncertainty
         if stage == Stage.DAY_AHEAD:
-            known = replace(known, data={})
-        return known.values(self.n, component, attr, names)[self._some]
+            uncertainty = replace(uncertainty, data={})
+        return uncertainty.values(self.n, component, attr, names)[self._period]
 
     def add_columns(self, limits: Bounds, cost: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """Append columns and return their labels."""
         old = self.programme
-        self.programme = replace(
-            old,
-            columns=old.columns + limits,
-            cost=stack([old.cost, cost]),
-            curvature=stack([old.curvature, curvature]),
-        )
+        cost, curvature = stack([old.cost, cost]), stack([old.curvature, curvature])
+        self.programme = replace(old, columns=old.columns + limits, cost=cost, curvature=curvature)
         return len(old.columns) + np.arange(len(limits))
 
     def add_rows(self, limits: Bounds) -> np.ndarray:
@@ -185,9 +180,9 @@ class MarketModel:
     ) -> np.ndarray:
         """Add a family of variables, and return its labels."""
         present = np.broadcast_to(where, (len(self.weights) if timed else 1, len(names)))
-        limits = _ranges(stage, lower, upper, present)
+        limits = _bounds(stage, lower, upper, present)
         labels = np.full(present.shape, -1)
-        labels[present] = self.add_columns(limits, _at(cost, present), _at(0.0, present))
+        labels[present] = self.add_columns(limits, _select(cost, present), _select(0.0, present))
         self.variables[stage, name] = Family(labels, names, timed)
         return labels
 
@@ -205,7 +200,7 @@ class MarketModel:
         """Add the family `lower ≤ Σ coefficient · variable ≤ upper`, and return its labels."""
         present = np.broadcast_to(where, (len(self.weights) if timed else 1, len(names)))
         labels = np.full(present.shape, -1)
-        labels[present] = self.add_rows(_ranges(stage, lower, upper, present))
+        labels[present] = self.add_rows(_bounds(stage, lower, upper, present))
         self.constraints[stage, name] = Family(labels, names, timed)
         self.add_terms(labels, terms)
         return labels
@@ -215,7 +210,7 @@ class MarketModel:
         for coefficient, variables in terms:
             row, column = np.broadcast_arrays(rows, variables)
             both = (row >= 0) & (column >= 0)
-            self.add_entries(Entries(row[both], column[both], _at(coefficient, both)))
+            self.add_entries(Entries(row[both], column[both], _select(coefficient, both)))
 
     def copy_constraints(self, name: str, names: pd.Index, rows: np.ndarray) -> np.ndarray:
         """Add a day-ahead family that repeats existing rows, and return its labels."""
@@ -236,18 +231,18 @@ class MarketModel:
         for name, family in self.variables.of(stage):
             if name.startswith(f"{component}-"):
                 asset[family.labels] = assets.get_indexer(family.names)
-        wanted = pd.Series(new.ravel(), (old * len(assets) + assets.get_indexer(names)).ravel())
-        wanted = wanted[~wanted.index.duplicated(keep="last")]  # two ports at one bus
+        # The key of a term is its row · the number of assets + its asset.
+        new_row = pd.Series(new.ravel(), (old * len(assets) + assets.get_indexer(names)).ravel())
+        new_row = new_row[~new_row.index.duplicated(keep="last")]  # two ports at one bus
         terms = np.flatnonzero(asset[entries.column] >= 0)
-        found = wanted.index.get_indexer(
-            entries.row[terms] * len(assets) + asset[entries.column[terms]]
-        )
-        entries.row[terms[found >= 0]] = wanted.to_numpy()[found[found >= 0]]
+        keys = entries.row[terms] * len(assets) + asset[entries.column[terms]]
+        found = new_row.index.get_indexer(keys)
+        entries.row[terms[found >= 0]] = new_row.to_numpy()[found[found >= 0]]
 
     def shift_limits(self, rows: np.ndarray, amount: ArrayLike) -> None:
-        """Add to both limits of rows; an amount for a row that stands twice counts twice."""
+        """Add an amount to both limits of rows. A row that is listed twice gets both amounts."""
         present, old = rows >= 0, self.programme.rows
-        amounts = _at(amount, present)
+        amounts = _select(amount, present)
         shift = np.zeros((len(old), amounts.shape[1]))
         np.add.at(shift, rows[present], amounts)
         shifted = replace(old, lower=old.lower + shift, upper=old.upper + shift)
@@ -256,25 +251,25 @@ class MarketModel:
     def add_costs(self, columns: np.ndarray, amount: ArrayLike) -> None:
         """Add to the cost of variables."""
         cost = self.programme.cost.copy()
-        cost[columns[columns >= 0]] += _at(amount, columns >= 0)
+        cost[columns[columns >= 0]] += _select(amount, columns >= 0)
         self.programme = replace(self.programme, cost=cost)
 
     def set_bounds(
         self, columns: np.ndarray, lower: ArrayLike, upper: ArrayLike, where: ArrayLike = True
     ) -> None:
         """Replace the bounds of variables, in the scenarios that `where` marks."""
-        changed = _replaced(self.programme.columns, columns, lower, upper, where)
+        changed = _with_bounds(self.programme.columns, columns, lower, upper, where)
         self.programme = replace(self.programme, columns=changed)
 
     def set_limits(
         self, rows: np.ndarray, lower: ArrayLike, upper: ArrayLike, where: ArrayLike = True
     ) -> None:
         """Replace the limits of rows, in the scenarios that `where` marks."""
-        changed = _replaced(self.programme.rows, rows, lower, upper, where)
+        changed = _with_bounds(self.programme.rows, rows, lower, upper, where)
         self.programme = replace(self.programme, rows=changed)
 
     def drop_constraints(self, rows: np.ndarray) -> None:
-        """Let rows limit nothing."""
+        """Switch rows off by making their limits infinite, so that all labels stay valid."""
         self.programme.rows.lower[rows[rows >= 0]] = -np.inf
         self.programme.rows.upper[rows[rows >= 0]] = np.inf
 
@@ -282,33 +277,31 @@ class MarketModel:
         """Add up the terms that share a row and a column."""
         entries, width = self.programme.entries, len(self.programme.columns)
         keys, target = np.unique(entries.row * width + entries.column, return_inverse=True)
-        adding = (np.ones(len(target)), (target, np.arange(len(target))))
-        value = sparse.csr_array(adding, shape=(len(keys), len(target))) @ entries.value
-        merged = Entries(*np.divmod(keys, width), value)
-        self.programme = replace(
-            self.programme, entries=merged[(np.abs(value) > _CANCELLED).any(axis=1)]
-        )
+        summation = (np.ones(len(target)), (target, np.arange(len(target))))
+        value = sparse.csr_array(summation, shape=(len(keys), len(target))) @ entries.value
+        merged = Entries(*np.divmod(keys, width), value)[(np.abs(value) > _CANCELLED).any(axis=1)]
+        self.programme = replace(self.programme, entries=merged)
 
 
-def _at(values: ArrayLike, present: np.ndarray) -> np.ndarray:
-    """Pick the values of the present members, with a last axis for the scenario."""
+def _select(values: ArrayLike, present: np.ndarray) -> np.ndarray:
+    """Broadcast values and return the `present` ones, with a last axis for the scenario."""
     array = np.asarray(values, float)
     array = array if array.ndim > present.ndim else array[..., None]
     return np.broadcast_to(array, (*present.shape, array.shape[-1]))[present]
 
 
-def _replaced(
+def _with_bounds(
     old: Bounds, labels: np.ndarray, lower: ArrayLike, upper: ArrayLike, where: ArrayLike
 ) -> Bounds:
     present, sides = labels >= 0, []
-    marked = _at(np.array(where, ndmin=present.ndim + 1), present) > 0
+    marked = _select(np.array(where, ndmin=present.ndim + 1), present) > 0
     for side, values in ((old.lower, lower), (old.upper, upper)):
-        new = np.where(marked, _at(values, present), side[labels[present]])
+        new = np.where(marked, _select(values, present), side[labels[present]])
         sides.append(stack([side, new[:0]]))
         sides[-1][labels[present]] = new
     return Bounds(sides[0], sides[1], old.second_stage)
 
 
-def _ranges(stage: Stage, lower: ArrayLike, upper: ArrayLike, present: np.ndarray) -> Bounds:
+def _bounds(stage: Stage, lower: ArrayLike, upper: ArrayLike, present: np.ndarray) -> Bounds:
     real_time = np.full(present.sum(), stage == Stage.REAL_TIME)
-    return Bounds(_at(lower, present), _at(upper, present), real_time)
+    return Bounds(_select(lower, present), _select(upper, present), real_time)

@@ -1,4 +1,4 @@
-"""Naming a variable or a row in a message, by the user's assets."""
+"""Descriptions of variables and constraints for error messages, in terms of the user's assets."""
 
 import re
 from collections.abc import Sequence
@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pypsa_ocd.errors import listed
 from pypsa_ocd.model.model import MarketModel
 
-NAME_SEPARATOR = " | "  # within the names of the border's members: component, tie and port
-# The market's own families. PyPSA's and a user's keep the names that their author knows.
-_OWN = {
+NAME_SEPARATOR = " | "  # a border variable is named "component | tie | port"
+# By pattern of a family's name. Any other family, such as a user's, is quoted by its name.
+_DESCRIPTIONS = {
     r"Border-flow-(\w+)-.*": r"the flow over \1",
     r"Border-potential-(\w+)-.*|(\w+)-flow_law": r"the flow law of \1\2",
     r"Border-limit-(.*)": r"the share in GlobalConstraint '\1' of area",
@@ -26,22 +26,20 @@ _OWN = {
 
 
 def when(model: MarketModel, stage: int, snapshot: int) -> str:
-    """Spell a stage, where 0 is day-ahead, and a snapshot's position, or -1 for none."""
-    scenarios = model.case.uncertainty.probabilities.index
-    text = (
-        f"in real time, in scenario '{scenarios[stage - 1]}'" if stage else "in the day-ahead stage"
-    )
+    """Describe a stage (0 is day-ahead, s is scenario s) and a snapshot's position (-1 is none)."""
+    scenarios, text = model.case.uncertainty.probabilities.index, "in the day-ahead stage"
+    if stage:
+        text = f"in real time, in scenario '{scenarios[stage - 1]}'"
     return text + (f" at snapshot '{model.snapshots[snapshot]}'" if snapshot >= 0 else "")
 
 
 def describe(family: str, members: Sequence[str]) -> str:
-    """Spell some members of a family."""
+    """Describe some members of a family, as in "the up-reserve of Generator 'gas'"."""
     if family.startswith("Border-"):
-        members = [
-            own.partition(NAME_SEPARATOR)[2].rpartition(NAME_SEPARATOR)[0] or own for own in members
-        ]
-    names = listed(dict.fromkeys(own for own in members if own))
-    for pattern, words in _OWN.items():
+        ties = (name.partition(NAME_SEPARATOR)[2].rpartition(NAME_SEPARATOR)[0] for name in members)
+        members = [tie or name for tie, name in zip(ties, members, strict=True)]
+    names = listed(dict.fromkeys(name for name in members if name))
+    for pattern, words in _DESCRIPTIONS.items():
         if found := re.fullmatch(pattern, family):
             return f"{found.expand(words)} {names}".rstrip()
     return f"{family} of {names}" if names else family

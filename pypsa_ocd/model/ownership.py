@@ -1,7 +1,4 @@
-"""Which area each variable and row belongs to, in a market that holds several areas apart.
-
-Areas are numbered in the order of `case.apart`.
-"""
+"""The area of each variable and row, as its position in `case.apart`."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +12,7 @@ from pypsa_ocd.optim.programme import Programme
 
 
 def asset_owners(model: MarketModel) -> np.ndarray:
-    """Return, by column, the area of the asset or bus whose variable it is, or else -1."""
+    """Return the area of each column that belongs to an asset or a bus, and -1 for the others."""
     n = model.n
     at_bus = pd.Series(pd.Index(model.case.apart).get_indexer(n.buses.area), n.buses.index)
     owners = {"Grid": at_bus, **{c: home_bus(n, c).map(at_bus) for c in ASSETS}}

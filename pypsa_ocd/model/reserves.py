@@ -19,7 +19,7 @@ SIGN = {"up": 1.0, "down": -1.0}
 
 
 def define_reserves(model: MarketModel) -> None:
-    """Bind the net power of each unit to its schedule P and its reserves R.
+    """Limit the real-time net power p_s of each unit by its schedule P and its reserves R.
 
     P − R↓ ≤ p_s ≤ P + R↑,   0 ≤ R ≤ its bid's maximum,   at a cost of Σ_t w_t (c↑ R↑ + c↓ R↓)
     """
@@ -31,12 +31,11 @@ def define_reserves(model: MarketModel) -> None:
             if Stage.REAL_TIME in model.stages:
                 _define_deployment(model, component, direction, flexible, reserve)
         if Stage.REAL_TIME in model.stages:
-            following = inflexible[_has_own_power(model, component, inflexible)]
-            _define_following(model, component, following)
+            _define_fixed_output(model, component, inflexible)
 
 
 def offer_reserves(case: Case, n: pypsa.Network) -> None:
-    """Put the reserve variables into PyPSA's model, so that a user's own rows can hold them."""
+    """Put the reserve variables into PyPSA's model, so that a user's constraints can use them."""
     electric = electric_buses(case.network, case.electric_carriers)
     for component, direction in product(BIDDERS, DIRECTIONS):
         if (names := n.c[component].static.index.unique("name")).empty:
@@ -48,45 +47,45 @@ def offer_reserves(case: Case, n: pypsa.Network) -> None:
 
 
 def offered_reserves(model: MarketModel) -> np.ndarray:
-    """Return the labels of those variables."""
+    """Return the labels of all reserve variables."""
     families = model.variables.of(Stage.DAY_AHEAD)
     found = (family.labels.ravel() for name, family in families if RESERVE.fullmatch(name))
     return np.concatenate([np.zeros(0, int), *found])
 
 
 def split_units(model: MarketModel, component: str) -> tuple[pd.Index, pd.Index]:
-    """Return the units bound by their reserves: those that offer some, and those that do not."""
+    """Split the units that need reserve to deviate into those that offer some, and the rest."""
     n, case = model.n, model.case
-    if (every := n.c[component].static.index).empty:
-        return every, every
+    if (all_units := n.c[component].static.index).empty:
+        return all_units, all_units
     electric = electric_buses(n, case.electric_carriers)
     names = bound_units(n, component, electric, case.uncertainty.names(AVAILABILITY))
-    names = names[names.isin(model.variables[Stage.DAY_AHEAD, _power(component)[0][1]].names)]
+    names = names[names.isin(model.variables[Stage.DAY_AHEAD, _power_terms(component)[0][1]].names)]
     offers = [read_bids(n, component, way).maximum[names].to_numpy() > 0 for way in DIRECTIONS]
     flexible = np.any(offers, axis=(0, 1))
     return names[flexible], names[~flexible]
 
 
 def inflexible_units(model: MarketModel) -> dict[str, pd.Index]:
-    """Return, by variable, the units whose schedule stands for their real-time output too."""
+    """Return, by family, the units whose day-ahead variable is their real-time output too."""
     units = {component: split_units(model, component)[1] for component in BIDDERS}
-    return {f"{c}-p": names[~_has_own_power(model, c, names)] for c, names in units.items()}
+    return {f"{c}-p": names[~_needs_copy(model, c, names)] for c, names in units.items()}
 
 
-def _has_own_power(model: MarketModel, component: str, names: pd.Index) -> np.ndarray:
+def _needs_copy(model: MarketModel, component: str, names: pd.Index) -> np.ndarray:
     """Mark the units that need real-time variables even if they keep their schedule."""
-    known = model.case.uncertainty
+    uncertainty = model.case.uncertainty
     attrs = TRIPPED, "marginal_cost", "marginal_cost_quadratic"
-    differs = [names.isin(known.names((component, attr))) for attr in attrs]
+    differs = [names.isin(uncertainty.names((component, attr))) for attr in attrs]
     return np.any(differs, axis=0) | (component == "StorageUnit")
 
 
 def net_power(model: MarketModel, stage: Stage, component: str, names: pd.Index) -> list[Term]:
-    """Return the terms of the power that reserves bind."""
-    return [(sign, model.variables[stage, name][names]) for sign, name in _power(component)]
+    """Return the terms of the units' net power: `p`, or for a storage unit, dispatch − store."""
+    return [(sign, model.variables[stage, name][names]) for sign, name in _power_terms(component)]
 
 
-def _power(component: str) -> list[tuple[float, str]]:
+def _power_terms(component: str) -> list[tuple[float, str]]:
     if component == "StorageUnit":
         return [(1.0, "StorageUnit-p_dispatch"), (-1.0, "StorageUnit-p_store")]
     return [(1.0, f"{component}-p")]
@@ -117,15 +116,12 @@ def _define_headroom(
     extendable capacity and of status. A store has no limit on its power.
     """
     if component == "StorageUnit":
-        own, opposite = ("p_dispatch", "p_store")[:: int(SIGN[direction])]
-        pattern = power_limits(component, own, "upper")
-        terms = [
-            (1.0, reserve),
-            (-1.0, model.variables[Stage.DAY_AHEAD, f"{component}-{opposite}"][names]),
-        ]
+        along, against = ("p_dispatch", "p_store")[:: int(SIGN[direction])]
+        pattern = power_limits(component, along, "upper")
+        opposite = model.variables[Stage.DAY_AHEAD, f"{component}-{against}"][names]
+        terms = [(1.0, reserve), (-1.0, opposite)]
     else:
-        side = "upper" if direction == "up" else "lower"
-        pattern = power_limits(component, "p", side)
+        pattern = power_limits(component, "p", "upper" if direction == "up" else "lower")
         terms = [(SIGN[direction], reserve)]
     repeat_limits(model, pattern, names, reserve, terms)
 
@@ -149,7 +145,7 @@ def _define_deployment(
 ) -> None:
     """p_s ≤ P + R↑ and p_s ≥ P − R↓.
 
-    The right-hand side is a variable of its own, so that scenarios depend on two day-ahead
+    Each right-hand side is a variable (`reach`), so that scenarios depend on only two day-ahead
     variables per unit. The cost of a Newton step grows with the cube of their number.
     """
     sign, name = SIGN[direction], f"{component}-reach_{direction}"
@@ -161,44 +157,43 @@ def _define_deployment(
     model.add_constraints(Stage.REAL_TIME, name, names, _scaled(sign, beyond), upper=0)
 
 
-def _define_following(model: MarketModel, component: str, names: pd.Index) -> None:
-    """Hold a unit without a bid to its schedule: p_s = P."""
-    if len(names):
+def _define_fixed_output(model: MarketModel, component: str, names: pd.Index) -> None:
+    """p_s = P for a unit that offers no reserve, but has real-time variables."""
+    if len(names := names[_needs_copy(model, component, names)]):
         actual, schedule = (net_power(model, s, component, names) for s in reversed(Stage))
         terms = actual + _scaled(-1, schedule)
         model.add_constraints(Stage.REAL_TIME, f"{component}-schedule", names, terms, 0, 0)
 
 
 def lower_free_reserves(model: MarketModel, values: np.ndarray) -> None:
-    """Lower a solution's free reserves, which are not unique, to what the scenarios use.
+    """Lower reserves of zero cost, whose optimum is not unique, to what the scenarios deploy.
 
-    Rows that ask for more reserve than that stay met. `values` ends in a row of zeros.
+    Rows that require more reserve stay met. `values` is changed, and must end in a row of zeros.
     """
     stage, unused = Stage.DAY_AHEAD, np.zeros(len(values))
-    is_held = np.ones(len(model.programme.rows) + 1, bool)
+    must_hold = np.ones(len(model.programme.rows) + 1, bool)
     for component, way in product(BIDDERS, DIRECTIONS):
         reserve = model.variables[stage, f"{component}-reserve_{way}"]
         if reserve.names.empty:
             continue
+        powers = (net_power(model, s, component, reserve.names) for s in (stage, model.stages[-1]))
         scheduled, actual = (
-            sum(np.asarray(sign) * values[labels] for sign, labels in terms)
-            for terms in (
-                net_power(model, s, component, reserve.names) for s in (stage, model.stages[-1])
-            )
+            sum(np.asarray(sign) * values[labels] for sign, labels in terms) for terms in powers
         )
         used = np.max(SIGN[way] * (actual - scheduled), axis=-1, initial=0.0)
         is_free = (model.programme.cost[reserve.labels, 0] == 0) & (reserve.labels >= 0)
         unused[reserve.labels[is_free]] = (values[reserve.labels, 0] - used)[is_free].clip(0)
-        is_held[model.constraints[stage, f"{component}-reach_{way}"].labels] = False
+        must_hold[model.constraints[stage, f"{component}-reach_{way}"].labels] = False
     if not unused.any():
         return
-    rows, every = model.programme.rows, model.programme.entries
-    terms = every[is_held[every.row] & (unused[every.column] > 0)]
-    activity = np.bincount(every.row, every.value[:, 0] * values[every.column, 0], len(rows))
+    # Remove only the share of the unused reserve that the slack of each of its rows allows.
+    rows, entries = model.programme.rows, model.programme.entries
+    terms = entries[must_hold[entries.row] & (unused[entries.column] > 0)]
+    activity = np.bincount(entries.row, entries.value[:, 0] * values[entries.column, 0], len(rows))
     share = np.ones(len(values))
     for sign, limit in ((1.0, rows.lower[:, 0]), (-1.0, rows.upper[:, 0])):
         loss = (sign * terms.value[:, 0] * unused[terms.column]).clip(0)
-        hurt, total = terms[loss > 0], np.bincount(terms.row, loss, len(rows))
+        affected, total = terms[loss > 0], np.bincount(terms.row, loss, len(rows))
         slack = (sign * (activity - limit)).clip(0)
-        np.minimum.at(share, hurt.column, slack[hurt.row] / total[hurt.row])
+        np.minimum.at(share, affected.column, slack[affected.row] / total[affected.row])
     values -= (share * unused)[:, None]

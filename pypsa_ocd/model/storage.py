@@ -1,4 +1,4 @@
-"""Storage in real time: a scenario may not spend energy that the schedule leaves for later."""
+"""Storage in real time: no scenario may end with less energy than the schedule does."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from pypsa_ocd.model.reserves import split_units
 
 
 def define_storage(model: MarketModel) -> None:
-    """Bind the final level of all storage at electric buses."""
+    """Constrain the final level of all storage at electric buses."""
     for component in LEVEL:
         flexible, inflexible = split_units(model, component)
         define_final_level(model, component, flexible.append(inflexible), "final_level")
@@ -24,7 +24,7 @@ def define_final_level(model: MarketModel, component: str, names: pd.Index, fami
     level = f"{component}-{LEVEL[component]}"
     scheduled, actual = (model.variables[stage, level][names][-1:] for stage in Stage)
     if model.case.variant.foresight:
-        scheduled = _define_own_start(model, component, names, cyclic)
+        scheduled = _define_free_start(model, component, names, cyclic)
     _define_cyclic_start(model, component, names[cyclic], scheduled[:, cyclic], actual[:, cyclic])
     terms, name = [(1.0, actual), (-1.0, scheduled)], f"{component}-{family}"
     model.add_constraints(Stage.REAL_TIME, name, names, terms, 0, where=scheduled >= 0, timed=False)
@@ -33,14 +33,14 @@ def define_final_level(model: MarketModel, component: str, names: pd.Index, fami
 def _define_cyclic_start(
     model: MarketModel, component: str, names: pd.Index, scheduled: np.ndarray, actual: np.ndarray
 ) -> None:
-    """Put the scheduled final level in place of the scenario's own, in its first balance."""
+    """In a scenario's first energy balance, replace its own final level by the scheduled one."""
     loss = model.data(Stage.REAL_TIME, component, "standing_loss", names)[:1]
     kept = (1 - loss) ** model.n.snapshot_weightings.stores.iloc[0]
     first = model.constraints[Stage.REAL_TIME, energy_balance(component)][names][:1]
     model.add_terms(first, [(-kept, actual), (kept, scheduled)])
 
 
-def _define_own_start(
+def _define_free_start(
     model: MarketModel, component: str, names: pd.Index, cyclic: np.ndarray
 ) -> np.ndarray:
     """With foresight there is no schedule, and each scenario picks a cyclic unit's first level."""

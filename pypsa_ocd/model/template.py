@@ -30,18 +30,19 @@ class StageTemplate:
 
 @dataclass(frozen=True, eq=False)
 class _Numbering:
-    """For each entry of linopy's matrices, its place in the template and its scenario, or -1."""
+    """For each of linopy's rows or columns: its label in the template, and its scenario or -1."""
 
     families: dict[str, Family]
-    place: np.ndarray
+    label: np.ndarray
     scenario: np.ndarray
     size: int
 
     def table(self, values: np.ndarray, absent: float, width: int) -> np.ndarray:
+        """Lay values out by (label, scenario). One without a scenario holds in all."""
         table = np.full((self.size, width), absent)
         shared = self.scenario < 0
-        table[self.place[shared]] = values[shared, None]
-        table[self.place[~shared], self.scenario[~shared]] = values[~shared]
+        table[self.label[shared]] = values[shared, None]
+        table[self.label[~shared], self.scenario[~shared]] = values[~shared]
         return table
 
 
@@ -62,24 +63,21 @@ def read_template(model: linopy.Model, snapshots: pd.Index, weights: np.ndarray)
         rows.table(np.where(matrices.sense == ">", np.inf, b), np.inf, width),
         np.zeros(rows.size, bool),
     )
-    bounds = (columns.table(bound / by_column, 0.0, width) for bound in (matrices.lb, matrices.ub))
-    programme = Programme(
-        np.zeros(0),
-        Bounds(next(bounds), next(bounds), np.zeros(columns.size, bool)),
-        columns.table(matrices.c / scale, 0.0, width),
-        columns.table(_curvature(model, matrices) * by_column / scale, 0.0, width),
-        limits,
-        _entries(matrix, rows, columns, width),
-    )
+    lower, upper = (columns.table(x / by_column, 0.0, width) for x in (matrices.lb, matrices.ub))
+    bounds = Bounds(lower, upper, np.zeros(columns.size, bool))
+    cost = columns.table(matrices.c / scale, 0.0, width)
+    curvature = columns.table(_curvature(model, matrices) * by_column / scale, 0.0, width)
+    entries = _entries(matrix, rows, columns, width)
+    programme = Programme(np.zeros(0), bounds, cost, curvature, limits, entries)
     labels = columns.table(matrices.vlabels, -1, width)[:, 0]
     return StageTemplate(programme, columns.families, _join_balances(rows.families), labels)
 
 
 def _row_scaling(constraints: linopy.Constraints, labels: np.ndarray) -> np.ndarray:
     scaling = np.ones(labels.max(initial=0) + 1)
-    for _, own in constraints.items():
-        if (factors := own.scaling.to_numpy()).size and (factors != 1).any():
-            rows = own.labels.to_numpy()
+    for _, family in constraints.items():
+        if (factors := family.scaling.to_numpy()).size and (factors != 1).any():
+            rows = family.labels.to_numpy()
             used = (rows >= 0) & (rows < len(scaling))
             scaling[rows[used]] = factors[used]
     return scaling[labels]
@@ -87,18 +85,13 @@ def _row_scaling(constraints: linopy.Constraints, labels: np.ndarray) -> np.ndar
 
 def _check_continuous(model: linopy.Model) -> None:
     variables = model.variables
-    discrete = [
-        *variables.binaries,
-        *variables.integers,
-        *variables.semi_continuous,
-        *variables.sos,
-    ]
-    if refused := [name for name in discrete if not COMMITMENT.fullmatch(name)]:
+    discrete = variables.binaries, variables.integers, variables.semi_continuous, variables.sos
+    if refused := [name for kind in discrete for name in kind if not COMMITMENT.fullmatch(name)]:
         raise InputError(
             f"The variables {listed(refused)} are integer, which is not supported, because prices "
             "come from duals. Piecewise costs must be convex, and efficiencies constant."
         )
-    if refused := [name for name, own in model.constraints.items() if own.is_indicator]:
+    if refused := [name for name, family in model.constraints.items() if family.is_indicator]:
         raise InputError(f"The indicator constraints {listed(refused)} are not supported.")
     if model.objective.sense != "min":
         raise InputError("The objective must be a cost to minimise, but its sense is 'max'.")
@@ -121,21 +114,22 @@ def _curvature(model: linopy.Model, matrices: linopy.matrices.MatrixAccessor) ->
 def _number(
     container: linopy.Variables | linopy.Constraints, labels: np.ndarray, snapshots: pd.Index
 ) -> _Numbering:
+    """Relabel linopy's variables or rows, so that their copies by scenario share a label."""
     cubes = {name: _cube(item.labels, snapshots) for name, item in container.items()}
     highest = max(int(cube.max(initial=0)) for cube, _ in cubes.values())
     position = np.full(highest + 2, -1)
     position[labels] = np.arange(len(labels))
-    place, scenario = np.full((2, len(labels) + 1), -1)
+    label, scenario = np.full((2, len(labels) + 1), -1)
     families, size = {}, 0
     for name, (cube, names) in cubes.items():
         dims, found = container[name].labels.dims, position[cube]
         present = (found >= 0).any(axis=0)
-        own = np.where(present, size + np.cumsum(present).reshape(present.shape) - 1, -1)
+        numbers = np.where(present, size + np.cumsum(present).reshape(present.shape) - 1, -1)
         size += int(present.sum())
-        place[found] = own
+        label[found] = numbers
         scenario[found] = np.arange(len(cube))[:, None, None] if "scenario" in dims else -1
-        families[name] = Family(own, names, "snapshot" in dims)
-    return _Numbering(families, place[:-1], scenario[:-1], size)
+        families[name] = Family(numbers, names, "snapshot" in dims)
+    return _Numbering(families, label[:-1], scenario[:-1], size)
 
 
 def _cube(labels: xr.DataArray, snapshots: pd.Index) -> tuple[np.ndarray, pd.Index]:
@@ -155,19 +149,17 @@ def _cube(labels: xr.DataArray, snapshots: pd.Index) -> tuple[np.ndarray, pd.Ind
 def _entries(
     matrix: sparse.coo_array, rows: _Numbering, columns: _Numbering, width: int
 ) -> Entries:
-    keys = rows.place[matrix.row] * columns.size + columns.place[matrix.col]
-    unique, place = np.unique(keys, return_inverse=True)
+    keys = rows.label[matrix.row] * columns.size + columns.label[matrix.col]
+    unique, label = np.unique(keys, return_inverse=True)
     scenario = np.maximum(rows.scenario[matrix.row], columns.scenario[matrix.col])
-    values = _Numbering({}, place, scenario, len(unique)).table(matrix.data, 0.0, width)
+    values = _Numbering({}, label, scenario, len(unique)).table(matrix.data, 0.0, width)
     row, column = np.divmod(unique, columns.size)
     return Entries(row, column, values)
 
 
 def _join_balances(families: dict[str, Family]) -> dict[str, Family]:
     parts = [family for name, family in families.items() if BALANCE_PARTS.fullmatch(name)]
-    joined = Family(
-        np.hstack([part.labels for part in parts]),
-        parts[0].names.append([part.names for part in parts[1:]]),
-    )
+    labels = np.hstack([part.labels for part in parts])
+    names = parts[0].names.append([part.names for part in parts[1:]])
     others = {name: f for name, f in families.items() if not BALANCE_PARTS.fullmatch(name)}
-    return {**others, BALANCE: joined}
+    return {**others, BALANCE: Family(labels, names)}

@@ -10,7 +10,7 @@ from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, CAN_TRIP, DEMAND,
 from pypsa_ocd.model.conventions import BALANCE, GENERATOR_LIMITS, PIECEWISE
 from pypsa_ocd.model.model import MarketModel, Stage, Term
 
-# A reservoir still fills and drains, and a cost still follows from the power.
+# The rows that a tripped unit keeps: its reservoir still fills and drains; its cost curve holds.
 _STILL_HOLDS = re.compile(
     rf"\w+-energy_balance|StorageUnit-(fix|ext)-state_of_charge-\w+|{PIECEWISE.pattern}"
 )
@@ -31,15 +31,9 @@ def define_demand_and_shedding(model: MarketModel) -> None:
     balance = model.constraints[Stage.REAL_TIME, BALANCE][loads.bus]
     can_shed = model.case.voll < np.inf
     electric = loads.bus.isin(electric_buses(model.n, model.case.electric_carriers)).to_numpy()
-    shed = model.add_variables(
-        Stage.REAL_TIME,
-        "Load-shed",
-        loads.index,
-        lower=0,
-        upper=np.maximum(actual, 0),
-        cost=model.weights * (model.case.voll if can_shed else 0.0),
-        where=can_shed & electric & (actual > 0).any(axis=-1),
-    )
+    sheddable = can_shed & electric & (actual > 0).any(axis=-1)
+    most, cost = np.maximum(actual, 0), model.weights * (model.case.voll if can_shed else 0.0)
+    shed = model.add_variables(Stage.REAL_TIME, "Load-shed", loads.index, 0, most, cost, sheddable)
     model.add_terms(balance, [(1.0, shed)])
     model.shift_limits(balance, actual - scheduled)
 
@@ -65,17 +59,20 @@ def define_availability(model: MarketModel) -> None:
 
 
 def define_trips(model: MarketModel) -> None:
-    """p_s = 0, in place of the unit's schedule, reserves, ramps, minima, set points and level."""
+    """p_s = 0 for a tripped unit.
+
+    This replaces its schedule, reserves, ramp limits, minima, set points and final level.
+    """
     stage = Stage.REAL_TIME
     for component in CAN_TRIP:
         if (names := model.case.uncertainty.names((component, TRIPPED))).empty:
             continue
-        gone = model.data(stage, component, TRIPPED, names)[0] == 1
+        is_out = model.data(stage, component, TRIPPED, names)[0] == 1
         for attr in ("p", "p_dispatch", "p_store"):
             power = model.variables[stage, f"{component}-{attr}"][names]
-            model.set_bounds(power, 0.0, 0.0, where=gone)
+            model.set_bounds(power, 0.0, 0.0, where=is_out)
         for name, family in model.constraints.of(stage):
             if name.startswith(f"{component}-") and not _STILL_HOLDS.fullmatch(name):
                 unit = names.get_indexer(family.names)
                 rows = family.labels[:, unit >= 0]
-                model.set_limits(rows, -np.inf, np.inf, where=gone[unit[unit >= 0]])
+                model.set_limits(rows, -np.inf, np.inf, where=is_out[unit[unit >= 0]])
