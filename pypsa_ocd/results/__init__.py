@@ -1,1 +1,1 @@
-"""What a clearing returns: tables, settlement, checks, plots, the report and its file."""
+"""What a clearing returns: its tables, settlement, verification and files."""

@@ -1,4 +1,4 @@
-"""From an outcome to a result, in the network's own order."""
+"""Turning a `MarketSolution` into the tables of a result, in the network's order."""
 
 from collections.abc import Sequence
 from dataclasses import fields
@@ -7,16 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_ocd.data import physics
 from pypsa_ocd.data.bids import DIRECTIONS, reserve_columns
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import BRANCHES, CAPACITY, STORAGE, home_bus
-from pypsa_ocd.data.physics import (
-    BRANCH_INDEX,
-    flow_laws,
-    islands,
-    nominal_potential,
-    voltage_limits,
-)
+from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, TRIPPED
 from pypsa_ocd.engine.solution import SCHEDULE, MarketSolution, join_records, stage_index
 from pypsa_ocd.model.conventions import power_variable
@@ -43,58 +38,46 @@ def assemble(
     record: RunRecord,
     customised: bool = False,
 ) -> ResultData:
-    """Lay out the tables of a case's own assets; inactive ones stand at zero."""
+    """Build the result of a case's assets. Inactive ones have zeros."""
     scheduled, actual = (_StageReader(case, solution, stage) for stage in Stage)
     by_kind = solution.costs.groupby("kind").sum()
     paid_ahead = by_kind.reindex([SCHEDULE, "commitment", "reserve_up", "reserve_down"]).sum()
-    capacities = _capacities(case, solution)
-    common, probabilities = actual.common(), case.uncertainty.probabilities.to_numpy()
-    data = ResultData(
-        **vars(summarise(record, [area], case.options, probabilities)),
-        day_ahead=DayAhead(**scheduled.common(), cost=float(paid_ahead)),
-        real_time=RealTime(
-            **common,
-            shed=actual.table("Load", "shed"),
-            spill=_spill(case, capacities, common["dispatch"]),
-        ),
+    capacities, probabilities = _capacities(case, solution), case.uncertainty.probabilities
+    real_time = actual.stage_tables()
+    spill = _spill(case, capacities, real_time["dispatch"])
+    limit_prices = solution.once.get("GlobalConstraint", pd.Series([], dtype=float))
+    result = ResultData(
+        **vars(summarise(record, [area], case.options, probabilities.to_numpy())),
+        day_ahead=DayAhead(**scheduled.stage_tables(), cost=float(paid_ahead)),
+        real_time=RealTime(**real_time, shed=actual.table("Load", "shed"), spill=spill),
         reserves=Reserves(*(scheduled.reserves(direction) for direction in DIRECTIONS)),
         capacities=capacities,
-        _context=ResultContext(
-            case,
-            solution.costs,
-            solution.once.get("GlobalConstraint", pd.Series([], dtype=float)),
-            customised,
-            solution.records,
-        ),
+        _context=ResultContext(case, solution.costs, limit_prices, customised, solution.records),
     )
-    return _completed(data)
+    return _completed(result)
 
 
 def join_results(case: Case, summary: Summary, parts: Sequence[ResultData]) -> ResultData:
     """Put the areas' parts of a result together; `case` is that of the whole grid."""
-    scheduled = _join_stage(case, [part.day_ahead for part in parts])
-    bases = [context_of(part, whole=False) for part in parts]
-    limit_prices = pd.concat([own.limit_prices for own in bases]).groupby(level=0).mean()
-    data = ResultData(
+    contexts = [context_of(part, whole=False) for part in parts]
+    asset_costs = pd.concat([context.asset_costs for context in contexts])
+    limit_prices = pd.concat([context.limit_prices for context in contexts]).groupby(level=0).mean()
+    records = join_records(context.records for context in contexts)
+    result = ResultData(
         **{field.name: getattr(summary, field.name) for field in fields(Summary)},
-        day_ahead=DayAhead(**scheduled),
+        day_ahead=DayAhead(**_join_stage(case, [part.day_ahead for part in parts])),
         real_time=RealTime(**_join_stage(case, [part.real_time for part in parts])),
         reserves=Reserves(*(_join_reserves(case, parts, way) for way in DIRECTIONS)),
         capacities=pd.concat([part.capacities for part in parts]),
-        _context=ResultContext(
-            case,
-            pd.concat([own.asset_costs for own in bases]),
-            limit_prices,
-            records=join_records(own.records for own in bases),
-        ),
+        _context=ResultContext(case, asset_costs, limit_prices, records=records),
     )
-    return _completed(data)
+    return _completed(result)
 
 
-def _completed(data: ResultData) -> ResultData:
-    for extension in context_of(data, whole=False).case.options:
-        data = extension.complete(data)
-    return data
+def _completed(result: ResultData) -> ResultData:
+    for extension in context_of(result, whole=False).case.options:
+        result = extension.complete(result)
+    return result
 
 
 def _join_stage(case: Case, parts: Sequence[StageTables]) -> dict[str, Any]:
@@ -102,24 +85,25 @@ def _join_stage(case: Case, parts: Sequence[StageTables]) -> dict[str, Any]:
     for name, first in vars(parts[0]).items():
         values = [getattr(part, name) for part in parts]
         if isinstance(first, dict):
-            keys = dict.fromkeys(key for own in values for key in own)
+            keys = dict.fromkeys(key for details in values for key in details)
             joined[name] = {k: pd.concat([v[k] for v in values if k in v], axis=1) for k in keys}
         else:
             joined[name] = sum(values) if isinstance(first, float) else pd.concat(values, axis=1)
-    return joined | {"potentials": _level(case, joined["potentials"][case.network.buses.index])}
+    joined["potentials"] = _referenced(case, joined["potentials"][case.network.buses.index])
+    return joined
 
 
 def _join_reserves(case: Case, parts: Sequence[ResultData], direction: str) -> pd.DataFrame:
-    """Name each area's columns anew, since a name depends on the other units' names."""
-    whole, tables = reserve_columns(case.network), []
+    """Relabel the areas' columns, since a unit's label depends on all other units' names."""
+    overall, tables = reserve_columns(case.network), []
     for part in parts:
-        own = reserve_columns(context_of(part, whole=False).case.network)
-        names = {label: whole[c][name] for c in own for name, label in own[c].items()}
+        local = reserve_columns(context_of(part, whole=False).case.network)
+        names = {label: overall[c][name] for c in local for name, label in local[c].items()}
         tables.append(getattr(part.reserves, direction).rename(columns=names))
     return pd.concat(tables, axis=1)
 
 
-def _own(case: Case, component: str) -> pd.Index:
+def _owned(case: Case, component: str) -> pd.Index:
     n = case.network
     if case.area is None:
         return n.c[component].static.index.astype(str).rename("name")
@@ -130,31 +114,30 @@ def _own(case: Case, component: str) -> pd.Index:
 class _StageReader:
     def __init__(self, case: Case, solution: MarketSolution, stage: Stage) -> None:
         self.case, self.stage, self.index = case, stage, stage_index(case, stage)
-        self.tables = {name: t for (own, name), t in solution.tables.items() if own == stage}
+        self.tables = {name: t for (s, name), t in solution.tables.items() if s == stage}
 
     def table(self, component: str, attr: str, fill: float = 0.0) -> pd.DataFrame:
-        names, table = _own(self.case, component), self.tables.get(f"{component}-{attr}")
+        names, table = _owned(self.case, component), self.tables.get(f"{component}-{attr}")
         if table is None:
             return pd.DataFrame(np.full((len(self.index), len(names)), fill), self.index, names)
         return table.reindex(index=self.index, columns=names).astype(float).fillna(fill)
 
-    def common(self) -> dict[str, Any]:
+    def stage_tables(self) -> dict[str, Any]:
         flows = {c: self.table(c, power_variable(c).partition("-")[2]) for c in BRANCHES}
         net = self.table("StorageUnit", "p_dispatch") - self.table("StorageUnit", "p_store")
         storage = dict(zip(STORAGE, (net, self.table("Store", "p")), strict=True))
         wanted = _DETAILS + (_DAY_AHEAD_DETAILS if self.stage == Stage.DAY_AHEAD else ())
-        details = {
-            name: self.table(*name.partition("-")[::2]).loc[
-                :, lambda t, own=own: t.columns.isin(own.columns)
-            ]
-            for name, own in self.tables.items()
-            if name.split("-")[1] in wanted
-        }
+        details = {}
+        for name, values in self.tables.items():
+            if name.split("-")[1] in wanted:
+                component, _, attr = name.partition("-")
+                table = self.table(component, attr)
+                details[name] = table.loc[:, table.columns.isin(values.columns)]
         return {
             "dispatch": self.table("Generator", "p"),
             "flows": _by_component(flows),
             "prices": self.table("Bus", "price", fill=np.nan),
-            "potentials": _level(self.case, self.table("Bus", "potential", fill=np.nan)),
+            "potentials": _referenced(self.case, self.table("Bus", "potential", fill=np.nan)),
             "storage": _by_component(storage),
             "details": details,
         }
@@ -173,37 +156,37 @@ def _by_component(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return joined.set_axis(joined.columns.remove_unused_levels(), axis=1)
 
 
-def _level(case: Case, potentials: pd.DataFrame) -> pd.DataFrame:
-    """Put the first bus of each grid as near to its nominal value as voltage limits allow.
+def _referenced(case: Case, potentials: pd.DataFrame) -> pd.DataFrame:
+    """Shift each island's potentials to put its first bus as near nominal as limits allow.
 
-    An area alone cannot know its grid's first bus, so it keeps the level that the method found.
+    An area alone cannot know its island's first bus, so it keeps the level that the method found.
     """
     n = case.network
-    limits, nominal = voltage_limits(n), nominal_potential(n)
+    limits, nominal = physics.voltage_limits(n), physics.nominal_potential(n)
     at_rest = nominal.clip(limits.lower, limits.upper)[potentials.columns].to_numpy()
     values = np.where(potentials.isna(), at_rest, potentials)
     if case.area is None:
-        island = islands(n.buses.index, flow_laws(n)).to_numpy()
+        island = physics.islands(n.buses.index, physics.flow_laws(n)).to_numpy()
         first = np.unique(island, return_index=True)[1]
         least, most = (
             pd.DataFrame((values - limits[side].to_numpy()).T).groupby(island).agg(how).T.to_numpy()
             for side, how in (("upper", "max"), ("lower", "min"))
         )
-        values = (
-            values - (values[:, first] - nominal.to_numpy()[first]).clip(least, most)[:, island]
-        )
+        offset = (values[:, first] - nominal.to_numpy()[first]).clip(least, most)
+        values = values - offset[:, island]
     return pd.DataFrame(values, potentials.index, potentials.columns)
 
 
 def _capacities(case: Case, solution: MarketSolution) -> pd.Series:
     n = case.network
-    given = {c: n.c[c].static[size].reindex(_own(case, c)) for c, size in CAPACITY.items()}
+    given = {c: n.c[c].static[size].reindex(_owned(case, c)) for c, size in CAPACITY.items()}
     capacities = pd.concat(given, names=BRANCH_INDEX).astype(float).rename("capacity")
     capacities.update(solution.once)
     return capacities
 
 
 def _spill(case: Case, capacities: pd.Series, dispatch: pd.DataFrame) -> pd.DataFrame:
+    """Return the uncertain generators' curtailment: available MW less their output."""
     n = case.network
     names = dispatch.columns[dispatch.columns.isin(case.uncertainty.names(AVAILABILITY))]
     if names.empty:

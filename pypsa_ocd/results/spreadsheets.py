@@ -1,4 +1,4 @@
-"""A result's tables as CSV and Excel, in which users' text stays text."""
+"""A result's tables as CSV and Excel files, in which no name is run as a formula."""
 
 import math
 import re
@@ -19,15 +19,16 @@ from pypsa_ocd.results.tables import ResultData, context_of
 from pypsa_ocd.results.verification import verify
 
 _FORMULA = re.compile(r"\s*[=+@-]|[\t\r]")
-_SHEET_ROWS, _SHEET_COLUMNS, _SHEET_NAME = 1_048_570, 16_380, 31
+_SHEET_ROWS, _SHEET_COLUMNS = 1_048_570, 16_380  # Excel's limits, less room for the labels
+_SHEET_NAME = 31  # characters; Excel allows no more
 _LABEL_WIDTH = 20  # characters; Excel shows a date in a narrower column as ###
 
 
-def write_csv(solved: ResultData, folder: str | Path) -> None:
-    """Write one file per table. CSV has no types, so an apostrophe marks text like a formula."""
-    for name, table in _tables(solved).items():
+def write_csv(result: ResultData, folder: str | Path) -> None:
+    """Write one file per table. Text that looks like a formula gets a leading apostrophe."""
+    for name, table in _tables(result).items():
         with atomically(Path(folder) / f"{name}.csv") as draft:
-            _map_text(table, _marked).to_csv(draft, encoding="utf-8-sig")
+            _quote_text(table).to_csv(draft, encoding="utf-8-sig")
 
 
 def write_scenarios(table: pd.DataFrame, path: Path) -> None:
@@ -38,17 +39,16 @@ def write_scenarios(table: pd.DataFrame, path: Path) -> None:
             _write_sheet(book.create_sheet("scenarios"), table)
             book.save(draft)
         else:
-            table.rename(columns=_marked).to_csv(draft, encoding="utf-8-sig")
+            table.rename(columns=_quoted).to_csv(draft, encoding="utf-8-sig")
 
 
-def write_excel(solved: ResultData, path: str | Path) -> None:
+def write_excel(result: ResultData, path: str | Path) -> None:
     """Write one sheet per table, each with a single row of headings, so that it can be filtered."""
-    tables = _tables(solved)
-    if context_of(solved, whole=False).case.area is None:  # one area cannot settle or verify
-        money = {
-            f"settlement.{name}": own for name, own in vars(settle(solved)).items() if len(own)
-        }
-        tables |= money | {"checks": verify(solved)}
+    tables = _tables(result)
+    if context_of(result, whole=False).case.area is None:  # one area cannot settle or verify
+        settled = vars(settle(result)).items()
+        tables |= {f"settlement.{name}": table for name, table in settled if len(table)}
+        tables["checks"] = verify(result)
     for name, table in tables.items():
         if len(table) > _SHEET_ROWS or table.shape[1] > _SHEET_COLUMNS:
             raise InputError(
@@ -77,36 +77,30 @@ def _write_sheet(sheet: Any, table: pd.DataFrame) -> None:
         return text
 
     labels = table.index.to_frame(index=False)
-    headings = [
-        *labels.columns,
-        *(" ".join(own) if isinstance(own, tuple) else own for own in table.columns),
-    ]
+    columns = [" ".join(name) if isinstance(name, tuple) else name for name in table.columns]
+    headings = [*labels.columns, *columns]
     sheet.freeze_panes = f"{get_column_letter(labels.shape[1] + 1)}2"
     sheet.auto_filter.ref = f"A1:{get_column_letter(len(headings))}{len(table) + 1}"
     for column in range(1, labels.shape[1] + 1):
         sheet.column_dimensions[get_column_letter(column)].width = _LABEL_WIDTH
     sheet.append([cell(str(heading), bold=True) for heading in headings])
-    for label, values in zip(
-        labels.to_numpy(object).tolist(), table.to_numpy(object).tolist(), strict=True
-    ):
+    rows = zip(labels.to_numpy(object).tolist(), table.to_numpy(object).tolist(), strict=True)
+    for label, values in rows:
         sheet.append(list(map(cell, label + values)))
 
 
-def _tables(solved: ResultData) -> dict[str, pd.DataFrame]:
-    tables = named_tables(solved)
-    for extension in context_of(solved, whole=False).case.options:
-        tables |= extension.tables(solved)
+def _tables(result: ResultData) -> dict[str, pd.DataFrame]:
+    tables = named_tables(result)
+    for extension in context_of(result, whole=False).case.options:
+        tables |= extension.tables(result)
     named = tables.items()
     return {name.replace("details/", "").replace("/", "."): t for name, t in named if not t.empty}
 
 
-def _marked(text: str) -> str:
-    return f"'{text}" if _FORMULA.match(text) else text
+def _quoted(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def _map_text(table: pd.DataFrame, change: Any) -> pd.DataFrame:
-    def changed(value: Any) -> Any:
-        return change(value) if isinstance(value, str) else value
-
-    text = {name: table[name].map(changed) for name in table.select_dtypes(exclude="number")}
-    return table.assign(**text).rename(index=changed, columns=changed)
+def _quote_text(table: pd.DataFrame) -> pd.DataFrame:
+    text = {name: table[name].map(_quoted) for name in table.select_dtypes(exclude="number")}
+    return table.assign(**text).rename(index=_quoted, columns=_quoted)

@@ -1,11 +1,13 @@
-"""One stage of a result beside its inputs, all on the same rows."""
+"""One stage of a result together with its input data, as tables with the same rows."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from pypsa_ocd.data.components import CAPACITY, CONTROLLABLE, PASSIVE, STORAGE, ports, rate_attr
+from pypsa_ocd.data.physics import electric_buses
 from pypsa_ocd.data.scenarios.uncertainty import TRIPPED
 from pypsa_ocd.engine.solution import priced_probabilities, stage_index
 from pypsa_ocd.model.model import Stage
@@ -14,31 +16,42 @@ from pypsa_ocd.results.tables import ResultData, context_of, stages_of
 PORT_INDEX = ["component", "name", "port", "bus"]
 
 
-def part(table: pd.DataFrame, component: str) -> pd.DataFrame:
+def of_component(table: pd.DataFrame, component: str) -> pd.DataFrame:
     """Return one component's columns of a table by (component, name), even if it has none."""
     return table.loc[:, table.columns.get_level_values(0) == component].droplevel(0, axis=1)
 
 
 class StageView:
-    """Reads the public tables and the network, and nothing of the solver's."""
+    """Reads a stage from the public tables of a result (`solved`) and from its network (`n`).
 
-    def __init__(self, solved: ResultData, stage: Stage) -> None:
-        self.solved, self.stage, self.tables = solved, stage, stages_of(solved)[stage]
-        self.case = context_of(solved).case
+    Its tables have the rows `index`. The day-ahead stage counts as one scenario of probability 1.
+    """
+
+    def __init__(self, result: ResultData, stage: Stage) -> None:
+        self.solved, self.stage, self.tables = result, stage, stages_of(result)[stage]
+        self.case = context_of(result).case
         self.n, self.index = self.case.network, stage_index(self.case, stage)
         self.is_real_time = stage == Stage.REAL_TIME
-        self.probabilities = (
-            self.case.uncertainty.probabilities.to_numpy() if self.is_real_time else np.ones(1)
-        )
+        probabilities = self.case.uncertainty.probabilities.to_numpy()
+        self.probabilities = probabilities if self.is_real_time else np.ones(1)
+
+    @cached_property
+    def electric(self) -> pd.Index:
+        """The electric buses."""
+        return electric_buses(self.n, self.case.electric_carriers)
 
     def given(self, component: str, attr: str) -> pd.DataFrame:
-        """Return an input attribute."""
-        known = self.case.uncertainty
-        known = known if self.is_real_time else replace(known, data={})
+        """Return an input attribute, with each scenario's values in real time."""
+        uncertainty = self.case.uncertainty
+        uncertainty = uncertainty if self.is_real_time else replace(uncertainty, data={})
         names = self.n.c[component].static.index
-        values = known.values(self.n, component, attr, names).transpose(2, 0, 1)
+        values = uncertainty.values(self.n, component, attr, names).transpose(2, 0, 1)
         shape = len(self.probabilities), len(self.n.snapshots), len(names)
         return self.frame(np.broadcast_to(values, shape), names)
+
+    def absolute(self, component: str, attr: str) -> pd.DataFrame:
+        """Return a per-unit attribute times the capacity, in MW or MWh."""
+        return self.given(component, attr) * self.capacity(component)
 
     def unless_tripped(self, component: str, table: pd.DataFrame) -> pd.DataFrame:
         """Put zeros where a unit has tripped."""
@@ -47,23 +60,21 @@ class StageView:
         return table.mask(self.given(component, TRIPPED)[table.columns] == 1, 0.0)
 
     def frame(self, cube: np.ndarray, columns: pd.Index) -> pd.DataFrame:
-        """Label values by (scenario, snapshot, column)."""
+        """Turn an array by (scenario, snapshot, column) into a table of this stage."""
         return pd.DataFrame(cube.reshape(len(self.index), len(columns)), self.index, columns)
 
     def cube(self, table: pd.DataFrame) -> np.ndarray:
-        """Lay a table of this stage out by (scenario, snapshot, column)."""
-        return table.to_numpy().reshape(
-            len(self.probabilities), len(self.n.snapshots), table.shape[1]
-        )
+        """Turn a table of this stage into an array by (scenario, snapshot, column)."""
+        shape = len(self.probabilities), len(self.n.snapshots), table.shape[1]
+        return table.to_numpy().reshape(shape)
 
     def repeat(self, day_ahead: pd.DataFrame) -> pd.DataFrame:
-        """Put a day-ahead table on this stage's rows."""
-        return self.frame(
-            np.tile(day_ahead.to_numpy(), (len(self.probabilities), 1)), day_ahead.columns
-        )
+        """Repeat a day-ahead table for each of this stage's scenarios."""
+        values = np.tile(day_ahead.to_numpy(), (len(self.probabilities), 1))
+        return self.frame(values, day_ahead.columns)
 
     def expected(self, table: pd.DataFrame, as_priced: bool = False) -> pd.Series:
-        """Sum a table over the snapshots' weights and the scenarios' probabilities."""
+        """Return Σ_s π_s Σ_t w_t · table. With `as_priced`, π is risk-adjusted, as in prices."""
         probabilities = self.probabilities
         if as_priced and self.is_real_time:
             probabilities = priced_probabilities(context_of(self.solved).records, probabilities)
@@ -85,15 +96,12 @@ class StageView:
         if component == "Generator":
             return self.tables.dispatch[names]
         if component != "Load":
-            return part(
-                self.tables.storage if component in STORAGE else self.tables.flows, component
-            )[names]
+            table = self.tables.storage if component in STORAGE else self.tables.flows
+            return of_component(table, component)[names]
         demand = self.given("Load", "p_set") * self.n.loads.active.to_numpy(bool)
-        return (
-            demand + self.solved.real_time.shed[names] / self.n.loads.sign
-            if self.is_real_time
-            else demand
-        )
+        if not self.is_real_time:
+            return demand
+        return demand + self.solved.real_time.shed[names] / self.n.loads.sign
 
     def injections(self) -> pd.DataFrame:
         """Return the MW that each port of each asset feeds into its bus."""
@@ -101,12 +109,9 @@ class StageView:
         for component in ("Generator", "Load", *STORAGE, *PASSIVE, *CONTROLLABLE):
             static = self.n.c[component].static
             for port in ports(self.n, component) if len(static) else ():
-                labels = static.index.to_frame().assign(
-                    component=component, port=port, bus=static[port]
-                )
-                table = self.fed(component, port).set_axis(
-                    pd.MultiIndex.from_frame(labels[PORT_INDEX]), axis=1
-                )
+                keys = static.index.to_frame().assign(component=component, port=port)
+                columns = pd.MultiIndex.from_frame(keys.assign(bus=static[port])[PORT_INDEX])
+                table = self.fed(component, port).set_axis(columns, axis=1)
                 tables.append(table.loc[:, static[port].isin(self.n.buses.index).to_numpy()])
         return pd.concat(tables, axis=1)
 
@@ -128,20 +133,20 @@ class StageView:
             return -power if port == "bus0" else power
         rate = rate_attr(component, port)
         suffix = rate.removeprefix("rate").removeprefix("efficiency")
-        arriving = self.cube(power).copy()
+        arriving, snapshots = self.cube(power).copy(), self.n.snapshots
         weights = self.n.snapshot_weightings.generators.to_numpy()
         for i in np.flatnonzero(c.static.get(f"delay{suffix}", 0) > 0):
             delay, cyclic = c.static[[f"delay{suffix}", f"cyclic_delay{suffix}"]].iloc[i]
-            source, valid = c.get_delay_source_indexer(
-                self.n.snapshots, weights, int(delay), bool(cyclic)
-            )
+            source, valid = c.get_delay_source_indexer(snapshots, weights, int(delay), bool(cyclic))
             arriving[..., i] = arriving[:, source, i] * valid
         return self.frame(arriving, power.columns) * self.given(component, rate).fillna(0)
 
     def by_bus(self, injections: pd.DataFrame) -> pd.DataFrame:
         """Add injections up at each bus."""
-        return (
-            injections.T.groupby(level="bus")
-            .sum()
-            .T.reindex(columns=self.n.buses.index, fill_value=0.0)
-        )
+        sums = injections.T.groupby(level="bus").sum().T
+        return sums.reindex(columns=self.n.buses.index, fill_value=0.0)
+
+
+def stage_views(result: ResultData) -> list[StageView]:
+    """Return the day-ahead view, and then the real-time one if the market has scenarios."""
+    return [StageView(result, stage) for stage in stages_of(result)]

@@ -1,4 +1,4 @@
-"""A result in one netCDF file. docs/files.md describes the format."""
+"""Saving and loading a result as one netCDF file. docs/files.md describes the format."""
 
 import json
 import math
@@ -29,33 +29,33 @@ FORMAT, VERSION = "pypsa-ocd result", 3
 _SUMMARY = ("costs", "ties", "history", "tie_prices")
 
 
-def named_tables(solved: ResultData) -> dict[str, pd.DataFrame]:
+def named_tables(result: ResultData) -> dict[str, pd.DataFrame]:
     """Return every public table by its path, such as "day_ahead/prices"."""
-    tables = {name: getattr(solved, name) for name in _SUMMARY}
-    tables["capacities"] = solved.capacities.to_frame()
-    tables["scenario_costs"] = solved.scenario_costs.to_frame()
-    if isinstance(solved.bound, pd.Series):
-        tables["windows"] = pd.concat([solved.bound, solved.gap], axis=1)
+    tables = {name: getattr(result, name) for name in _SUMMARY}
+    tables["capacities"] = result.capacities.to_frame()
+    tables["scenario_costs"] = result.scenario_costs.to_frame()
+    if isinstance(result.bound, pd.Series):
+        tables["windows"] = pd.concat([result.bound, result.gap], axis=1)
     for group in ("day_ahead", "reserves", "real_time"):
-        members = vars(getattr(solved, group))
+        members = vars(getattr(result, group))
         tables |= {f"{group}/{k}": v for k, v in members.items() if isinstance(v, pd.DataFrame)}
         tables |= {f"{group}/details/{k}": v for k, v in members.get("details", {}).items()}
     return tables
 
 
-def write_result(solved: ResultData, path: str | Path) -> None:
+def write_result(result: ResultData, path: str | Path) -> None:
     """Write the tables with the network and the scenarios that they belong to."""
-    context = context_of(solved, whole=False)
-    case, tables = context.case, named_tables(solved)
+    context = context_of(result, whole=False)
+    case, tables = context.case, named_tables(result)
     tables["asset_costs"] = context.asset_costs.to_frame("cost")
     tables["limit_prices"] = context.limit_prices.to_frame("price")
     tables |= {f"records/{subject}": table for subject, table in context.records.items()}
     facts = {
-        "method": solved.method,
-        "status": solved.status,
-        "day_ahead_cost": solved.day_ahead.cost,
-        "objective": solved.objective,
-        **({} if "windows" in tables else {"bound": solved.bound, "gap": solved.gap}),
+        "method": result.method,
+        "status": result.status,
+        "day_ahead_cost": result.day_ahead.cost,
+        "objective": result.objective,
+        **({} if "windows" in tables else {"bound": result.bound, "gap": result.gap}),
         "voll": case.voll if math.isfinite(case.voll) else "inf",
         "electric_carriers": case.electric_carriers,
         "rules": case.options.stored(),
@@ -97,15 +97,10 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any], defaults: Options) ->
     uncertainty = netcdf.unpack_uncertainty(groups, n.snapshots)
     apart = () if facts["area"] is None else (facts["area"],)
     options = defaults.restored(facts.get("rules", {}))
-    case = Case(
-        n,
-        uncertainty,
-        float(facts["voll"]),
-        tuple(facts["electric_carriers"]),
-        apart,
-        options=options,
-    )
-    solved = ResultData(
+    voll, carriers = float(facts["voll"]), tuple(facts["electric_carriers"])
+    case = Case(n, uncertainty, voll, carriers, apart, options=options)
+    costs, limit_prices = tables["asset_costs"].cost, tables["limit_prices"].price
+    result = ResultData(
         method=facts["method"],
         status=facts["status"],
         **{name: tables[name] for name in _SUMMARY},
@@ -118,24 +113,17 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any], defaults: Options) ->
         objective=facts.get("objective", math.nan),
         **{name: tables.get("windows", facts).get(name) for name in ("bound", "gap")},
         capacities=tables["capacities"].capacity,
-        _context=ResultContext(
-            case,
-            tables["asset_costs"].cost,
-            tables["limit_prices"].price,
-            facts["customised"],
-            within("records"),
-        ),
+        _context=ResultContext(case, costs, limit_prices, facts["customised"], within("records")),
     )
     if "objective" in facts:
-        return solved
-    return replace(
-        solved, objective=solved.total_cost, scenario_costs=_scenario_costs_of_version_1(solved)
-    )
+        return result
+    scenario_costs = _scenario_costs_of_version_1(result)
+    return replace(result, objective=result.total_cost, scenario_costs=scenario_costs)
 
 
-def _scenario_costs_of_version_1(solved: ResultData) -> pd.Series:
-    """Cost each scenario's dispatch. With piecewise costs or a user's own, they are unknown."""
-    case, tables = context_of(solved, whole=False).case, solved.real_time
+def _scenario_costs_of_version_1(result: ResultData) -> pd.Series:
+    """Recompute the scenarios' costs. With piecewise or user-defined costs, they are NaN."""
+    case, tables = context_of(result, whole=False).case, result.real_time
     n, probabilities = case.network, case.uncertainty.probabilities
     hours = n.snapshot_weightings.objective.to_numpy()
     priced = {("Generator", "marginal_cost"): tables.dispatch}
@@ -157,5 +145,5 @@ def _scenario_costs_of_version_1(solved: ResultData) -> pd.Series:
         cube = table.to_numpy().reshape(len(probabilities), len(hours), table.shape[1])
         costs = costs + (each * cube).sum(axis=2).ravel()
     costs = costs.reshape(len(probabilities), len(hours)) @ hours
-    is_whole = np.isclose(probabilities @ costs, operating_cost(solved.costs), rtol=1e-6)
-    return pd.Series(costs if is_whole else np.nan, probabilities.index, float, "cost")
+    adds_up = np.isclose(probabilities @ costs, operating_cost(result.costs), rtol=1e-6)
+    return pd.Series(costs if adds_up else np.nan, probabilities.index, float, "cost")

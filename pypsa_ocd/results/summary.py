@@ -1,4 +1,4 @@
-"""What a clearing says without the areas' inner tables: how it ran, its costs and its ties."""
+"""The part of a result that reveals no area's inner data: status, history, costs and ties."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -26,7 +26,7 @@ _TIE_COLUMNS = ["area0", "area1", "bus0", "bus1", "flow", "price_spread", *MISMA
 
 @dataclass(frozen=True, eq=False)
 class RunRecord:
-    """How the runs on all blocks of snapshots went."""
+    """The status, history and tie data of the runs on all blocks of snapshots, joined."""
 
     method: str
     status: str
@@ -36,19 +36,17 @@ class RunRecord:
     bounds: pd.DataFrame  # the `cost` and the `bound` of each block, by its first snapshot
 
     def at(self, snapshots: pd.Index) -> Self:
-        """Put a network's own snapshots in place of their spelling, by which areas agree."""
-        own = dict(zip(map(str, snapshots), snapshots, strict=True))
-        tie_prices = self.tie_prices.rename(index=own, level="snapshot")
-        return replace(self, tie_prices=tie_prices, bounds=self.bounds.rename(index=own))
+        """Replace the snapshots' text labels, which areas exchange, by the network's own."""
+        by_text = dict(zip(map(str, snapshots), snapshots, strict=True))
+        tie_prices = self.tie_prices.rename(index=by_text, level="snapshot")
+        return replace(self, tie_prices=tie_prices, bounds=self.bounds.rename(index=by_text))
 
     def seen_by(self, ties: Iterable[tuple[str, str, str]]) -> Self:
         """Keep what concerns an area's ties, given as (component, name, port)."""
-        own = [tie[:2] for tie in ties]
-        return replace(
-            self,
-            tie_prices=self.tie_prices.loc[:, self.tie_prices.columns.isin(own)],
-            mismatches=self.mismatches[self.mismatches.index.isin(own)],
-        )
+        keys = [tie[:2] for tie in ties]
+        tie_prices = self.tie_prices.loc[:, self.tie_prices.columns.isin(keys)]
+        mismatches = self.mismatches[self.mismatches.index.isin(keys)]
+        return replace(self, tie_prices=tie_prices, mismatches=mismatches)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,43 +106,35 @@ class Summary:
 
 
 def summarise(
-    record: RunRecord, accounts: Sequence[AreaSummary], options: Options, probabilities: np.ndarray
+    record: RunRecord, areas: Sequence[AreaSummary], options: Options, probabilities: np.ndarray
 ) -> Summary:
-    """Put the areas' accounts together; each knows the price at its own end of a tie."""
-    ends = pd.concat([own.tie_ends for own in accounts]).groupby(BRANCH_INDEX, sort=False).first()
+    """Join the areas' summaries. Each knows the price at its own end of a tie."""
+    ends = pd.concat([area.tie_ends for area in areas]).groupby(BRANCH_INDEX, sort=False).first()
     mismatches = record.mismatches.reindex(ends.index, fill_value=0.0)
     ties = ends.assign(price_spread=ends.price1 - ends.price0).join(mismatches)[_TIE_COLUMNS]
-    costs = pd.concat([own.costs for own in accounts])
-    by_scenario = sum((own.scenario_costs for own in accounts[1:]), accounts[0].scenario_costs)
+    costs = pd.concat([area.costs for area in areas])
+    by_scenario = sum((area.scenario_costs for area in areas[1:]), areas[0].scenario_costs)
     objective = math.fsum(costs.to_numpy().ravel())
     objective += sum(extension.premium(by_scenario, probabilities) for extension in options)
-    return Summary(
-        record.method,
-        record.status,
-        costs,
-        ties,
-        record.history,
-        record.tie_prices,
-        by_scenario,
-        objective,
-        *_bound_and_gap(record.bounds, options, objective),
-    )
+    tables = costs, ties, record.history, record.tie_prices, by_scenario
+    bound, gap = _bound_and_gap(record.bounds, options, objective)
+    return Summary(record.method, record.status, *tables, objective, bound, gap)
 
 
 def _bound_and_gap(blocks: pd.DataFrame, options: Options, objective: float) -> tuple[Any, Any]:
-    """Return them by window, for the whole market, or as None if the runs gave no bound."""
+    """Return the lower bound and the MIP gap: by window, in total, or None without a bound."""
     if blocks.bound.isna().all():
         return None, None
     cost, bound = (blocks.cost, blocks.bound) if options.window else (objective, blocks.bound.sum())
     bound = np.minimum(bound, cost)
     gap = (cost - bound) / np.maximum(np.abs(cost), np.finfo(float).eps)
-    return (
-        (bound.rename("bound"), gap.rename("gap")) if options.window else (float(bound), float(gap))
-    )
+    if options.window:
+        return bound.rename("bound"), gap.rename("gap")
+    return float(bound), float(gap)
 
 
 def summarise_area(case: Case, solution: MarketSolution) -> AreaSummary:
-    """Sum an outcome's costs by area, and read what it says of the ties."""
+    """Sum a solution's costs by area and kind, and read its ties' mean flows and prices."""
     n, costs = case.network, solution.costs.reset_index()
     added = [kind for extension in case.options for kind in extension.cost_kinds]
     areas = pd.Index(case.areas, name="area")
@@ -170,28 +160,26 @@ def summarise_area(case: Case, solution: MarketSolution) -> AreaSummary:
         price1=prices.reindex(ties.bus1).to_numpy(),
     ).astype(dict.fromkeys(_TIE_COLUMNS[:4], str))
     by_area = by_area.reindex(index=areas, columns=kinds, fill_value=0.0).astype(float)
-    return AreaSummary(
-        by_area,
-        _scenario_costs(case, solution, operating_cost(by_area)),
-        ends.set_index(BRANCH_INDEX).drop(columns=["port", "impedance"]),
-        [text for e in case.options for text in e.warnings(case, solution.records)],
-    )
+    by_scenario = _scenario_costs(case, solution, operating_cost(by_area))
+    tie_ends = ends.set_index(BRANCH_INDEX).drop(columns=["port", "impedance"])
+    warnings = [text for e in case.options for text in e.warnings(case, solution.records)]
+    return AreaSummary(by_area, by_scenario, tie_ends, warnings)
 
 
 def operating_cost(costs: pd.DataFrame) -> float:
-    """Return the sum of the kinds of cost that make up a scenario's."""
+    """Return the expected second-stage cost: all but investment, commitment and reserves."""
     decided_ahead = ["investment", "commitment", "reserve_up", "reserve_down"]
     return float(costs.drop(columns=decided_ahead).to_numpy().sum())
 
 
 def _scenario_costs(case: Case, solution: MarketSolution, expected: float) -> pd.Series:
-    """Add what costs the same in all scenarios to what differs between them."""
+    """Return each scenario's real-time cost, shifted so that the mean is `expected`."""
     probabilities = case.uncertainty.probabilities
     if not len(probabilities):
         return probabilities.rename("cost")
     table = solution.tables[Stage.REAL_TIME, SCENARIO_COST]
-    own = table.sum(axis=1).groupby("scenario", sort=False).sum().reindex(probabilities.index)
-    return (own - probabilities @ own + expected).rename("cost")
+    costs = table.sum(axis=1).groupby("scenario", sort=False).sum().reindex(probabilities.index)
+    return (costs - probabilities @ costs + expected).rename("cost")
 
 
 def record_runs(
@@ -206,29 +194,23 @@ def record_runs(
         _tie_prices(run, stages, snapshots[end - span.kept : end], len(span.solved))
         for (span, run), end in zip(blocks, ends, strict=True)
     ]
-    return RunRecord(
-        "ocd" if len(methods) > 1 else methods.pop(),
-        max(failed or [runs[0].status], key=lambda status: status.halted).value,
-        _history(runs),
-        pd.concat(prices[:1] if prices[0].empty else prices),
-        pd.concat(map(_mismatches, runs)).groupby(BRANCH_INDEX, sort=False).max(),
-        pd.DataFrame(
-            [(run.cost, run.bound) for run in runs],
-            snapshots[np.r_[0, ends[:-1]]].rename("snapshot"),
-            ["cost", "bound"],
-            float,
-        ),
-    )
+    method = "ocd" if len(methods) > 1 else methods.pop()
+    status = max(failed or [runs[0].status], key=lambda status: status.halted)
+    tie_prices = pd.concat(prices[:1] if prices[0].empty else prices)
+    mismatches = pd.concat(map(_mismatches, runs)).groupby(BRANCH_INDEX, sort=False).max()
+    starts = snapshots[np.r_[0, ends[:-1]]].rename("snapshot")
+    bounds = pd.DataFrame([(run.cost, run.bound) for run in runs], starts, ["cost", "bound"], float)
+    return RunRecord(method, status.value, _history(runs), tie_prices, mismatches, bounds)
 
 
 def _history(runs: Sequence[Run]) -> pd.DataFrame:
-    """Add the runs up; one that has finished keeps its last cost and errors, and takes no time."""
+    """Add the runs up by iteration. A finished run repeats its last cost and errors."""
     names = [field.name for field in fields(Iteration)][2:-1]
     longest = max((run.history for run in runs), key=len)
     values = np.zeros((len(runs), len(longest), len(names)))
-    for own, run in zip(values, runs, strict=True):
-        own[: len(run.history)] = [[getattr(step, name) for name in names] for step in run.history]
-        own[len(run.history) :, :3] = own[len(run.history) - 1, :3]
+    for rows, run in zip(values, runs, strict=True):
+        rows[: len(run.history)] = [[getattr(step, name) for name in names] for step in run.history]
+        rows[len(run.history) :, :3] = rows[len(run.history) - 1, :3]
     index = pd.RangeIndex(1, len(longest) + 1, name="iteration")
     history = pd.DataFrame(values.sum(axis=0), index, names)
     history[["flow_mismatch", "price_change"]] = values[..., 1:3].max(axis=0)
@@ -239,14 +221,14 @@ def _branches(pairs: Sequence[tuple[str, str]]) -> pd.MultiIndex:
     return pd.MultiIndex.from_frame(pd.DataFrame(list(pairs), columns=BRANCH_INDEX, dtype=str))
 
 
-def _tie_prices(run: Run, stages: pd.Index, snapshots: pd.Index, solved: int) -> pd.DataFrame:
+def _tie_prices(run: Run, stages: pd.Index, snapshots: pd.Index, n_solved: int) -> pd.DataFrame:
+    """Return prices by (iteration, stage, snapshot) and tie, without look-ahead snapshots."""
     flows = [quantity for quantity in run.border.quantities if quantity.kind == "flow"]
-    ties = _branches([(q.component, q.name) for q in flows[::solved]])
+    ties = _branches([(q.component, q.name) for q in flows[::n_solved]])
     iterations = range(1, len(run.history) + 1) if flows else range(0)
-    index = pd.MultiIndex.from_product(
-        [iterations, stages, snapshots], names=["iteration", "stage", "snapshot"]
-    )
-    shape = len(iterations), len(stages), len(ties), solved
+    levels = {"iteration": iterations, "stage": stages, "snapshot": snapshots}
+    index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
+    shape = len(iterations), len(stages), len(ties), n_solved
     values = np.reshape(run.tie_prices, shape)[..., : len(snapshots)]
     values = values.swapaxes(2, 3).reshape(len(index), len(ties))
     column = pd.DataFrame({"at": range(len(ties))}, ties)[~ties.duplicated()]
@@ -255,7 +237,7 @@ def _tie_prices(run: Run, stages: pd.Index, snapshots: pd.Index, solved: int) ->
 
 
 def _by_circuit(run: Run, table: pd.DataFrame) -> pd.DataFrame:
-    """Repeat a tie's rows for the circuits that run beside it."""
+    """Repeat each tie's rows for its parallel circuits."""
     if not (parallel := run.border.parallel):
         return table
     leads = [*table.index, *((component, lead) for (component, _), lead in parallel.items())]

@@ -15,22 +15,22 @@ from pypsa_ocd.results.summary import Summary
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StageTables:
-    """One stage, by snapshot or by (scenario, snapshot).
+    """The solution of one stage. Rows are snapshots, or in real time (scenario, snapshot).
 
     Attributes
     ----------
     dispatch
-        MW by generator.
+        Output in MW, by generator.
     flows
-        MW into `bus0`'s end, by (component, name); for a Process, its `p`.
+        MW that enter a branch at `bus0`, by (component, name). For a Process, its `p`.
     prices
-        Per MWh, by bus.
+        Nodal prices per MWh, by bus. In real time they are the balancing prices.
     potentials
-        By bus: the angle in radians at an AC bus, the voltage per unit at a DC bus.
+        By bus: the voltage angle in radians at an AC bus, the voltage per unit at a DC bus.
     storage
-        Net MW of storage units and stores, by (component, name).
+        Net output in MW of storage units and stores, by (component, name). Charging is negative.
     details
-        PyPSA's other variables, such as "StorageUnit-state_of_charge" and "Generator-status".
+        PyPSA's other variables by name, such as "StorageUnit-state_of_charge".
     """
 
     dispatch: pd.DataFrame
@@ -46,14 +46,14 @@ class StageTables:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DayAhead(StageTables):
-    """The schedule. `cost` is that of the reserve bids plus that of the schedule itself."""
+    """The day-ahead schedule. `cost` is that of its energy, commitment and reserves."""
 
     cost: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RealTime(StageTables):
-    """The scenarios, with MW of `shed` by load and of `spill` by uncertain generator."""
+    """The scenarios. `shed` is MW of load shed by load, `spill` MW curtailed by generator."""
 
     shed: pd.DataFrame
     spill: pd.DataFrame
@@ -63,7 +63,7 @@ class RealTime(StageTables):
 class Reserves:
     """MW `up` and `down` by snapshot and unit: every generator, and each other unit that bids.
 
-    `prices` are per MW and hour, by snapshot and (requirement, zone).
+    `prices` are shadow prices per MW and hour, by snapshot and (requirement, zone).
     """
 
     up: pd.DataFrame
@@ -73,11 +73,11 @@ class Reserves:
 
 @dataclass(frozen=True, eq=False)
 class ResultContext:
-    """What a result needs beside its tables.
+    """What a result keeps beside its public tables.
 
-    That is its case, the expected costs by (component, name, kind), and the prices of the global
-    constraints by name. It is `customised` if a user's own code added to the model. Its `records`
-    are the areas' findings on security, risk and windows.
+    `asset_costs` are expected costs by (component, name, kind), and `limit_prices` the shadow
+    prices of the global constraints. It is `customised` if it had `extra_functionality`.
+    `records` are the extensions' tables, by subject.
     """
 
     case: Case
@@ -106,41 +106,41 @@ class ResultData(Summary):
         return f"{super().__repr__()}\n  {deterministic_note(self)}".rstrip()
 
 
-def holds_reserves(solved: ResultData) -> bool:
+def holds_reserves(result: ResultData) -> bool:
     """Tell whether a market has scenarios, or bought reserve without them."""
-    tables = solved.reserves.up, solved.reserves.down
-    return bool(len(solved.real_time.prices)) or any(table.any(axis=None) for table in tables)
+    tables = result.reserves.up, result.reserves.down
+    return bool(len(result.real_time.prices)) or any(table.any(axis=None) for table in tables)
 
 
-def deterministic_note(solved: ResultData) -> str:
-    """Return what to tell of a market without scenarios, or else nothing."""
-    bought = "only the reserves that are required" if holds_reserves(solved) else "no reserves"
+def deterministic_note(result: ResultData) -> str:
+    """Return a note to the user if the market has no scenarios, and else an empty text."""
+    bought = "only the reserves that are required" if holds_reserves(result) else "no reserves"
     note = (
         f"This market is deterministic: it has no scenarios, so it buys {bought}. Draw some "
         "(Scenarios.from_forecast, --draw 10), or give a scenario file."
     )
-    return "" if len(solved.real_time.prices) else note
+    return "" if len(result.real_time.prices) else note
 
 
-def context_of(solved: ResultData, whole: bool = True) -> ResultContext:
-    """Return a result's basis; with `whole`, refuse one area's part of a result."""
-    area = solved._context.case.area
+def context_of(result: ResultData, whole: bool = True) -> ResultContext:
+    """Return a result's context. With `whole`, raise if the result is only one area's part."""
+    area = result._context.case.area
     if whole and area is not None:
         raise InputError(
             f"This is the part of a result that belongs to area '{area}', without its neighbours' "
             "flows and prices. Use collect() on what clear_areas() returned."
         )
-    return solved._context
+    return result._context
 
 
-def reserves_by_component(solved: ResultData) -> dict[str, dict[str, pd.DataFrame]]:
-    """Return the reserves by component and direction, under the units' own names."""
+def reserves_by_component(result: ResultData) -> dict[str, dict[str, pd.DataFrame]]:
+    """Return the reserves by component and direction, with a column per unit's name."""
     return {
         component: {
-            way: getattr(solved.reserves, way)[labels].set_axis(labels.index, axis=1)
+            way: getattr(result.reserves, way)[labels].set_axis(labels.index, axis=1)
             for way in DIRECTIONS
         }
-        for component, labels in reserve_columns(context_of(solved).case.network).items()
+        for component, labels in reserve_columns(context_of(result).case.network).items()
     }
 
 
@@ -151,7 +151,7 @@ def cyclic_starts(records: Records) -> dict[str, pd.Series]:
     return {c: table[table.component == c].set_index("name").level.astype(float) for c in STORAGE}
 
 
-def stages_of(solved: ResultData) -> dict[Stage, StageTables]:
+def stages_of(result: ResultData) -> dict[Stage, StageTables]:
     """Return the stages that the market has."""
-    stages = {Stage.DAY_AHEAD: solved.day_ahead, Stage.REAL_TIME: solved.real_time}
+    stages = {Stage.DAY_AHEAD: result.day_ahead, Stage.REAL_TIME: result.real_time}
     return {stage: tables for stage, tables in stages.items() if len(tables.prices)}

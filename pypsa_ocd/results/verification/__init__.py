@@ -8,47 +8,39 @@ import pandas as pd
 
 from pypsa_ocd.methods.border import power_tolerance
 from pypsa_ocd.optim.scales import magnitude, typical
-from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import ResultData, stages_of
-from pypsa_ocd.results.verification.hourly import (
-    balances,
-    limits,
-    physics,
-    reserves,
-    storage,
-    voltages,
-)
-from pypsa_ocd.results.verification.totals import capacities, energy_limits, global_constraints
+from pypsa_ocd.results.stage_view import StageView, stage_views
+from pypsa_ocd.results.tables import ResultData
+from pypsa_ocd.results.verification import hourly, totals
 from pypsa_ocd.results.verification.violations import Violation
 
-_HUGE = 1e100
+_HUGE = 1e100  # stands in for infinity, so that ratios stay finite
 _VOLTAGE_TOLERANCE = 1e-6  # per unit
 
 
-def verify(solved: ResultData, tolerance: float | None = None) -> pd.DataFrame:
+def verify(result: ResultData, tolerance: float | None = None) -> pd.DataFrame:
     """Return the worst violation of each kind, where it is, and whether that passes."""
-    views = [StageView(solved, stage) for stage in stages_of(solved)]
+    views = stage_views(result)
     is_default = tolerance is None
     if tolerance is None:
         load = typical(views[0].power("Load").to_numpy(), 0.75)
         tolerance = power_tolerance(float(magnitude(load)))
     checks = {
-        "balance": (balances, "MW"),
-        "flow_law": (physics, "MW"),
-        "limit": (limits, "MW"),
-        "voltage_limit": (voltages, "p.u."),
-        "reserve": (reserves, "MW"),
-        "storage": (storage, "MWh"),
-        "capacity": (capacities, "MW"),
-        "energy_limit": (energy_limits, "MWh"),
-        "global_constraint": (global_constraints, "its own"),
+        "balance": (hourly.balances, "MW"),
+        "flow_law": (hourly.flow_laws, "MW"),
+        "limit": (hourly.limits, "MW"),
+        "voltage_limit": (hourly.voltages, "p.u."),
+        "reserve": (hourly.reserves, "MW"),
+        "storage": (hourly.storage, "MWh"),
+        "capacity": (totals.capacities, "MW"),
+        "energy_limit": (totals.energy_limits, "MWh"),
+        "global_constraint": (totals.global_constraints, "its own"),
     }
     for extension in views[0].case.options:
         checks |= extension.checks()
     rows = {}
     for kind, (check, unit) in checks.items():
         allowed = _VOLTAGE_TOLERANCE if unit == "p.u." else tolerance
-        found = [_worst(view, own, allowed, is_default) for view in views for own in check(view)]
+        found = [_worst(view, v, allowed, is_default) for view in views for v in check(view)]
         _, amount, limit, where = max(found, default=(0.0, 0.0, allowed, ""))
         rows[kind] = amount, unit, amount <= limit, where, limit
     columns = ["violation", "unit", "passed", "where", "allowed"]
@@ -58,7 +50,7 @@ def verify(solved: ResultData, tolerance: float | None = None) -> pd.DataFrame:
 def _worst(
     view: StageView, found: Violation, tolerance: float, is_default: bool
 ) -> tuple[float, float, float, str]:
-    """Return the largest ratio of a violation to its allowance, both of these, and where."""
+    """Return (violation / allowed, violation, allowed, where) at the largest such ratio."""
     table = found.table
     values = np.nan_to_num(table.to_numpy(float), nan=np.inf, posinf=np.inf)
     if not (values > 0).any():

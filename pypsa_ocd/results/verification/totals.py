@@ -9,16 +9,12 @@ import pandas as pd
 from pypsa_ocd.data.components import CAPACITY, CYCLIC, LEVEL, active, home_bus
 from pypsa_ocd.data.scenarios.uncertainty import TRIPPED
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.verification.violations import (
-    Violation,
-    Violations,
-    mismatch_allowed,
-    outside,
-)
+from pypsa_ocd.results.verification import violations
+from pypsa_ocd.results.verification.violations import Violation, Violations, outside
 
-# A list of terms: by scenario what each adds up to, and by how much 1 MW can change it.
-Terms = list[tuple[np.ndarray, float]]
-_ROUNDED_UP = np.sqrt(10)  # areas weigh a shared constraint by a power of ten
+# The terms of a sum: each one's value by scenario, and the most by which 1 MW can change it.
+_Terms = list[tuple[np.ndarray, float]]
+_ROUNDED_UP = np.sqrt(10)  # the most by which rounding to a power of ten enlarges a border `unit`
 
 
 def capacities(view: StageView) -> Violations:
@@ -35,7 +31,7 @@ def capacities(view: StageView) -> Violations:
     for column in view.n.buses.filter(regex="^nom_m(in|ax)_"):
         side, carrier = column[4:7], column[8:]
         for bus, limit in view.n.buses[column].dropna().items():
-            if terms := _built(view, carrier, bus, branches=False):
+            if terms := _capacity_built(view, carrier, bus, branches=False):
                 excess = (sum(total for total, _ in terms) - limit) * (1 if side == "max" else -1)
                 yield Violation(f"{column} of Bus", _by_scenario(view, excess, bus))
 
@@ -46,65 +42,58 @@ def energy_limits(view: StageView) -> Violations:
     names = units.index.difference(view.solved.real_time.spill.columns if view.is_real_time else [])
     hours = view.n.snapshot_weightings.generators.to_numpy()
     energy = _by_scenario(view, hours @ view.cube(view.power("Generator")[names]), names)
-    least, most = (
-        view.cube(view.given("Generator", f"e_sum_{end}")[names])[:, 0] for end in ("min", "max")
+    least, most, tripped = (
+        view.cube(view.given("Generator", attr)[names])[:, 0]
+        for attr in ("e_sum_min", "e_sum_max", TRIPPED)
     )
-    runs = view.cube(view.given("Generator", TRIPPED)[names])[:, 0] != 1
-    yield Violation(
-        "Generator", outside(energy, least, most).where(runs, 0.0), scale=max(hours.max(), 1)
-    )
+    excess = outside(energy, least, most).where(tripped != 1, 0.0)
+    yield Violation("Generator", excess, scale=max(hours.max(), 1))
 
 
 def global_constraints(view: StageView) -> Violations:
     """Check each global constraint that has any terms."""
     constants = view.cube(view.given("GlobalConstraint", "constant"))[:, 0].T
-    for (name, limit), constant in zip(
-        view.n.global_constraints.iterrows(), constants, strict=True
-    ):
+    limits = view.n.global_constraints.iterrows()
+    for (name, limit), constant in zip(limits, constants, strict=True):
         if not (terms := _terms(view, limit)):
             continue
         excess = sum(total for total, _ in terms) - constant
         excess = {"<=": excess, ">=": -excess}.get(limit.sense, np.abs(excess))
         per_mw = max(weight for _, weight in terms) * np.sqrt(len(view.n.snapshots)) * _ROUNDED_UP
-        explained = mismatch_allowed(view.solved) * per_mw
+        explained = violations.mismatch_allowed(view.solved) * per_mw
         yield Violation("GlobalConstraint", _by_scenario(view, excess, name), explained, per_mw)
 
 
-def _terms(view: StageView, limit: Any) -> Terms:
+def _terms(view: StageView, limit: Any) -> _Terms:
     carriers, attribute = view.n.carriers, limit.carrier_attribute
     if limit.type == "primary_energy" and attribute in carriers:
         per_mwh = view.cube(view.given("Carrier", attribute))[:, 0]
-        return _used(view, pd.DataFrame(per_mwh, columns=carriers.index), of_fuel=True)
+        return _energy_used(view, pd.DataFrame(per_mwh, columns=carriers.index), of_fuel=True)
     if limit.type == "operational_limit":
-        return _used(view, pd.DataFrame({attribute: [1.0]}), of_fuel=False)
+        return _energy_used(view, pd.DataFrame({attribute: [1.0]}), of_fuel=False)
     if limit.type == "tech_capacity_expansion_limit":
-        return _built(
-            view, attribute, limit.bus if pd.notna(limit.get("bus")) else "", branches=True
-        )
+        bus = limit.bus if pd.notna(limit.get("bus")) else ""
+        return _capacity_built(view, attribute, bus, branches=True)
     if not limit.type.startswith("transmission_"):
         return []
-    terms, named = [], [own.strip() for own in re.sub(r"[][()]", "", attribute).split(",")]
+    terms, named = [], [name.strip() for name in re.sub(r"[][()]", "", attribute).split(",")]
     for component in ("Line", "Link"):
-        c, names = (
-            view.n.c[component],
-            _extendable(view, component).loc[lambda t: t.carrier.isin(named)].index,
-        )
+        c, units = view.n.c[component], _extendable(view, component)
+        names = units.index[units.carrier.isin(named)]
         if len(names):
             each = (c.static.length if "volume" in limit.type else c.capital_cost)[names]
             terms.append((each @ view.solved.capacities[component][names], each.abs().max()))
     return terms
 
 
-def _used(view: StageView, per_mwh: pd.DataFrame, of_fuel: bool) -> Terms:
+def _energy_used(view: StageView, per_mwh: pd.DataFrame, of_fuel: bool) -> _Terms:
     """Return what generators produce or burn, and what storage runs down, weighted by carrier."""
     n, terms = view.n, []
     counted = per_mwh.columns[per_mwh.fillna(0).any()]
     units = active(n, "Generator").loc[lambda t: t.carrier.isin(counted)]
     if len(units):
-        rate = (
-            n.snapshot_weightings.generators.to_numpy()[:, None]
-            * per_mwh[units.carrier].to_numpy()[:, None]
-        )
+        hours = n.snapshot_weightings.generators.to_numpy()
+        rate = hours[:, None] * per_mwh[units.carrier].to_numpy()[:, None]
         if of_fuel:
             rate = rate / view.cube(view.given("Generator", "efficiency")[units.index])
         produced = view.cube(view.power("Generator")[units.index])
@@ -119,7 +108,7 @@ def _used(view: StageView, per_mwh: pd.DataFrame, of_fuel: bool) -> Terms:
     return terms
 
 
-def _built(view: StageView, carrier: str, bus: Any, branches: bool) -> Terms:
+def _capacity_built(view: StageView, carrier: str, bus: Any, branches: bool) -> _Terms:
     """Return the extendable capacity of a carrier, at one bus or, for "", at all."""
     terms = []
     for component in CAPACITY:

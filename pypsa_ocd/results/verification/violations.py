@@ -1,4 +1,4 @@
-"""What a check yields."""
+"""The types and helpers that all checks share."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -13,10 +13,10 @@ from pypsa_ocd.results.tables import ResultData
 
 @dataclass(frozen=True, eq=False)
 class Violation:
-    """A table that is positive where something is broken, with a column per asset.
+    """A table that is positive where a constraint is violated, with a column per asset.
 
-    By default, an entry may be as large as `scale` times the tolerance, plus what the run's
-    mismatch has `explained`.
+    By default an entry passes up to `scale` · tolerance + `explained`, where `explained` is the
+    error that the remaining mismatch between areas accounts for.
     """
 
     what: str
@@ -34,6 +34,6 @@ def outside(value: pd.DataFrame, lower: object, upper: object) -> pd.DataFrame:
     return np.maximum(lower - value, value - upper)
 
 
-def mismatch_allowed(solved: ResultData) -> float:
-    """Return the MW by which two areas may disagree: what its method leaves by default."""
-    return method_class(solved.method).tie_tolerance if solved.converged else 0.0
+def mismatch_allowed(result: ResultData) -> float:
+    """Return the MW by which areas may disagree: the method's default, or 0 if not converged."""
+    return method_class(result.method).tie_tolerance if result.converged else 0.0
