@@ -1,1 +1,1 @@
-"""Checks of a user's network and settings, each naming the culprit."""
+"""Plots of a result, and its HTML report."""

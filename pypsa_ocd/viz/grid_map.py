@@ -1,5 +1,6 @@
 """The grid as a picture, on its own coordinates or on a computed layout."""
 
+from functools import partial
 from itertools import cycle
 from typing import Any
 
@@ -10,9 +11,8 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from pypsa_ocd.model.model import Stage
-from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import ResultData, stages_of
+from pypsa_ocd.results.stage_view import stage_views
+from pypsa_ocd.results.tables import ResultData
 from pypsa_ocd.viz.geography import FULL, OFTEN, SMALL_GRID, branch_table, loading, positions
 from pypsa_ocd.viz.style import MAP_INCHES, axes, legend
 
@@ -21,47 +21,35 @@ _AC, _DC, _CONGESTED, _OFTEN_CONGESTED = "#777777", "#1f6fd0", "#e8201c", "#ff9d
 _TINTS = ("#bfe6df", "#fcd9a8", "#d9d3ee", "#dcefb8", "#c3dcf0", "#f9f2b0", "#e2d3c1", "#e0e0e0")
 
 
-def draw_grid(solved: ResultData, snapshot: Any, ax: Axes | None) -> Axes:
+def draw_grid(result: ResultData, snapshot: Any, ax: Axes | None) -> Axes:
     """Draw one snapshot of the day-ahead stage."""
-    view = StageView(solved, Stage.DAY_AHEAD)
-    n, branches, last = view.n, branch_table(view.n), StageView(solved, list(stages_of(solved))[-1])
-    ahead, later = (
-        own.probabilities @ (loading(own, branches)[:, n.snapshots.get_loc(snapshot)] >= FULL)
-        for own in (view, last)
-    )
-    branches = branches.assign(full=ahead > 0, often_full=later >= OFTEN)
+    views = stage_views(result)
+    view, n, branches = views[0], views[0].n, branch_table(views[0].n)
+    t = n.snapshots.get_loc(snapshot)
+    congested = [v.probabilities @ (loading(v, branches)[:, t] >= FULL) for v in views]
+    branches = branches.assign(full=congested[0] > 0, often_full=congested[-1] >= OFTEN)
     when = f" at {snapshot}" if len(n.snapshots) > 1 else ""
     ax = axes(ax, f"Day-ahead prices and congestion{when}", size=MAP_INCHES)
-    at, dot = positions(n, branches), float(np.clip(9000 / len(n.buses), 9, 80))
+    xy, size = positions(n, branches), float(np.clip(9000 / len(n.buses), 9, 80))
     tints = dict(zip(view.case.areas, cycle(_TINTS)))
-    ax.scatter(at.x, at.y, 6 * dot, [tints[area] for area in n.buses.area], linewidths=0, zorder=0)
+    ax.scatter(xy.x, xy.y, 6 * size, [tints[area] for area in n.buses.area], linewidths=0, zorder=0)
 
-    thin = float(np.clip(dot / 50, 0.5, 1.3))
-    segments = np.stack([at.loc[branches.bus0], at.loc[branches.bus1]], axis=1)
+    stroke = float(np.clip(size / 50, 0.5, 1.3))
+    segments = np.stack([xy.loc[branches.bus0], xy.loc[branches.bus1]], axis=1)
     for column, colour in (("often_full", _OFTEN_CONGESTED), ("full", _CONGESTED)):
-        ax.add_collection(
-            LineCollection(list(segments[branches[column]]), colors=colour, linewidths=5 * thin)
-        )
-    for (is_dc, is_tie), own in branches.groupby(["dc", "tie"]).indices.items():
-        style: dict[str, Any] = {
-            "colors": _DC if is_dc else _AC,
-            "linestyles": "--" if is_tie else "-",
-        }
-        ax.add_collection(
-            LineCollection(list(segments[own]), linewidths=thin * (1 + 0.6 * is_dc), **style)
-        )
+        lines = list(segments[branches[column]])
+        ax.add_collection(LineCollection(lines, colors=colour, linewidths=5 * stroke))
+    for (is_dc, is_tie), rows in branches.groupby(["dc", "tie"]).indices.items():
+        colour, dashes = _DC if is_dc else _AC, "--" if is_tie else "-"
+        lines, width = list(segments[rows]), stroke * (1 + 0.6 * is_dc)
+        ax.add_collection(LineCollection(lines, colors=colour, linestyles=dashes, linewidths=width))
 
     prices = view.tables.prices.loc[snapshot, n.buses.index].fillna(0)
     low, high = prices.quantile([0.02, 0.98] if len(prices) > SMALL_GRID else [0, 1])
     scale = Normalize(low - 0.5 * (high - low < 1), high + 0.5 * (high - low < 1))
-    for marker, own in (("o", n.buses.carrier != "DC"), ("s", n.buses.carrier == "DC")):
-        look: dict[str, Any] = {
-            "norm": scale,
-            "edgecolors": "black",
-            "linewidths": 0.4 * thin,
-            "zorder": 3,
-        }
-        dots = ax.scatter(at.x[own], at.y[own], dot, prices[own], marker=marker, **look)
+    scatter = partial(ax.scatter, norm=scale, edgecolors="black", linewidths=0.4 * stroke, zorder=3)
+    for marker, buses in (("o", n.buses.carrier != "DC"), ("s", n.buses.carrier == "DC")):
+        dots = scatter(xy.x[buses], xy.y[buses], size, prices[buses], marker=marker)
     # An arrow at an end of the scale says that prices go beyond it.
     beyond = ("neither", "min", "max", "both")[(prices.min() < low) + 2 * (prices.max() > high)]
     bar = ax.inset_axes((1.04, 0.0, 0.025, 0.35))

@@ -27,17 +27,20 @@ _LEAST_MISMATCH = 1e-12  # MW; a logarithmic axis cannot show zero
 
 
 class Plots:
-    """Each plot draws into `ax`, or into a new figure, and returns the axes."""
+    """The plots of a result, as in `result.plot.grid()`.
 
-    def __init__(self, solved: ResultData) -> None:
-        self._solved = solved
-        self._case = context_of(solved, whole=False).case
+    Each draws into the matplotlib axes `ax`, or into a new figure, and returns the axes.
+    """
+
+    def __init__(self, result: ResultData) -> None:
+        self._result = result
+        self._case = context_of(result, whole=False).case
 
     def cost(self, central: Summary | float | None = None, *, ax: Axes | None = None) -> Axes:
-        """Plot the cost by iteration, against a central result or cost if given."""
-        costs = self._solved.history.total_cost
+        """Plot the expected cost by iteration. A `central` result or cost adds a reference line."""
+        costs = self._result.history.total_cost
         ax = _by_iteration(ax, "Expected cost", "cost")
-        ax.plot(costs, marker=".", label=self._solved.method)
+        ax.plot(costs, marker=".", label=self._result.method)
         if central is not None:
             reference = central.total_cost if isinstance(central, Summary) else central
             ax.axhline(reference, color="black", linestyle="--", linewidth=1, label="central")
@@ -49,68 +52,70 @@ class Plots:
         return ax
 
     def mismatch(self, *, ax: Axes | None = None) -> Axes:
-        """Plot the worst mismatch on any tie and stage, by iteration."""
+        """Plot the areas' largest disagreement on any tie and in any stage, by iteration."""
         ax = _by_iteration(ax, "Worst mismatch between areas", "MW")
-        ax.semilogy(self._solved.history.flow_mismatch.clip(lower=_LEAST_MISMATCH), marker=".")
+        ax.semilogy(self._result.history.flow_mismatch.clip(lower=_LEAST_MISMATCH), marker=".")
         return ax
 
     def tie_prices(
         self, scenario: Any = None, snapshot: Any = None, *, ax: Axes | None = None
     ) -> Axes:
-        """Plot the ties' balancing prices in a scenario, by iteration; by default the first's."""
-        prices, scenarios = self._solved.tie_prices, self._case.uncertainty.probabilities.index
+        """Plot the ties' prices by iteration, in one scenario and snapshot: by default the first.
+
+        Without scenarios, they are the day-ahead prices.
+        """
+        prices, scenarios = self._result.tie_prices, self._case.uncertainty.probabilities.index
         if prices.empty:
             raise InputError("This result has no tie prices: no areas exchanged any.")
         stage, title = Stage.DAY_AHEAD.value, "Tie prices"
         if len(scenarios) or scenario is not None:
-            stage = str(
-                scenarios[0 if scenario is None else scenario_position(self._solved, scenario)]
-            )
+            position = 0 if scenario is None else scenario_position(self._result, scenario)
+            stage = str(scenarios[position])
             title = f"Balancing prices on ties, scenario {stage}"
-        own = prices.xs((stage, self._snapshot(snapshot)), level=["stage", "snapshot"])
-        if own.shape[1] > _MOST_LINES:
-            own = own[own.iloc[-1].abs().nlargest(_MOST_LINES).index]
+        shown = prices.xs((stage, self._snapshot(snapshot)), level=["stage", "snapshot"])
+        if shown.shape[1] > _MOST_LINES:
+            shown = shown[shown.iloc[-1].abs().nlargest(_MOST_LINES).index]
             title += f" (the {_MOST_LINES} highest)"
         ax = _by_iteration(ax, title, "price per MWh")
-        lines = ax.plot(own.index, own.to_numpy(), marker=".")
-        if np.abs(own.to_numpy()).max() > 20 * max(own.iloc[-1].abs().max(), 1):
+        lines = ax.plot(shown.index, shown.to_numpy(), marker=".")
+        if np.abs(shown.to_numpy()).max() > 20 * max(shown.iloc[-1].abs().max(), 1):
             ax.set_yscale("symlog", linthresh=10)
-        legend(ax, lines, own.columns.get_level_values("name"))
+        legend(ax, lines, shown.columns.get_level_values("name"))
         return ax
 
     def grid(self, snapshot: Any = None, *, ax: Axes | None = None) -> Axes:
-        """Draw the areas, DC overlay, dashed ties, day-ahead prices and congestion."""
-        return draw_grid(self._solved, self._snapshot(snapshot), ax)
+        """Draw a map of day-ahead prices and congestion in a snapshot, by default the first."""
+        return draw_grid(self._result, self._snapshot(snapshot), ax)
 
     def over_time(
         self, kind: str = "dispatch", area: Any = None, *, ax: Axes | None = None
     ) -> Axes:
         """Plot an area's "prices", "dispatch", "wind", "reserves", "storage" or "exchanges".
 
-        Without an `area`, it shows all together.
+        They are shown by snapshot. Without an `area`, the plot covers the whole system.
         """
-        chart, snapshots = Charts(self._solved).chart(kind, area), self._case.network.snapshots
+        chart, snapshots = Charts(self._result).chart(kind, area), self._case.network.snapshots
         ax = axes(ax, chart.title + ("" if area is None else f", area {area}"), ylabel=chart.unit)
         x = np.arange(len(snapshots))
         handles: dict[Hashable, Any] = {}
         above, below = np.zeros((2, len(x)))
-        for (name, own), spare in zip(chart.stacked.items(), cycle(PALETTE)):
+        for (name, data), spare in zip(chart.stacked.items(), cycle(PALETTE)):
             colour = chart.colours.get(str(name), spare)
-            handles[name] = ax.bar(x, own, 0.95, np.where(own < 0, below, above), color=colour)
-            above, below = above + own.clip(lower=0), below + own.clip(upper=0)
+            handles[name] = ax.bar(x, data, 0.95, np.where(data < 0, below, above), color=colour)
+            above, below = above + data.clip(lower=0), below + data.clip(upper=0)
         if not chart.band.empty:
             handles["range of scenarios"] = ax.fill_between(x, *chart.band.to_numpy().T, alpha=0.25)
-        for (name, own), colour in zip(chart.lines.items(), ("black", "C3", "C0"), strict=False):
-            (handles[name],) = ax.plot(x, own, marker=".", color=colour)
+        for (name, data), colour in zip(chart.lines.items(), ("black", "C3", "C0"), strict=False):
+            (handles[name],) = ax.plot(x, data, marker=".", color=colour)
         ticks = x[:: -(-len(x) // _MOST_TICKS)]
-        ax.set_xticks(ticks, [literal(own).replace(" ", "\n") for own in snapshots[ticks]])
+        ax.set_xticks(ticks, [literal(label).replace(" ", "\n") for label in snapshots[ticks]])
         if handles:
             legend(ax, list(handles.values()), handles)
         return ax
 
     def dispatch(self, *, ax: Axes | None = None) -> Axes:
         """Plot the mean day-ahead dispatch by area and carrier."""
-        n, power = self._case.network, self._mean(self._solved.day_ahead.dispatch)
+        n, power = self._case.network, self._mean(self._result.day_ahead.dispatch)
         units = n.generators.loc[power.index]
         carrier = units.carrier.replace("", "other")
         power *= units.sign
@@ -126,30 +131,24 @@ class Plots:
             home_bus(n, component)[labels.index].map(n.buses.area).set_axis(labels)
             for component, labels in reserve_columns(n).items()
         )
-        held = {way: self._mean(getattr(self._solved.reserves, way)) for way in DIRECTIONS}
+        held = {way: self._mean(getattr(self._result.reserves, way)) for way in DIRECTIONS}
         return self._bars(pd.DataFrame(held).groupby(area).sum() * [1, -1], "Reserves", ax)
 
     def balancing_prices(self, *, ax: Axes | None = None) -> Axes:
-        """Plot how often each area's balancing prices stay below a level."""
-        prices, n = self._solved.real_time.prices.dropna(), self._case.network
+        """Plot the cumulative distribution of each area's balancing prices."""
+        prices, n = self._result.real_time.prices.dropna(), self._case.network
         if prices.empty:
             raise InputError("This result has no balancing prices: it has no scenarios.")
-        probabilities = self._case.uncertainty.probabilities
-        weights = (
-            probabilities[prices.index.get_level_values(0)].to_numpy()
-            * n.snapshot_weightings.objective[prices.index.get_level_values(1)].to_numpy()
-        )
-        ax = axes(
-            ax, "Spread of balancing prices", "price per MWh", "share of buses and outcomes below"
-        )
-        lines = []
+        scenarios, snapshots = prices.index.get_level_values(0), prices.index.get_level_values(1)
+        probabilities = self._case.uncertainty.probabilities[scenarios].to_numpy()
+        weights = probabilities * n.snapshot_weightings.objective[snapshots].to_numpy()
+        labels = "Spread of balancing prices", "price per MWh", "share of buses and outcomes below"
+        ax, lines = axes(ax, *labels), []
         for i, area in enumerate(self._case.areas):
-            own = prices.loc[:, n.buses.area[prices.columns] == area].to_numpy()
-            style: dict[str, Any] = {
-                "linewidth": 2.5 if i == 0 else 1.5,
-                "linestyle": ("-", "--", ":")[i % 3],
-            }
-            lines.append(ax.ecdf(own.ravel(), weights.repeat(own.shape[1]), compress=True, **style))
+            values = prices.loc[:, n.buses.area[prices.columns] == area].to_numpy()
+            line = ax.ecdf(values.ravel(), weights.repeat(values.shape[1]), compress=True)
+            line.set(linewidth=2.5 if i == 0 else 1.5, linestyle=("-", "--", ":")[i % 3])
+            lines.append(line)
         typical = max(np.median(np.abs(prices)), 1)
         if np.abs(prices.to_numpy()).max() > 10 * typical:
             linear = 10 ** np.ceil(np.log10(typical))
@@ -167,19 +166,12 @@ class Plots:
     def _mean(self, table: pd.DataFrame) -> pd.Series:
         return mean_over_snapshots(self._case.network, table)
 
-    def _bars(
-        self,
-        table: pd.DataFrame,
-        title: str,
-        ax: Axes | None,
-        colours: dict[str, str] | None = None,
-    ) -> Axes:
+    def _bars(self, table: pd.DataFrame, title: str, ax: Axes | None, colours: Any = None) -> Axes:
         ax = axes(ax, title, "area", "mean MW")
         table = table.reindex(self._case.areas, fill_value=0.0).rename(index=literal)
         if table.shape[1]:
-            table.plot.bar(
-                stacked=True, ax=ax, rot=0, legend=False, xlabel="area", width=0.6, color=colours
-            )
+            style = {"stacked": True, "width": 0.6, "color": colours}
+            table.plot.bar(ax=ax, rot=0, legend=False, xlabel="area", **style)
             legend(ax, ax.containers, table.columns)
         ax.axhline(0, color="black", linewidth=0.8)
         return ax

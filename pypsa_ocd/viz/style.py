@@ -14,8 +14,8 @@ from matplotlib.colors import is_color_like, to_hex
 from matplotlib.figure import Figure
 
 CHART_INCHES, MAP_INCHES = (6.4, 3.6), (9.0, 5.5)
-# The first pattern that a carrier's name holds gives its colour.
-_CUSTOMARY = {
+# A carrier gets the colour of the first pattern that matches its name.
+_CARRIER_COLOURS = {
     r"off.?(shore.?)?wind|wind.?off": "#6fa3d8",
     r"wind": "#2a62b8",
     r"solar|\bpv\b|csp": "#f5cf1f",
@@ -87,5 +87,7 @@ def carrier_colours(n: pypsa.Network, carriers: Iterable[str]) -> dict[str, str]
 def _colour(name: str, given: object) -> str:
     if isinstance(given, str) and is_color_like(given):
         return to_hex(given)
-    found = (own for pattern, own in _CUSTOMARY.items() if re.search(pattern, name, re.IGNORECASE))
-    return next(found, PALETTE[crc32(name.encode()) % len(PALETTE)])
+    for pattern, colour in _CARRIER_COLOURS.items():
+        if re.search(pattern, name, re.IGNORECASE):
+            return colour
+    return PALETTE[crc32(name.encode()) % len(PALETTE)]

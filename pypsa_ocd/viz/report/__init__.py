@@ -1,4 +1,4 @@
-"""A result as a web page that needs nothing but itself, and as a summary in a notebook."""
+"""A result as a self-contained web page, and as a summary in a notebook."""
 
 import base64
 from collections.abc import Callable
@@ -11,8 +11,8 @@ from markupsafe import Markup
 
 from pypsa_ocd.io.netcdf import atomically
 from pypsa_ocd.results.settlement import settle
-from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import ResultData, deterministic_note, stages_of
+from pypsa_ocd.results.stage_view import stage_views
+from pypsa_ocd.results.tables import ResultData, deterministic_note
 from pypsa_ocd.results.verification import verify
 from pypsa_ocd.viz.plots import Plots
 from pypsa_ocd.viz.report import figures, tables
@@ -20,51 +20,48 @@ from pypsa_ocd.viz.style import PALETTE, as_png
 
 _ROWS_IN_A_PAGE, _ROWS_IN_A_NOTEBOOK = 300, 25
 _NOISE = 1e-6  # a violation below this is shown as none
-_RESOLVED = 1e-9  # of the total; no method resolves a smaller cost
+_LEAST_COST = 1e-9  # of the total; no method resolves a smaller cost
 
 
-def write_report(solved: ResultData, path: str | Path) -> None:
+def write_report(result: ResultData, path: str | Path) -> None:
     """Write the report."""
     from plotly.offline import get_plotlyjs  # takes a while, and only the report needs it
 
-    views = [StageView(solved, stage) for stage in stages_of(solved)]
-    case, money, checks, plots = views[0].case, settle(solved), verify(solved), Plots(solved)
-    parts = [extension.report(solved, money) for extension in case.options]
+    views = stage_views(result)
+    case, settlement, checks = views[0].case, settle(result), verify(result)
+    parts = [extension.report(result, settlement) for extension in case.options]
+    plots = Plots(result)
     by_iteration = {"Cost by iteration": plots.cost, "Mismatch by iteration": plots.mismatch}
+    pictures = {} if result.tie_prices.empty else {k: _picture(v) for k, v in by_iteration.items()}
+    data = {"map": figures.map_data(views), "areas": figures.chart_data(views[0])}
     page = _template("report.html", _ROWS_IN_A_PAGE).render(
-        result=solved,
+        result=result,
         case=case,
-        costs=solved.costs.mask(solved.costs.abs() < _RESOLVED * abs(solved.total_cost), 0.0),
+        costs=result.costs.mask(result.costs.abs() < _LEAST_COST * abs(result.total_cost), 0.0),
         name=case.network.name or "Market clearing",
         verified=checks.passed.all(),
         checks=_shown_checks(checks),
-        deterministic=deterministic_note(solved),
+        deterministic=deterministic_note(result),
         energy=tables.uncertainty(views[1]) if len(views) > 1 else None,
-        congestion=tables.congestion(views, money),
+        congestion=tables.congestion(views, settlement),
         parts=parts,
         built=tables.built(views[0]),
-        money=money,
-        payments=tables.payments(money),
-        producers=tables.producers(money),
+        settlement=settlement,
+        payments=tables.payments(settlement),
+        producers=tables.producers(settlement),
         assumptions=tables.assumptions(views[0], parts),
-        pictures={}
-        if solved.tie_prices.empty
-        else {k: _picture(v) for k, v in by_iteration.items()},
-        data={
-            "map": figures.map_data(views),
-            "areas": figures.chart_data(views[0]),
-            "palette": PALETTE,
-        },
+        pictures=pictures,
+        data=data | {"palette": PALETTE},
         plotly=Markup(get_plotlyjs()),
     )
     with atomically(path) as draft:
         draft.write_text(page, encoding="utf-8")
 
 
-def notebook_summary(solved: ResultData) -> str:
+def notebook_summary(result: ResultData) -> str:
     """Return the few lines and tables that a notebook shows."""
-    note = deterministic_note(solved)
-    return _template("summary.html", _ROWS_IN_A_NOTEBOOK).render(result=solved, note=note)
+    note = deterministic_note(result)
+    return _template("summary.html", _ROWS_IN_A_NOTEBOOK).render(result=result, note=note)
 
 
 def _template(name: str, rows: int) -> jinja2.Template:
@@ -89,20 +86,15 @@ def _shown_checks(checks: pd.DataFrame) -> pd.DataFrame:
 
 
 def _table(table: pd.DataFrame, rows: int) -> Markup:
-    """Leave out the columns that show nothing. Pandas escapes the labels and the cells."""
+    """Return a table as HTML, without columns that are all zero or blank. Pandas escapes it."""
     shown = table.head(rows).rename(columns=lambda name: name.replace("_", " "))
     numbers = shown.select_dtypes("number")
-    empty = numbers.columns[~numbers.round(2).fillna(0).any()].union(
-        shown.columns[(shown == "").all()]
-    )
+    blank = shown.columns[(shown == "").all()]
+    empty = numbers.columns[~numbers.round(2).fillna(0).any()].union(blank)
     if len(empty) == shown.shape[1]:
         return Markup("<p>All are zero.</p>")
-    html = (
-        shown.drop(columns=empty)
-        .rename_axis(columns=None)
-        .reset_index()
-        .to_html(index=False, border=0, escape=True, float_format=_number, na_rep="")
-    )
+    shown = shown.drop(columns=empty).rename_axis(columns=None).reset_index()
+    html = shown.to_html(index=False, border=0, escape=True, float_format=_number, na_rep="")
     note = f"<p>The first {rows} of {len(table):,} rows.</p>" if len(table) > rows else ""
     return Markup(f'<div class="table">{html}</div>{note}')
 

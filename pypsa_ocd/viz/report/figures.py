@@ -25,8 +25,8 @@ def map_data(views: list[StageView]) -> dict[str, Any]:
     at = positions(n, branches)
     step = -(-len(n.snapshots) * (len(n.buses) + len(branches)) // _MAP_VALUES)
     prices = view.tables.prices[n.buses.index].to_numpy()[::step]
-    ahead, later = loading(view, branches)[0, ::step], loading(views[-1], branches)[:, ::step]
-    chance = np.tensordot(views[-1].probabilities, later >= FULL, 1)
+    scheduled, actual = loading(view, branches)[0, ::step], loading(views[-1], branches)[:, ::step]
+    often = (np.tensordot(views[-1].probabilities, actual >= FULL, 1) >= OFTEN) & (scheduled < FULL)
     in_degrees = has_coordinates(n) and at.y.abs().max() < 90
     return {
         "snapshots": list(map(str, n.snapshots[::step])),
@@ -45,9 +45,9 @@ def map_data(views: list[StageView]) -> dict[str, Any]:
         },
         "prices": _rounded(prices, 2),
         "flows": _rounded(view.tables.flows[branches.index].to_numpy()[::step], 1),
-        "loading": np.rint(100 * ahead).astype(int).tolist(),
-        "full": [np.flatnonzero(own).tolist() for own in ahead >= FULL],
-        "often": [np.flatnonzero(own).tolist() for own in (chance >= OFTEN) & (ahead < FULL)],
+        "loading": np.rint(100 * scheduled).astype(int).tolist(),
+        "full": [np.flatnonzero(row).tolist() for row in scheduled >= FULL],
+        "often": [np.flatnonzero(row).tolist() for row in often],
         **_colour_scale(prices),
     }
 
@@ -58,31 +58,21 @@ def chart_data(view: StageView) -> list[dict[str, Any]]:
     step = -(-len(view.n.snapshots) // _CHART_POINTS)
     snapshots = view.n.snapshots[::step]
     is_time = isinstance(snapshots, pd.DatetimeIndex)
-    return [
-        {
-            "area": "All areas" if area is None else area,
-            "x": list(map(str, snapshots)) if is_time else _escaped(snapshots),
-            "is_time": is_time and len(snapshots) > 1,
-            "charts": [
-                _chart(own, step)
-                for kind in KINDS
-                if not (own := charts.chart(kind, area)).is_empty
-            ],
-        }
-        for area in [None, *(areas if len(areas) > 1 else [])]
-    ]
+    labels = list(map(str, snapshots)) if is_time else _escaped(snapshots)
+    axis, by_area = {"x": labels, "is_time": is_time and len(snapshots) > 1}, []
+    for area in [None, *(areas if len(areas) > 1 else [])]:
+        every_kind = (charts.chart(kind, area) for kind in KINDS)
+        shown = [_chart(chart, step) for chart in every_kind if not chart.is_empty]
+        by_area.append({"area": "All areas" if area is None else area, **axis, "charts": shown})
+    return by_area
 
 
 def _chart(chart: Chart, step: int) -> dict[str, Any]:
     def series(table: pd.DataFrame) -> list[dict[str, Any]]:
-        means = table.groupby(np.arange(len(table)) // step).mean()
+        means = table.groupby(np.arange(len(table)) // step).mean().rename(columns=str)
         return [
-            {
-                "name": escape(str(name)),
-                "y": _rounded(own, 2),
-                "colour": chart.colours.get(str(name)),
-            }
-            for name, own in means.items()
+            {"name": escape(name), "y": _rounded(values, 2), "colour": chart.colours.get(name)}
+            for name, values in means.items()
         ]
 
     title = chart.title + (f" (means of {step} snapshots)" if step > 1 else "")

@@ -20,7 +20,7 @@ _BUILT = 5e-3  # MW; less is a solver's noise
 
 @dataclass(frozen=True, eq=False)
 class ReportPart:
-    """What an extension adds: its `assumptions` in words, by subject, and perhaps a section.
+    """An extension's part of the report: its `assumptions` by subject, and perhaps a section.
 
     Each of the section's `items` is a heading, a text and a table. Any of them may be empty.
     """
@@ -30,15 +30,13 @@ class ReportPart:
     items: Sequence[tuple[str, str, pd.DataFrame | None]] = ()
 
 
-def congestion(views: list[StageView], money: Settlement) -> pd.DataFrame:
+def congestion(views: list[StageView], settlement: Settlement) -> pd.DataFrame:
     """Return the grid's branches that are ever full, by their rent."""
-    n, rent = views[0].n, money.congestion_rent
+    n, rent = views[0].n, settlement.congestion_rent
     table = branch_table(n)
     table = table[table.index.isin(rent.index)]
-    hours, names = (
-        n.snapshot_weightings.objective.to_numpy(),
-        ["hours full day-ahead", "expected hours full in real time"],
-    )
+    hours = n.snapshot_weightings.objective.to_numpy()
+    names = "hours full day-ahead", "expected hours full in real time"
     full = {
         name: hours @ np.tensordot(view.probabilities, loading(view, table) >= FULL, 1)
         for name, view in zip(names, views, strict=False)
@@ -49,71 +47,63 @@ def congestion(views: list[StageView], money: Settlement) -> pd.DataFrame:
 
 def uncertainty(view: StageView) -> pd.DataFrame:
     """Return, by area, what became of the uncertain generators' energy, and what was shed."""
-    n, solved = view.n, view.solved
-    names, ahead = solved.real_time.spill.columns, StageView(solved, Stage.DAY_AHEAD)
+    n, real_time, day_ahead = view.n, view.solved.real_time, StageView(view.solved, Stage.DAY_AHEAD)
+    names = real_time.spill.columns
     sign, area = n.generators.sign[names], n.generators.bus[names].map(n.buses.area)
     energy = {
-        "forecast": ahead.expected(
-            (ahead.given("Generator", "p_max_pu") * ahead.capacity("Generator"))[names]
-        ),
-        "scheduled": ahead.expected(solved.day_ahead.dispatch[names]),
-        "expected output": view.expected(solved.real_time.dispatch[names]),
-        "expected spill": view.expected(solved.real_time.spill),
+        "forecast": day_ahead.expected(day_ahead.absolute(*AVAILABILITY)[names]),
+        "scheduled": day_ahead.expected(day_ahead.tables.dispatch[names]),
+        "expected output": view.expected(real_time.dispatch[names]),
+        "expected spill": view.expected(real_time.spill),
     }
     table = pd.DataFrame(energy).mul(sign, axis=0).groupby(area).sum()
-    shed = view.expected(solved.real_time.shed).groupby(n.loads.bus.map(n.buses.area)).sum()
+    shed = view.expected(real_time.shed).groupby(n.loads.bus.map(n.buses.area)).sum()
     areas = pd.Index(view.case.areas, name="area")
     return table.reindex(areas, fill_value=0.0).assign(**{"expected shedding": shed}).fillna(0.0)
 
 
 def built(view: StageView) -> pd.DataFrame:
-    """Return the extendable assets that have a size."""
+    """Return the extendable assets that were built, with their given and optimal sizes."""
     n, tables = view.n, {}
     for component, size in CAPACITY.items():
         units = active(n, component)
         units = units[units[f"{size}_extendable"].astype(bool)]
-        tables[component] = pd.DataFrame(
-            {
-                "area": home_bus(n, component)[units.index].map(n.buses.area),
-                "carrier": units.get("carrier", ""),
-                "given size": units[size],
-            }
-        )
+        area = home_bus(n, component)[units.index].map(n.buses.area)
+        columns = {"area": area, "carrier": units.get("carrier", ""), "given size": units[size]}
+        tables[component] = pd.DataFrame(columns)
     table = pd.concat(tables, names=BRANCH_INDEX)
     table["optimal size"] = view.solved.capacities.reindex(table.index)
     return table[table["optimal size"] >= _BUILT].sort_values("optimal size", ascending=False)
 
 
-def payments(money: Settlement) -> pd.DataFrame:
-    """Return each area's money, with loads apart from producers, since loads only pay."""
-    everyone = money.participants
-    is_load = everyone.index.get_level_values("component") == "Load"
-    loads, others = (
-        everyone[own].groupby("area")[["payment", "cost", "profit"]].sum()
-        for own in (is_load, ~is_load)
-    )
+def payments(settlement: Settlement) -> pd.DataFrame:
+    """Return each area's payments, with the loads apart from the other participants."""
+    table = settlement.participants[["area", "payment", "cost", "profit"]]
+    is_load = table.index.get_level_values("component") == "Load"
+    loads, others = table[is_load].groupby("area").sum(), table[~is_load].groupby("area").sum()
     columns = {
         "loads pay": -loads.payment,
         "value of load shed": loads.cost,
         "producers and storage earn": others.payment,
         "their costs": others.cost,
         "their profit": others.profit,
-        "congestion rent": money.areas.congestion_rent,
+        "congestion rent": settlement.areas.congestion_rent,
     }
-    return pd.DataFrame(columns).reindex(money.areas.index).fillna(0.0)
+    return pd.DataFrame(columns).reindex(settlement.areas.index).fillna(0.0)
 
 
-def producers(money: Settlement) -> pd.DataFrame:
+def producers(settlement: Settlement) -> pd.DataFrame:
     """Return the participants other than loads, by the size of their payment."""
-    table = money.participants[money.participants.index.get_level_values("component") != "Load"]
+    table = settlement.participants
+    table = table[table.index.get_level_values("component") != "Load"]
     return table.sort_values("payment", key=abs, ascending=False)
 
 
 def assumptions(view: StageView, parts: Sequence[ReportPart]) -> dict[str, str]:
     """Return what the market was given, in words."""
-    found = _scenarios_and_bids(view) | {
-        k: v for part in parts for k, v in part.assumptions.items()
-    }
+    found = _scenarios_and_bids(view)
+    for part in parts:
+        found |= part.assumptions
     return found | ({"Also": " ".join(also)} if (also := notes(view.n)) else {})
 
 
@@ -122,23 +112,18 @@ def _scenarios_and_bids(view: StageView) -> dict[str, str]:
     probabilities = case.uncertainty.probabilities
     if not len(probabilities):
         return {"Scenarios": "None. The value of lost load plays no part."}
-    odds = (
-        "equally likely"
-        if np.ptp(probabilities) < 1e-9
-        else f"with probabilities from {probabilities.min():.2g} to {probabilities.max():.2g}"
-    )
-    generators, loads = (len(case.uncertainty.names(key)) for key in (AVAILABILITY, DEMAND))
-    others = [" ".join(key) for key in case.uncertainty.data if key not in (AVAILABILITY, DEMAND)]
-    varied = [
-        f"{count:,} {noun}"
-        for count, noun in ((generators, "generators"), (loads, "loads"))
-        if count
-    ]
+    likelihood = f"with probabilities from {probabilities.min():.2g} to {probabilities.max():.2g}"
+    if np.ptp(probabilities) < 1e-9:
+        likelihood = "equally likely"
+    nouns = {AVAILABILITY: "generators", DEMAND: "loads"}
+    counts = {noun: len(case.uncertainty.names(key)) for key, noun in nouns.items()}
+    varied = [f"{count:,} {noun}" for noun, count in counts.items() if count]
+    others = [" ".join(key) for key in case.uncertainty.data if key not in nouns]
     uncertain = ", ".join(varied + others) or "nothing"
-    found = {"Scenarios": f"{len(probabilities):,}, {odds}. Uncertain: {uncertain}."}
+    found = {"Scenarios": f"{len(probabilities):,}, {likelihood}. Uncertain: {uncertain}."}
     for way in DIRECTIONS:
         bids = [read_bids(n, component, way) for component in BIDDERS]
-        offered = pd.concat([own.cost.where(own.maximum > 0) for own in bids], axis=1)
+        offered = pd.concat([bid.cost.where(bid.maximum > 0) for bid in bids], axis=1)
         found[f"Bids for {way}-reserve"] = (
             f"{offered.notna().any().sum():,} units, at {offered.min(axis=None):,.2f} to "
             f"{offered.max(axis=None):,.2f} per MW and hour."
