@@ -44,22 +44,33 @@ def compare(
     unseen: Scenarios | pd.DataFrame | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Tabulate status, cost, mean MW of reserve, and expected MWh of spill and shedding.
+    """Clear the same market under several designs, to show what coordination is worth.
 
     The designs are "isolated" (ties removed), "frozen_ties" and "frozen_converters" (these keep
-    their day-ahead flow in real time), "full_coordination" and "perfect_foresight". One that is
-    infeasible has that status and no figures. The other parameters are those of `clear`.
+    their day-ahead flow in real time), "full_coordination" and "perfect_foresight". Parameters
+    that are not listed here are those of `clear`.
 
-    With `security`, "preventive_security" or "corrective_security" is full coordination with the
-    other kind, and the column `corrective_saves` is the difference. Scenarios are then optional.
+    With `security`, scenarios are optional. The design "preventive_security" or
+    "corrective_security" is added: full coordination with the kind that was not asked for. The
+    column `corrective_saves` then holds the preventive cost minus the corrective cost.
 
     Parameters
     ----------
     reserve_share
-        Adds the design "reserve_rule": it is decided on the forecast alone, with up-reserve for
-        this share of the uncertain generators' forecast, and then meets the scenarios.
+        Adds the design "reserve_rule": a deterministic market that holds up-reserve for this
+        share of the uncertain generators' forecast, and is then evaluated on the scenarios.
     unseen
-        Scenarios on which each design's day-ahead decisions are judged, in place of its own.
+        Scenarios on which each design's day-ahead decisions are evaluated out of sample.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By design: `status`, `total_cost`, mean MW of `reserve_up` and `reserve_down`, and expected
+        MWh of `spill` and `shed`. An infeasible design has that status and no figures.
+
+    Examples
+    --------
+    >>> compare(network, scenarios, reserve_share=0.2).total_cost
     """
     case = prepare(
         network,
@@ -71,25 +82,24 @@ def compare(
         options=read_options(options),
     )
     security = case.options.keywords()["security"]
-    judged = None if unseen is None else align(case.network, unseen)
+    test_set = None if unseen is None else align(case.network, unseen)
     if not len(case.uncertainty) and not (security and unseen is None and reserve_share is None):
         raise InputError("compare() needs scenarios: the designs differ in how they meet them.")
     advise(case)
-    designs = {name: (own, judged) for name, own in _designs(case).items()}
+    # Each design is a case, and the scenarios to evaluate it on if they are not its own.
+    designs = {name: (design, test_set) for name, design in _designs(case).items()}
     if len(case.uncertainty):
         at_once = case.options.with_keywords({"horizon": None, "overlap": 0})
-        foreseen = replace(case, uncertainty=judged or case.uncertainty, options=at_once)
+        foreseen = replace(case, uncertainty=test_set or case.uncertainty, options=at_once)
         designs["perfect_foresight"] = replace(foreseen, variant=Variant(foresight=True)), None
     if reserve_share is not None:
-        designs["reserve_rule"] = (
-            reserve_rule(case, reserve_share, method),
-            judged or case.uncertainty,
-        )
+        rule = reserve_rule(case, reserve_share, method)
+        designs["reserve_rule"] = rule, test_set or case.uncertainty
     if security:
         other = "preventive_security" if security.corrective else "corrective_security"
         keywords = {"security": replace(security, corrective=not security.corrective)}
-        designs[other] = case.with_options(case.options.with_keywords(keywords)), judged
-    rows = [_figures(own, method, meets, case.voll) for own, meets in designs.values()]
+        designs[other] = case.with_options(case.options.with_keywords(keywords)), test_set
+    rows = [_row(design, method, sample, case.voll) for design, sample in designs.values()]
     table = pd.DataFrame(rows, pd.Index(designs, name="design"), _COLUMNS)
     if security:
         corrective, preventive = ["full_coordination", other][:: 1 if security.corrective else -1]
@@ -101,7 +111,7 @@ def compare(
 def reserve_rule(case: Case, share: float, method: str | Method = "auto") -> Case:
     """Return the market that knows only the forecast, and holds up-reserve for a share of it.
 
-    Where the bids do not reach that far, each MW that is missing costs voll.
+    Where the bids cannot cover the requirement, each missing MW costs voll.
     """
     if isinstance(share, bool) or not (isinstance(share, Real) and 0 <= float(share) <= 1):
         raise InputError(f"reserve_share must lie between 0 and 1, but is {share!r}.")
@@ -112,11 +122,9 @@ def reserve_rule(case: Case, share: float, method: str | Method = "auto") -> Cas
         assign(n, "Generator", attr, pd.Series(np.nan, names))
     case = replace(case, network=n, uncertainty=align(n, None), options=options)
     units = active(n, "Generator").loc[lambda table: table.index.isin(names)]
-    sizes = (
-        clear_case(case, method).capacities["Generator"]
-        if units.p_nom_extendable.any()
-        else units.p_nom
-    )
+    sizes = units.p_nom
+    if units.p_nom_extendable.any():
+        sizes = clear_case(case, method).capacities["Generator"]
     forecast = series(n, *AVAILABILITY)[units.index].clip(0, 1) * (sizes[units.index] * units.sign)
     mw = share * forecast.sum(axis=1).clip(lower=0).to_frame(WHOLE_SYSTEM)
     required = (*options.keywords()["requirements"], ReserveRequirement("up", mw))
@@ -126,37 +134,34 @@ def reserve_rule(case: Case, share: float, method: str | Method = "auto") -> Cas
 
 def _designs(case: Case) -> dict[str, Case]:
     n = case.network
-    ties = {str(c): pd.Index(own["name"].unique()) for c, own in find_ties(n).groupby("component")}
+    ties = {str(c): pd.Index(t["name"].unique()) for c, t in find_ties(n).groupby("component")}
     apart = subset(n, {c: n.c[c].static.index.difference(names) for c, names in ties.items()})
-    known, options = case.uncertainty.within(apart), case.options.map(lambda e: e.within(apart))
-    designs = {"isolated": replace(case, network=apart, uncertainty=known, options=options)}
+    within, options = case.uncertainty.within(apart), case.options.map(lambda e: e.within(apart))
+    designs = {"isolated": replace(case, network=apart, uncertainty=within, options=options)}
     if len(case.uncertainty):
-        frozen = {"frozen_ties": ties, "frozen_converters": {"Link": controllable_links(n)}}
-        designs |= {
-            name: replace(case, variant=Variant(frozen=own)) for name, own in frozen.items()
-        }
+        converters = {"Link": controllable_links(n)}
+        designs["frozen_ties"] = replace(case, variant=Variant(frozen=ties))
+        designs["frozen_converters"] = replace(case, variant=Variant(frozen=converters))
     return designs | {"full_coordination": case}
 
 
-def _figures(
-    case: Case, method: str | Method, meets: Uncertainty | None, voll: float
+def _row(
+    case: Case, method: str | Method, test_set: Uncertainty | None, voll: float
 ) -> dict[str, Any]:
     try:
-        decided = result = clear_case(case, method)
-        if meets is not None:
-            result = rebalance(decided, meets.within(case.network), voll)
+        cleared = result = clear_case(case, method)
+        if test_set is not None:
+            result = rebalance(cleared, test_set.within(case.network), voll)
     except InfeasibleError:
         return {"status": "infeasible"}
-    found = {
-        "status": decided.status if result.converged else result.status,
-        "total_cost": result.total_cost,
-    }
+    status = cleared.status if result.converged else result.status
+    found = {"status": status, "total_cost": result.total_cost}
     if result.real_time.prices.empty:
         return found
     view = StageView(result, Stage.REAL_TIME)
     return found | {
-        "reserve_up": mean_over_snapshots(case.network, decided.reserves.up).sum(),
-        "reserve_down": mean_over_snapshots(case.network, decided.reserves.down).sum(),
+        "reserve_up": mean_over_snapshots(case.network, cleared.reserves.up).sum(),
+        "reserve_down": mean_over_snapshots(case.network, cleared.reserves.down).sum(),
         "spill": view.expected(result.real_time.spill).sum(),
         "shed": view.expected(result.real_time.shed).sum(),
     }

@@ -1,6 +1,7 @@
-"""How a day-ahead decision fares in scenarios that it has not seen."""
+"""Out-of-sample evaluation: what day-ahead decisions cost in other scenarios."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.model.conventions import power_variable
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.result import Result
-from pypsa_ocd.results.stage_view import StageView, part
+from pypsa_ocd.results.stage_view import StageView, of_component
 from pypsa_ocd.results.tables import RealTime, context_of, reserves_by_component
 
 _ROUNDING = 1e-5  # MW by which a solver's schedule may miss its constraints
@@ -25,24 +26,24 @@ _LEAST_SHED = 1e-5  # of the largest load; less is a solver's noise
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """The outcome of a fixed day-ahead decision.
+    """What fixed day-ahead decisions cost in a set of scenarios.
 
-    The interval and the bounds hold if the scenarios are independent draws.
+    The interval and the bounds are valid if the scenarios are independent draws.
 
     Attributes
     ----------
     total_cost, confidence_interval
-        The expected cost, and where it lies.
+        The expected cost, and its (Student's t) confidence interval.
     shed, spill
-        Expected MWh.
+        The expected MWh of load shed, and of uncertain generation curtailed.
     costs
         The total cost in each scenario.
     real_time
         The scenarios' tables, as on a result.
     objective
-        The expected cost, with what the result's `risk` adds to it.
+        The expected cost, plus the risk premium if the result was cleared with `risk`.
     shed_probability, shed_probability_bound
-        The probability that any load is shed in any snapshot, and the most that it can be.
+        The probability that any load is shed in any snapshot, and its upper confidence bound.
     shedding
         The same by area, as `probability` and `bound`.
     """
@@ -76,23 +77,35 @@ def evaluate(
     voll: float | None = None,
     extra_functionality: Extras = None,
 ) -> Evaluation:
-    """Hold a result's day-ahead decisions, and balance other scenarios at the least cost.
+    """Fix a result's day-ahead decisions, and balance other scenarios at the least cost.
 
     Parameters
     ----------
+    result
+        What `clear` returned. Its schedules, reserves, commitment and capacities are fixed.
     scenarios
         As in `clear`; None means those that were cleared.
     confidence
-        The level of the interval and of the bounds.
+        The confidence level of the interval and of the bounds.
     voll
-        The cost of shedding; by default the one of the clearing, or 1000 if that forbade it.
+        The cost of shedding, per MWh. The default is the clearing's, or 1000 if that was infinite.
     extra_functionality
         What `clear` was given. A result holds no code, so it must be passed again.
+
+    Returns
+    -------
+    Evaluation
+        The expected cost, shedding and spill, with their confidence bounds.
 
     Raises
     ------
     InfeasibleError
         If a scenario cannot be balanced even by shedding and spill.
+
+    Examples
+    --------
+    >>> result = clear(network, scenarios.iloc[:20])
+    >>> evaluate(result, scenarios.iloc[20:]).confidence_interval
     """
     case = context_of(result).case
     if not 0 < confidence < 1:
@@ -101,25 +114,21 @@ def evaluate(
     balanced = rebalance(result, uncertainty, voll, extra_functionality)
     view, probabilities = StageView(balanced, Stage.REAL_TIME), uncertainty.probabilities.to_numpy()
     costs = balanced.total_cost + balanced.scenario_costs - probabilities @ balanced.scenario_costs
-    margin = _margin(costs.to_numpy(), probabilities, confidence)
-    sheds = _sheds(view)
+    margin = _half_width(costs.to_numpy(), probabilities, confidence)
+    sheds = _has_shedding(view)
     by_area, overall = probabilities @ sheds, float(probabilities @ sheds.any(axis=1))
+    bound = partial(_upper_bound, probabilities=probabilities, confidence=confidence)
     return Evaluation(
-        balanced.total_cost,
-        (balanced.total_cost - margin, balanced.total_cost + margin),
-        float(view.expected(balanced.real_time.shed).sum()),
-        float(view.expected(balanced.real_time.spill).sum()),
-        costs.rename("total_cost"),
-        balanced.real_time,
-        balanced.total_cost + sum(e.premium(costs, probabilities) for e in case.options),
-        overall,
-        _bound(overall, probabilities, confidence),
-        pd.DataFrame(
-            {
-                "probability": by_area,
-                "bound": by_area.apply(_bound, args=(probabilities, confidence)),
-            }
-        ),
+        total_cost=balanced.total_cost,
+        confidence_interval=(balanced.total_cost - margin, balanced.total_cost + margin),
+        shed=float(view.expected(balanced.real_time.shed).sum()),
+        spill=float(view.expected(balanced.real_time.spill).sum()),
+        costs=costs.rename("total_cost"),
+        real_time=balanced.real_time,
+        objective=balanced.total_cost + sum(e.premium(costs, probabilities) for e in case.options),
+        shed_probability=overall,
+        shed_probability_bound=bound(overall),
+        shedding=pd.DataFrame({"probability": by_area, "bound": by_area.apply(bound)}),
     )
 
 
@@ -146,7 +155,7 @@ def rebalance(
     try:
         return clear_case(case, method, extras, as_one=True)
     except InfeasibleError:
-        # What the method left of a mismatch must not make a feasible decision look infeasible.
+        # The remaining mismatch between areas must not make a feasible decision look infeasible.
         rounding = max([_ROUNDING, *(extension.schedule_tolerance for extension in case.options)])
         leeway = rounding + result.converged * float(result.ties.worst_mismatch.sum())
         case = replace(case, variant=replace(case.variant, leeway=leeway))
@@ -155,16 +164,16 @@ def rebalance(
 
 def _decisions(result: Result) -> dict[str, pd.DataFrame]:
     """Return the day-ahead values by the names of the market's variables."""
-    day_ahead = result.day_ahead
-    held = {"Generator-p": day_ahead.dispatch, "Store-p": part(day_ahead.storage, "Store")}
-    held |= {power_variable(c): part(day_ahead.flows, c) for c in BRANCHES}
-    held |= {f"{c}-{size}": part(result.capacities.to_frame().T, c) for c, size in CAPACITY.items()}
+    day_ahead, capacities = result.day_ahead, result.capacities.to_frame().T
+    held = {"Generator-p": day_ahead.dispatch, "Store-p": of_component(day_ahead.storage, "Store")}
+    held |= {power_variable(c): of_component(day_ahead.flows, c) for c in BRANCHES}
+    held |= {f"{c}-{size}": of_component(capacities, c) for c, size in CAPACITY.items()}
     for component, tables in reserves_by_component(result).items():
         held |= {f"{component}-reserve_{way}": table for way, table in tables.items()}
     return held | day_ahead.details
 
 
-def _sheds(view: StageView) -> pd.DataFrame:
+def _has_shedding(view: StageView) -> pd.DataFrame:
     """Tell, by scenario and area, whether any load is shed."""
     n, shed = view.n, view.solved.real_time.shed
     least = _LEAST_SHED * np.abs(view.given("Load", "p_set").to_numpy()).max(initial=0)
@@ -173,20 +182,20 @@ def _sheds(view: StageView) -> pd.DataFrame:
     return by_area.reindex(pd.Index(view.case.areas, name="area"), fill_value=False).T.astype(bool)
 
 
-def _draws(probabilities: np.ndarray) -> float:
-    """Return how many equally likely scenarios these are worth."""
+def _effective_size(probabilities: np.ndarray) -> float:
+    """Return the effective sample size of weighted scenarios, 1 / Σ π²."""
     return float(1 / np.sum(probabilities**2))
 
 
-def _bound(share: float, probabilities: np.ndarray, confidence: float) -> float:
+def _upper_bound(share: float, probabilities: np.ndarray, confidence: float) -> float:
     """Return Clopper and Pearson's upper bound on a probability."""
-    hits, misses = np.array([share, 1 - share]) * _draws(probabilities)
+    hits, misses = np.array([share, 1 - share]) * _effective_size(probabilities)
     return float(stats.beta.ppf(confidence, hits + 1, misses)) if misses > 1e-9 else 1.0
 
 
-def _margin(costs: np.ndarray, probabilities: np.ndarray, confidence: float) -> float:
-    """Return half of Student's interval for a weighted mean; one scenario shows no spread."""
-    if (count := _draws(probabilities)) < 1 + 1e-9:
+def _half_width(costs: np.ndarray, probabilities: np.ndarray, confidence: float) -> float:
+    """Return the half-width of Student's interval for a weighted mean; inf for one scenario."""
+    if (count := _effective_size(probabilities)) < 1 + 1e-9:
         return np.inf
     variance = np.sum((probabilities * (costs - probabilities @ costs)) ** 2) * count / (count - 1)
     return float(stats.t.ppf((1 + confidence) / 2, count - 1) * np.sqrt(variance))

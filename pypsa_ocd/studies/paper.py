@@ -25,14 +25,8 @@ from pypsa_ocd.result import Result
 from pypsa_ocd.viz.style import CHART_INCHES, MAP_INCHES, as_png
 
 _METHODS = ("central", "ocd", "newton")
-_COST_ROWS = [
-    "central cost",
-    "decentralised cost",
-    "gap %",
-    "iterations",
-    "central s",
-    "decentralised s",
-]
+_COST_ROWS = ["central cost", "decentralised cost", "gap %", "iterations"]
+_TIME_ROWS = ["central s", "decentralised s"]
 _PUBLISHED_COSTS = {
     "hvdc": [78973.51, 78945.69, 0.04, 19, 1.71, 27.07],
     "hvac": [79160.03, 79174.64, 0.02, 20, 1.51, 22.38],
@@ -48,13 +42,13 @@ _PUBLISHED_OVERLAYS = {"hvac": [73275.2, 1100, 202.3, 32.7], "hvdc": [73199.5, 1
 
 
 @dataclass(frozen=True)
-class _Timed:
+class _TimedResult:
     result: Result
     seconds: float
 
 
 def read_wind(path: str | Path, zone: int, hour: int) -> pd.Series:
-    """Read one availability per scenario: from a table by zone and hour, or of one column."""
+    """Read one availability per scenario, from one column or from a table by zone and hour."""
     rows = next(iter(read_sheets(existing(path)).values()), pd.DataFrame()).to_numpy().tolist()
     for line, header in enumerate(rows):
         if {"zone", "hour"} <= set(map(str.casefold, header)):
@@ -94,7 +88,7 @@ def reproduce(
         "three_areas": examples.rts_three_area(wind=wind),
     }
     runs = {name: {m: _run(*case, m, progress) for m in _METHODS} for name, case in cases.items()}
-    tables = {f"cost_{name}": _costs(own, _PUBLISHED_COSTS[name]) for name, own in runs.items()}
+    tables = {f"cost_{name}": _costs(runs[name], _PUBLISHED_COSTS[name]) for name in runs}
     tables["mismatch_hvdc"] = _mismatches(runs["hvdc"])
     tables["hvac_against_hvdc"] = _overlays(runs)
     for name, table in tables.items():
@@ -104,52 +98,41 @@ def reproduce(
     _draw(folder / "figure_grid.png", runs["three_areas"]["central"].result.plot.grid, MAP_INCHES)
     _draw(folder / "figure_cost.png", lambda ax: ocd.plot.cost(central, ax=ax))
     _draw(folder / "figure_tie_prices.png", ocd.plot.tie_prices)
-    return tables, all(run.result.converged for own in runs.values() for run in own.values())
+    return tables, all(runs[name][method].result.converged for name in cases for method in _METHODS)
 
 
-def _run(network: Any, scenarios: pd.DataFrame, method: str, progress: bool | None) -> _Timed:
+def _run(network: Any, scenarios: pd.DataFrame, method: str, progress: bool | None) -> _TimedResult:
     start = perf_counter()
-    return _Timed(
-        clear(network, scenarios, method=method, progress=progress), perf_counter() - start
-    )
+    result = clear(network, scenarios, method=method, progress=progress)
+    return _TimedResult(result, perf_counter() - start)
 
 
-def _costs(runs: dict[str, _Timed], published: list[float]) -> pd.DataFrame:
+def _costs(runs: dict[str, _TimedResult], published: list[float]) -> pd.DataFrame:
     central, table = runs["central"], {"paper": published}
     for method in _METHODS[1:]:
-        own, reference = runs[method], central.result.total_cost
-        gap = 100 * abs(own.result.total_cost / reference - 1)
-        table[method] = [
-            reference,
-            own.result.total_cost,
-            gap,
-            own.result.iterations,
-            central.seconds,
-            own.seconds,
-        ]
-    return pd.DataFrame(table, _COST_ROWS)
+        run, reference = runs[method], central.result.total_cost
+        cost, iterations = run.result.total_cost, run.result.iterations
+        gap = 100 * abs(cost / reference - 1)
+        table[method] = [reference, cost, gap, iterations, central.seconds, run.seconds]
+    return pd.DataFrame(table, _COST_ROWS + _TIME_ROWS)
 
 
-def _mismatches(runs: dict[str, _Timed]) -> pd.DataFrame:
+def _mismatches(runs: dict[str, _TimedResult]) -> pd.DataFrame:
     table = {"paper": pd.DataFrame(_PUBLISHED_MISMATCHES, _TIES)}
     for method in _METHODS[1:]:
-        table[method] = (
-            runs[method].result.ties.droplevel(0).loc[_TIES, list(_PUBLISHED_MISMATCHES)]
-        )
-    return pd.DataFrame({name: own.unstack() for name, own in table.items()})
+        ties = runs[method].result.ties.droplevel(0)
+        table[method] = ties.loc[_TIES, list(_PUBLISHED_MISMATCHES)]
+    return pd.DataFrame({source: values.unstack() for source, values in table.items()})
 
 
-def _overlays(runs: dict[str, dict[str, _Timed]]) -> pd.DataFrame:
+def _overlays(runs: dict[str, dict[str, _TimedResult]]) -> pd.DataFrame:
     table = {}
     for name, published in _PUBLISHED_OVERLAYS.items():
         result = runs[name]["central"].result
-        reserves = (own.to_numpy().sum() for own in (result.reserves.up, result.reserves.down))
+        up, down = result.reserves.up.to_numpy().sum(), result.reserves.down.to_numpy().sum()
+        spill = result.real_time.spill.sum(axis=1).mean()
         table[f"{name} paper"] = published
-        table[f"{name} ours"] = [
-            result.day_ahead.cost,
-            *reserves,
-            result.real_time.spill.sum(axis=1).mean(),
-        ]
+        table[f"{name} ours"] = [result.day_ahead.cost, up, down, spill]
     return pd.DataFrame(table, _OVERLAY_ROWS)
 
 
