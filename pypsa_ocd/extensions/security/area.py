@@ -1,4 +1,4 @@
-"""An area's side of security: it watches its own limits, and enforces its own outages."""
+"""An area's side of security: it monitors its own limits, and enforces its own outages."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,31 +14,12 @@ from pypsa_ocd.engine.agent import (
 )
 from pypsa_ocd.engine.infeasibility import with_elastic_rows
 from pypsa_ocd.engine.solution import Records
+from pypsa_ocd.extensions.security import messages
 from pypsa_ocd.extensions.security.grid import AreaGrid
-from pypsa_ocd.extensions.security.margins import Margins, find_margins
-from pypsa_ocd.extensions.security.messages import (
-    NO_LIMIT,
-    TOLERANCE,
-    VIOLATIONS_SHOWN,
-    AssignedPairs,
-    InitialLimits,
-    LargestMargin,
-    LimitDescription,
-    LimitKind,
-    LimitQuery,
-    MoveCharge,
-    OutageFlows,
-    OuterConnectivity,
-    PostOutageViolation,
-    ScreeningRequest,
-    ScreeningTolerance,
-    TerminalInjections,
-    TerminalPotentials,
-    ViolatedPairs,
-    WardEquivalent,
-)
-from pypsa_ocd.extensions.security.records import block_records, standing_records
-from pypsa_ocd.extensions.security.response import GridResponse
+from pypsa_ocd.extensions.security.margins import find_margins
+from pypsa_ocd.extensions.security.messages import LimitKind
+from pypsa_ocd.extensions.security.records import block_records, static_records
+from pypsa_ocd.extensions.security.response import AreaPowerFlow
 from pypsa_ocd.extensions.security.rows import ContingencyRows, PostOutageState, define_security
 from pypsa_ocd.extensions.security.sensitivities import Sensitivities
 from pypsa_ocd.methods.border import BorderDeclaration
@@ -47,223 +28,210 @@ from pypsa_ocd.model.model import MarketModel, Stage
 from pypsa_ocd.model.naming import when
 from pypsa_ocd.optim.programme import Solution
 
-_MOVE_CHARGE = 1e-6  # of a typical price: what a move after an outage costs, to break ties
-# In a diagnosis, per MW: the cost of a move, and of breaking any limit but a rating.
-_DRIFT_COST, _NO_RATING = 1e-4, 100.0
+_MOVE_CHARGE = 1e-6  # of a typical price, per MW of corrective action; it only breaks ties
+# In a diagnosis, per MW: the cost of an action, and of violating a limit. An overload costs 1.
+_DIAGNOSIS_MOVE_COST, _HARD_LIMIT_COST = 1e-4, 100.0
 
 
 class AreaSecurity(AreaExtension):
-    """Learns its sensitivities once, and then serves one block after the other."""
+    """Computes its sensitivities once, and then screens one block of snapshots after the other."""
 
     def __init__(self, agent: AreaAgent) -> None:
         super().__init__(agent)
-        self._area, self.area_grid = agent.area, AreaGrid(agent.builder.case, agent.area)
+        self._grid = AreaGrid(agent.builder.case, agent.area)
         self._market: Market | None = None
         self._move_charge = _MOVE_CHARGE
 
-    def outline(self) -> WardEquivalent:
-        area_grid = self.area_grid
-        self._circuit = GridResponse(area_grid)
-        return WardEquivalent(
-            tuple(area_grid.ends), area_grid.groups(), self._circuit.ward, area_grid.volts()
-        )
+    def outline(self) -> messages.WardEquivalent:
+        """Reduce the area's grid to its terminals."""
+        grid, self._power_flow = self._grid, AreaPowerFlow(self._grid)
+        ends, islands, volts = tuple(grid.tie_ends), grid.terminal_islands(), grid.voltage_units()
+        return messages.WardEquivalent(ends, islands, self._power_flow.ward, volts)
 
-    def list_sources(self, outer: OuterConnectivity) -> TerminalInjections:
-        self.area_grid.classify(outer.groups)
-        injections, self._inside = self._circuit.respond()
-        return TerminalInjections(injections, self.area_grid.controls)
+    def list_sources(self, outer: messages.OuterConnectivity) -> messages.TerminalInjections:
+        """Choose the outages and controls, and reduce their sources to the terminals."""
+        self._grid.classify(outer.groups)
+        injections, self._inside = self._power_flow.respond()
+        return messages.TerminalInjections(injections, self._grid.controls)
 
-    def learn(self, terminals: TerminalPotentials) -> None:
-        self.own = Sensitivities(self.area_grid, self._circuit, self._inside, terminals, self._area)
-        del self._circuit, self._inside
+    def learn(self, terminals: messages.TerminalPotentials) -> None:
+        """Complete the sensitivities with the response of the other areas' grids."""
+        area = self.agent.area
+        self._sensitivities = Sensitivities(self._power_flow, self._inside, terminals, area)
+        del self._power_flow, self._inside
 
     def open(self) -> None:
-        block = self.agent.built
-        market, stages = block.market, block.market.model.stages
-        self._is_first = self._market is None
+        block, market = self.agent.built, self.agent.built.market
+        self._is_first_block = self._market is None
         if market is not self._market:
-            self._whole = {
-                s: find_margins(market.model, market.grid, self.area_grid, s) for s in stages
-            }
-            self._market = market
-        self._margins: dict[Stage, Margins] = {
+            self._market, stages = market, market.model.stages
+            self._all_margins = {stage: find_margins(market, self._grid, stage) for stage in stages}
+        self._margins = {
             stage: margins.during(block.snapshots, block.local)
-            for stage, margins in self._whole.items()
+            for stage, margins in self._all_margins.items()
         }
 
-    def stand_by(self, reach: LargestMargin) -> InitialLimits:
-        """Name what is needed before any screening."""
-        own, controls = self.own, self.area_grid.controls
-        limits = np.r_[controls, controls + len(self.area_grid.gauges)]
-        lost = own.imbalance[:, : len(own.own_outages)]
-        return InitialLimits(
-            own.limits(limits[self._constants()[limits] < reach.most]),
-            own.own_outages[own.is_bridge | lost.any(axis=0)],
-        )
+    def stand_by(self, largest: messages.LargestMargin) -> messages.InitialLimits:
+        """Return what is enforced from the start, before any screening."""
+        sensitivities, controls = self._sensitivities, self._grid.controls
+        limits = np.r_[controls, controls + len(self._grid.elements)]
+        limits = limits[self._least_constants()[limits] < largest.most]
+        unbalances = sensitivities.imbalance[:, : len(sensitivities.own_outages)].any(axis=0)
+        outages = sensitivities.own_outages[sensitivities.is_bridge | unbalances]
+        return messages.InitialLimits(sensitivities.limits(limits), outages)
 
-    def claim_all(self) -> ViolatedPairs:
-        """Claim each limit for each outage. The solver that gets them charges nothing for moves."""
+    def claim_all(self) -> messages.ViolatedPairs:
+        """Return all pairs of its limits. They go to a user's own model, where actions are free."""
         self._move_charge = 0.0
-        limit, outage = np.nonzero(
-            self.own.applies() & (self._constants() < NO_LIMIT / 10)[:, None]
-        )
-        is_control = np.isin(limit % max(len(self.area_grid.gauges), 1), self.area_grid.controls)
-        claimed = self.own.claim(limit[~is_control], outage[~is_control])
-        return ViolatedPairs(*claimed, 0.0, np.zeros(0, bool))
+        is_wanted = self._least_constants() < messages.NO_LIMIT / 10
+        is_wanted.reshape(2, -1)[:, self._grid.controls] = False  # `stand_by` has returned those
+        wanted = self._sensitivities.applies() & is_wanted[:, None]
+        return messages.ViolatedPairs(*self._sensitivities.pairs(wanted), 0.0, np.zeros(0, bool))
 
-    def take_on(self, assigned: AssignedPairs) -> None:
+    def take_on(self, assigned: messages.AssignedPairs) -> None:
+        """Store the pairs that the next `amend` enforces."""
         self._assigned = assigned
 
     def amend(self, draft: MarketModel, typical: TypicalValues) -> None:
-        self.table = ContingencyRows.of(self.own, self._assigned)
-        wires, charge = self._assigned.wires, self._move_charge * typical.price
-        self._placed = define_security(draft, self.own, self._margins, self.table, wires, charge)
+        sensitivities, routes = self._sensitivities, self._assigned.wires
+        self._rows = rows = ContingencyRows.of(sensitivities, self._assigned)
+        charge = self._move_charge * typical.price
+        self._labels = define_security(draft, sensitivities, self._margins, rows, routes, charge)
 
     def findings(self, order: Acceptance) -> Records:
-        agent, table = self.agent, self.table
-        state = self.post_outage_state(agent.solution, TOLERANCE * order.power)
-        records = block_records(
-            self.own, table, state, agent.base.draft(), agent.probabilities, order
-        )
-        return records | (standing_records(self.own) if self._is_first else {})
+        state = self._post_outage_state(self.agent.solution, messages.TOLERANCE * order.power)
+        records = block_records(self.agent, self._sensitivities, self._rows, state, order)
+        return records | (static_records(self._sensitivities) if self._is_first_block else {})
 
     def relax(self, typical: TypicalValues) -> BorderDeclaration:
-        """Offer the market in which outages may break limits, most readily the ratings.
+        """Offer the problem that minimises the post-contingency violations, for a diagnosis.
 
-        Its only other cost keeps the variables of security from drifting off for free.
+        Its only other cost is a small one on corrective actions, which keeps them bounded.
         """
-        block, (rows, is_rating) = self.agent.amended, self._breakable_rows()
+        block, (rows, is_rating) = self.agent.amended, self._relaxable_rows()
         is_added = np.arange(len(block.programme.columns)) >= len(block.columns)
-        cost = _DRIFT_COST * (block.programme.cost[:, :1] > 0) * is_added[:, None]
-        form = with_elastic_rows(block.programme, rows, np.where(is_rating, 1.0, _NO_RATING), cost)
-        offer = self.agent.offer_form(block, form, typical.power)
+        cost = _DIAGNOSIS_MOVE_COST * (block.programme.cost[:, :1] > 0) * is_added[:, None]
+        penalty = np.where(is_rating, 1.0, _HARD_LIMIT_COST)
+        relaxed = with_elastic_rows(block.programme, rows, penalty, cost)
+        offer = self.agent.offer_form(block, relaxed, typical.power)
         return replace(offer, scales=replace(offer.scales, cost=1.0, mean_cost=1.0))
 
-    def breaches(self, order: NoiseThreshold) -> list[PostOutageViolation]:
-        """Describe the rows that the relaxed market breaks the most."""
-        programme, values, table = (
-            self.agent.amended.programme,
-            self.agent.iterate.values,
-            self.table,
-        )
-        missed = np.zeros((len(programme.rows), values.shape[1]))
-        missed[self._breakable_rows()[0]] = np.subtract(
-            *np.split(values[len(programme.columns) :], 2)
-        )
-        missed, model = np.abs(self._by_row(missed)), self.agent.base.draft()
-        snapshot, stage = np.divmod(missed.argmax(axis=1), programme.scenarios + 1)
-        worst, limit = missed.max(axis=1), np.r_[np.full(table.equations, -1), table.limit]
-        branch = self.area_grid.outages[table.outages[table.outage]]
+    def breaches(self, order: NoiseThreshold) -> list[messages.PostOutageViolation]:
+        """Return the largest violations in the solution of the problem from `relax`."""
+        rows, programme, model = self._rows, self.agent.amended.programme, self.agent.base.draft()
+        slacks = self.agent.iterate.values[len(programme.columns) :]
+        violation = np.zeros((len(programme.rows), slacks.shape[1]))
+        violation[self._relaxable_rows()[0]] = np.subtract(*np.split(slacks, 2))
+        violation = np.abs(self._by_row(violation))
+        snapshot, stage = np.divmod(violation.argmax(axis=1), programme.scenarios + 1)
+        worst, limit = violation.max(axis=1), np.r_[np.full(rows.equations, -1), rows.limit]
+        branch = self._grid.outages[rows.outages[rows.outage]]
         return [
-            PostOutageViolation(
+            messages.PostOutageViolation(
                 int(stage[row]),
                 when(model, stage[row], snapshot[row]),
                 self._name(branch[row]),
                 int(limit[row]),
                 float(worst[row]),
             )
-            for row in np.argsort(-worst, kind="stable")[:VIOLATIONS_SHOWN]
+            for row in np.argsort(-worst, kind="stable")[: messages.VIOLATIONS_SHOWN]
             if worst[row] > order.threshold
         ]
 
-    def friction(self) -> MoveCharge:
-        """Return what the agent's solution pays for its moves."""
-        values, probabilities, paid = (
-            _padded(self.agent.solution.values),
-            self.agent.probabilities,
-            0.0,
-        )
-        for stage, own in self._placed.items():
-            by_scenario = np.tensordot(own.friction, values[own.up] + values[own.down], 2)
+    def describe(self, query: messages.LimitQuery) -> messages.LimitDescription:
+        elements = self._grid.elements
+        number = int(self._sensitivities.local(np.array(query.limit))) % len(elements)
+        kind, name, amount = elements.kind[number], self._name(number), query.amount
+        if kind == LimitKind.RATING:
+            return messages.LimitDescription(f"{name} is overloaded by {amount:.6g} MW", True)
+        if kind == LimitKind.VOLTAGE:
+            beyond = amount * elements.unit[number]
+            what = f"the voltage of {name} is {beyond:.3g} per unit beyond its limit"
+        else:
+            what = f"{name} carries {amount:.6g} MW more than its angle limit allows"
+        return messages.LimitDescription(what, False)
+
+    def friction(self) -> messages.MoveCharge:
+        """Return the tie-breaking cost of the corrective actions in the agent's solution."""
+        values, probabilities = _padded(self.agent.solution.values), self.agent.probabilities
+        paid = 0.0
+        for stage, labels in self._labels.items():
+            by_scenario = np.tensordot(labels.charge, values[labels.up] + values[labels.down], 2)
             paid += by_scenario @ probabilities if stage == Stage.REAL_TIME else by_scenario[0]
-        return MoveCharge(float(paid))
+        return messages.MoveCharge(float(paid))
 
-    def review(self, order: ScreeningTolerance) -> OutageFlows:
-        """Say how large each of its outages' sources is in a solution, and what moves."""
-        found = self.agent.iterate if order.running else self.agent.solution
-        own, table, values = self.own, self.table, _padded(found.values)
-        self._room = self._states(margins.at(values) for margins in self._margins.values())
-        flows = (values[m.labels[0][:, self.area_grid.outages]] for m in self._margins.values())
-        lost = self._states(flows) * ~own.is_bridge[:, None]
-        sizes, is_move = self.post_outage_state(found, order.tolerance).moves, table.control >= 0
-        lost[table.outages[table.after[~is_move]]] = sizes[~is_move]
+    def review(self, order: messages.ScreeningTolerance) -> messages.OutageFlows:
+        """Return the sources after each of its outages, and keep the margins for `screen`."""
+        solution = self.agent.iterate if order.running else self.agent.solution
+        sensitivities, rows, values = self._sensitivities, self._rows, _padded(solution.values)
+        self._margin_values = _by_state(margins.at(values) for margins in self._margins.values())
+        flows = (values[m.labels[0][:, self._grid.outages]] for m in self._margins.values())
+        lost = _by_state(flows) * ~sensitivities.is_bridge[:, None]
+
+        # After an enforced outage, the sources are variables of the solution.
+        sizes, is_move = self._post_outage_state(solution, order.tolerance).moves, rows.control >= 0
+        lost[rows.outages[rows.after[~is_move]]] = sizes[~is_move]
         is_move &= sizes.any(axis=1)
-        moved, position = np.unique_inverse(table.after[is_move])
-        moves = np.zeros((len(moved), len(own.controls), lost.shape[1]))
-        moves[position, table.control[is_move]] = sizes[is_move]
-        return OutageFlows(lost * own.per_mw[:, None], own.own_outages[table.outages[moved]], moves)
+        moved, position = np.unique_inverse(rows.after[is_move])
+        moves = np.zeros((len(moved), len(sensitivities.controls), lost.shape[1]))
+        moves[position, rows.control[is_move]] = sizes[is_move]
+        outages = sensitivities.own_outages[rows.outages[moved]]
+        return messages.OutageFlows(lost * sensitivities.per_mw[:, None], outages, moves)
 
-    def screen(self, order: ScreeningRequest) -> ViolatedPairs:
-        return self.own.screen(self._room, order)
+    def screen(self, request: messages.ScreeningRequest) -> messages.ViolatedPairs:
+        return self._sensitivities.screen(self._margin_values, request)
 
-    def post_outage_state(self, found: Solution, tolerance: float) -> PostOutageState:
-        """Read a solution. Where an outage's rows hold without any move, none is made."""
-        table, values = self.table, _padded(found.values)
+    def _post_outage_state(self, solution: Solution, tolerance: float) -> PostOutageState:
+        """Read a solution. Corrective actions are dropped where the rows hold without them."""
+        rows, values = self._rows, _padded(solution.values)
         up, down, flow, margin, excess = (
-            self._states(values[getattr(own, name)] for own in self._placed.values())
+            _by_state(values[getattr(labels, name)] for labels in self._labels.values())
             for name in ("up", "down", "flow", "margin", "excess")
         )
-        idle = flow[table.after] * table.follows[:, None]
-        missed = table.matrix @ idle
-        missed[: len(flow)] += flow
-        missed[: table.equations] = np.abs(missed[: table.equations])
-        missed[table.equations :] -= margin + excess
-        needs_moves = np.zeros(flow.shape, bool)
-        np.logical_or.at(needs_moves, table.outage, missed > tolerance)
-        moves = np.where(needs_moves[table.after], up - down, idle)
-        slack = margin - (table.matrix @ moves)[table.equations :]
-        return PostOutageState(moves, slack, excess, self._by_row(found.duals)[table.equations :])
+        no_action = flow[rows.after] * rows.follows_flow[:, None]
+        violation = rows.matrix @ no_action
+        violation[: len(flow)] += flow
+        violation[: rows.equations] = np.abs(violation[: rows.equations])
+        violation[rows.equations :] -= margin + excess
+        needs_action = np.zeros(flow.shape, bool)
+        np.logical_or.at(needs_action, rows.outage, violation > tolerance)
+        moves = np.where(needs_action[rows.after], up - down, no_action)
+        slack = margin - (rows.matrix @ moves)[rows.equations :]
+        return PostOutageState(moves, slack, excess, self._by_row(solution.duals)[rows.equations :])
 
     def _by_row(self, values: np.ndarray) -> np.ndarray:
-        """Pick the table's rows from a block's, by state."""
-        return self._states(values[own.rows] for own in self._placed.values())
+        """Pick the contingency rows from values for all rows of the block, by state."""
+        return _by_state(values[labels.rows] for labels in self._labels.values())
 
-    def _breakable_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the block's rows that an insecure market breaks, and which are ratings."""
-        table = self.table
-        kind = np.r_[np.full(table.equations, -1), table.kind]
-        labels = np.concatenate([own.rows for own in self._placed.values()])
-        can_break = np.r_[np.ones(table.equations, bool), ~table.is_control]
-        return labels[:, can_break].ravel(), np.tile(
-            kind[can_break] == LimitKind.RATING, len(labels)
-        )
+    def _relaxable_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the labels of all contingency rows but controls' limits, and which are ratings."""
+        rows = self._rows
+        is_relaxable = np.r_[np.ones(rows.equations, bool), ~rows.is_control]
+        is_rating = np.r_[np.zeros(rows.equations, bool), rows.kind == LimitKind.RATING]
+        labels = np.concatenate([stage.rows for stage in self._labels.values()])
+        return labels[:, is_relaxable].ravel(), np.tile(is_rating[is_relaxable], len(labels))
 
-    def describe(self, asked: LimitQuery) -> LimitDescription:
-        gauges = self.area_grid.gauges
-        number = int(self.own.local(np.array(asked.limit))) % len(gauges)
-        kind, name, amount = gauges.kind[number], self._name(number), asked.amount
-        if kind == LimitKind.RATING:
-            return LimitDescription(f"{name} is overloaded by {amount:.6g} MW", True)
-        if kind == LimitKind.VOLTAGE:
-            beyond = amount * gauges.unit[number]
-            return LimitDescription(
-                f"the voltage of {name} is {beyond:.3g} per unit beyond its limit", False
-            )
-        return LimitDescription(
-            f"{name} carries {amount:.6g} MW more than its angle limit allows", False
-        )
+    def _name(self, number: int) -> str:
+        """Name the branch or bus of a monitored element. A private area names only its ties."""
+        grid, element = self._grid, self._grid.elements.loc[number]
+        is_bus = element.kind == LimitKind.VOLTAGE
+        is_inner = is_bus or grid.branches.bus1.iloc[element.position] in grid.own_buses
+        if self.agent.is_private and is_inner:
+            return f"an inner {'bus' if is_bus else 'branch'} of area '{self.agent.area}'"
+        return f"{element.component} '{element['name']}'"
 
-    def _name(self, gauge: int) -> str:
-        """Name the branch or bus of a gauge, as far as others may know it."""
-        area_grid, own = self.area_grid, self.area_grid.gauges.loc[gauge]
-        is_bus = own.kind == LimitKind.VOLTAGE
-        if self.agent.is_private and (
-            is_bus or area_grid.branches.bus1.iloc[own.place] in area_grid.own
-        ):
-            return f"an inner {'bus' if is_bus else 'branch'} of area '{self._area}'"
-        return f"{own.component} '{own['name']}'"
+    def _least_constants(self) -> np.ndarray:
+        """Return the constant term of each limit's margin, at its least over all states."""
+        return np.min([m.constant.min(axis=(0, 2)) for m in self._margins.values()], axis=0)
 
-    def _constants(self) -> np.ndarray:
-        """Return each limit's least constant."""
-        return np.min([own.constant.min(axis=(0, 2)) for own in self._margins.values()], axis=0)
 
-    def _states(self, stages: Iterator[np.ndarray]) -> np.ndarray:
-        """Join arrays by (snapshot, member, scenario) into one by (member, state)."""
-        first, *later = stages
-        joined = np.concatenate([first[..., :1], *later], axis=-1).swapaxes(0, 1)
-        return joined.reshape(len(joined), joined.shape[1] * joined.shape[2])
+def _by_state(stages: Iterator[np.ndarray]) -> np.ndarray:
+    """Join the stages' arrays by (snapshot, item, scenario) into one by (item, state)."""
+    day_ahead, *real_time = stages
+    joined = np.concatenate([day_ahead[..., :1], *real_time], axis=-1).swapaxes(0, 1)
+    return joined.reshape(len(joined), joined.shape[1] * joined.shape[2])
 
 
 def _padded(values: np.ndarray) -> np.ndarray:
-    """Append the zeros that the label -1 picks."""
+    """Append a row of zeros, which the label -1 of an absent variable picks."""
     return np.vstack([values, np.zeros(values.shape[1])])

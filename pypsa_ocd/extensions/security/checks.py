@@ -1,4 +1,4 @@
-"""The check of security: each outage is taken out of the grid, and the flows are solved anew."""
+"""Verifies security by a power flow of the grid without each branch, not by sensitivities."""
 
 from collections.abc import Iterator
 
@@ -27,13 +27,13 @@ def check_outages(view: StageView) -> Violations:
     for lost in grid.outages():
         what, excess = max(grid.excesses(lost), key=lambda found: found[1].max())
         worst["{} {}: {}".format(*grid.branches.index[lost], what)] = excess
-    # What `ocd` leaves on the ties, and on each margin that is passed on, adds up.
+    # The mismatches that `ocd` leaves on the ties, and on each shared margin, add up.
     explained = mismatch_allowed(view.solved) * (len(view.solved.ties) + len(view.case.areas))
     yield Violation("Outage", pd.DataFrame(worst, view.index), explained)
 
 
 class _PostOutageFlow:
-    """The branches with a flow law, and then the controllable Links. Arrays are by state last."""
+    """Has the branches with a flow law, then the controllable Links. Arrays end in a state axis."""
 
     def __init__(self, view: StageView) -> None:
         n, tables, security = view.n, security_tables(view.solved), security_of(view.case.options)
@@ -43,12 +43,10 @@ class _PostOutageFlow:
         self.branches = branches = pd.concat([laws, pd.concat({"Link": links}, names=BRANCH_INDEX)])
         self.ends = np.array([self.buses.get_indexer(branches[end]) for end in ("bus0", "bus1")])
         self.has_law = branches.impedance.notna().to_numpy()
-        self.typical = (
-            laws.impedance.abs().replace(0, np.nan).median() if laws.impedance.any() else 1.0
-        )
-        self.x = (
-            branches.impedance.replace(0, _LEAST_IMPEDANCE * self.typical).fillna(np.inf).to_numpy()
-        )
+        sizes = laws.impedance.abs().replace(0, np.nan)
+        self.median_x = sizes.median() if laws.impedance.any() else 1.0
+        x = branches.impedance.replace(0, _LEAST_IMPEDANCE * self.median_x)
+        self.x = x.fillna(np.inf).to_numpy()
         each = np.tile(np.arange(len(branches)), 2)
         entries = np.repeat([1.0, -1.0], len(branches)), (each, self.ends.ravel())
         self.incidence = sparse.csr_array(entries, (len(branches), len(self.buses)))
@@ -60,13 +58,9 @@ class _PostOutageFlow:
         self.most = factor * self._by_branch(ranges | {"Link": most})
         self.least = factor * self._by_branch({c: -t for c, t in ranges.items()} | {"Link": least})
         self.potential = view.tables.potentials[self.buses].to_numpy().T
-        angles = {
-            "Line": n.lines.v_ang_max[n.lines.carrier == "AC"],
-            "Transformer": n.transformers.v_ang_max,
-        }
-        self.angle = np.radians(
-            pd.concat(angles).reindex(branches.index).fillna(np.inf).to_numpy(float)
-        )
+        of_lines = n.lines.v_ang_max[n.lines.carrier == "AC"]
+        degrees = pd.concat({"Line": of_lines, "Transformer": n.transformers.v_ang_max})
+        self.max_angle = np.radians(degrees.reindex(branches.index).fillna(np.inf).to_numpy(float))
         self.voltage = voltage_limits(n).astype(float)
         self.moves = self._by_outage(tables.actions, "element", "move")
         self.paid = self._by_outage(tables.binding.query("overload > 0"), "branch", "overload")
@@ -77,9 +71,8 @@ class _PostOutageFlow:
             return
         n, every = self.view.n, np.arange(len(self.branches))
         ahead = StageView(self.view.solved, Stage.DAY_AHEAD)
-        two_way = (ahead.given("Link", "p_min_pu") < 0).any() & (
-            ahead.given("Link", "p_max_pu") > 0
-        ).any()
+        least, most = ahead.given("Link", "p_min_pu"), ahead.given("Link", "p_max_pu")
+        two_way = (least < 0).any() & (most > 0).any()
         can_go = self.branches.index.isin([("Link", name) for name in n.links.index[two_way]])
         for lost in every[self.has_law | (can_go & self.security.corrective)]:
             island = self._islands((every != lost) & (self.has_law | ~self.has_law[lost]))
@@ -87,19 +80,17 @@ class _PostOutageFlow:
                 yield lost
 
     def excesses(self, lost: int) -> Iterator[tuple[str, np.ndarray]]:
-        """Yield the worst place of each kind of limit, and its MW beyond that limit by state."""
+        """Yield the worst element for each kind of limit, and the violation in MW by state."""
         key, stays = self.branches.index[lost], np.arange(len(self.branches)) != lost
         moved, moves = self.moves.get(key, (np.zeros(0, int), self.flow[:0]))
         is_shift, island = self.has_law[moved], self._islands(stays & self.has_law)
-        # What a source adds to its own branch's flow is missing at that branch's ends.
+        # The outage and each action change one branch's flow, which acts as injections at its ends.
         sources = np.r_[lost, moved]
-        direct = np.r_[
-            -self.flow[[lost]],
-            moves * np.where(is_shift, -np.radians(1 / self.x[moved]), 1)[:, None],
-        ]
-        fed = -self.incidence[sources].T.toarray()
+        mw_per_move = np.where(is_shift, -np.radians(1 / self.x[moved]), 1)
+        direct = np.r_[-self.flow[[lost]], moves * mw_per_move[:, None]]
+        injections = -self.incidence[sources].T.toarray()
         susceptance = stays / self.x
-        change = self._potentials(susceptance, island, fed)
+        change = self._solve(susceptance, island, injections)
         drop = self.incidence @ change
         flow = self.flow + (susceptance[:, None] * drop) @ direct
         flow[sources] += direct
@@ -108,50 +99,43 @@ class _PostOutageFlow:
         beyond[paid_on] -= paid
         yield self._worst("flow of", beyond, np.flatnonzero(stays))
         unbalanced = np.zeros((island.max() + 1, len(sources)))
-        np.add.at(unbalanced, island, fed)
+        np.add.at(unbalanced, island, injections)
         yield "balance", np.abs(unbalanced @ direct).max(axis=0)
-        limited = np.flatnonzero(np.isfinite(self.angle) & stays & (self.branches.impedance != 0))
-        if len(limited):
+        has_limit = np.isfinite(self.max_angle) & stays & (self.branches.impedance != 0)
+        if len(limited := np.flatnonzero(has_limit)):
             angle = np.abs(self.incidence @ self.potential + drop @ direct)
-            angle[limited] = (angle[limited] - self.angle[limited, None]) / abs(
-                self.x[limited, None]
-            )
+            angle[limited] -= self.max_angle[limited, None]
+            angle[limited] /= abs(self.x[limited, None])
             yield self._worst("angle of", angle, limited)
         yield from self._voltages(change, direct, island)
         for branch, move in zip(moved[is_shift], moves[is_shift], strict=True):
             name = self.branches.index[branch][1]
             shift = self.view.tables.details["Transformer-phase_shift"][name].to_numpy() + move
-            least, most = (
-                self.view.given("Transformer", f"phase_shift_{end}")[name].to_numpy()
-                for end in ("min", "max")
-            )
-            yield (
-                f"shift of {name}",
-                np.radians(np.maximum(shift - most, least - shift)) / abs(self.x[branch]),
-            )
+            least = self.view.given("Transformer", "phase_shift_min")[name].to_numpy()
+            most = self.view.given("Transformer", "phase_shift_max")[name].to_numpy()
+            degrees = np.maximum(shift - most, least - shift)
+            yield f"shift of {name}", np.radians(degrees) / abs(self.x[branch])
 
     def _voltages(
         self, change: np.ndarray, direct: np.ndarray, island: np.ndarray
     ) -> Iterator[tuple[str, np.ndarray]]:
-        """Each DC grid may take another level, so only its spread can be too wide."""
+        """Check each DC grid's voltage spread only, since its level may shift after an outage."""
         limited = np.isfinite(self.voltage).any(axis=1).to_numpy()
-        for own in np.unique(island[limited]):
-            at = np.flatnonzero(limited & (island == own))
+        for label in np.unique(island[limited]):
+            at = np.flatnonzero(limited & (island == label))
             voltage = self.potential[at] + change[at] @ direct
             lower, upper = self.voltage.iloc[at].to_numpy().T[..., None]
             spread = (voltage - upper).max(axis=0) + (lower - voltage).max(axis=0)
             resistances = self.x[self.has_law & np.isin(self.ends[0], at)]
-            per_mw = resistances.max() if len(resistances) else self.typical
+            per_mw = resistances.max() if len(resistances) else self.median_x
             yield f"voltage around {self.buses[at[0]]}", spread / per_mw
 
-    def _potentials(
-        self, susceptance: np.ndarray, island: np.ndarray, fed: np.ndarray
-    ) -> np.ndarray:
+    def _solve(self, susceptance: np.ndarray, island: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         free = np.setdiff1d(np.arange(len(island)), np.unique(island, return_index=True)[1])
-        change, inner = np.zeros(fed.shape), self.incidence[:, free]
+        change, inner = np.zeros(rhs.shape), self.incidence[:, free]
         if len(free):
             matrix = sparse.csc_array(inner.T @ sparse.diags_array(susceptance) @ inner)
-            change[free] = splu(matrix, "MMD_AT_PLUS_A", 0.1).solve(fed[free])
+            change[free] = splu(matrix, "MMD_AT_PLUS_A", 0.1).solve(rhs[free])
         return change
 
     def _islands(self, present: np.ndarray) -> np.ndarray:
@@ -173,14 +157,11 @@ class _PostOutageFlow:
         """Return, for each outage, the branches that a table names and their values by state."""
         view, found = self.view, {}
         scenarios = view.case.uncertainty.probabilities.index.map(str)
-        stage = (scenarios if view.is_real_time else pd.Index([Stage.DAY_AHEAD.value])).get_indexer(
-            table.stage
-        )
+        stages = scenarios if view.is_real_time else pd.Index([Stage.DAY_AHEAD.value])
+        stage = stages.get_indexer(table.stage)
+        state = stage * len(view.n.snapshots) + view.n.snapshots.get_indexer(table.snapshot)
         named = pd.MultiIndex.from_frame(table[[f"{role}_component", role]])
-        table = table.assign(
-            state=stage * len(view.n.snapshots) + view.n.snapshots.get_indexer(table.snapshot),
-            at=self.branches.index.get_indexer(named),
-        )
+        table = table.assign(state=state, at=self.branches.index.get_indexer(named))
         for outage, rows in table[stage >= 0].groupby(["outage_component", "outage"]):
             branches, position = np.unique_inverse(rows["at"].to_numpy())
             values = np.zeros((len(branches), len(view.index)))

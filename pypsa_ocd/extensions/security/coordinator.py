@@ -1,132 +1,122 @@
-"""The exchange's side of security: it keeps the list of pairs to enforce, and hands out duties."""
+"""The central side of security: it collects violated pairs, and assigns them to the areas."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import fields
+from collections.abc import Collection, Iterable
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
+from pypsa_ocd.extensions.security import messages
 from pypsa_ocd.extensions.security.area import AreaSecurity
-from pypsa_ocd.extensions.security.messages import (
-    AssignedPairs,
-    ContingencyPairs,
-    LargestMargin,
-    MonitoredLimits,
-    OutageFlows,
-    ScreeningRequest,
-    ScreeningTolerance,
-)
+from pypsa_ocd.extensions.security.messages import ContingencyPairs, MonitoredLimits, OutageFlows
 from pypsa_ocd.extensions.security.reduced_grid import ReducedGrid
 from pypsa_ocd.runtime.groups import Group
 
 Columns = TypeVar("Columns", ContingencyPairs, MonitoredLimits, OutageFlows)
-_FIRST_CLAIMS, _GROWTH = 3, 4  # outages per limit in the first round, and its factor in each next
-_FEW = 0.05  # of the pairs that are held
+_FIRST_QUOTA, _GROWTH = 3, 4  # new pairs per limit in the first round, and the factor per round
+_FEW = 0.05  # of the pairs that are enforced
 
 
 class ContingencyCoordinator:
-    """Introduces the areas' sentries to each other's sources, and then collects their claims."""
+    """Has the areas compute their sensitivities, and then keeps the list of enforced pairs."""
 
     def __init__(self, areas: Group) -> None:
         self._areas = areas
         grid = ReducedGrid(areas.call(AreaSecurity.outline))
-        terminal_potentials = grid.terminal_potentials(
-            areas.call(AreaSecurity.list_sources, grid.surroundings())
-        )
-        areas.call(AreaSecurity.learn, terminal_potentials)
-        self.names = list(terminal_potentials)
-        self._first = [terminals.first[0] for terminals in terminal_potentials.values()]
-        self._distances, self._tree = grid.distances(), cache(self._span)
-        none = np.zeros(0, int)
+        injections = areas.call(AreaSecurity.list_sources, grid.outer_connectivity())
+        potentials = grid.terminal_potentials(injections)
+        areas.call(AreaSecurity.learn, potentials)
+        self._names = list(potentials)
+        self._first_outage = [terminals.first[0] for terminals in potentials.values()]
+        self._distances, self._tree = grid.distances(), cache(self._spanning_tree)
+        none, controls = np.zeros(0, int), len(potentials[self._names[0]].controls)
         self._pairs, self._tight = ContingencyPairs(none, none, np.zeros(0)), none
-        self._limits = MonitoredLimits(
-            none, none, np.zeros((0, len(terminal_potentials[self.names[0]].controls)))
-        )
+        self._limits = MonitoredLimits(none, none, np.zeros((0, controls)))
 
-    def begin(self, most: float) -> None:
-        """Start on a block, with the pairs that were tight in the last."""
-        ready = self._areas.call(AreaSecurity.stand_by, LargestMargin(most)).values()
-        self._urgent = np.concatenate([own.urgent for own in ready])
-        standing = joined(own.limits for own in ready)
-        self._standing, self._most = standing.number, _FIRST_CLAIMS
-        self._pairs, self._tight = _picked(self._pairs, self._tight), self._tight[:0]
-        self._free = np.count_nonzero(standing.by_control, axis=0) < 2
-        self._note(standing)
+    def begin(self, largest_margin: float) -> None:
+        """Start a block of snapshots, with the pairs that were near their limit in the last."""
+        request = messages.LargestMargin(largest_margin)
+        replies = self._areas.call(AreaSecurity.stand_by, request).values()
+        self._always_enforced = np.concatenate([reply.urgent for reply in replies])
+        of_controls = _stack(reply.limits for reply in replies)
+        self._control_limits, self._quota = of_controls.number, _FIRST_QUOTA
+        self._pairs, self._tight = _select(self._pairs, self._tight), self._tight[:0]
+        self._is_unbounded = np.count_nonzero(of_controls.by_control, axis=0) < 2
+        self._add_limits(of_controls)
 
-    def hold_all(self) -> None:
-        """Enforce every pair."""
-        self._accept(self._areas.call(AreaSecurity.claim_all))
+    def enforce_all(self) -> None:
+        """Enforce every pair, without screening."""
+        self._add_pairs(self._areas.call(AreaSecurity.claim_all).values())
 
-    def screen(self, amounts: Mapping[str, OutageFlows], review: ScreeningTolerance) -> bool:
-        """Have every area check its limits. If any is broken, take up the claims and say so.
+    def screen(self, tolerance: float, running: bool) -> bool:
+        """Have the areas check all pairs. If any is violated, add the new ones and return True.
 
-        A run that is under way is not worth giving up for a few: its moves have yet to settle.
+        A method that is still `running` is not restarted for a few: its actions have yet to settle.
         """
-        everyone, owner = joined(amounts.values()), self._pairs.limit % len(self.names)
-        held = {area: np.flatnonzero(owner == i) for i, area in enumerate(self.names)}
-        orders = {
-            a: ScreeningRequest(
-                everyone, _picked(self._pairs, at), self._most, self._free, review.tolerance
-            )
-            for a, at in held.items()
+        order = messages.ScreeningTolerance(tolerance, running)
+        flows = _stack(self._areas.call(AreaSecurity.review, order).values())
+        owner, quota, free = self._pairs.limit % len(self._names), self._quota, self._is_unbounded
+        held = {area: np.flatnonzero(owner == i) for i, area in enumerate(self._names)}
+        requests = {
+            area: messages.ScreeningRequest(flows, _select(self._pairs, at), quota, free, tolerance)
+            for area, at in held.items()
         }
-        claims = self._areas.call(AreaSecurity.screen, orders)
-        self._tight = np.concatenate([held[area][own.tight] for area, own in claims.items()])
-        count = sum(len(own.pairs.limit) for own in claims.values())
-        is_broken = max(own.worst for own in claims.values()) > review.tolerance
+        replies = self._areas.call(AreaSecurity.screen, requests)
+        self._tight = np.concatenate([held[area][reply.tight] for area, reply in replies.items()])
+        count = sum(len(reply.pairs.limit) for reply in replies.values())
+        is_violated = max(reply.worst for reply in replies.values()) > tolerance
         self.has_added_few = count <= _FEW * len(owner)
-        if not is_broken or (review.running and self.has_added_few):
+        if not is_violated or (running and self.has_added_few):
             return False
-        self._accept(claims)
-        self._most *= _GROWTH
+        self._add_pairs(replies.values())
+        self._quota *= _GROWTH
         return True
 
-    def assign(self) -> dict[str, AssignedPairs]:
-        """Give each pair to the area of its outage, and wire the margins to where they are used."""
-        pairs, count = self._pairs, len(self.names)
-        outages = np.union1d(self._urgent, pairs.outage)
-        host, hosts = (
-            np.searchsorted(self._first, own, "right") - 1 for own in (pairs.outage, outages)
-        )
-        holders = {limit: {*hosts.tolist()} for limit in self._standing.tolist()}
-        for limit, area in zip(pairs.limit.tolist(), host.tolist(), strict=True):
-            holders.setdefault(limit, set()).add(area)
-        found = [
+    def assign(self) -> dict[str, messages.AssignedPairs]:
+        """Give each pair to the area of its outage, and route its limit's margin to that area."""
+        pairs, outages = self._pairs, np.union1d(self._always_enforced, self._pairs.outage)
+        pair_area = np.searchsorted(self._first_outage, pairs.outage, "right") - 1
+        outage_area = np.searchsorted(self._first_outage, outages, "right") - 1
+        users = {limit: {*outage_area.tolist()} for limit in self._control_limits.tolist()}
+        for limit, area in zip(pairs.limit.tolist(), pair_area.tolist(), strict=True):
+            users.setdefault(limit, set()).add(area)
+        edges = [
             (limit, *ends)
-            for limit, areas in holders.items()
-            for ends in self._tree(tuple(sorted({*areas, limit % count})))
+            for limit, areas in users.items()
+            for ends in self._tree(tuple(sorted({*areas, limit % len(self._names)})))
         ]
-        wires, assigned = np.array(found, int).reshape(-1, 3), {}
-        for i, area in enumerate(self.names):
-            own = _picked(pairs, host == i)
-            standing = self._standing if i in hosts else self._standing[:0]
-            limits = _picked(self._limits, np.isin(self._limits.number, np.r_[own.limit, standing]))
-            ends = wires[(wires[:, 1:] == i).any(axis=1)]
-            assigned[area] = AssignedPairs(outages[hosts == i], own, limits, standing, ends)
+        routes, assigned = np.array(edges, int).reshape(-1, 3), {}
+        for i, area in enumerate(self._names):
+            its_outages, its_pairs = outages[outage_area == i], _select(pairs, pair_area == i)
+            of_controls = self._control_limits if len(its_outages) else self._control_limits[:0]
+            is_used = np.isin(self._limits.number, np.r_[its_pairs.limit, of_controls])
+            its_routes = routes[(routes[:, 1:] == i).any(axis=1)]
+            assigned[area] = messages.AssignedPairs(
+                its_outages, its_pairs, _select(self._limits, is_used), of_controls, its_routes
+            )
         return assigned
 
-    def _accept(self, claims: Mapping[str, Any]) -> None:
-        self._pairs = joined([self._pairs, *(own.pairs for own in claims.values())])
-        self._note(joined(own.limits for own in claims.values()))
+    def _add_pairs(self, replies: Collection[messages.ViolatedPairs]) -> None:
+        self._pairs = _stack([self._pairs, *(reply.pairs for reply in replies)])
+        self._add_limits(_stack(reply.limits for reply in replies))
 
-    def _note(self, limits: MonitoredLimits) -> None:
-        every = joined([self._limits, limits])
-        self._limits = _picked(every, np.unique(every.number, return_index=True)[1])
+    def _add_limits(self, limits: MonitoredLimits) -> None:
+        every = _stack([self._limits, limits])
+        self._limits = _select(every, np.unique(every.number, return_index=True)[1])
 
-    def _span(self, areas: tuple[int, ...]) -> list[tuple[int, int]]:
+    def _spanning_tree(self, areas: tuple[int, ...]) -> list[tuple[int, int]]:
         """Join areas along the ties where possible, which keeps the border system sparse."""
         tree = minimum_spanning_tree(self._distances[np.ix_(areas, areas)]).tocoo()
         return [(areas[one], areas[other]) for one, other in zip(tree.row, tree.col, strict=True)]
 
 
-def joined(parts: Iterable[Columns]) -> Columns:
-    """Append messages of one type to each other, field by field."""
+def _stack(parts: Iterable[Columns]) -> Columns:
+    """Concatenate messages of one type, field by field."""
     first, *_ = every = list(parts)
-    names = (field.name for field in fields(first))
-    return type(first)(*(np.concatenate([getattr(own, name) for own in every]) for name in names))
+    columns = (np.concatenate([getattr(part, name) for part in every]) for name in vars(first))
+    return type(first)(*columns)
 
 
-def _picked(table: Columns, rows: np.ndarray) -> Columns:
+def _select(table: Columns, rows: np.ndarray) -> Columns:
     return type(table)(*(column[rows] for column in vars(table).values()))

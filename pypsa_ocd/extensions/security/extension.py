@@ -16,15 +16,11 @@ from pypsa_ocd.data.physics import BRANCH_INDEX, dc_links
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.extensions.base import Extension
+from pypsa_ocd.extensions.security import tables
 from pypsa_ocd.extensions.security.checks import check_outages
 from pypsa_ocd.extensions.security.records import OUTAGE
 from pypsa_ocd.extensions.security.screening import ContingencyScreening
 from pypsa_ocd.extensions.security.settings import Security, SecuritySettings, named_outages
-from pypsa_ocd.extensions.security.tables import (
-    SecurityTables,
-    corrective_earnings,
-    security_tables,
-)
 from pypsa_ocd.results.settlement import Settlement
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import ResultData, context_of
@@ -32,6 +28,7 @@ from pypsa_ocd.results.verification.violations import Checks
 from pypsa_ocd.viz.report.tables import ReportPart
 
 _LEAST_MOVE = 5e-3  # MW; less is a solver's noise
+_MOVES_NOTE = "Their range over all stages and snapshots, in MW, or in degrees for a phase shift."
 
 
 class SecurityExtension(SecuritySettings, Extension):
@@ -41,33 +38,30 @@ class SecurityExtension(SecuritySettings, Extension):
 
     def validate(self, case: Case, given: pypsa.Network) -> Self:
         if self.security:
-            _check_outages(case.network, self.security)
+            _validate_outages(case.network, self.security)
         return self
 
     def agreements(self, case: Case) -> Iterable[tuple[str, str, Facts]]:
         """Both ends of a tie must name it as an outage, or neither."""
         named = named_outages(self.security) or ()
         for area, *tie in own_ties(case)[["area", *BRANCH_INDEX]].to_numpy():
-            yield (
-                area,
-                "the tie {} '{}'".format(*tie),
-                {"being a named outage": tuple(tie) in named},
-            )
+            facts: Facts = {"being a named outage": tuple(tie) in named}
+            yield area, "the tie {} '{}'".format(*tie), facts
 
     def wrap(self, inner: Loop) -> Loop:
         return ContingencyScreening(inner)
 
     def settle(self, settlement: Settlement, views: Sequence[StageView]) -> Settlement:
-        return replace(settlement, corrective=corrective_earnings(views[0].solved))
+        return replace(settlement, corrective=tables.corrective_earnings(views[0].solved))
 
     def tables(self, result: ResultData) -> dict[str, pd.DataFrame]:
         return {
             f"security/{name}": table.set_index(OUTAGE) if "outage" in table else table
-            for name, table in vars(security_tables(result)).items()
+            for name, table in vars(tables.security_tables(result)).items()
         }
 
     def report(self, result: ResultData, settlement: Settlement) -> ReportPart:
-        security, found = self.security, security_tables(result)
+        security, found = self.security, tables.security_tables(result)
         assert security is not None
         assert found is not None
         acting = "Converters and phase shifters may act" if security.corrective else "Nothing acts"
@@ -76,18 +70,13 @@ class SecurityExtension(SecuritySettings, Extension):
             f"{'Default' if security.outages is None else 'Named'} outages. {acting} after one. "
             f"Branches may then carry {security.overload:.0%} of their rating, and more {beyond}."
         )
-        binding, moves = _summed(result, found)
+        binding, moves = _summarise_binding(result, found.binding), _summarise_moves(found.actions)
         none = "" if len(binding) else "No outage brings a branch to its limit at any cost."
         items = [("Outages that bind", none, binding)]
         if len(moves):
-            unit = (
-                "Their range over all stages and snapshots, in MW, or in degrees for a phase shift."
-            )
             earnings = settlement.corrective.sort_values("earnings", ascending=False)
-            items += [
-                ("Corrective moves", unit, moves),
-                ("What corrective control earns", "", earnings),
-            ]
+            items.append(("Corrective moves", _MOVES_NOTE, moves))
+            items.append(("What corrective control earns", "", earnings))
         if len(found.left_out):
             items.append(("Outages that are not enforced", "", found.left_out))
         return ReportPart({"Security": assumed}, "After an outage", items)
@@ -96,7 +85,7 @@ class SecurityExtension(SecuritySettings, Extension):
         return {"security": (check_outages, "MW")}
 
 
-def _check_outages(n: pypsa.Network, security: Security) -> None:
+def _validate_outages(n: pypsa.Network, security: Security) -> None:
     """Refuse outages that name no branch of the grid."""
     known = {c: n.c[c].static.index for c in PASSIVE}
     known["Link"] = grid_links(n).union(dc_links(n).index)
@@ -120,31 +109,30 @@ def _check_outages(n: pypsa.Network, security: Security) -> None:
         )
 
 
-def _summed(solved: ResultData, found: SecurityTables) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the outages that bind, and the corrective moves, each summed over all states."""
+def _summarise_binding(result: ResultData, binding: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for each outage and limit that binds, over all stages and snapshots."""
+    case = context_of(result).case
+    probabilities = case.uncertainty.probabilities.rename(index=str)
+    hours = case.network.snapshot_weightings.objective[binding.snapshot].to_numpy()
+    weight = hours * binding.stage.map(probabilities).fillna(1.0).astype(float)
+    binding = binding.assign(value=binding.shadow_price * weight, percent=100 * binding.loading)
+    columns = {
+        "highest loading in %": ("percent", "max"),
+        "most MW paid for": ("overload", "max"),
+        "value of one MW more": ("value", "sum"),
+    }
+    pairs = binding.groupby([_label(binding, "outage"), _label(binding, "branch"), "limit"])
+    return pairs.agg(**columns).sort_values("value of one MW more", ascending=False)
 
-    def with_hours(table: pd.DataFrame) -> pd.DataFrame:
-        case = context_of(solved).case
-        probabilities = case.uncertainty.probabilities.rename(index=str)
-        hours = case.network.snapshot_weightings.objective[table.snapshot].to_numpy()
-        return table.assign(hours=hours * table.stage.map(probabilities).fillna(1.0).astype(float))
 
-    def named(table: pd.DataFrame, role: str) -> pd.Series:
-        return (table[f"{role}_component"] + " " + table[role]).rename(role)
+def _summarise_moves(actions: pd.DataFrame) -> pd.DataFrame:
+    """Return the range of each element's corrective actions after each outage, largest first."""
+    keys = [_label(actions, "outage"), _label(actions, "element")]
+    groups = actions.assign(size=actions.move.abs()).groupby(keys)
+    moves = groups.agg(least=("move", "min"), most=("move", "max"), size=("size", "max"))
+    moves = moves[moves["size"] >= _LEAST_MOVE]
+    return moves.sort_values("size", ascending=False).drop(columns="size")
 
-    binding, moves = with_hours(found.binding), found.actions.assign(size=found.actions.move.abs())
-    binding = binding.assign(
-        value=binding.shadow_price * binding.hours, percent=100 * binding.loading
-    )
-    pairs = binding.groupby([named(binding, "outage"), named(binding, "branch"), "limit"]).agg(
-        **{
-            "highest loading in %": ("percent", "max"),
-            "most MW paid for": ("overload", "max"),
-            "value of one MW more": ("value", "sum"),
-        }
-    )
-    moved = moves.groupby([named(moves, "outage"), named(moves, "element")]).agg(
-        least=("move", "min"), most=("move", "max"), size=("size", "max")
-    )
-    moved = moved[moved["size"] >= _LEAST_MOVE].sort_values("size", ascending=False)
-    return pairs.sort_values("value of one MW more", ascending=False), moved.drop(columns="size")
+
+def _label(table: pd.DataFrame, role: str) -> pd.Series:
+    return (table[f"{role}_component"] + " " + table[role]).rename(role)

@@ -1,11 +1,11 @@
-"""How far each gauge is from its limits after an outage, before anything changes.
+"""Margins: each monitored element's pre-contingency distance from its post-contingency limits.
 
-With G gauges, limit g is the upper one of gauge g, and limit G + g its lower one.
+With E elements, limit e is the upper one of element e, and limit E + e its lower one.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,18 @@ from pypsa_ocd.data.scenarios.uncertainty import TRIPPED
 from pypsa_ocd.extensions.security.grid import AreaGrid
 from pypsa_ocd.extensions.security.messages import NO_LIMIT, LimitKind
 from pypsa_ocd.extensions.security.settings import security_of
-from pypsa_ocd.model.flows import POTENTIAL, Grid, flow, phase_shift
-from pypsa_ocd.model.model import MarketModel, Stage, Term
+from pypsa_ocd.model.flows import POTENTIAL, flow, phase_shift
+from pypsa_ocd.model.formulation import Market
+from pypsa_ocd.model.model import Stage, Term
+
+Sides = tuple[np.ndarray | float, np.ndarray | float]  # upper and lower
 
 
 @dataclass(frozen=True, eq=False)
 class Margins:
     """One stage's margins: `constant` + Σ `weights` · variables, by (snapshot, limit).
 
-    `labels` and `weights` have a first axis of two terms, and the first is the gauge's variable.
+    `labels` and `weights` have a first axis of two terms: the element's value and a variable limit.
     """
 
     constant: np.ndarray
@@ -32,12 +35,11 @@ class Margins:
     weights: np.ndarray
 
     def during(self, snapshots: range, local: Callable[[np.ndarray], np.ndarray]) -> Self:
-        """Keep some snapshots, and number the variables as a block does."""
+        """Keep a block's snapshots, and number the variables as the block does."""
         some = slice(snapshots.start, snapshots.stop)
         return type(self)(self.constant[some], local(self.labels[:, some]), self.weights[:, some])
 
     def terms(self, limits: np.ndarray) -> list[Term]:
-        """Return the terms of some limits."""
         return list(zip(self.weights[:, :, limits], self.labels[:, :, limits], strict=True))
 
     def at(self, values: np.ndarray) -> np.ndarray:
@@ -45,121 +47,100 @@ class Margins:
         return self.constant + (self.weights * values[self.labels]).sum(axis=0)
 
 
-def find_margins(model: MarketModel, grid: Grid, area_grid: AreaGrid, stage: Stage) -> Margins:
-    """Write down the margins of a patch's gauges."""
-    shape = 2, len(model.weights), len(area_grid.gauges)
-    found = [
-        (
-            gauges.index,
-            *_READERS[LimitKind(kind)](
-                _MonitoredElements(model, grid, area_grid, stage, component, gauges)
-            ),
-        )
-        for (kind, component), gauges in area_grid.gauges.groupby(["kind", "component"])
+class _ElementLimits(NamedTuple):
+    """`coefficient` · `variable` lies within `constants` + `factors` · `limit_variable`."""
+
+    constants: Sides
+    coefficient: np.ndarray | float
+    variable: np.ndarray
+    factors: Sides = (0.0, 0.0)
+    limit_variable: np.ndarray | int = -1
+
+
+def find_margins(market: Market, grid: AreaGrid, stage: Stage) -> Margins:
+    """Express the margins of an area's monitored elements in the market's variables."""
+    groups = [
+        (table.index, _ElementGroup(market, grid, stage, component, table).limits(LimitKind(kind)))
+        for (kind, component), table in grid.elements.groupby(["kind", "component"])
     ]
-    arrays = [own for _, limits, _, second in found for own in (*limits, *second[0])]
-    width = max((np.shape(own)[-1] for own in arrays if np.ndim(own) == 3), default=1)
+    arrays = [array for _, limits in groups for array in (*limits.constants, *limits.factors)]
+    width = max((np.shape(array)[-1] for array in arrays if np.ndim(array) == 3), default=1)
+    shape = 2, len(market.model.weights), len(grid.elements)
     constant, weights = np.zeros((*shape, width)), np.zeros((2, *shape, width))
     labels = np.full((2, *shape), -1)
-    for at, limits, (coefficient, variable), (factors, second) in found:
+    for at, limits in groups:
         for side, sign in enumerate((1.0, -1.0)):
-            constant[side][:, at] = sign * limits[side]
-            weights[0, side][:, at] = -sign * coefficient
-            weights[1, side][:, at] = sign * factors[side]
-            labels[0, side][:, at], labels[1, side][:, at] = variable, second
+            constant[side][:, at] = sign * limits.constants[side]
+            weights[0, side][:, at] = -sign * limits.coefficient
+            weights[1, side][:, at] = sign * limits.factors[side]
+            labels[0, side][:, at], labels[1, side][:, at] = limits.variable, limits.limit_variable
     weights[labels < 0] = 0.0
-    return Margins(
-        np.concatenate(constant.clip(max=NO_LIMIT), axis=1),
-        np.concatenate(labels.swapaxes(0, 1), axis=2),
-        np.concatenate(weights.swapaxes(0, 1), axis=2),
-    )
+    labels, weights = (np.concatenate(array.swapaxes(0, 1), axis=2) for array in (labels, weights))
+    return Margins(np.concatenate(constant.clip(max=NO_LIMIT), axis=1), labels, weights)
 
 
-Sides = tuple[np.ndarray | float, np.ndarray | float]  # upper and lower
-# A gauge's limits; its own term; and a variable that adds to its limits, with the factor for each.
-Reading = tuple[Sides, tuple[np.ndarray | float, np.ndarray], tuple[Sides, np.ndarray | int]]
-_NOTHING = (0.0, 0.0), -1
+class _ElementGroup:
+    """The monitored elements of one kind and component, in one stage."""
 
+    def __init__(
+        self, market: Market, grid: AreaGrid, stage: Stage, component: str, table: pd.DataFrame
+    ) -> None:
+        self.market, self.model, self.stage, self.component = market, market.model, stage, component
+        self.names, self.per_unit = pd.Index(table["name"]), 1 / table.unit.to_numpy()[:, None]
+        self.grid, self.position = grid, table.position
 
-@dataclass(frozen=True, eq=False)
-class _MonitoredElements:
-    """The gauges of one kind and component."""
+    def limits(self, kind: LimitKind) -> _ElementLimits:
+        readers: dict[LimitKind, Callable[[], _ElementLimits]] = {
+            LimitKind.RATING: lambda: self._flows(security_of(self.model.case.options).overload),
+            LimitKind.TRANSFER: lambda: self._flows(1.0),
+            LimitKind.SHIFT: self._shifts,
+            LimitKind.ANGLE: self._angles,
+            LimitKind.VOLTAGE: self._voltages,
+        }
+        return readers[kind]()
 
-    model: MarketModel
-    grid: Grid
-    area_grid: AreaGrid
-    stage: Stage
-    component: str
-    table: pd.DataFrame
-
-    @property
-    def names(self) -> pd.Index:
-        return pd.Index(self.table["name"])
-
-    @property
-    def per_unit(self) -> np.ndarray:
-        return 1 / self.table.unit.to_numpy()[:, None]
-
-    def data(self, attr: str) -> np.ndarray:
+    def _data(self, attr: str) -> np.ndarray:
         return self.model.data(self.stage, self.component, attr, self.names)
 
-    def flows(self, factor: float = 1.0) -> Reading:
-        """Limit a flow to a share of a size that is given, built, or switched on."""
-        model, component, size = self.model, self.component, CAPACITY[self.component]
-        if component == "Link":
-            shares = [
-                self.data(f"p_{end}_pu") * (self.data(TRIPPED) != 1) for end in ("max", "min")
-            ]
+    def _variable(self, attr: str) -> np.ndarray:
+        return self.model.variables[self.stage, f"{self.component}-{attr}"][self.names]
+
+    def _flows(self, overload: float) -> _ElementLimits:
+        """Limit a flow to a share of a capacity that is fixed, extendable or committable."""
+        if self.component == "Link":
+            in_service = self._data(TRIPPED) != 1
+            shares = self._data("p_max_pu") * in_service, self._data("p_min_pu") * in_service
         else:
-            shares = [self.data("s_max_pu"), -self.data("s_max_pu")]
-        built, status = (
-            model.variables[self.stage, f"{component}-{attr}"][self.names]
-            for attr in (size, "status")
-        )
-        variable = np.where(built >= 0, built, status)
-        given = np.where(built[..., None] >= 0, 1.0, self.data(size).clip(max=NO_LIMIT))
-        upper, lower = (factor * share * given for share in shares)
+            shares = self._data("s_max_pu"), -self._data("s_max_pu")
+        capacity = CAPACITY[self.component]
+        built = self._variable(capacity)
+        variable = np.where(built >= 0, built, self._variable("status"))
+        given = np.where(built[..., None] >= 0, 1.0, self._data(capacity).clip(max=NO_LIMIT))
+        upper, lower = (overload * share * given for share in shares)
         is_fixed = variable[..., None] < 0
-        own = 1.0, flow(model, self.stage, component, self.names)
-        return (upper * is_fixed, lower * is_fixed), own, ((upper, lower), variable)
+        flows = flow(self.model, self.stage, self.component, self.names)
+        constants = upper * is_fixed, lower * is_fixed
+        return _ElementLimits(constants, 1.0, flows, (upper, lower), variable)
 
-    def ratings(self) -> Reading:
-        security = security_of(self.model.case.options)
-        return self.flows(security.overload)
-
-    def shifts(self) -> Reading:
+    def _shifts(self) -> _ElementLimits:
         per_degree = np.radians(self.per_unit)
-        upper, lower = (per_degree * self.data(f"phase_shift_{end}") for end in ("max", "min"))
-        variable = self.model.variables[self.stage, "Transformer-phase_shift"][self.names]
-        return (upper, lower), (per_degree, variable), _NOTHING
+        upper, lower = (per_degree * self._data(f"phase_shift_{end}") for end in ("max", "min"))
+        return _ElementLimits((upper, lower), per_degree, self._variable("phase_shift"))
 
-    def angles(self) -> Reading:
-        """θ0 − θ1 = x T + shift."""
-        model, per_unit = self.model, self.per_unit
-        most = np.radians(self.data("v_ang_max")) * per_unit
-        (factor, shifter), fixed = phase_shift(
-            model, self.stage, self.component, self.names, per_unit[:, 0]
-        )
-        x = self.area_grid.branches.impedance.to_numpy()[self.table.place, None]
-        own = x * per_unit, flow(model, self.stage, self.component, self.names)
-        factor = np.asarray(factor)[:, None]
-        return (most - fixed, -most - fixed), own, ((factor, factor), shifter)
+    def _angles(self) -> _ElementLimits:
+        """Limit θ0 − θ1 = x · flow + shift."""
+        branches = self.model, self.stage, self.component, self.names
+        most = np.radians(self._data("v_ang_max")) * self.per_unit
+        (factor, shift), fixed = phase_shift(*branches, self.per_unit[:, 0])
+        x = self.grid.branches.impedance.to_numpy()[self.position, None]
+        constants, factor = (most - fixed, -most - fixed), np.asarray(factor)[:, None]
+        coefficient = x * self.per_unit
+        return _ElementLimits(constants, coefficient, flow(*branches), (factor, factor), shift)
 
-    def voltages(self) -> Reading:
-        n, names = self.model.n, self.names
+    def _voltages(self) -> _ElementLimits:
+        n, names, per_unit = self.model.n, self.names, self.per_unit
         limits = voltage_limits(n).sub(nominal_potential(n), axis=0).loc[names]
-        upper, lower = (
-            limits[[side]].to_numpy(float) * self.per_unit for side in ("upper", "lower")
-        )
-        unit = self.grid.buses.unit[names].to_numpy(float)[:, None]
+        upper, lower = (limits[[side]].to_numpy(float) * per_unit for side in ("upper", "lower"))
+        unit = self.market.grid.buses.unit[names].to_numpy(float)[:, None]
         variable = self.model.variables[self.stage, POTENTIAL][names]
-        return (upper, lower), (unit * self.per_unit, variable), _NOTHING
-
-
-_READERS: dict[LimitKind, Callable[[_MonitoredElements], Reading]] = {
-    LimitKind.RATING: _MonitoredElements.ratings,
-    LimitKind.TRANSFER: _MonitoredElements.flows,
-    LimitKind.SHIFT: _MonitoredElements.shifts,
-    LimitKind.ANGLE: _MonitoredElements.angles,
-    LimitKind.VOLTAGE: _MonitoredElements.voltages,
-}
+        return _ElementLimits((upper, lower), unit * per_unit, variable)

@@ -1,8 +1,18 @@
-"""What areas and the exchange tell each other about security.
+"""The messages between the areas and the `ContingencyCoordinator`, and the terms that they use.
 
-Branches inside an area are known to others only by number. Outages and controls are numbered
-across all areas. A *source* is what an outage or a control does to the grid: a transfer between a
-Link's ends, or a potential in series with a branch. A *state* is a stage in a snapshot.
+source
+    Models an outage or a corrective action in the intact grid, by the compensation theorem: a
+    transfer between a Link's ends, or a potential in series with a branch.
+control
+    What may change after an outage: a Link's flow, a phase shift, or a DC grid's voltage level.
+limit, margin
+    One bound of a monitored element, and the element's distance from it before the outage.
+pair
+    A limit and an outage after which it must hold: one N-1 constraint.
+state
+    One snapshot of the day-ahead stage or of a scenario.
+
+Outages, controls and limits are numbered across all areas, so no inner name leaves an area.
 """
 
 from dataclasses import dataclass
@@ -10,19 +20,17 @@ from enum import IntEnum
 
 import numpy as np
 
-TOLERANCE = 1e-7  # of a typical power; a limit that is exceeded by less holds
-NOTHING = 1e-10  # a smaller sensitivity is rounding
-NO_LIMIT = 1e12  # the margin of a limit that does not exist
-
-
+TOLERANCE = 1e-7  # of a typical power; a smaller violation does not count
+NEGLIGIBLE = 1e-10  # a smaller sensitivity is rounding error
+NO_LIMIT = 1e12  # stands for an infinite margin
 VIOLATIONS_SHOWN = 3  # in an error
 
 
 class LimitKind(IntEnum):
-    """What a limit holds."""
+    """The quantity that a limit bounds."""
 
     RATING = 0  # the flow of a branch with a flow law; only this one can be exceeded at a penalty
-    TRANSFER = 1
+    TRANSFER = 1  # the flow of a controllable Link
     SHIFT = 2
     ANGLE = 3
     VOLTAGE = 4
@@ -30,11 +38,10 @@ class LimitKind(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class WardEquivalent:
-    """From an area: its grid as seen from its terminals.
+    """From an area: the susceptance matrix `ward` of its grid, reduced to its terminals.
 
-    Those are the `ends` of its ties, and then one bus of each grid that has no tie. `groups` says
-    which hang together: by flow laws, and by those and controllable Links. `ward` holds the
-    susceptances between them, and `volts` a typical resistance where a DC voltage has limits.
+    Those are the `ends` of its ties, and then one bus of each island without a tie. `groups` labels
+    their islands, without and with controllable Links. `volts` is from `AreaGrid.voltage_units`.
     """
 
     ends: tuple[str, ...]
@@ -45,7 +52,7 @@ class WardEquivalent:
 
 @dataclass(frozen=True, eq=False)
 class OuterConnectivity:
-    """To an area: which of its terminals hang together through the other areas."""
+    """To an area: which of its terminals are connected through the other areas."""
 
     groups: np.ndarray
 
@@ -55,29 +62,24 @@ class TerminalInjections:
     """From an area: its sources as `injections` at its terminals; outages first, then controls."""
 
     injections: np.ndarray
-    controls: np.ndarray  # their numbers in the area's legend
+    controls: np.ndarray  # their numbers among the area's monitored elements
 
 
 @dataclass(frozen=True, eq=False)
 class TerminalPotentials:
-    """To an area: the `potentials` at its terminals, for every source of every area.
-
-    There are so many `outages`, and then the `controls`, given as (area's place, number). The
-    area's own start at `first`. `imbalance` holds what its outages, and then all controls, add to
-    each grid.
-    """
+    """To an area: the `potentials` at its terminals, per unit of each source of each area."""
 
     areas: tuple[str, ...]
     potentials: np.ndarray
-    outages: int
-    controls: np.ndarray
-    first: tuple[int, int]
-    imbalance: np.ndarray
+    outages: int  # their count; the sources are all outages, and then all controls
+    controls: np.ndarray  # each as (index of its area, number of its monitored element)
+    first: tuple[int, int]  # the numbers of this area's first outage and first control
+    imbalance: np.ndarray  # what its outages, and then all controls, inject into each island
 
 
 @dataclass(frozen=True, eq=False)
 class MonitoredLimits:
-    """One-sided limits: their numbers, kinds, and how much of its margin each control takes."""
+    """Limits, and how much of its margin one unit of each control uses (a PTDF, for a Link)."""
 
     number: np.ndarray
     kind: np.ndarray
@@ -86,7 +88,7 @@ class MonitoredLimits:
 
 @dataclass(frozen=True, eq=False)
 class ContingencyPairs:
-    """Limits that must hold after outages, and how much of the margin each outage takes."""
+    """Pairs, and how much of the limit's margin one unit of the outage's source uses."""
 
     limit: np.ndarray
     outage: np.ndarray
@@ -95,7 +97,7 @@ class ContingencyPairs:
 
 @dataclass(frozen=True)
 class LargestMargin:
-    """To an area: a margin beyond so many MW is as good as none."""
+    """To an area: a control's limit beyond `most` MW is left out until it is violated."""
 
     most: float
 
@@ -110,7 +112,7 @@ class InitialLimits:
 
 @dataclass(frozen=True)
 class ScreeningTolerance:
-    """To an area: the MW that count, and whether a method is `running`, or else has ended."""
+    """To an area: the MW of violation that count, and whether the method is still `running`."""
 
     tolerance: float
     running: bool
@@ -118,64 +120,55 @@ class ScreeningTolerance:
 
 @dataclass(frozen=True, eq=False)
 class OutageFlows:
-    """The size of each outage's source by state, and the controls' `moves` after some of them."""
+    """From an area: the sizes of the sources after its outages."""
 
-    lost: np.ndarray
-    moved: np.ndarray
-    moves: np.ndarray
+    lost: np.ndarray  # of the outage's own source, by (outage, state)
+    moved: np.ndarray  # the outages that corrective actions follow
+    moves: np.ndarray  # those actions, by (moved outage, control, state)
 
 
 @dataclass(frozen=True, eq=False)
 class ScreeningRequest:
-    """To an area: all areas' amounts, its `held` pairs, and the `most` to claim for one limit.
-
-    `free` marks the controls that lack a limit.
-    """
+    """To an area: check its limits after the outages of all areas."""
 
     amounts: OutageFlows
-    held: ContingencyPairs
-    most: int
-    free: np.ndarray
+    held: ContingencyPairs  # those of its limits that are enforced already
+    most: int  # new pairs per limit
+    free: np.ndarray  # marks the controls that are unbounded in some direction
     tolerance: float
 
 
 @dataclass(frozen=True, eq=False)
 class ViolatedPairs:
-    """From an area: new `pairs` that are broken or nearly so, their `limits`, and the `worst` MW.
-
-    `tight` marks the held pairs that are still near their limit.
-    """
+    """From an area: new `pairs` that are violated or nearly so, and their `limits`."""
 
     pairs: ContingencyPairs
     limits: MonitoredLimits
-    worst: float
-    tight: np.ndarray
+    worst: float  # the largest violation, in MW
+    tight: np.ndarray  # marks the enforced pairs that are still near their limit
 
 
 @dataclass(frozen=True, eq=False)
 class AssignedPairs:
-    """To an area: its `outages` to enforce, their `pairs`, and its controls' `standing` limits.
-
-    Each of the `wires` passes a limit's margin between two areas, as (limit, area, area).
-    """
+    """To an area: which of its `outages` to enforce, and their `pairs`."""
 
     outages: np.ndarray
     pairs: ContingencyPairs
     limits: MonitoredLimits
-    standing: np.ndarray
-    wires: np.ndarray
+    standing: np.ndarray  # the limits of all controls, which hold after every outage
+    wires: np.ndarray  # the margins that two areas share, as (limit, area, area)
 
 
 @dataclass(frozen=True)
 class MoveCharge:
-    """From an area: the part of its `cost` that only breaks ties among moves after outages."""
+    """From an area: the part of its `cost` that only discourages needless corrective actions."""
 
     cost: float
 
 
 @dataclass(frozen=True)
 class PostOutageViolation:
-    """From an area: an `outage` that breaks a `limit`, or with -1 leaves a grid unbalanced."""
+    """From an area: an `outage` violates a `limit` by `amount` MW. Limit -1 is a power balance."""
 
     stage: int
     when: str
@@ -186,7 +179,7 @@ class PostOutageViolation:
 
 @dataclass(frozen=True)
 class LimitQuery:
-    """To an area: the `limit` to spell, and by how much it is broken."""
+    """To an area: describe one of its limits, which is violated by `amount` MW."""
 
     limit: int
     amount: float
@@ -194,7 +187,7 @@ class LimitQuery:
 
 @dataclass(frozen=True)
 class LimitDescription:
-    """From an area: what is broken, in words, and whether a penalty would lift that."""
+    """From an area: the violation in words, and whether a penalty would permit it."""
 
     what: str
     is_rating: bool

@@ -1,10 +1,11 @@
-"""The rows that keep the grid secure after an area's own outages.
+"""The N-1 constraints for an area's own outages.
 
-After outage o, its own source has the size t and control k moves by Δ_k. In every stage:
+After outage o, its source has the size t, in MW, and control k moves by Δ_k. With the
+sensitivities H (LODFs for t, PTDFs for Δ), in every stage and snapshot:
 
     flow_o − t + Σ_k H_ok Δ_k = 0                     the lost branch carries nothing
-    Σ what t and Δ feed into a grid = 0               each grid stays balanced
-    H_lo t + Σ_k H_lk Δ_k ≤ margin_l + excess_lo      for each limit l that is held
+    Σ what t and Δ inject into an island = 0          each island stays balanced
+    H_lo t + Σ_k H_lk Δ_k ≤ margin_l + excess_lo      for each enforced pair (l, o)
 
 The excess is zero, or is paid for at the penalty. Another area's margin is a border quantity.
 """
@@ -18,35 +19,30 @@ import pandas as pd
 from scipy import sparse
 
 from pypsa_ocd.extensions.security.margins import Margins
-from pypsa_ocd.extensions.security.messages import NOTHING, AssignedPairs, LimitKind
+from pypsa_ocd.extensions.security.messages import NEGLIGIBLE, AssignedPairs, LimitKind
 from pypsa_ocd.extensions.security.sensitivities import Sensitivities
 from pypsa_ocd.extensions.security.settings import security_of
 from pypsa_ocd.model.model import BorderVariable, MarketModel, Stage
 
 UP, DOWN, EXCESS, MARGIN = (f"Security-{name}" for name in ("up", "down", "excess", "margin"))
-BALANCES, LIMITS = "Security-balance", "Security-limit"
+BALANCES, LIMITS, BORDER = "Security-balance", "Security-limit", "Security-border"
 
 
 @dataclass(frozen=True, eq=False)
 class ContingencyRows:
-    """The rows' coefficients, which are the same in every stage and snapshot.
+    """The coefficients of t and Δ, which are the same in every stage and snapshot."""
 
-    Rows are the `equations` and then the limits. Each has an `outage`, among the area's `outages`
-    that are enforced, and each limit's row has a `limit`, of a `kind`. The matrix's columns are
-    the sources that act: after the outage `after`, the `control`, or -1 for the outage's own.
-    """
-
-    outages: np.ndarray
-    matrix: sparse.csr_array
-    equations: int
-    outage: np.ndarray
-    limit: np.ndarray
+    outages: np.ndarray  # those that are enforced, as positions in `AreaGrid.outages`
+    matrix: sparse.csr_array  # has a column for each source that acts after each outage
+    equations: int  # the number of equality rows, which come before the limits
+    outage: np.ndarray  # by row: a position in `outages`
+    limit: np.ndarray  # by limit row: the limit's number, and its kind
     kind: np.ndarray
-    after: np.ndarray
-    control: np.ndarray
-    follows: np.ndarray  # marks the sources that follow from the lost flow
+    after: np.ndarray  # by column: a position in `outages`
+    control: np.ndarray  # by column: k, or -1 for t
+    follows_flow: np.ndarray  # marks each t that equals the lost flow if no control acts
     is_boxed: np.ndarray  # marks the controls that have a limit each way
-    row_names: pd.Index  # which, like the sources', stay the same from one round to the next
+    row_names: pd.Index  # like the sources', they are stable over the rounds, for warm starts
     source_names: pd.Index
 
     @property
@@ -55,129 +51,114 @@ class ContingencyRows:
         return np.isin(self.kind, [LimitKind.TRANSFER, LimitKind.SHIFT])
 
     @classmethod
-    def of(cls, own: Sensitivities, assigned: AssignedPairs) -> Self:
-        """Gather an area's rows."""
-        outages = np.searchsorted(own.own_outages, assigned.outages)
-        branch, each, per_mw = (
-            own.area_grid.outages[outages],
-            np.arange(len(outages)),
-            own.per_mw[outages],
-        )
-        lost, moved = np.hsplit(own.imbalance, [len(own.own_outages)])
-        pairs, limits = assigned.pairs, assigned.limits
-        paired = np.searchsorted(assigned.outages, pairs.outage)
-        known = np.searchsorted(limits.number, pairs.limit)
-        outage = np.r_[each, each.repeat(len(moved)), paired]
-        by_own = (
-            per_mw[outage]
-            * np.r_[
-                own.by_outage[branch, assigned.outages], lost[:, outages].T.ravel(), pairs.by_outage
-            ]
-        )
+    def of(cls, sensitivities: Sensitivities, assigned: AssignedPairs) -> Self:
+        """Assemble the rows of the lost branches, the islands, the pairs and the controls."""
+        grid, pairs, limits = sensitivities.grid, assigned.pairs, assigned.limits
+        outages = np.searchsorted(sensitivities.own_outages, assigned.outages)
+        branch, each, own_count = grid.outages[outages], np.arange(len(outages)), len(grid.outages)
+        island_by_outage, island_by_control = np.hsplit(sensitivities.imbalance, [own_count])
+        island = np.tile(np.arange(len(island_by_control)), len(each))
+        pair_outage = np.searchsorted(assigned.outages, pairs.outage)
+        limit = np.searchsorted(limits.number, pairs.limit)
+        outage = np.r_[each, each.repeat(len(island_by_control)), pair_outage]
+        on_branch = sensitivities.by_outage[branch, assigned.outages]
+        by_outage = np.r_[on_branch, island_by_outage[:, outages].T.ravel(), pairs.by_outage]
+        by_t = sparse.csr_array((sensitivities.per_mw[outages][outage] * by_outage)[:, None])
         by_control = [
-            sparse.csr_array(own.by_control[branch]),
-            sparse.csr_array(moved)[np.tile(np.arange(len(moved)), len(each))],
-            sparse.csr_array(limits.by_control)[known],
+            sparse.csr_array(sensitivities.by_control[branch]),
+            sparse.csr_array(island_by_control)[island],
+            sparse.csr_array(limits.by_control)[limit],
         ]
-        found = sparse.hstack([sparse.csr_array(by_own[:, None]), sparse.vstack(by_control)], "coo")
-        lies_on = np.full(found.shape[1], -1)
-        lies_on[1 + own.own_controls] = own.area_grid.gauges.place[own.area_grid.controls]
-        acts = (np.abs(found.data) > NOTHING) & (lies_on[found.col] != branch[outage[found.row]])
-        row, value = found.row[acts], found.data[acts]
-        keys, column = np.unique_inverse(outage[row] * found.shape[1] + found.col[acts])
-        after, control = np.divmod(keys, found.shape[1])
-        control -= 1
-        matrix = sparse.csr_array((value, (row, column)), (len(outage), len(keys)))
-        is_balance = (np.arange(len(outage)) >= len(each)) & (
-            np.arange(len(outage)) < len(outage) - len(known)
-        )
-        kept = np.flatnonzero(~is_balance | (np.diff(matrix.indptr) > 0))
+        terms = sparse.hstack([by_t, sparse.vstack(by_control)], "coo")
 
-        # A control's own limits hold wherever it acts.
+        # Give each (outage, source) that acts a column. A control on the lost branch cannot act.
+        lies_on = np.full(terms.shape[1], -1)
+        lies_on[1 + sensitivities.own_controls] = grid.elements.position[grid.controls]
+        acts = (np.abs(terms.data) > NEGLIGIBLE) & (lies_on[terms.col] != branch[outage[terms.row]])
+        row = terms.row[acts]
+        keys, column = np.unique_inverse(outage[row] * terms.shape[1] + terms.col[acts])
+        after, control = np.divmod(keys, terms.shape[1])
+        control -= 1
+        matrix = sparse.csr_array((terms.data[acts], (row, column)), (len(outage), len(keys)))
+        is_balance = np.repeat([False, True, False], [len(each), len(island), len(limit)])
+        kept = np.flatnonzero(~is_balance | (np.diff(matrix.indptr) > 0))
+        equations = len(kept) - len(limit)
+
+        # Wherever a control has a column, its own limits bound it.
         standing = np.searchsorted(limits.number, assigned.standing)
         bounds = sparse.csc_array(np.c_[limits.by_control[standing].round(), 0 * standing])
         bounds = bounds[:, control].tocoo()
-        count = len(bounds.data)
-        of_controls = sparse.csr_array(
-            (bounds.data, (np.arange(count), bounds.col)), (count, len(keys))
-        )
-        known = np.r_[known, standing[bounds.row]]
-        outage = np.r_[outage[kept], after[bounds.col]]
-        grids = np.r_[np.full(len(each), -1), np.tile(np.arange(len(moved)), len(each))]
-        within = np.r_[-2 - grids[kept[: len(kept) - len(paired)]], limits.number[known]]
+        entries = bounds.data, (np.arange(bounds.nnz), bounds.col)
+        bound_rows = sparse.csr_array(entries, (bounds.nnz, len(keys)))
+        limit, outage = np.r_[limit, standing[bounds.row]], np.r_[outage[kept], after[bounds.col]]
+        equation_keys = -2 - np.r_[np.full(len(each), -1), island][kept[:equations]]
         return cls(
             outages,
-            sparse.vstack([matrix[kept], of_controls], "csr"),
-            len(kept) - len(paired),
+            sparse.vstack([matrix[kept], bound_rows], "csr"),
+            equations,
             outage,
-            limits.number[known],
-            limits.kind[known],
+            limits.number[limit],
+            limits.kind[limit],
             after,
             control,
-            (control < 0) & ~own.is_bridge[outages][after],
+            (control < 0) & ~sensitivities.is_bridge[outages][after],
             np.bincount(bounds.col, minlength=len(keys)) == 2,
-            _names(assigned.outages[outage], within),
+            _names(assigned.outages[outage], np.r_[equation_keys, limits.number[limit]]),
             _names(assigned.outages[after], control),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class RowLabels:
-    """One stage's labels, by snapshot and by a table's column (`up`, `down`) or row.
+    """One stage's labels in the model, by snapshot and by column or row of `ContingencyRows`."""
 
-    `friction` is the cost that `up` and `down` were given.
-    """
-
-    up: np.ndarray
+    up: np.ndarray  # a source is up − down
     down: np.ndarray
-    flow: np.ndarray
+    flow: np.ndarray  # of each lost branch
     margin: np.ndarray
     excess: np.ndarray
     rows: np.ndarray
-    friction: np.ndarray
+    charge: np.ndarray  # no label, but the cost of `up` and `down`
 
 
 @dataclass(frozen=True, eq=False)
 class PostOutageState:
-    """A solution by a table's column (`moves`) or limit, and by state: (snapshot, stage).
-
-    `slack` is what is left of a margin, and negative where the penalty is paid for an `excess`.
-    """
+    """A solution by state, and by column (`moves`) or limit row of `ContingencyRows`."""
 
     moves: np.ndarray
-    slack: np.ndarray
+    slack: np.ndarray  # what is left of the margin; negative where an `excess` is paid for
     excess: np.ndarray
     duals: np.ndarray
 
 
 def define_security(
     model: MarketModel,
-    own: Sensitivities,
+    sensitivities: Sensitivities,
     margins: Mapping[Stage, Margins],
-    table: ContingencyRows,
-    wires: np.ndarray,
-    friction: float,
+    rows: ContingencyRows,
+    routes: np.ndarray,
+    charge: float,
 ) -> dict[Stage, RowLabels]:
-    """Add the rows. A move costs a little `friction` per MW, so that none is made for nothing.
+    """Add the rows. A corrective action costs a small `charge` per MW, so that none is needless.
 
     That takes a variable for each direction, and without a limit both would grow without end in a
     barrier method. So other sources, such as a DC grid's level, are free and cost nothing.
     """
-    limits = np.unique(np.r_[table.limit, wires[:, 0]])
-    placed, ends = {}, []
+    limits = np.unique(np.r_[rows.limit, routes[:, 0]])
+    local, labels, ends = sensitivities.local(limits), {}, []
     for stage in model.stages:
-        margin = _define_margins(model, stage, margins[stage], limits, own.local(limits))
-        flow = margins[stage].labels[0][:, own.area_grid.outages[table.outages]]
-        held = margin[:, np.searchsorted(limits, table.limit)]
-        placed[stage] = _define_rows(model, stage, table, flow, held, friction)
-        passed = margin[:, np.searchsorted(limits, wires[:, 0])]
-        ends.append(_define_wires(model, stage, passed, wires, own.place))
-    columns, area = np.stack(ends, axis=-1), own.areas[own.place]
+        margin = _define_margins(model, stage, margins[stage], limits, local)
+        flow = margins[stage].labels[0][:, sensitivities.grid.outages[rows.outages]]
+        enforced = margin[:, np.searchsorted(limits, rows.limit)]
+        labels[stage] = _define_rows(model, stage, rows, flow, enforced, charge)
+        shared = margin[:, np.searchsorted(limits, routes[:, 0])]
+        ends.append(_define_border(model, stage, shared, routes, sensitivities.area_index))
+    columns, area = np.stack(ends, axis=-1), sensitivities.areas[sensitivities.area_index]
     model.shared += [
         BorderVariable(area, "margin", "Security", str(limit), f"{one}-{other}", columns[:, i])
-        for i, (limit, one, other) in enumerate(wires.tolist())
+        for i, (limit, one, other) in enumerate(routes.tolist())
     ]
-    return placed
+    return labels
 
 
 def _names(*numbers: np.ndarray) -> pd.Index:
@@ -187,47 +168,49 @@ def _names(*numbers: np.ndarray) -> pd.Index:
 def _define_margins(
     model: MarketModel, stage: Stage, margins: Margins, limits: np.ndarray, local: np.ndarray
 ) -> np.ndarray:
+    """Add a variable for each limit's margin. Only the limit's own area has the defining row."""
     margin = model.add_variables(stage, MARGIN, pd.Index(limits))
-    own, constant = local >= 0, margins.constant[:, local[local >= 0]]
-    terms = [(-1.0, margin[:, own]), *margins.terms(local[own])]
-    model.add_constraints(stage, MARGIN, pd.Index(limits[own]), terms, -constant, -constant)
+    is_own, constant = local >= 0, margins.constant[:, local[local >= 0]]
+    terms = [(-1.0, margin[:, is_own]), *margins.terms(local[is_own])]
+    model.add_constraints(stage, MARGIN, pd.Index(limits[is_own]), terms, -constant, -constant)
     return margin
 
 
-def _define_wires(
-    model: MarketModel, stage: Stage, margin: np.ndarray, wires: np.ndarray, place: int
+def _define_border(
+    model: MarketModel, stage: Stage, margin: np.ndarray, routes: np.ndarray, area_index: int
 ) -> np.ndarray:
-    name, names, sign = "Security-border", _names(*wires.T), np.where(wires[:, 1] == place, 1, -1)
-    end = model.add_variables(stage, name, names)
-    model.add_constraints(stage, name, names, [(1.0, end), (-sign, margin)], 0, 0)
+    """Add a border variable per route: +margin in its first area, and −margin in its second."""
+    names, sign = _names(*routes.T), np.where(routes[:, 1] == area_index, 1, -1)
+    end = model.add_variables(stage, BORDER, names)
+    model.add_constraints(stage, BORDER, names, [(1.0, end), (-sign, margin)], 0, 0)
     return end
 
 
 def _define_rows(
     model: MarketModel,
     stage: Stage,
-    table: ContingencyRows,
+    rows: ContingencyRows,
     flow: np.ndarray,
     margin: np.ndarray,
-    friction: float,
+    charge: float,
 ) -> RowLabels:
-    security, free = security_of(model.case.options), ~table.is_boxed
-    sources, limits = table.source_names, table.row_names[table.equations :]
-    charge = model.weights * friction * ~free
-    up = model.add_variables(stage, UP, sources, np.where(free, -np.inf, 0.0), cost=charge)
-    down = model.add_variables(stage, DOWN, sources, 0, cost=charge, where=~free)
-    is_soft = (table.kind == LimitKind.RATING) & (security.penalty is not None)
-    cost = model.weights * (security.penalty or 0.0)
-    excess = model.add_variables(stage, EXCESS, limits, 0, cost=cost, where=is_soft)
-    equations = model.add_constraints(stage, BALANCES, table.row_names[: table.equations], [], 0, 0)
+    security, free = security_of(model.case.options), ~rows.is_boxed
+    sources, limits = rows.source_names, rows.row_names[rows.equations :]
+    cost = model.weights * charge * ~free
+    up = model.add_variables(stage, UP, sources, np.where(free, -np.inf, 0.0), cost=cost)
+    down = model.add_variables(stage, DOWN, sources, 0, cost=cost, where=~free)
+    is_soft = (rows.kind == LimitKind.RATING) & (security.penalty is not None)
+    penalty = model.weights * (security.penalty or 0.0)
+    excess = model.add_variables(stage, EXCESS, limits, 0, cost=penalty, where=is_soft)
+    equations = model.add_constraints(stage, BALANCES, rows.row_names[: rows.equations], [], 0, 0)
     model.add_terms(equations[:, : flow.shape[1]], [(1.0, flow)])
     held = model.add_constraints(stage, LIMITS, limits, [(-1.0, margin), (-1.0, excess)], upper=0)
-    rows, terms = np.c_[equations, held], table.matrix.tocoo()
-    # A control's limit holds just the part of a move that goes its way, so both stay small.
-    is_control = np.r_[np.zeros(table.equations, bool), table.is_control][terms.row]
-    is_control &= table.is_boxed[terms.col]
-    for sign, labels in ((1.0, up), (-1.0, down)):
-        own = ~is_control | (sign * terms.data > 0)
-        term = sign * terms.data[own], labels[:, terms.col[own]]
-        model.add_terms(rows[:, terms.row[own]], [term])
-    return RowLabels(up, down, flow, margin, excess, rows, charge)
+    labels, terms = np.c_[equations, held], rows.matrix.tocoo()
+    # A control's upper limit bounds only `up`, and its lower one only `down`, so both stay small.
+    is_bound = np.r_[np.zeros(rows.equations, bool), rows.is_control][terms.row]
+    is_bound &= rows.is_boxed[terms.col]
+    for sign, variables in ((1.0, up), (-1.0, down)):
+        used = ~is_bound | (sign * terms.data > 0)
+        term = sign * terms.data[used], variables[:, terms.col[used]]
+        model.add_terms(labels[:, terms.row[used]], [term])
+    return RowLabels(up, down, flow, margin, excess, labels, cost)

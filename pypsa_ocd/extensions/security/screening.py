@@ -11,22 +11,14 @@ from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.diagnosis import Diagnosis
 from pypsa_ocd.engine.method_runner import SolveRequest
 from pypsa_ocd.errors import InfeasibleError
+from pypsa_ocd.extensions.security import messages
 from pypsa_ocd.extensions.security.area import AreaSecurity
 from pypsa_ocd.extensions.security.coordinator import ContingencyCoordinator
-from pypsa_ocd.extensions.security.messages import (
-    TOLERANCE,
-    VIOLATIONS_SHOWN,
-    LimitDescription,
-    LimitQuery,
-    ScreeningTolerance,
-)
 from pypsa_ocd.methods.run import Run, Status
 
-_LARGEST_MARGIN = (
-    1e3  # typical powers; a control's limit beyond that is added only once it is broken
-)
-_SURELY = 10.0  # times an unfinished iterate's error: a violation that will not vanish
-_FOR_FEW_ROWS = 1e-3  # the barrier from which a round starts that has added few
+_LARGEST_MARGIN = 1e3  # typical powers; a control's limit beyond that is added only if violated
+_SAFETY_FACTOR = 10.0  # a violation this many times an unfinished iterate's error will not vanish
+_WARM_BARRIER = 1e-3  # the barrier parameter of a warm start, after few pairs were added
 
 
 class ContingencyScreening(Loop):
@@ -44,36 +36,33 @@ class ContingencyScreening(Loop):
 
     def hold_all(self) -> None:
         self._coordinator.begin(np.inf)
-        self._coordinator.hold_all()
+        self._coordinator.enforce_all()
         self._assign()
         self.inner.hold_all()
 
     def solve(self, request: SolveRequest) -> Run:
         """Solve until the market is secure, or a run does not converge."""
-        earlier, request = None, replace(request, amend=True, review=self._review)
+        earlier, request = None, replace(request, amend=True, review=self._screen_iterate)
         while True:
             if self._assign():
-                run = self.inner.solve(
-                    replace(request, diagnoses=(*request.diagnoses, self._diagnose))
-                )
-                run.deduct(
-                    sum(area.cost for area in self._areas.call(AreaSecurity.friction).values())
-                )
+                diagnoses = *request.diagnoses, self._diagnose
+                run = self.inner.solve(replace(request, diagnoses=diagnoses))
+                charges = self._areas.call(AreaSecurity.friction).values()
+                run.deduct(sum(charge.cost for charge in charges))
             else:
                 run = self.inner.solve(request)
             run = earlier = run.after(earlier) if earlier else run
             is_final = run.status.converged and not run.is_rough
-            if run.status != Status.SUPERSEDED and not (
-                is_final and self._is_violated(TOLERANCE, False)
-            ):
+            is_insecure = is_final and self._screen(messages.TOLERANCE, running=False)
+            if run.status != Status.SUPERSEDED and not is_insecure:
                 return run
             if not request.uninterrupted and (halted := self.clearing.runner.halt()):
                 return run.end(halted)
-            is_alike = is_final and self._coordinator.has_added_few
-            request = replace(request, barrier=_FOR_FEW_ROWS if is_alike else None)
+            start_warm = is_final and self._coordinator.has_added_few
+            request = replace(request, barrier=_WARM_BARRIER if start_warm else None)
 
     def _assign(self) -> bool:
-        """Hand the areas the pairs to enforce, and tell whether there is any outage among them."""
+        """Send the areas the pairs to enforce, and tell whether any outage is enforced."""
         assigned = self._coordinator.assign()
         self._areas.call(AreaSecurity.take_on, assigned)
         outages = sum(len(area.outages) for area in assigned.values())
@@ -81,34 +70,33 @@ class ContingencyScreening(Loop):
             self.clearing.progress.phase(f"holding {pairs:,} limits after {outages:,} outages")
         return outages > 0
 
-    def _review(self, error: float, publish: Callable[[], None]) -> bool:
+    def _screen_iterate(self, error: float, publish: Callable[[], None]) -> bool:
         publish()
-        return self._is_violated(_SURELY * error, running=True)
+        return self._screen(_SAFETY_FACTOR * error, running=True)
 
-    def _is_violated(self, tolerance: float, running: bool) -> bool:
-        """Screen the areas' solution, or the iterate of a run, to a share of a typical power."""
-        order = ScreeningTolerance(self.clearing.typical.power * tolerance, running)
-        return self._coordinator.screen(self._areas.call(AreaSecurity.review, order), order)
+    def _screen(self, relative_tolerance: float, running: bool) -> bool:
+        return self._coordinator.screen(self.clearing.typical.power * relative_tolerance, running)
 
     def _diagnose(self, diagnosis: Diagnosis) -> None:
-        """Raise an InfeasibleError if the market clears, but only if outages may break limits."""
+        """Raise an InfeasibleError if it is the N-1 constraints that make the market infeasible."""
         threshold = diagnosis.solve(self._areas.call(AreaSecurity.relax, self.clearing.typical))
         found = self._areas.call(AreaSecurity.breaches, threshold) if threshold else {}
-        told, are_ratings, names = [], True, self._areas.names
-        for worst in sorted(chain(*found.values()), key=lambda one: -one.amount)[:VIOLATIONS_SHOWN]:
-            reply = LimitDescription(f"{worst.amount:.6g} MW of its flow have no other way", False)
+        violations = sorted(chain(*found.values()), key=lambda violation: -violation.amount)
+        texts, are_ratings, names = [], True, self._areas.names
+        for worst in violations[: messages.VIOLATIONS_SHOWN]:
+            what, is_rating = f"{worst.amount:.6g} MW of its flow have no other way", False
             if worst.limit >= 0:  # only a limit's own area can name it
-                query = {names[worst.limit % len(names)]: LimitQuery(worst.limit, worst.amount)}
-                (reply,) = self._areas.call(AreaSecurity.describe, query).values()
-            are_ratings &= reply.is_rating
-            told.append(f"{worst.when}: after the outage of {worst.outage}, {reply.what}")
+                area = names[worst.limit % len(names)]
+                query = messages.LimitQuery(worst.limit, worst.amount)
+                reply = self._areas.call(AreaSecurity.describe, {area: query})[area]
+                what, is_rating = reply.what, reply.is_rating
+            are_ratings &= is_rating
+            texts.append(f"{worst.when}: after the outage of {worst.outage}, {what}")
         advice = (
             "To accept overloads at a price, give Security a penalty (penalty=, --penalty)."
             if are_ratings
             else "A penalty (penalty=, --penalty) lifts only ratings; name other outages "
             "(outages=, --outages)."
         )
-        if told:
-            raise InfeasibleError(
-                f"The market is insecure {'; '.join(dict.fromkeys(told))}. {advice}"
-            )
+        if problems := "; ".join(dict.fromkeys(texts)):
+            raise InfeasibleError(f"The market is insecure {problems}. {advice}")

@@ -1,132 +1,117 @@
-"""How every source of every area changes one area's gauges, and which limits that breaks."""
+"""The sensitivities of an area's monitored elements to all areas' sources, and their screening."""
 
 import numpy as np
 
-from pypsa_ocd.extensions.security.grid import AreaGrid
-from pypsa_ocd.extensions.security.messages import (
-    NO_LIMIT,
-    NOTHING,
-    ContingencyPairs,
-    LimitKind,
-    MonitoredLimits,
-    ScreeningRequest,
-    TerminalPotentials,
-    ViolatedPairs,
-)
-from pypsa_ocd.extensions.security.response import GridResponse
+from pypsa_ocd.extensions.security import messages
+from pypsa_ocd.extensions.security.messages import LimitKind, MonitoredLimits, TerminalPotentials
+from pypsa_ocd.extensions.security.response import AreaPowerFlow
 
-_NEAR = 0.05  # of a gauge's range; a limit so near is likely the next to break
+_NEAR = 0.05  # of an element's range; a limit so near is likely the next to be violated
 
 
 class Sensitivities:
-    """`by_outage` and `by_control` hold the change of each gauge per unit of each source.
+    """`by_outage` and `by_control` hold each monitored element's change per unit of each source.
 
-    Across areas, a limit has the number (2 · gauge + side) · areas + the place of its area.
+    `by_control` holds PTDFs, and `by_outage` times the `per_mw` of the outage's area holds LODFs.
+    With E elements, and side 0 for upper and 1 for lower, a limit has the *local* number
+    side · E + element. Across areas it has the number (2 · element + side) · areas + `area_index`.
     """
 
     def __init__(
-        self,
-        area_grid: AreaGrid,
-        circuit: GridResponse,
-        own: np.ndarray,
-        terminals: TerminalPotentials,
-        area: str,
+        self, flow: AreaPowerFlow, inside: np.ndarray, terminals: TerminalPotentials, area: str
     ) -> None:
-        self.area_grid, self.areas, self.place = (
-            area_grid,
-            terminals.areas,
-            terminals.areas.index(area),
-        )
+        """Take the elements' changes `inside` from `flow.respond`."""
+        grid = flow.grid
+        self.grid, self.areas, self.area_index = grid, terminals.areas, terminals.areas.index(area)
         self.controls, self.imbalance = terminals.controls, terminals.imbalance
-        self.own_outages = terminals.first[0] + np.arange(len(area_grid.outages))
-        self.own_controls = terminals.first[1] + np.arange(len(area_grid.controls))
-        changes = circuit.by_terminal @ terminals.potentials
-        changes[:, np.r_[self.own_outages, terminals.outages + self.own_controls]] += own
+        self.own_outages = terminals.first[0] + np.arange(len(grid.outages))
+        self.own_controls = terminals.first[1] + np.arange(len(grid.controls))
+        # Superpose the response to the terminals' potentials, and that to the area's own sources.
+        changes = flow.by_terminal @ terminals.potentials
+        changes[:, np.r_[self.own_outages, terminals.outages + self.own_controls]] += inside
         self.by_outage, self.by_control = np.hsplit(changes, [terminals.outages])
-        self.is_bridge = area_grid.is_bridge[area_grid.outages]
-        # So much of an outage's source cancels one MW of the flow that it interrupts.
-        cancelled = self.by_outage[area_grid.outages, self.own_outages]
-        self.per_mw = -1 / np.where(self.is_bridge, -1.0, cancelled)
-        # A branch that is out has no limits.
-        gauges = area_grid.gauges[
-            (area_grid.gauges.kind != LimitKind.VOLTAGE)
-            & area_grid.gauges.place.isin(area_grid.outages)
-        ]
-        self._exempt = (
-            gauges.index,
-            self.own_outages[np.searchsorted(area_grid.outages, gauges.place)],
-        )
+        self.is_bridge = grid.is_bridge[grid.outages]
+        # The size of an outage's source that cancels one MW on the lost branch.
+        on_lost_branch = self.by_outage[grid.outages, self.own_outages]
+        self.per_mw = -1 / np.where(self.is_bridge, -1.0, on_lost_branch)
+        # A lost branch has no limits. These are the (element, outage) of such pairs.
+        on_branches = grid.elements[grid.elements.kind != LimitKind.VOLTAGE]
+        lost = on_branches[on_branches.position.isin(grid.outages)]
+        self._exempt = lost.index, self.own_outages[np.searchsorted(grid.outages, lost.position)]
 
     def local(self, numbers: np.ndarray) -> np.ndarray:
-        """Return limits' numbers within this area, or -1 for another's."""
-        number, place = np.divmod(numbers, len(self.areas))
-        gauge, side = np.divmod(number, 2)
-        return np.where(place == self.place, side * len(self.by_outage) + gauge, -1)
+        """Return the local numbers of limits, or -1 for those of other areas."""
+        number, area_index = np.divmod(numbers, len(self.areas))
+        element, side = np.divmod(number, 2)
+        return np.where(area_index == self.area_index, side * len(self.by_outage) + element, -1)
 
     def limits(self, local: np.ndarray) -> MonitoredLimits:
-        """Describe some of the area's limits to others."""
-        sign, gauge = self._sides(local)
-        kind = self.area_grid.gauges.kind.to_numpy()[gauge]
-        return MonitoredLimits(self._number(local), kind, sign[:, None] * self.by_control[gauge])
+        """Describe some of the area's limits to other areas."""
+        sign, element = self._sign_and_element(local)
+        kind = self.grid.elements.kind.to_numpy()[element]
+        return MonitoredLimits(self._number(local), kind, sign[:, None] * self.by_control[element])
 
-    def claim(
-        self, local: np.ndarray, outage: np.ndarray
-    ) -> tuple[ContingencyPairs, MonitoredLimits]:
-        """Describe pairs of an own limit and any outage."""
-        sign, gauge = self._sides(local)
-        pairs = ContingencyPairs(self._number(local), outage, sign * self.by_outage[gauge, outage])
+    def pairs(self, wanted: np.ndarray) -> tuple[messages.ContingencyPairs, MonitoredLimits]:
+        """Describe the pairs that a mask by (local limit, outage) marks, and their limits."""
+        local, outage = np.nonzero(wanted)
+        sign, element = self._sign_and_element(local)
+        by_outage = sign * self.by_outage[element, outage]
+        pairs = messages.ContingencyPairs(self._number(local), outage, by_outage)
         return pairs, self.limits(np.unique(local))
 
     def applies(self) -> np.ndarray:
-        """Mark, by (limit, outage), the limits that hold after each outage."""
+        """Mark, by (local limit, outage), the limits that must hold after each outage."""
         applies = np.ones(self.by_outage.shape, bool)
         applies[self._exempt] = False
         return np.tile(applies, (2, 1))
 
-    def screen(self, margins: np.ndarray, order: ScreeningRequest) -> ViolatedPairs:
-        """Check every limit after every outage, given the margins by (limit, state)."""
-        excess = self._excess(margins, order)
+    def screen(
+        self, margins: np.ndarray, request: messages.ScreeningRequest
+    ) -> messages.ViolatedPairs:
+        """Check every limit after every outage, given the margins by (local limit, state)."""
+        excess = self._excess(margins, request.amounts)
         near = -_NEAR * np.tile(margins.reshape(2, -1, margins.shape[1]).sum(axis=0).min(axis=1), 2)
-        held = self.local(order.held.limit), order.held.outage
+        held = self.local(request.held.limit), request.held.outage
         tight = excess[held] > near[held[0]]
         excess[held] = -np.inf
         worst = excess.max(axis=1, initial=-np.inf)
+
+        # Add each limit's worst violated pairs, or else its nearest one unless it has a tight one.
         limits = np.flatnonzero(worst > near)
-        outage = np.argsort(-excess[limits], axis=1, kind="stable")[:, : order.most]
+        outage = np.argsort(-excess[limits], axis=1, kind="stable")[:, : request.most]
         limit = np.broadcast_to(limits[:, None], outage.shape)
-        # Of the pairs that hold, only each limit's nearest is claimed.
-        is_felt = np.abs(self.by_outage[self._sides(limit)[1], outage]) > 0
+        is_affected = np.abs(self.by_outage[self._sign_and_element(limit)[1], outage]) > 0
         is_nearest = (np.arange(outage.shape[1]) == 0) & ~np.isin(limit, held[0][tight])
-        chosen = (excess[limit, outage] > order.tolerance) | (is_nearest & is_felt)
+        chosen = (excess[limit, outage] > request.tolerance) | (is_nearest & is_affected)
         wanted = np.zeros(excess.shape, bool)
         wanted[limit[chosen], outage[chosen]] = True
-        self._enclose(wanted.reshape(2, *self.by_outage.shape), order.free)
-        wanted &= (excess > -np.inf) & (margins.max(axis=1) < NO_LIMIT / 10)[:, None]
-        return ViolatedPairs(*self.claim(*np.nonzero(wanted)), float(worst.max(initial=0.0)), tight)
+        self._bound_free_controls(wanted.reshape(2, *self.by_outage.shape), request.free)
+        wanted &= (excess > -np.inf) & (margins.max(axis=1) < messages.NO_LIMIT / 10)[:, None]
+        return messages.ViolatedPairs(*self.pairs(wanted), float(worst.max(initial=0.0)), tight)
 
-    def _enclose(self, wanted: np.ndarray, free: np.ndarray) -> None:
-        """Hold what a free control moves from both sides, and a DC grid's voltages all together."""
-        is_loose = np.abs(self.by_control[:, free]).max(axis=1, initial=0) > NOTHING
-        wanted[:, is_loose] = wanted[:, is_loose].any(axis=0)
-        is_voltage = (self.area_grid.gauges.kind == LimitKind.VOLTAGE).to_numpy()
+    def _bound_free_controls(self, wanted: np.ndarray, free: np.ndarray) -> None:
+        """Enforce both limits of what an unbounded control moves, and all DC voltages or none."""
+        is_moved = np.abs(self.by_control[:, free]).max(axis=1, initial=0) > messages.NEGLIGIBLE
+        wanted[:, is_moved] = wanted[:, is_moved].any(axis=0)
+        is_voltage = (self.grid.elements.kind == LimitKind.VOLTAGE).to_numpy()
         wanted[:, is_voltage] = wanted[:, is_voltage].any(axis=(0, 1))
 
-    def _excess(self, margins: np.ndarray, order: ScreeningRequest) -> np.ndarray:
+    def _excess(self, margins: np.ndarray, sources: messages.OutageFlows) -> np.ndarray:
         """Return by how much each limit is exceeded after each outage, in its worst state."""
-        amounts, (upper, lower) = order.amounts, np.split(margins, 2)
+        upper, lower = np.split(margins, 2)
         excess = np.full((2, *self.by_outage.shape), -np.inf)
         for state in range(margins.shape[1]):
-            change = self.by_outage * amounts.lost[:, state]
-            change[:, amounts.moved] += self.by_control @ amounts.moves[..., state].T
+            change = self.by_outage * sources.lost[:, state]
+            change[:, sources.moved] += self.by_control @ sources.moves[..., state].T
             np.maximum(excess[0], change - upper[:, state, None], out=excess[0])
             np.maximum(excess[1], -lower[:, state, None] - change, out=excess[1])
         excess[:, *self._exempt] = -np.inf
         return np.concatenate(excess)
 
-    def _sides(self, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        side, gauge = np.divmod(local, max(len(self.by_outage), 1))
-        return 1.0 - 2 * side, gauge
+    def _sign_and_element(self, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        side, element = np.divmod(local, max(len(self.by_outage), 1))
+        return 1.0 - 2 * side, element
 
     def _number(self, local: np.ndarray) -> np.ndarray:
-        sign, gauge = self._sides(local)
-        return (2 * gauge + (sign < 0)) * len(self.areas) + self.place
+        sign, element = self._sign_and_element(local)
+        return (2 * element + (sign < 0)) * len(self.areas) + self.area_index

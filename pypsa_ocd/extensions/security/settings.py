@@ -1,7 +1,7 @@
 """`Security`: which outages the grid must survive, and what may act after one."""
 
 from argparse import BooleanOptionalAction
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -15,7 +15,7 @@ from pypsa_ocd.extensions.settings import Settings
 
 @dataclass(frozen=True)
 class Security:
-    """After any one outage, all flow laws and limits can hold while the plants stay as they are.
+    """N-1 security: all limits hold after the loss of any one branch, without any redispatch.
 
     Parameters
     ----------
@@ -84,40 +84,32 @@ class SecuritySettings(Settings):
     def from_flags(cls, given: dict[str, Any], market: Mapping[str, Any]) -> dict[str, Any]:
         def outage(text: str) -> str | Asset:
             component, _, name = text.partition(":")
-            return (
-                (component, name)
-                if component in ASSETS and text not in market["network"].lines.index
-                else text
-            )
+            is_pair = component in ASSETS and text not in market["network"].lines.index
+            return (component, name) if is_pair else text
 
         if "outages" in given:
             given["outages"] = list(map(outage, given["outages"]))
         return {"security": Security(**given)} if given.pop("security", False) or given else {}
 
     def restored(self, stored: Mapping[str, Any]) -> Self:
-        return (
-            replace(self, security=Security(**stored["security"]))
-            if stored.get("security")
-            else self
-        )
+        keywords = stored.get("security")
+        return replace(self, security=Security(**keywords)) if keywords else self
 
     def public(self) -> Self:
-        return self._with_outages(lambda _: ())
+        return self._with_outages(())
 
     def within(self, n: Any) -> Self:
-        return self._with_outages(
-            lambda named: [(c, i) for c, i in named if i in n.c[c].static.index]
-        )
+        named = named_outages(self.security) or ()
+        return self._with_outages((c, name) for c, name in named if name in n.c[c].static.index)
 
     def joined(self, parts: Sequence[Self]) -> Self:
-        return self._with_outages(
-            lambda _: [a for part in parts for a in named_outages(part.security) or ()]
-        )
+        return self._with_outages(a for part in parts for a in named_outages(part.security) or ())
 
-    def _with_outages(self, change: Callable[[tuple[Asset, ...]], Iterable[Asset]]) -> Self:
-        if self.security is None or (named := named_outages(self.security)) is None:
+    def _with_outages(self, outages: Iterable[Asset]) -> Self:
+        """Replace the outages, if they are named ones."""
+        if self.security is None or self.security.outages is None:
             return self
-        return replace(self, security=replace(self.security, outages=change(named)))
+        return replace(self, security=replace(self.security, outages=tuple(outages)))
 
 
 def security_of(options: Options) -> Security:

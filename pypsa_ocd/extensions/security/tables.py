@@ -1,4 +1,4 @@
-"""What security did to a market, by the names of its branches."""
+"""The result tables of security, with branch names in place of the records' numbers."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from pypsa_ocd.extensions.security.records import BINDING, LEFT_OUT, LEGEND, MOV
 from pypsa_ocd.extensions.security.settings import SecuritySettings
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.tables import ResultData, context_of, stages_of
+from pypsa_ocd.results.tables import ResultContext, ResultData, context_of, stages_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,55 +46,40 @@ def security_tables(solved: ResultData) -> SecurityTables | None:
     context = context_of(solved, whole=False)
     if (security := context.case.options.get(SecuritySettings).security) is None:
         return None
-    binding = _named(solved, context.records[BINDING])
+    binding, moves = _with_names(context, BINDING), _with_names(context, MOVES)
     is_rating = binding.kind == LimitKind.RATING
     loading = security.overload + binding.excess / _ratings(solved, binding[is_rating])
-    moves = _named(solved, context.records[MOVES])
-    size = np.where(moves.kind == LimitKind.SHIFT, np.degrees(moves.unit), 1.0)
+    kinds = {kind: kind.name.lower() for kind in LimitKind}
+    columns = {
+        "limit": binding.kind.map(kinds).fillna("").astype(str),
+        "loading": loading.where(is_rating | binding.kind.isna(), 1.0),
+        "overload": binding.paid,
+        "shadow_price": binding.price,
+    }
+    unit = np.where(moves.kind == LimitKind.SHIFT, np.degrees(moves.unit), 1.0)
+    actions = _table(context, moves, "element", move=moves.move * unit, price=moves.price / unit)
     left_out = context.records[LEFT_OUT].drop_duplicates().set_index(BRANCH_INDEX)
-    return SecurityTables(
-        _laid_out(
-            solved,
-            binding,
-            "branch",
-            limit=binding.kind.map({kind: kind.name.lower() for kind in LimitKind})
-            .fillna("")
-            .astype(str),
-            loading=loading.where(is_rating | binding.kind.isna(), 1.0),
-            overload=binding.paid,
-            shadow_price=binding.price,
-        ),
-        _laid_out(solved, moves, "element", move=moves.move * size, price=moves.price / size),
-        left_out,
-    )
+    return SecurityTables(_table(context, binding, "branch", **columns), actions, left_out)
 
 
 def corrective_earnings(solved: ResultData) -> pd.DataFrame:
     """Return, by controllable element, its `area` and the expected `earnings` of its moves."""
     context = context_of(solved)
-    n, moves = context.case.network, _named(solved, context.records[MOVES])
-    earned = (moves.move * moves.price * weights(solved, moves)).rename("earnings")
+    n, moves = context.case.network, _with_names(context, MOVES)
+    given = context.case.uncertainty.probabilities.to_numpy()
+    probability = np.r_[1.0, priced_probabilities(context.records, given)][moves.stage]
+    hours = n.snapshot_weightings.objective[moves.snapshot].to_numpy()
+    earned = (moves.move * moves.price * (hours * probability)).rename("earnings")
     table = earned.groupby([moves[level] for level in BRANCH_INDEX]).sum().to_frame()
     table.insert(0, "area", [n.buses.area[home_bus(n, c)[name]] for c, name in table.index])
     return table
 
 
-def weights(solved: ResultData, records: pd.DataFrame) -> np.ndarray:
-    """Return each record's hours times the risk-adjusted probability of its stage."""
-    context = context_of(solved, whole=False)
-    case, probabilities = (
-        context.case,
-        priced_probabilities(context.records, context.case.uncertainty.probabilities.to_numpy()),
-    )
-    hours = case.network.snapshot_weightings.objective[records.snapshot].to_numpy()
-    return hours * np.r_[1.0, probabilities][records.stage]
-
-
-def _named(solved: ResultData, records: pd.DataFrame) -> pd.DataFrame:
-    """Look the elements up. In one area's part of a result, those of others stay numbers."""
+def _with_names(context: ResultContext, subject: str) -> pd.DataFrame:
+    """Return records with their elements' names. An area's part of a result knows only its own."""
     keys = ["area", "number"]
-    legend = context_of(solved, whole=False).records[LEGEND].drop_duplicates(keys)
-    found = records.merge(legend, "left", on=keys)
+    legend = context.records[LEGEND].drop_duplicates(keys)
+    found = context.records[subject].merge(legend, "left", on=keys)
     unknown = found.number.astype(str) + " of area " + found.area
     return found.fillna({"component": "", "name": unknown})
 
@@ -106,26 +91,20 @@ def _ratings(solved: ResultData, binding: pd.DataFrame) -> pd.Series:
     views = [StageView(solved, stage) for stage in stages_of(solved)]
     for (component, is_lower), rows in binding.groupby(["component", "is_lower"]):
         attr = "s_max_pu" if component != "Link" else "p_min_pu" if is_lower else "p_max_pu"
-        tables = [(own.given(component, attr) * own.capacity(component)).abs() for own in views]
-        cube = np.concatenate([own.cube(table) for own, table in zip(views, tables, strict=True)])
-        at = (
-            views[0].n.snapshots.get_indexer(rows.snapshot),
-            tables[0].columns.get_indexer(rows["name"]),
-        )
-        ratings[rows.index] = cube[rows.stage, *at]
+        tables = [(view.given(component, attr) * view.capacity(component)).abs() for view in views]
+        cube = np.concatenate([view.cube(table) for view, table in zip(views, tables, strict=True)])
+        snapshot = views[0].n.snapshots.get_indexer(rows.snapshot)
+        column = tables[0].columns.get_indexer(rows["name"])
+        ratings[rows.index] = cube[rows.stage, snapshot, column]
     return ratings.where(ratings > 0)
 
 
-def _laid_out(
-    solved: ResultData, records: pd.DataFrame, role: str, **columns: pd.Series
+def _table(
+    context: ResultContext, records: pd.DataFrame, role: str, **columns: pd.Series
 ) -> pd.DataFrame:
-    scenarios = context_of(solved, whole=False).case.uncertainty.probabilities.index
-    stages = pd.Index([Stage.DAY_AHEAD.value, *map(str, scenarios)])
-    table = records[OUTAGE].assign(
-        **{f"{role}_component": records.component, role: records["name"]},
-        stage=stages[records.stage],
-        snapshot=records.snapshot,
-        **columns,
-    )
+    scenarios = context.case.uncertainty.probabilities.index
+    stage = pd.Index([Stage.DAY_AHEAD.value, *map(str, scenarios)])[records.stage]
+    element = {f"{role}_component": records.component, role: records["name"]}
+    table = records[OUTAGE].assign(**element, stage=stage, snapshot=records.snapshot, **columns)
     order = records.sort_values([*OUTAGE, *BRANCH_INDEX, "stage", "snapshot"]).index
     return table.loc[order].reset_index(drop=True)
