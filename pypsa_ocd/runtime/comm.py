@@ -9,7 +9,7 @@ Payload = TypeVar("Payload")
 class Comm:
     """The communicator of one `rank` among `size`. This one is alone; a subclass has peers.
 
-    All ranks take the same step at once. Within a step, no tag is used twice for one peer.
+    All ranks run the same step, which is one remote call. Within it, a peer gets each tag once.
     """
 
     rank, size = 0, 1

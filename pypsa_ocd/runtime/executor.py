@@ -1,4 +1,7 @@
-"""`Executor`: objects that live on hosts, in this process or on a cluster."""
+"""`Executor`: calls methods of objects that live in this process or on a cluster.
+
+A *host* holds some of the objects in one process, and has a rank in the `Comm` between the hosts.
+"""
 
 from abc import abstractmethod
 from collections import ChainMap
@@ -15,11 +18,11 @@ from pypsa_ocd.runtime.messages import MessageLog
 
 
 class Effect(Enum):
-    """What a round trip leaves changed on the hosts, which a recovery must know."""
+    """Which state a call changes on the hosts. That decides whether a recovery must replay it."""
 
     NOTHING = auto()
-    WORKERS = auto()
-    LASTING = auto()
+    WORKERS = auto()  # only that of the objects from `spawn`
+    LASTING = auto()  # that of main or attached objects
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,8 @@ class Executor(Group):
     """The group of the *main* objects, which stay on their hosts until `close`.
 
     Beside them, `attach` makes objects that stay as long, and `spawn` makes *workers* for one
-    computation. All are called in the same way. `exchanges` counts the round trips.
+    computation (objects, not Dask's workers). All are called in the same way. `exchanges` counts
+    the round trips.
     """
 
     def __init__(self, hosted: list[list[str]], log: MessageLog | None) -> None:
@@ -74,9 +78,7 @@ class Executor(Group):
             self.broadcast(HostCall(Host.create_each, (WORKERS, factory, True)), Effect.WORKERS)
         else:
             by_host = dict(zip(self.host_names, setups, strict=True))
-            calls = [
-                HostCall(Host.create_one, (n, factory, s), "spawn") for n, s in by_host.items()
-            ]
+            calls = [HostCall(Host.create_one, (factory, *job), "spawn") for job in by_host.items()]
             self.deliver(calls, Effect.WORKERS)
             self.log_round_trip("spawn", by_host, {}, per_host=True)
         yield workers
@@ -97,10 +99,10 @@ class Executor(Group):
         return {}
 
     def checkpoint(self) -> None:
-        """Note that an iteration begins. The workers' `state()` may now be saved, to `resume`."""
+        """Mark an iteration's start, where each worker's `state()` may be saved to `resume`."""
 
     def close(self) -> None:
-        """Let the hosts go."""
+        """Free the hosts and their objects."""
 
     def broadcast(self, call: HostCall, effect: Effect) -> list[Any]:
         """Have every host serve the same call."""
@@ -115,13 +117,13 @@ class Executor(Group):
     def log_round_trip(
         self, step: str, messages: Mapping[str, Any], replies: Mapping[str, Any], per_host: bool
     ) -> None:
-        """Count a round trip. The worker of a single host logs the calls inside it instead."""
+        """Count and log a round trip. A lone host's worker logs its own inner calls instead."""
         self.exchanges += not (self._is_alone or any(self._deferred))
         if not per_host or len(self.hosted) > 1:
             self.log.add_calls(step, messages, replies)
 
     def publish(self, arguments: tuple[Any, ...], step: str) -> None:
-        """Have every host hand its workers' values to its main objects."""
+        """Have every host pass its workers' replies to its main objects; see `Workers.publish`."""
         self.broadcast(HostCall(Host.publish, arguments, step), Effect.LASTING)
 
     def _remove_workers(self) -> None:
@@ -139,7 +141,7 @@ class Executor(Group):
 
 
 class RemoteGroup(Group):
-    """The group with some number on an executor's hosts."""
+    """One group of objects on an executor's hosts, which know it by its `number`."""
 
     def __init__(self, executor: Executor, number: int, per_host: bool = False) -> None:
         self._executor, self._number, self._per_host = executor, number, per_host
@@ -150,7 +152,7 @@ class RemoteGroup(Group):
         self, step: Callable[..., Reply], messages: dict[str, Any], defer: bool
     ) -> dict[str, Reply]:
         shares = ({n: messages[n] for n in names if n in messages} for names in self._hosted)
-        calls = [HostCall(Host.call, (self._number, step, own), step.__name__) for own in shares]
+        calls = [HostCall(Host.call, (self._number, step, part), step.__name__) for part in shares]
         effect = Effect.WORKERS if self._number == WORKERS else Effect.LASTING
         replies = ChainMap(*self._executor.deliver(calls, effect, defer))
         self._executor.log_round_trip(step.__name__, messages, replies, self._per_host)
@@ -163,7 +165,7 @@ class Workers(RemoteGroup):
     def publish(self, step: Callable[..., Any], message: Any) -> None:
         """Call the workers, and pass each reply to its main object's `receive`, on the same host.
 
-        A worker that serves a whole host replies with a dict by name. The values outlive a loss.
+        A worker that serves a whole host replies with a dict by name. The values are checkpointed.
         """
         executor = self._executor
         executor.publish((step, message, self._per_host), "publish")

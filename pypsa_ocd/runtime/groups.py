@@ -13,7 +13,7 @@ _WORTH_A_THREAD = 3e-4  # seconds per object; shorter steps are mostly Python, w
 
 
 class Group(ABC):
-    """Named objects of one kind, which are reached only through messages."""
+    """Named objects of one kind, which are reached only through messages. A *step* is a method."""
 
     names: list[str]
 
@@ -36,7 +36,7 @@ class Group(ABC):
 
 
 class LocalGroup(Group):
-    """`objects` in this process. If `threaded`, steps that have proved long run side by side."""
+    """`objects` in this process. If `threaded`, a step that was slow once runs in parallel."""
 
     def __init__(
         self, objects: Mapping[str, Any], threaded: bool = True, log: MessageLog | None = None

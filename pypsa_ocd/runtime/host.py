@@ -45,7 +45,7 @@ class Host:
         self.groups = {MAIN: LocalGroup(objects, threaded=False)}
 
     def serve(self, calls: Sequence[HostCall]) -> Any:
-        """Take calls in turn, and return the last one's reply."""
+        """Run the calls in order, and return the last one's reply."""
         # An infeasible problem drives iterates to overflow, which the stopping rules then see.
         with np.errstate(all="ignore"):
             return [call.method(self, *call.arguments) for call in calls][-1]
@@ -55,19 +55,19 @@ class Host:
 
     def create_each(self, group: int, factory: Callable[[Any], Any], threaded: bool) -> None:
         main = self._context.objects
-        made = (
-            threads.each(factory, list(main.values())) if threaded else map(factory, main.values())
-        )
+        sources = list(main.values())
+        made = threads.each(factory, sources) if threaded else map(factory, sources)
         self.groups[group] = LocalGroup(dict(zip(main, made, strict=True)), threaded)
 
-    def create_one(self, name: str, factory: Callable[..., Any], setup: Any) -> None:
+    def create_one(self, factory: Callable[..., Any], name: str, setup: Any) -> None:
         self.groups[WORKERS] = LocalGroup({name: factory(self._context, setup)})
 
     def read_workers(
         self, step: Callable[..., Any], message: Any, per_host: bool
     ) -> dict[str, Any]:
         """Return what a step of the workers gives for each main object."""
-        replies = {name: step(own, message) for name, own in self.groups[WORKERS].objects.items()}
+        workers = self.groups[WORKERS].objects
+        replies = {name: step(worker, message) for name, worker in workers.items()}
         return replies.popitem()[1] if per_host else replies
 
     def publish(self, *arguments: Any) -> None:
@@ -84,5 +84,5 @@ class Host:
         return min(available_bytes(), self._allowance())
 
     def _allowance(self) -> int:
-        """Return what the process may still take by a limit of its own."""
+        """Return the bytes left under a limit that is set for this host alone."""
         return sys.maxsize

@@ -15,14 +15,13 @@ _FILES = {
 
 
 def available_bytes() -> int:
-    """Return the least that the machine, the process's limits and its cgroups leave."""
-    return max(
-        min(psutil.virtual_memory().available, *_left_by_limits(), *_left_by_groups(), 2**62), 0
-    )
+    """Return the free memory, given the machine, the process's limits and its cgroups."""
+    free = min(psutil.virtual_memory().available, *_left_by_limits(), *_left_by_groups(), 2**62)
+    return max(free, 0)
 
 
 def gibibytes(size: float) -> str:
-    """Spell a number of bytes."""
+    """Format a number of bytes."""
     return f"{size / 2**30:,.1f} GiB"
 
 
@@ -41,9 +40,9 @@ def _left_by_groups() -> Iterator[int]:
     lines = _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []
     for _, controllers, path in (line.split(":", 2) for line in lines):
         for controller in _FILES.keys() & controllers.split(","):
-            own = Path(path.lstrip("/"))
-            for folder in (_GROUPS / controller / level for level in (own, *own.parents)):
-                with suppress(OSError, ValueError):  # out of a container's sight, or no limit
+            cgroup = Path(path.lstrip("/"))
+            for folder in (_GROUPS / controller / level for level in (cgroup, *cgroup.parents)):
+                with suppress(OSError, ValueError):  # not mounted in a container, or no limit
                     yield _left_in(folder, *_FILES[controller])
 
 

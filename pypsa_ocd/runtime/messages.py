@@ -1,4 +1,4 @@
-"""Counting the bytes of messages, and writing them down for an audit."""
+"""Counting the bytes of messages, and logging them for an audit."""
 
 import json
 from collections.abc import Mapping

@@ -32,14 +32,14 @@ class _BlasThreads:
 
     def __init__(self) -> None:
         self._lock, self._runs = Lock(), 0
-        self._found: dict[Any, int] = {}
+        self._original: dict[Any, int] = {}
 
     @contextmanager
-    def held(self) -> Iterator[None]:
+    def single_threaded(self) -> Iterator[None]:
         with self._lock:
             if not self._runs:
                 libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-                self._found = {library: library.num_threads for library in libraries}
+                self._original = {library: library.num_threads for library in libraries}
             self._runs += 1
         try:
             self.set(1)
@@ -47,17 +47,17 @@ class _BlasThreads:
         finally:
             with self._lock:
                 self._runs -= 1
-                for library, threads in () if self._runs else self._found.items():
+                for library, threads in () if self._runs else self._original.items():
                     library.set_num_threads(threads)
 
     def set(self, threads: int) -> None:
-        """Use so many threads, but no more than the user allowed."""
+        """Use this many threads, but no more than the user allowed."""
         with self._lock:
-            for library, allowed in self._found.items() if self._runs else ():
+            for library, allowed in self._original.items() if self._runs else ():
                 library.set_num_threads(min(threads, allowed))
 
 
-_mine, _blas = _ThreadState(), _BlasThreads()
+_state, _blas = _ThreadState(), _BlasThreads()
 
 
 @contextmanager
@@ -65,27 +65,27 @@ def all_cores(most: int | None = None) -> Iterator[None]:
     """Let `each` and `blas_threads`, called on this thread, use every core that it may run on."""
     number = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     number = min(number or 1, most or number or 1)
-    before = _mine.pool, _mine.cores
+    before = _state.pool, _state.cores
 
-    def join() -> None:
-        _mine.pool, _mine.cores, _mine.inside = pool, number, True
+    def join_pool() -> None:
+        _state.pool, _state.cores, _state.inside = pool, number, True
 
-    with _blas.held(), ThreadPoolExecutor(number, initializer=join) as pool:
-        _mine.pool, _mine.cores = pool, number
+    with _blas.single_threaded(), ThreadPoolExecutor(number, initializer=join_pool) as pool:
+        _state.pool, _state.cores = pool, number
         try:
             yield
         finally:
-            _mine.pool, _mine.cores = before
+            _state.pool, _state.cores = before
 
 
 def cores() -> int:
     """Return the number of threads that `each` uses."""
-    return _mine.cores
+    return _state.cores
 
 
 @contextmanager
 def blas_threads() -> Iterator[None]:
-    """Hand the cores to BLAS."""
+    """Let BLAS use all cores for a while, in place of one."""
     _blas.set(cores())
     try:
         yield
@@ -94,11 +94,11 @@ def blas_threads() -> Iterator[None]:
 
 
 def each(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Call a function on each item, side by side.
+    """Call a function on each item, in parallel threads.
 
     Calls may nest. A thread of the pool works through its own items, and idle ones join it.
     """
-    if _mine.pool is None or min(len(items), cores()) < 2:
+    if _state.pool is None or min(len(items), cores()) < 2:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
     failed: list[int] = []
@@ -113,9 +113,9 @@ def each(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Resu
                     failed.append(position)
                     raise
 
-    helpers = [_mine.pool.submit(work) for _ in range(min(len(items), cores()) - _mine.inside)]
+    helpers = [_state.pool.submit(work) for _ in range(min(len(items), cores()) - _state.inside)]
     try:
-        if _mine.inside:
+        if _state.inside:
             work()
             helpers = [helper for helper in helpers if not helper.cancel()]
         wait(helpers)

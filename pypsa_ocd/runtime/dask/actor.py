@@ -1,4 +1,4 @@
-"""A host on a worker: an actor, so that Dask neither spills nor moves it."""
+"""A host on a Dask worker. It is an actor, so that Dask neither spills nor moves it."""
 
 import asyncio
 import pickle
@@ -30,16 +30,13 @@ from pypsa_ocd.runtime.messages import MessageLog
 
 @dataclass(frozen=True)
 class HostSetup:
-    """An actor's first message: all `hosts`, where it saves, and its pickled `HostSpec`.
+    """An actor's first message."""
 
-    It writes its messages down unless `aliases` is None.
-    """
-
-    hosts: Sequence[ActorRef]
-    token: str
-    copies: Sequence[ActorRef]
-    aliases: Mapping[str, str] | None
-    spec: bytes
+    hosts: Sequence[ActorRef]  # by rank
+    token: str  # names the folder of its checkpoints
+    replicas: Sequence[ActorRef]  # keep copies of them on other disks
+    aliases: Mapping[str, str] | None  # for its `MessageLog`; with None, messages are only counted
+    spec: bytes  # its pickled `HostSpec`
 
 
 @dataclass(frozen=True)
@@ -53,11 +50,11 @@ class CallResult:
 
 
 class CheckpointingHost(Host):
-    """A host that saves its workers' state, and what they publish, beyond its own process."""
+    """A host that saves its workers' state, and what they publish, in checkpoints."""
 
     def __init__(self, setup: HostSetup, worker: Worker, comm: DaskComm, log: MessageLog) -> None:
         super().__init__(pickle.loads(setup.spec).build(), comm, log)
-        self._store = CheckpointStore(folder_of(worker, setup.token), setup.copies, comm.call)
+        self._store = CheckpointStore(folder_of(worker, setup.token), setup.replicas, comm.call)
         self._memory = worker.memory_manager
 
     def publish_and_save(self, name: str, *arguments: Any) -> None:
@@ -75,8 +72,8 @@ class CheckpointingHost(Host):
         for key, state in self._store.load(name).items():
             self.groups[WORKERS].objects[key].resume(state)
 
-    def copy_to(self, copies: Sequence[ActorRef]) -> None:
-        self._store.copy_to(copies)
+    def copy_to(self, replicas: Sequence[ActorRef]) -> None:
+        self._store.copy_to(replicas)
 
     def _allowance(self) -> int:
         limit = self._memory.memory_limit
@@ -86,28 +83,24 @@ class CheckpointingHost(Host):
 
 
 class HostActor:
-    """Serves rounds on a thread of its own. It is no task, so a worker that pauses goes on."""
+    """Serves rounds on a thread of its own. That is no task, so it goes on if the worker pauses."""
 
     def __init__(self, rank: int, host_names: Sequence[str]) -> None:
         worker = get_worker()
-        self._comm = DaskComm(
-            worker,
-            rank,
-            host_names,
-            partial(contains, worker.state.actors, worker.get_current_task()),
-        )
+        is_wanted = partial(contains, worker.state.actors, worker.get_current_task())
+        self._comm = DaskComm(worker, rank, host_names, is_wanted)
         self._jobs: SimpleQueue[Any] = SimpleQueue()
         self._rounds = 0
         Thread(target=_CallServer(worker, self._comm).run, args=[self._jobs], daemon=True).start()
         weakref.finalize(self, self._jobs.put, None)
 
-    async def serve(self, number: int, order: bytes) -> bytes | None:
-        """Return a pickled `CallResult`, or None if Dask has made this actor anew in mid-run."""
+    async def serve(self, number: int, request: bytes) -> bytes | None:
+        """Return a pickled `CallResult`, or None if Dask has restarted this actor in mid-run."""
         if number != self._rounds:
             return None
         self._rounds += 1
         result: Future[bytes] = Future()
-        self._jobs.put((number, order, result))
+        self._jobs.put((number, request, result))
         return await asyncio.wrap_future(result)
 
     async def deliver(self, key: bytes, *frames: Any) -> None:
@@ -126,13 +119,13 @@ class _CallServer:
 
     def run(self, jobs: SimpleQueue[Any]) -> None:
         with threads.all_cores(self._worker.state.nthreads):
-            for number, order, result in iter(jobs.get, None):
+            for number, request, result in iter(jobs.get, None):
                 if result.set_running_or_notify_cancel():
-                    result.set_result(self._result(number, order))
+                    result.set_result(self._result(number, request))
 
-    def _result(self, number: int, order: bytes) -> bytes:
+    def _result(self, number: int, request: bytes) -> bytes:
         try:
-            return self._pickled(self._serve(number, pickle.loads(order)), None)
+            return self._pickled(self._serve(number, pickle.loads(request)), None)
         except Exception as error:
             if not isinstance(error, InputError | InfeasibleError):
                 error.add_note(f"On a worker:\n{''.join(traceback.format_tb(error.__traceback__))}")
@@ -145,15 +138,15 @@ class _CallServer:
     def _pickled(self, reply: Any, error: Exception | None) -> bytes:
         return cloudpickle.dumps(CallResult(reply, error, self._log.bytes, self._lines.getvalue()))
 
-    def _serve(self, number: int, order: HostSetup | Sequence[HostCall]) -> Any:
+    def _serve(self, number: int, request: HostSetup | Sequence[HostCall]) -> Any:
         self._log.bytes = 0
         self._lines.seek(0)
         self._lines.truncate()
-        if isinstance(order, HostSetup):
-            return self._set_up(order)
-        self._comm.begin(number, order[-1].step, self._hosts, self._log)
+        if isinstance(request, HostSetup):
+            return self._set_up(request)
+        self._comm.begin(number, request[-1].step, self._hosts, self._log)
         try:
-            reply = self._host.serve(order)
+            reply = self._host.serve(request)
         except Exception:
             self._comm.announce_failure()
             raise

@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from os import SEEK_END
 from tempfile import SpooledTemporaryFile
 
-_IN_MEMORY = 2**24  # bytes
+_IN_MEMORY = 2**24  # bytes; a longer log moves to disk
 
 
 class Retention(IntEnum):
@@ -31,12 +32,11 @@ class CallLog:
         self._file = SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         self._entries: list[_LoggedCall] = []
 
-    def add(self, retention: Retention, orders: Sequence[bytes], failed: bool = False) -> None:
-        """Note a round. One that `failed` may have changed something too."""
-        self._entries.append(
-            _LoggedCall(retention, self._file.seek(0, 2), list(map(len, orders)), failed)
-        )
-        self._file.writelines(orders)
+    def add(self, retention: Retention, batches: Sequence[bytes], failed: bool = False) -> None:
+        """Log a round. One that `failed` is replayed too, since it may have changed state."""
+        start = self._file.seek(0, SEEK_END)
+        self._entries.append(_LoggedCall(retention, start, list(map(len, batches)), failed))
+        self._file.writelines(batches)
 
     def forget(self, retention: Retention) -> None:
         """Drop the rounds with this retention or a shorter one."""

@@ -1,4 +1,4 @@
-"""A host's saved states: files on its worker's disk, with a copy on another machine's."""
+"""A host's checkpoints: files on its worker's disk, with a copy on another machine's."""
 
 import pickle
 import shutil
@@ -13,6 +13,8 @@ from distributed.core import Status
 
 from pypsa_ocd.runtime.dask.rpc import ActorRef
 
+RemoteCall = Callable[..., Any]
+
 
 class StateLostError(Exception):
     """No worker that may hold a host has its saved state."""
@@ -26,7 +28,7 @@ def folder_of(worker: Worker, token: str) -> Path:
 
 
 class CheckpointReplica:
-    """An actor that keeps a host's files on one worker, until the caller lets go or dies."""
+    """An actor that keeps a host's files on one worker, until the client frees it or ends."""
 
     def __init__(self, token: str) -> None:
         worker = get_worker()
@@ -34,7 +36,7 @@ class CheckpointReplica:
         weakref.finalize(self, _clear, worker, self._folder).atexit = False
 
     def put(self, name: str, content: bytes) -> None:
-        with _whole_or_not(self._folder / name) as file:
+        with _write_atomically(self._folder / name) as file:
             file.write(content)
 
     def get(self, name: str) -> bytes:
@@ -42,27 +44,27 @@ class CheckpointReplica:
 
 
 class CheckpointStore:
-    """Reads and writes states. `call` reaches the depots that keep `copies`."""
+    """Reads and writes checkpoints. `call` reaches the `replicas` on other disks."""
 
-    def __init__(self, folder: Path, copies: Sequence[ActorRef], call: Callable[..., Any]) -> None:
-        self._folder, self._copies, self._call = folder, list(copies), call
+    def __init__(self, folder: Path, replicas: Sequence[ActorRef], call: RemoteCall) -> None:
+        self._folder, self._replicas, self._call = folder, list(replicas), call
 
     def save(self, name: str, state: Any) -> None:
         """Write a state, and its copies."""
         path = self._folder / name
         with suppress(OSError):  # a full disk must not end a run that may never need the file
             path.unlink(missing_ok=True)
-            with _whole_or_not(path) as file:
+            with _write_atomically(path) as file:
                 pickle.dump(state, file, protocol=5)
             self._copy(path)
 
     def load(self, name: str) -> Any:
-        """Read a state from here or from a copy, and see that all have it again."""
+        """Read a state from this disk or from a replica, and restore its missing copies."""
         path = self._folder / name
-        for depot in () if path.exists() else self._copies:
+        for replica in () if path.exists() else self._replicas:
             with suppress(OSError):
-                content = self._call(depot, "get", name)
-                with _whole_or_not(path) as file:
+                content = self._call(replica, "get", name)
+                with _write_atomically(path) as file:
                     file.write(content)
                 break
         if not path.exists():
@@ -71,22 +73,22 @@ class CheckpointStore:
         with path.open("rb") as file:
             return pickle.load(file)
 
-    def copy_to(self, copies: Sequence[ActorRef]) -> None:
-        """Keep copies elsewhere from now on, of what there is already too."""
-        self._copies = list(copies)
+    def copy_to(self, replicas: Sequence[ActorRef]) -> None:
+        """Switch to other replicas, and send them the existing checkpoints."""
+        self._replicas = list(replicas)
         for path in self._folder.iterdir():
             self._copy(path)
 
     def _copy(self, path: Path) -> None:
-        for depot in list(self._copies):
+        for replica in list(self._replicas):
             try:
-                self._call(depot, "put", path.name, path.read_bytes())
+                self._call(replica, "put", path.name, path.read_bytes())
             except (OSError, KeyError):  # its worker has gone, which need not stop this one
-                self._copies.remove(depot)
+                self._replicas.remove(replica)
 
 
 @contextmanager
-def _whole_or_not(path: Path) -> Iterator[BinaryIO]:
+def _write_atomically(path: Path) -> Iterator[BinaryIO]:
     with path.with_suffix(".part").open("wb") as file:
         yield file
     path.with_suffix(".part").replace(path)

@@ -1,4 +1,4 @@
-"""A Dask cluster: its workers, and waiting for them without waiting for ever."""
+"""A Dask cluster: choosing its workers, and waiting for them in a way that notices a lost one."""
 
 import asyncio
 import time
@@ -19,18 +19,18 @@ from pypsa_ocd.errors import AreaLostError, listed
 from pypsa_ocd.runtime.dask.rpc import ActorRef, invoke
 
 Names = tuple[str, ...]  # of the workers that may serve; none stands for any
-HEARTBEAT = 0.25  # seconds between looks at whether an awaited worker is still there
-_KNOCK = 2.0  # seconds for a worker to answer the caller directly
-_SILENCE = 20.0  # the fewest seconds without a sign of life after which a worker counts as lost
+_POLL = 0.25  # seconds between checks that an awaited worker is alive
+_CONNECT_TIMEOUT = 2.0  # seconds for a worker to accept a direct connection
+_SILENCE = 20.0  # the fewest seconds without a heartbeat after which a worker counts as lost
 
 
 class WorkerLostError(Exception):
-    """The worker at the address `args[0]` has gone, and what it held with it."""
+    """The worker at the address `args[0]` has gone, and its state is lost."""
 
 
 @dataclass(frozen=True)
 class WorkerInfo:
-    """A worker's `disk` is its machine and the folder that it shares with its like there."""
+    """A worker. Its `disk` is its machine and scratch folder, which other workers may share."""
 
     name: str
     is_paused: bool
@@ -52,31 +52,31 @@ class Cluster:
     def workers(self) -> dict[str, WorkerInfo]:
         """Return the live workers by address."""
         identity = self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"]
-        newest = max((own["last_seen"] for own in identity.values()), default=0.0)
+        newest = max((info["last_seen"] for info in identity.values()), default=0.0)
         live = {
             address: WorkerInfo(
-                str(own["name"]),
-                own["status"] != "running",
-                own["memory_limit"] or float("inf"),
-                (own["host"], str(PurePath(own["local_directory"]).parent)),
+                str(info["name"]),
+                info["status"] != "running",
+                info["memory_limit"] or float("inf"),
+                (info["host"], str(PurePath(info["local_directory"]).parent)),
             )
-            for address, own in identity.items()
-            if newest - own["last_seen"] <= max(self.timeout, _SILENCE)
+            for address, info in identity.items()
+            if newest - info["last_seen"] <= max(self.timeout, _SILENCE)
         }
         self.known |= live
         return live
 
     def ready(self, allowed: Names = ()) -> list[str]:
         """Return the addresses of the allowed workers that take tasks, in the order given."""
-        ranks = {
-            address: [i for i, name in enumerate(allowed) if name in (address, own.name)]
-            for address, own in self.workers().items()
-            if not own.is_paused
+        order = {
+            address: [i for i, name in enumerate(allowed) if name in (address, worker.name)]
+            for address, worker in self.workers().items()
+            if not worker.is_paused
         }
-        return sorted((own for own in ranks if ranks[own] or not allowed), key=ranks.__getitem__)
+        return sorted((at for at in order if order[at] or not allowed), key=order.__getitem__)
 
     def count(self, allowed: Names) -> int:
-        """Return their number."""
+        """Return how many of the allowed workers take tasks."""
         return len(self.ready(allowed))
 
     def memories(self) -> list[float]:
@@ -85,11 +85,11 @@ class Cluster:
 
     def are_named_like(self, areas: Iterable[str]) -> bool:
         """Tell whether workers are meant to bear the areas' names. Dask itself numbers them."""
-        matches = set(areas) & {own.name for own in self.workers().values()}
+        matches = set(areas) & {worker.name for worker in self.workers().values()}
         return matches == set(areas) or not all(name.isdecimal() for name in matches)
 
     def place(self, area: str, allowed: Names, patience: float = 0.0) -> str:
-        """Return the least busy allowed worker; with `patience`, wait so long for an idle one."""
+        """Return the least busy allowed worker, waiting `patience` seconds for an idle one."""
         start = time.monotonic()
         while not self.stopped.is_set():
             fit, waited = self.ready(allowed), time.monotonic() - start
@@ -105,7 +105,7 @@ class Cluster:
                     "longer (timeout=, --timeout). A worker that has paused for lack of memory "
                     "takes on no area."
                 )
-            time.sleep(HEARTBEAT)
+            time.sleep(_POLL)
         raise CancelledError
 
     def release(self, addresses: Iterable[str]) -> None:
@@ -123,13 +123,13 @@ class Cluster:
         """Wait for a task to end. Dask itself would wait for ever for a lost or paused worker."""
         ended, last_awake = Event(), time.monotonic()
         task.add_done_callback(lambda _: ended.set())
-        while not ended.wait(HEARTBEAT):
+        while not ended.wait(_POLL):
             if self.stopped.is_set():
                 raise CancelledError
-            facts = self.workers().get(address)
-            if facts and not facts.is_paused:
+            worker = self.workers().get(address)
+            if worker and not worker.is_paused:
                 last_awake = time.monotonic()
-            elif not facts or time.monotonic() - last_awake > self.timeout:
+            elif not worker or time.monotonic() - last_awake > self.timeout:
                 raise WorkerLostError(address)
         error = task.exception() if task.status == "error" else None
         if task.cancelled() or isinstance(error, KilledWorker) or "Actor was lost" in str(error):
@@ -154,17 +154,16 @@ class Cluster:
         """Call a method of several actors at once."""
         loop = self.client.loop.asyncio_loop
         calls = {
-            asyncio.run_coroutine_threadsafe(self._call(ref, method, own), loop): ref.address
-            for ref, own in zip(actors, args, strict=True)
+            asyncio.run_coroutine_threadsafe(self._call(ref, method, its_args), loop): ref.address
+            for ref, its_args in zip(actors, args, strict=True)
         }
         try:
             while True:
-                done, waiting = futures.wait(calls, HEARTBEAT, futures.FIRST_EXCEPTION)
+                done, waiting = futures.wait(calls, _POLL, futures.FIRST_EXCEPTION)
                 for call in done:
-                    if call.cancelled() or call.exception():
-                        raise WorkerLostError(calls[call]) from (
-                            None if call.cancelled() else call.exception()
-                        )
+                    error = None if call.cancelled() else call.exception()
+                    if call.cancelled() or error:
+                        raise WorkerLostError(calls[call]) from error
                 if not waiting:
                     return [call.result() for call in calls]
                 if self.stopped.is_set():
@@ -184,6 +183,6 @@ class Cluster:
         """Talk to a worker directly if it can be reached, and else through the scheduler."""
         if self.client.direct_to_workers is not False:
             with suppress(OSError):
-                await asyncio.wait_for(self.client.rpc(address).identity(), _KNOCK)
+                await asyncio.wait_for(self.client.rpc(address).identity(), _CONNECT_TIMEOUT)
                 return self.client.rpc(address)
         return ProxyRPC(self.client.scheduler, address)

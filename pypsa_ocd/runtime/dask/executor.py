@@ -1,4 +1,4 @@
-"""Hosts on Dask workers. After a loss they are made anew, and brought up to date from a log."""
+"""Hosts on Dask workers. If one is lost, all restart and replay the log of their calls."""
 
 import pickle
 from collections.abc import Callable, Sequence
@@ -22,32 +22,32 @@ from pypsa_ocd.runtime.executor import Effect, Executor, HostSpec
 from pypsa_ocd.runtime.host import HostCall
 from pypsa_ocd.runtime.messages import MessageLog
 
-Found = TypeVar("Found")
+Result = TypeVar("Result")
 _SAVE_EVERY = 5  # iterations
-_LOSSES = 4  # without a state saved in between; by then the problem itself is likely the cause
-_RETURN = 10.0  # seconds to wait for a lost worker, before another takes on its host as well
-_STARTS = 3  # of a job whose only checkpoint keeps being lost
+_MAX_LOSSES = 4  # lost workers between two checkpoints; so many point to the job as the cause
+_RETURN = 10.0  # seconds to wait for a lost worker, before its host moves to a busy one
+_MAX_STARTS = 3  # attempts at a job whose checkpoints are lost with a worker
 
 
 def run_jobs(
-    job: Callable[[Executor], Found],
+    job: Callable[[Executor], Result],
     hosts_by_job: Sequence[Sequence[HostSpec]],
     log: MessageLog,
     cluster: Cluster,
-) -> list[Found]:
-    """Run a job on each set of hosts, side by side. The first error ends them all."""
+) -> list[Result]:
+    """Run a job on each set of hosts, in parallel. The first error ends them all."""
 
-    def persist(hosts: Sequence[HostSpec]) -> Found:
-        for _ in range(_STARTS):
+    def run_with_restarts(hosts: Sequence[HostSpec]) -> Result:
+        for _ in range(_MAX_STARTS):
             with suppress(StateLostError), closing(DaskExecutor(hosts, log, cluster)) as executor:
                 return job(executor)
-        raise AreaLostError(f"A worker was lost with its saved state, {_STARTS} times.")
+        raise AreaLostError(f"A worker was lost with its saved state, {_MAX_STARTS} times.")
 
     if len(hosts_by_job) == 1:
-        return [persist(hosts_by_job[0])]
+        return [run_with_restarts(hosts_by_job[0])]
     with ThreadPoolExecutor(len(hosts_by_job)) as pool:
         try:
-            jobs = [pool.submit(persist, hosts) for hosts in hosts_by_job]
+            jobs = [pool.submit(run_with_restarts, hosts) for hosts in hosts_by_job]
             for future in wait(jobs, return_when=FIRST_EXCEPTION).done:
                 future.result()
             return [future.result() for future in jobs]
@@ -105,12 +105,12 @@ class DaskExecutor(Executor):
         super()._remove_workers()
 
     def _send(self, batches: Sequence[Sequence[HostCall]], effect: Effect) -> list[Any]:
-        orders = [pickle.dumps(batch) for batch in batches]
-        results = self._serve_or_recover(orders, may_fail=True)
+        pickled = [pickle.dumps(batch) for batch in batches]
+        results = self._serve_or_recover(pickled, may_fail=True)
         if effect != Effect.NOTHING:
             of_workers = Retention.ITERATION if self._iterations else Retention.WORKERS
             retention = of_workers if effect == Effect.WORKERS else Retention.ALWAYS
-            self._call_log.add(retention, orders, any(result.error for result in results))
+            self._call_log.add(retention, pickled, any(result.error for result in results))
         _raise_original(results)
         return [result.reply for result in results]
 
@@ -122,9 +122,9 @@ class DaskExecutor(Executor):
         self._losses = 0
 
     def _serve_or_recover(
-        self, orders: Sequence[bytes], may_fail: bool = False, saves: bool = False
+        self, batches: Sequence[bytes], may_fail: bool = False, saves: bool = False
     ) -> list[CallResult]:
-        """Have the hosts serve a round, however often they must be made anew for that."""
+        """Have each host serve its batch of calls. After a loss, restart them and try again."""
         while True:
             try:
                 if not self._actors:
@@ -133,7 +133,7 @@ class DaskExecutor(Executor):
                         self._serve(earlier, failed)
                 if saves:
                     self._replace_lost_replicas()
-                results = self._serve(orders, may_fail)
+                results = self._serve(batches, may_fail)
                 break
             except WorkerLostError as lost:
                 self._note_loss(lost)
@@ -141,9 +141,9 @@ class DaskExecutor(Executor):
             self.log.extend(result.bytes, result.lines)
         return results
 
-    def _serve(self, orders: Sequence[bytes], may_fail: bool) -> list[CallResult]:
+    def _serve(self, batches: Sequence[bytes], may_fail: bool) -> list[CallResult]:
         number, self._rounds = self._rounds, self._rounds + 1
-        replies = self._cluster.call(self._refs, "serve", [(number, order) for order in orders])
+        replies = self._cluster.call(self._refs, "serve", [(number, batch) for batch in batches])
         if None in replies:
             raise WorkerLostError(self._addresses[replies.index(None)])
         results = [pickle.loads(reply) for reply in replies]
@@ -159,22 +159,22 @@ class DaskExecutor(Executor):
         self._stop_actors()
         self._losses += 1
         ranks = [rank for rank, address in self._addresses.items() if address == lost.args[0]]
-        if self._losses == _LOSSES:
+        if self._losses == _MAX_LOSSES:
+            name = self._name(ranks[0] if ranks else 0)
             raise AreaLostError(
-                f"Area '{self._name(ranks[0] if ranks else 0)}' lost its worker {_LOSSES} times. "
+                f"Area '{name}' lost its worker {_MAX_LOSSES} times. "
                 "Is it out of memory, or can the workers not reach each other?"
             ) from lost
         self._cluster.release([self._addresses.pop(rank) for rank in ranks])
 
     def _start_actors(self) -> None:
-        """Start an actor for each host, and those that keep its checkpoints."""
+        """Start an actor for each host, and the replicas of its checkpoints."""
         cluster, specs, ranks = self._cluster, self._specs, range(len(self._specs))
         patience = _RETURN if self._rounds else 0.0
         for rank in sorted(ranks, key=lambda rank: len(specs[rank].allowed) or 2**30):
             if rank not in self._addresses:
-                self._addresses[rank] = cluster.place(
-                    self._name(rank), specs[rank].allowed, patience
-                )
+                name, allowed = self._name(rank), specs[rank].allowed
+                self._addresses[rank] = cluster.place(name, allowed, patience)
         self._actors = [
             cluster.submit(self._addresses[rank], HostActor, rank, self.host_names, actor=True)
             for rank in ranks
@@ -206,8 +206,8 @@ class DaskExecutor(Executor):
         return [ActorRef(address, replicas[address].key) for address in kept]
 
     def _replace_lost_replicas(self) -> None:
-        keepers = {replica.address for copies in self._copies for replica in copies}
-        if keepers and keepers - self._cluster.workers().keys():
+        addresses = {replica.address for copies in self._copies for replica in copies}
+        if addresses and addresses - self._cluster.workers().keys():
             self._copies = [self._find_replicas(rank) for rank in range(len(self._specs))]
             calls = (HostCall(CheckpointingHost.copy_to, (copies,)) for copies in self._copies)
             self._serve([pickle.dumps([call]) for call in calls], may_fail=False)

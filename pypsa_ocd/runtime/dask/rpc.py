@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from distributed.protocol import to_serialize
 
-_LARGE = 2**19  # bytes from which an array travels as it lies in memory
+_LARGE = 2**19  # bytes; an array of this size is sent without copying it
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class ActorRef:
 async def invoke(connection: Any, ref: ActorRef, method: str, *args: Any) -> Any:
     """Call an actor's method over a connection to its worker.
 
-    Dask's own proxy would start a client on each worker, and wait for ever for a lost one.
+    Dask's array proxy would start a client on each worker, and wait for ever for a lost one.
     """
     reply = await connection.actor_execute(function=method, actor=ref.key, args=_packed(args))
     if reply["status"] != "OK":
@@ -31,18 +31,17 @@ async def invoke(connection: Any, ref: ActorRef, method: str, *args: Any) -> Any
 
 
 async def notify(connection: Any, ref: ActorRef, method: str, *args: Any) -> None:
-    """Do the same, but only until the call has left. Going without a reply halves its cost."""
+    """Like `invoke`, but without waiting for a reply, which halves the cost."""
     await connection.actor_execute(function=method, actor=ref.key, args=_packed(args), reply=False)
 
 
 def _packed(args: Sequence[Any]) -> list[Any]:
-    """Leave numbers and a few bytes to the message's own encoding, which is much faster."""
-    return [
-        own
-        if isinstance(own, int | str) or (isinstance(own, bytes) and len(own) < _LARGE)
-        else to_serialize(own)
-        for own in args
-    ]
+    """Leave numbers and short byte strings to Dask's msgpack encoding, which is much faster."""
+
+    def is_plain(arg: Any) -> bool:
+        return isinstance(arg, int | str) or (isinstance(arg, bytes) and len(arg) < _LARGE)
+
+    return [arg if is_plain(arg) else to_serialize(arg) for arg in args]
 
 
 def to_frames(value: Any) -> list[Any]:
@@ -61,6 +60,6 @@ def to_frames(value: Any) -> list[Any]:
 def from_frames(frames: list[Any]) -> Any:
     """Undo `to_frames`. Compiled code needs arrays that are aligned and can be written."""
     head, *large = frames
-    is_fit = (own.flags.writeable and own.ctypes.data % 8 == 0 for own in large)
-    buffers = [own if fit else own.copy() for own, fit in zip(large, is_fit, strict=True)]
+    is_fit = (array.flags.writeable and array.ctypes.data % 8 == 0 for array in large)
+    buffers = [array if fit else array.copy() for array, fit in zip(large, is_fit, strict=True)]
     return pickle.loads(head, buffers=buffers)
