@@ -16,7 +16,7 @@ def method_class(name: str) -> Any:
 
 
 def method_name(method: object) -> str:
-    """Return the name of a method's settings, or raise if they are those of none."""
+    """Return the name of a method object such as `OCD()`, or raise if it is no method."""
     for name in METHODS:
         if isinstance(method, method_class(name)):
             return name
@@ -27,7 +27,7 @@ def method_name(method: object) -> str:
 
 
 def read_method(method: Any) -> Any:
-    """Return the settings of a method that is given by name or by its settings; None for "auto"."""
+    """Return the method object for a name or an object; None for "auto"."""
     if isinstance(method, str) and method in ("auto", *METHODS):
         return None if method == "auto" else method_class(method)()
     method_name(method)

@@ -1,4 +1,4 @@
-"""What areas share, and how their border quantities line up.
+"""The border: the quantities that areas share, coupled by the rows Σ_area v_area = total.
 
 Arrays over the border are by (stage, quantity): the day-ahead stage, then each scenario.
 """
@@ -43,28 +43,22 @@ class Subproblem(Block):
 
 @dataclass(frozen=True, eq=False)
 class BorderDeclaration:
-    """An area's list of what it shares, in ascending order.
-
-    For each quantity: whether the area owns the tie; what the areas' values add up to; how much
-    of it weighs like 1 MW; its snapshot's weight; and for a potential, which of the area's
-    islands it touches and whether that island's level floats. `parallel` maps a circuit, as
-    (component, name), to the tie whose quantities it shares.
-    """
+    """From an area: the `quantities` that it shares, in ascending order, and arrays over them."""
 
     quantities: tuple[BorderQuantity, ...]
-    owned: np.ndarray
-    total: np.ndarray
-    unit: np.ndarray
-    weight: np.ndarray
-    island: np.ndarray
-    floats: np.ndarray
-    probabilities: np.ndarray
-    parallel: Mapping[tuple[str, str], str]
+    owned: np.ndarray  # whether the area owns the tie
+    total: np.ndarray  # what the areas' values must add up to
+    unit: np.ndarray  # how much of the quantity counts like 1 MW
+    weight: np.ndarray  # of its snapshot
+    island: np.ndarray  # for a potential: which of the area's islands it lies in
+    floats: np.ndarray  # and whether no voltage limit fixes that island's level
+    probabilities: np.ndarray  # by scenario
+    parallel: Mapping[tuple[str, str], str]  # by (component, name), the tie that stands for it
     scales: Scales
 
 
 class Border:
-    """All areas' quantities in one order.
+    """All areas' quantities in one order, with each area's `positions` in it.
 
     Each area counts a quantity from its `origin`, an equal share of the total. So values add up
     to zero, and stay small under a cap that is far from binding. `voll` is the value of lost
@@ -78,27 +72,25 @@ class Border:
         split: WorkSplit | None = None,
     ) -> None:
         self.declarations, self.voll, self._split = declarations, voll, split
-        self.quantities = sorted({q for own in declarations.values() for q in own.quantities})
-        place = {quantity: i for i, quantity in enumerate(self.quantities)}
+        declared = declarations.values()
+        self.quantities = sorted({quantity for area in declared for quantity in area.quantities})
+        position = {quantity: i for i, quantity in enumerate(self.quantities)}
         self.positions = {
-            area: np.array([place[quantity] for quantity in own.quantities], int)
-            for area, own in declarations.items()
+            area: np.array([position[quantity] for quantity in declaration.quantities], int)
+            for area, declaration in declarations.items()
         }
-        self.parallel = {
-            key: lead for own in declarations.values() for key, lead in own.parallel.items()
-        }
+        self.parallel = {key: tie for area in declared for key, tie in area.parallel.items()}
         self.kind = np.array([quantity.kind for quantity in self.quantities], str)
-        self.stage_weight = np.r_[1.0, next(iter(declarations.values())).probabilities]
-        self.scales = Scales.joined(own.scales for own in declarations.values())
+        self.stage_weight = np.r_[1.0, next(iter(declared)).probabilities]
+        self.scales = Scales.joined(area.scales for area in declared)
         self.typical_power = self.scales.primal
-        self.shape = len(self.stage_weight), len(place)
+        self.shape = len(self.stage_weight), len(position)
         total = np.zeros(self.shape)
-        self.sharers, self.unit, snapshot_weight = np.zeros((3, len(place)))
-        for area, own in declarations.items():
-            at = self.positions[area]
-            total[:, at], snapshot_weight[at] = own.total, own.weight
+        self.sharers, self.unit, snapshot_weight = np.zeros((3, len(position)))
+        for at, area in zip(self.positions.values(), declared, strict=True):
+            total[:, at], snapshot_weight[at] = area.total, area.weight
             self.sharers[at] += 1
-            self.unit[at] = np.maximum(self.unit[at], own.unit)
+            self.unit[at] = np.maximum(self.unit[at], area.unit)
         self.origin = total / self.sharers
         # A multiplier over this weight is a price per MWh.
         self.weight = self.stage_weight[:, None] * snapshot_weight.clip(_LEAST_WEIGHT)
@@ -119,10 +111,10 @@ class Border:
         return Problem(areas, coupling, self.scales, self._split)
 
     def add_up(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Add the areas' arrays over their own quantities."""
+        """Sum the areas' arrays into one over all quantities."""
         total = np.zeros(self.shape)
-        for area, own in values.items():
-            total[:, self.positions[area]] += own
+        for area, part in values.items():
+            total[:, self.positions[area]] += part
         return total
 
     def share_out(self, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -130,7 +122,7 @@ class Border:
         return {area: values[:, at] for area, at in self.positions.items()}
 
     def mismatch(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return by how much the areas' values fail to cancel, in MW."""
+        """Return the residuals of the border rows, in MW."""
         return self.add_up(values) / self.unit
 
     def per_mwh(self, multipliers: np.ndarray) -> np.ndarray:

@@ -40,10 +40,10 @@ class Central(Method):
 
     def solve(self, areas: Executor, border: Border, monitor: Monitor) -> Run:
         monitor.phase("solving centrally")
-        run, nothing = Run(areas, border, monitor), np.zeros(border.shape)
+        run, zeros = Run(areas, border, monitor), np.zeros(border.shape)
         solver = optim.ExternalSolver(self.solver_name, self.solver_options, monitor.seconds_left())
         result = optim.solve(border.problem(areas), solver)
-        run.log(result.cost, nothing, nothing)
+        run.log(result.cost, zeros, zeros)
         run.rank(0.0)
         run.message, run.accuracy = f"{result.termination}: {result.message}", result.error
         run.bound = result.bound if np.isfinite(result.bound) else None

@@ -12,8 +12,8 @@ from pypsa_ocd.optim.ipm.messages import FactorisationCost
 from pypsa_ocd.optim.ipm.solver import IterationInfo
 from pypsa_ocd.runtime.executor import Executor
 
-_REVIEWS = 1e-3, 1e-5  # errors at which an iterate shows whether finishing the run is worthwhile
-_PROMISED = 1e-6  # what "converged" means if the user asks for nothing else
+_REVIEWS = 1e-3, 1e-5  # relative errors at which `Monitor.review` may abandon the run
+_ACCEPTABLE = 1e-6  # the error that still counts as converged, under the default tolerance
 
 
 class _DefaultTolerance(float):
@@ -55,7 +55,7 @@ class Newton(Method):
     def solve(self, areas: Executor, border: Border, monitor: Monitor) -> Run:
         monitor.phase("planning the border system")
         run = Run(areas, border, monitor)
-        acceptable = _PROMISED if isinstance(self.tolerance, _DefaultTolerance) else 0.0
+        acceptable = _ACCEPTABLE if isinstance(self.tolerance, _DefaultTolerance) else 0.0
         mismatch = power_tolerance(border.typical_power)
         settings = optim.InteriorPoint(self.tolerance, self.max_iterations, acceptable, mismatch)
         recorder = _RunRecorder(self, run, monitor)

@@ -1,4 +1,4 @@
-"""The record of one method's run on one block of snapshots."""
+"""The `Method` protocol, and the record of one method's run on one block of snapshots."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from pypsa_ocd.methods.border import Border
 from pypsa_ocd.optim.ipm.messages import FactorisationCost
 from pypsa_ocd.runtime.executor import Executor
 
-_USABLE = 1e-3
+_USABLE = 1e-3  # the largest relative error from which an outer loop may go on
 
 
 class Status(StrEnum):
@@ -27,7 +27,7 @@ class Status(StrEnum):
     TIME_LIMIT = "time_limit"
     INTERRUPTED = "interrupted"
     STALLED = "stalled"
-    SUPERSEDED = "superseded"  # rows are missing, so another run follows
+    SUPERSEDED = "superseded"  # abandoned because constraints must be added; another run follows
     FAILED = "failed"  # without any point to return, so users get an error instead
 
     @property
@@ -57,7 +57,7 @@ class Iteration:
 
 
 class Monitor(Protocol):
-    """Whoever follows a run under the name `method`, and may end it."""
+    """Shows the progress of a run of the named `method`, and may end it."""
 
     method: str
 
@@ -74,7 +74,7 @@ class Monitor(Protocol):
         """Raise if the hosts cannot afford these factorisations."""
 
     def review(self, error: float, publish: Callable[[], None], /) -> bool:
-        """Tell whether to drop a run at this relative error. `publish` shows areas the iterate."""
+        """Tell whether to abandon a run at this error. `publish` gives the areas the iterate."""
 
 
 class Run:
@@ -90,7 +90,7 @@ class Run:
     bound
         A lower bound on the cost of an integer market, and else None.
     is_rough, is_accepted
-        Whether it was ended early on purpose, and whether the areas have kept its solution.
+        Whether it was stopped at a loose tolerance, and whether the areas have kept its solution.
     """
 
     def __init__(self, areas: Executor, border: Border, monitor: Monitor) -> None:
@@ -126,7 +126,7 @@ class Run:
     ) -> Iteration:
         """Record an iteration, from its mismatches in MW and its prices per MWh.
 
-        Areas whose own prices still lie `spread` apart have not settled by more than that.
+        `spread` is how far the areas' own prices lie apart. The price change is at least that.
         """
         now = perf_counter(), self._areas.bytes, self._areas.exchanges
         iteration = Iteration(
@@ -146,14 +146,14 @@ class Run:
         return iteration
 
     def rank(self, error: float, tolerance: float = 1.0) -> None:
-        """Judge the latest iteration by a method's own measure; the first is kept regardless."""
+        """Show the latest iteration, and make it the best if no earlier one had a lower `error`."""
         self._monitor.show(replace(self.history[-1], distance=error / tolerance))
         if error <= self.best_error or len(self.history) == 1:
             self.best_error, self.best_iteration = error, len(self.history)
             self.best_mismatch = self._mismatch
 
     def deduct(self, amount: float) -> None:
-        """Take from the best iterate's cost what is no cost of the market's."""
+        """Subtract an artificial cost, such as a tie-breaker, from the best iterate's cost."""
         if self.history and np.isfinite(amount):  # a run may end without a point, or prices
             best = self.best_iteration - 1
             self.history[best] = replace(self.history[best], total_cost=self.cost - amount)
@@ -161,16 +161,14 @@ class Run:
     def after(self, earlier: Self) -> Self:
         """Put the history of an earlier run in front of this one's."""
         done = len(earlier.history)
-        later = [replace(own, iteration=own.iteration + done) for own in self.history]
+        later = [replace(row, iteration=row.iteration + done) for row in self.history]
         self.best_iteration += done
-        self.history, self.tie_prices = (
-            earlier.history + later,
-            earlier.tie_prices + self.tie_prices,
-        )
+        self.history = earlier.history + later
+        self.tie_prices = earlier.tie_prices + self.tie_prices
         return self
 
     def end(self, status: Status, suspect: bool = False) -> Self:
-        """Close the record."""
+        """Set the final status."""
         self.status, self.suspect = status, suspect
         return self
 

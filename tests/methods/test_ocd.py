@@ -65,7 +65,7 @@ def test_the_stiffness_learns_the_curvature_behind_the_offers():
     for _ in range(100):
         values = rng.normal(size=(2, 1, 4))
         moves = np.array([stiffness.root(values), stiffness.root(values @ curvature, True)])
-        stiffness.learn(moves, faint=np.zeros(2), noise=np.zeros(2), zeal=1.0)
+        stiffness.learn(moves, floor=np.zeros(2), noise=np.zeros(2), rate=1.0)
     assert stiffness.root(stiffness.root(np.eye(4)[:, None]))[:, 0] == approx(curvature, abs=1e-3)
 
 

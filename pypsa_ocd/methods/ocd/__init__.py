@@ -8,25 +8,20 @@ import numpy as np
 
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.methods.border import Border
+from pypsa_ocd.methods.ocd import stopping
 from pypsa_ocd.methods.ocd.area import BorderValues, OcdArea
 from pypsa_ocd.methods.ocd.paper import PaperForm
 from pypsa_ocd.methods.ocd.stabilised import StabilisedForm
-from pypsa_ocd.methods.ocd.stopping import (
-    FLOW_TOLERANCE,
-    PRICE_TOLERANCE,
-    CostError,
-    OcdStoppingRule,
-)
 from pypsa_ocd.methods.run import Method, Monitor, Run, Status
 from pypsa_ocd.optim.backends import Termination
 from pypsa_ocd.optim.problem import SolutionRequest
 from pypsa_ocd.runtime.executor import Executor
 from pypsa_ocd.runtime.groups import Group
 
-_WORTHLESS = CostError(1e100, 1e100)
-_IN_PLACE_OF_VOLL = 100.0  # typical prices
+_UNKNOWN_ERROR = stopping.CostError(1e100, 1e100)
+_DEFAULT_VOLL = 100.0  # typical prices; for a market without a value of lost load
 _DIAGNOSIS_TOLERANCE = 1e-4  # of a typical power; a smaller shortfall hides in the mismatch
-_FAILURES = 10  # rounds in a row in which an area's solver fails, after which it is no accident
+_MAX_FAILURES = 10  # the run stalls if an area's solver fails in this many rounds in a row
 
 
 @dataclass(frozen=True)
@@ -54,11 +49,11 @@ class OCD(Method):
     stabilise: bool = True
     order: Literal["sequential", "parallel"] = "sequential"
     stop: Literal["both", "flows", "prices"] = "both"
-    flow_tolerance: float = FLOW_TOLERANCE
-    price_tolerance: float = PRICE_TOLERANCE
+    flow_tolerance: float = stopping.FLOW_TOLERANCE
+    price_tolerance: float = stopping.PRICE_TOLERANCE
     max_iterations: int = 300
 
-    tie_tolerance, trusted_error = FLOW_TOLERANCE, 3e-2
+    tie_tolerance, trusted_error = stopping.FLOW_TOLERANCE, 3e-2
 
     def __post_init__(self) -> None:
         choices = {"order": ("sequential", "parallel"), "stop": ("both", "flows", "prices")}
@@ -81,29 +76,29 @@ class OCD(Method):
         return run
 
     def _iterate(self, areas: Executor, workers: Group, run: Run, monitor: Monitor) -> bool:
-        """Let the areas solve and exchange, and end the run. Tell whether their latest is best."""
+        """Iterate until the run ends. Tell whether the areas' latest solution is the best one."""
         border, failures, sequential = run.border, 0, self.order == "sequential"
-        rule = OcdStoppingRule(self.stop, self.flow_tolerance, self.price_tolerance)
-        voll = border.voll if border.voll < np.inf else _IN_PLACE_OF_VOLL * border.typical_price
+        rule = stopping.OcdStoppingRule(self.stop, self.flow_tolerance, self.price_tolerance)
+        voll = border.voll if border.voll < np.inf else _DEFAULT_VOLL * border.typical_price
         form: OcdForm = StabilisedForm(border) if self.stabilise else PaperForm(border, voll)
         for _ in range(self.max_iterations):
             areas.checkpoint()
             keep = run.latest_is_best
-            offers: dict[str, BorderValues] = {}
+            replies: dict[str, BorderValues] = {}
             for turn in [[area] for area in areas.names] if sequential else [areas.names]:
-                replies = workers.call(form.step, {area: form.terms(area, keep) for area in turn})
-                form.receive(replies, pass_on=sequential)
-                offers |= replies
-            endings = {offer.termination for offer in offers.values()}
-            if hopeless := endings & {Termination.INFEASIBLE, Termination.UNBOUNDED}:
+                latest = workers.call(form.step, {area: form.terms(area, keep) for area in turn})
+                form.receive(latest, pass_on=sequential)
+                replies |= latest
+            terminations = {reply.termination for reply in replies.values()}
+            if no_optimum := terminations & {Termination.INFEASIBLE, Termination.UNBOUNDED}:
                 run.end(Status.STALLED if run.history else Status.FAILED, suspect=True)
-                run.message = min(hopeless)
+                run.message = min(no_optimum)
                 return False
-            is_solved = endings == {Termination.OPTIMAL}
-            if status := _judge(run, rule, form, offers, is_solved):
+            is_solved = terminations == {Termination.OPTIMAL}
+            if status := _finish_round(run, rule, form, replies, is_solved):
                 return run.end(status).latest_is_best
             failures = 0 if is_solved else failures + 1
-            if failures == _FAILURES or (self.stabilise and rule.is_deadlocked(run)):
+            if failures == _MAX_FAILURES or (self.stabilise and rule.is_deadlocked(run)):
                 return run.end(Status.STALLED, suspect=True).latest_is_best
             if halted := monitor.halt():
                 return run.end(Status.CONVERGED if run.best_error == 0 else halted).latest_is_best
@@ -113,38 +108,40 @@ class OCD(Method):
 
 
 class OcdForm(Protocol):
-    """The paper's form or the stabilised one: what areas are told, given what they offered."""
+    """The paper's form or the stabilised one: each area's terms, given all border values."""
 
     @property
     def step(self) -> Callable[[OcdArea, Any], BorderValues]: ...
 
-    def terms(self, area: str, keep: bool) -> Any: ...
+    def terms(self, area: str, keep: bool) -> Any:
+        """Return the message for `step`. `keep` marks the area's last solution as the best."""
 
-    def receive(self, offers: Mapping[str, BorderValues], pass_on: bool) -> None: ...
+    def receive(self, replies: Mapping[str, BorderValues], pass_on: bool) -> None:
+        """Take border values. With `pass_on`, the areas yet to solve in this round use them."""
 
-    def close_round(self) -> tuple[np.ndarray, np.ndarray]: ...
+    def close_round(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the prices per MWh, and how far any area's own prices lie from them."""
 
 
-def _judge(
+def _finish_round(
     run: Run,
-    rule: OcdStoppingRule,
+    rule: stopping.OcdStoppingRule,
     form: OcdForm,
-    offers: Mapping[str, BorderValues],
+    replies: Mapping[str, BorderValues],
     is_solved: bool,
 ) -> Status | None:
     """Close and log a round, and return the status to stop with, if any."""
-    border, values = run.border, {area: offer.values for area, offer in offers.items()}
-    (prices, apart), before = form.close_round(), run.prices
-    cost = sum(offer.cost for offer in offers.values())
-    iteration = run.log(
-        cost, border.mismatch(values), prices, border.price_change(apart, 0 * apart)
-    )
-    error = rule.cost_error(run, values, np.maximum(apart, np.abs(prices - before)))
+    border, values = run.border, {area: reply.values for area, reply in replies.items()}
+    (prices, deviation), before = form.close_round(), run.prices
+    cost = sum(reply.cost for reply in replies.values())
+    spread = border.price_change(deviation, 0 * deviation)
+    iteration = run.log(cost, border.mismatch(values), prices, spread)
+    error = rule.cost_error(run, values, np.maximum(deviation, np.abs(prices - before)))
     if not is_solved:  # the cost means nothing, however well the borders agree
-        error = _WORTHLESS
-    status = rule.verdict(iteration, error) if is_solved else None
+        error = _UNKNOWN_ERROR
+    status = rule.status(iteration, error) if is_solved else None
     run.rank(0.0 if status else rule.distance(iteration, error))
     if run.latest_is_best:
         worst = iteration.flow_mismatch / border.typical_power
         run.accuracy = error.total if status else max(error.total, worst)
-    return None if rule.is_worth_waiting(error) else status
+    return None if rule.should_continue(error) else status

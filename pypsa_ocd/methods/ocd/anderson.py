@@ -6,20 +6,20 @@ from collections.abc import Callable
 import numpy as np
 
 Measure = Callable[[np.ndarray], np.ndarray]
-_MEMORY = 12
-_REACH = 20  # residuals; where they hardly change, a mixture would otherwise leap without bound
-_DAMPING = 1e-4  # keeps the mixture tame where recent residuals hardly differ
+_MEMORY = 12  # steps
+_MAX_STEP = 20  # residual norms; where residuals hardly change, the step would be unbounded
+_DAMPING = 1e-4  # regularises the least-squares problem, relative to its trace
 
 
 class Anderson:
-    """Remembers iterates. It measures their residuals anew each time, so the measure may change."""
+    """Keeps recent iterates. It recomputes their residuals each time, so the norm may change."""
 
     def __init__(self, residual: Measure, position: Measure) -> None:
         self._residual, self._position = residual, position
         self._points: deque[np.ndarray] = deque(maxlen=_MEMORY + 1)
 
     def remember(self, point: np.ndarray) -> None:
-        """Add an iterate; if the last mixture made things worse, forget all others."""
+        """Add an iterate; if its residual has grown, forget all earlier ones."""
         if len(self._points) > 1:
             now, before = (np.linalg.norm(self._residual(p)) for p in (point, self._points[-1]))
             if now > before:
@@ -35,9 +35,7 @@ class Anderson:
             return self._points[-1]
         gram += _DAMPING * np.trace(gram) * np.eye(len(gram))
         weights = np.linalg.solve(gram, changes @ residuals[-1])
-        leap = np.tensordot(weights, np.diff(self._points, axis=0), axes=1)
-        length, allowed = (
-            np.linalg.norm(self._position(leap)),
-            _REACH * np.linalg.norm(residuals[-1]),
-        )
-        return self._points[-1] - leap * (allowed / length if length > allowed else 1.0)
+        step = np.tensordot(weights, np.diff(self._points, axis=0), axes=1)
+        length = np.linalg.norm(self._position(step))
+        allowed = _MAX_STEP * np.linalg.norm(residuals[-1])
+        return self._points[-1] - step * (allowed / length if length > allowed else 1.0)

@@ -17,8 +17,8 @@ from pypsa_ocd.optim.scales import Scales
 class ProximalTerm:
     """To an area: add ½ (v − `target`)ᵀ K (v − `target`) to its cost, for its border values v.
 
-    The `stiffness` K has a block for each stage and each of the `groups`, which list quantities,
-    or -1. `keep` asks the area to keep its previous solution, as the best so far.
+    The penalty matrix K (`stiffness`) has a block for each stage and each of the `groups`. Those
+    list quantities, padded with -1. `keep` marks the area's previous solution as the best so far.
     """
 
     target: np.ndarray
@@ -31,8 +31,8 @@ class ProximalTerm:
 class TieRows:
     """To an area, in the paper's form: hold `rows` · v = `limit` and add `price` · v to its cost.
 
-    Breaking a row costs `penalty` per MW. `anchors` are the potentials whose island takes its
-    reference bus here.
+    Violating a row costs `penalty` per MW. `anchors` lists the potentials in whose island the area
+    fixes its reference bus at 0.
     """
 
     rows: np.ndarray
@@ -47,7 +47,7 @@ class TieRows:
 class BorderValues:
     """From an area: its border values and its own cost.
 
-    In the paper's form it adds its rows' multipliers, and by how much it broke the rows.
+    In the paper's form it adds its rows' multipliers, and by how much it violated them.
     """
 
     values: np.ndarray
@@ -66,7 +66,7 @@ class OcdArea:
         self._flat = subproblem.programme.flat()
         self._border = subproblem.flat_positions(subproblem.coupled)
         self._references = subproblem.flat_positions(subproblem.references)
-        self._latest = self._kept = Solution(
+        self._latest = self._best = Solution(
             np.full(len(self._flat.cost), np.nan), np.full(len(self._flat.row_lower), np.nan)
         )
 
@@ -74,69 +74,67 @@ class OcdArea:
         """Note the scales of the whole market."""
         self._scales = scales
 
-    def solve_pulled(self, pull: ProximalTerm) -> BorderValues:
-        """Solve the stabilised form."""
-        return self._offer(ClarabelSolver(self._pulled(pull), self._scales).solve(), pull.keep)
+    def solve_pulled(self, term: ProximalTerm) -> BorderValues:
+        """Solve the market with a proximal term: the stabilised form."""
+        return self._reply(ClarabelSolver(self._pulled(term), self._scales).solve(), term.keep)
 
     def solve_held(self, terms: TieRows) -> BorderValues:
-        """Solve the paper's form."""
-        answer = ClarabelSolver(self._with_rows(terms), self._scales).solve()
-        slacks = answer.solution.values[len(self._flat.cost) :]
-        duals = answer.solution.duals[len(self._flat.row_lower) :]
-        offer = self._offer(answer, terms.keep)
+        """Solve the market with elastic tie rows: the paper's form."""
+        result = ClarabelSolver(self._with_rows(terms), self._scales).solve()
+        slacks = result.solution.values[len(self._flat.cost) :]
+        duals = result.solution.duals[len(self._flat.row_lower) :]
+        reply = self._reply(result, terms.keep)
         multipliers = -duals.reshape(terms.limit.shape)
-        return replace(offer, multipliers=multipliers, slack=float(slacks.max(initial=0)))
+        return replace(reply, multipliers=multipliers, slack=float(slacks.max(initial=0)))
 
     def solution(self, request: SolutionRequest) -> Solution:
-        return self._programme.unflatten(self._latest if request.latest else self._kept)
+        return self._programme.unflatten(self._latest if request.latest else self._best)
 
     def state(self) -> tuple[Solution, Solution]:
-        return self._latest, self._kept
+        return self._latest, self._best
 
     def resume(self, state: tuple[Solution, Solution]) -> None:
-        self._latest, self._kept = state
+        self._latest, self._best = state
 
-    def _pulled(self, pull: ProximalTerm) -> FlatProgramme:
-        """With K = Rᵀ R, add the variables w = R (v − u), where u holds its last values.
+    def _pulled(self, term: ProximalTerm) -> FlatProgramme:
+        """Add the proximal term with a diagonal Hessian, through the variables w = R (v − u).
 
-        Counted from there, the linear term is about its prices, however far the targets lie.
+        Here K = Rᵀ R, and u holds the last border values. Centred on u, the linear term is about as
+        large as the prices, however far offset the target lies.
         """
-        flat, exists = self._flat, pull.groups >= 0
+        flat, exists = self._flat, term.groups >= 0
         last = np.nan_to_num(self._latest.values[self._border], posinf=0.0, neginf=0.0)
-        root = np.linalg.cholesky(pull.stiffness + ~exists[..., None] * np.eye(exists.shape[1])).mT
+        root = np.linalg.cholesky(term.stiffness + ~exists[..., None] * np.eye(exists.shape[1])).mT
         size = np.abs(root).max(axis=-1, initial=0)
         root = root / size[..., None]
-        centre, away = (
-            (root @ (own[:, pull.groups] * exists)[..., None])[:, exists].ravel()
-            for own in (last, last - pull.target)
+        centre, offset = (
+            (root @ (values[:, term.groups] * exists)[..., None])[:, exists].ravel()
+            for values in (last, last - term.target)
         )
         row = np.full(size.shape, -1)
         row[:, exists] = np.arange(len(centre)).reshape(len(row), -1)
-        row, column = np.broadcast_arrays(
-            row[..., None], self._border[:, pull.groups][..., None, :]
-        )
+        column = self._border[:, term.groups]
+        row, column = np.broadcast_arrays(row[..., None], column[..., None, :])
         used, count = (row >= 0) & (root != 0), len(centre)
         rows = sparse.csr_array((root[used], (row[used], column[used])), (count, len(flat.cost)))
-        curvature = np.square(size[:, exists]).ravel()
+        curvature, identity = np.square(size[:, exists]).ravel(), sparse.eye_array(count)
         return FlatProgramme(
-            np.r_[flat.cost, curvature * away],
+            np.r_[flat.cost, curvature * offset],
             np.r_[flat.curvature, curvature],
             np.r_[flat.lower, np.full(count, -np.inf)],
             np.r_[flat.upper, np.full(count, np.inf)],
-            sparse.block_array(
-                [[flat.matrix, None], [rows, -sparse.eye_array(count)]], format="csr"
-            ),
+            sparse.block_array([[flat.matrix, None], [rows, -identity]], format="csr"),
             np.r_[flat.row_lower, centre],
             np.r_[flat.row_upper, centre],
         )
 
-    def _offer(self, answer: BackendResult, keep: bool) -> BorderValues:
+    def _reply(self, result: BackendResult, keep: bool) -> BorderValues:
         if keep:
-            self._kept = self._latest
-        flat, found = self._flat, answer.solution
+            self._best = self._latest
+        flat, found = self._flat, result.solution
         x = found.values[: len(flat.cost)]
         self._latest = Solution(x, found.duals[: len(flat.row_lower)])
-        return BorderValues(x[self._border], flat.objective(x), answer.termination)
+        return BorderValues(x[self._border], flat.objective(x), result.termination)
 
     def _with_rows(self, terms: TieRows) -> FlatProgramme:
         flat, count = self._flat, terms.limit.size

@@ -20,7 +20,7 @@ from pypsa_ocd.methods.ocd.area import BorderValues, OcdArea, TieRows
 
 _FIRST_PENALTY, _LAST_PENALTY = 2.0, 1000.0  # times voll
 _PENALTY_GROWTH = 1.5
-_SLACK = 1e-5  # of a typical power
+_SLACK = 1e-5  # of a typical power; the penalty grows while any row is violated by more
 
 
 class PaperForm:
@@ -52,12 +52,12 @@ class PaperForm:
         penalty = np.broadcast_to(self.penalty * weight, limit.shape)
         return TieRows(rows[:, at], limit, price[:, at], penalty, self.anchors[area], keep)
 
-    def receive(self, offers: Mapping[str, BorderValues], pass_on: bool) -> None:
+    def receive(self, replies: Mapping[str, BorderValues], pass_on: bool) -> None:
         """Note the areas' values. Whoever solves next uses them."""
-        for area, offer in offers.items():
-            assert offer.multipliers is not None
-            self.values[area], self.multipliers[area] = offer.values, offer.multipliers
-            self.slack = max(self.slack, offer.slack)
+        for area, reply in replies.items():
+            assert reply.multipliers is not None
+            self.values[area], self.multipliers[area] = reply.values, reply.multipliers
+            self.slack = max(self.slack, reply.slack)
 
     def close_round(self) -> tuple[np.ndarray, np.ndarray]:
         """Raise the penalty while slack remains, and return the prices per MWh."""
@@ -74,34 +74,34 @@ class PaperForm:
 def _share_rows(border: Border) -> dict[str, np.ndarray]:
     """Return each area's rows, over all border quantities.
 
-    With the export E and the mid-line potential φ of `market.border`, the owner's δ_n / x is
+    With the export E and the mid-line potential φ of `model.border`, the owner's δ_n / x is
     φ + E / 2, and the other side's is −φ + E / 2. So the paper's row is Σ E / 2 ∓ Σ φ = 0.
     """
-    place = {quantity: i for i, quantity in enumerate(border.quantities)}
-    unit_rows, held, shared = np.eye(len(place)), set(), {}
-    for area, own in border.declarations.items():
+    position = {quantity: i for i, quantity in enumerate(border.quantities)}
+    unit_rows, held, shared = np.eye(len(position)), set(), {}
+    for area, declaration in border.declarations.items():
         rows = []
-        for quantity, owned in zip(own.quantities, own.owned, strict=True):
+        for quantity, owned in zip(declaration.quantities, declaration.owned, strict=True):
             if quantity.kind == "potential":
-                flow = unit_rows[place[quantity._replace(kind="flow")]]
-                rows.append(flow / 2 + (-1 if owned else 1) * unit_rows[place[quantity]])
-            elif quantity not in held and quantity._replace(kind="potential") not in place:
-                rows.append(unit_rows[place[quantity]])
+                flow = unit_rows[position[quantity._replace(kind="flow")]]
+                rows.append(flow / 2 + (-1 if owned else 1) * unit_rows[position[quantity]])
+            elif quantity not in held and quantity._replace(kind="potential") not in position:
+                rows.append(unit_rows[position[quantity]])
                 held.add(quantity)
-        shared[area] = np.array(rows).reshape(len(rows), len(place))
+        shared[area] = np.array(rows).reshape(len(rows), len(position))
     return shared
 
 
 def _choose_anchors(border: Border) -> dict[str, np.ndarray]:
-    """Pick one reference bus in each synchronous grid whose level no voltage limit holds."""
+    """Pick one reference bus in each synchronous grid whose level no voltage limit fixes."""
     count = len(border.quantities)
-    links, floats = sparse.lil_array((count, count)), np.ones(count, bool)
-    for area, own in border.declarations.items():
+    edges, floats = sparse.lil_array((count, count)), np.ones(count, bool)
+    for area, declaration in border.declarations.items():
         at = border.positions[area]
-        floats[at] &= own.floats
-        first = np.unique(own.island, return_index=True)[1]
-        links[at, at[first[own.island]]] = 1
-    grid = connected_components(links, directed=False)[1]
+        floats[at] &= declaration.floats
+        first = np.unique(declaration.island, return_index=True)[1]
+        edges[at, at[first[declaration.island]]] = 1
+    grid = connected_components(edges, directed=False)[1]
     open_grids = set(grid) - set(grid[~floats])
     anchors = {}
     for area, at in border.positions.items():

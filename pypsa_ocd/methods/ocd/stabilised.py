@@ -1,14 +1,14 @@
 """The stabilised form of OCD, which belongs to the ADMM family.
 
-An area adds ½ (v − g)ᵀ K (v − g) to its cost, for its border values v. The target g = z − K⁻¹ λ
-holds the agreed values z and the prices λ. The area's own prices are then K (v − g), and its
-answer is 2 v − g. Mirroring all answers in the values that agree gives the next targets. Neither
-step lengthens the distance to a solution, so going part of the way converges (Douglas-Rachford
-splitting).
+An area adds the proximal term ½ (v − g)ᵀ K (v − g) to its cost, for its border values v. The target
+g = z − K⁻¹ λ combines the agreed values z and the prices λ. The area's own prices are then
+K (v − g), and its *reflection* is 2 v − g. Reflecting those again, in the subspace where the areas
+agree, gives the next targets. Both steps are non-expansive, so going part of the way converges
+(Douglas-Rachford splitting).
 
 Arrays here are by stage and by all areas' quantities in a row. They are scaled so that a typical
-power, a typical price and every stage and snapshot weigh alike. A point is a pair of them: values,
-and own prices.
+power, a typical price and every stage and snapshot weigh alike. A *point* is a pair of them: the
+values, and the areas' own prices.
 """
 
 from collections.abc import Mapping
@@ -22,24 +22,24 @@ from pypsa_ocd.methods.ocd.anderson import Anderson
 from pypsa_ocd.methods.ocd.area import BorderValues, OcdArea, ProximalTerm
 from pypsa_ocd.methods.ocd.penalty import PenaltyMatrix
 
-_RELAXATION = 0.9  # the share of the way to the mirrored answers
-# K starts as these multiples of the identity. A stiff round finds each area's prices without trade.
-_FIRST_STIFFNESS, _STIFFNESS = 9.0, 0.3
-_EVERY = 2  # rounds between lessons
-_FAINT = 0.1  # a move that is shorter than this share of its due says little
-_NOISE = 2e-5  # of a typical power or price: what a solver leaves undecided
-_FADING = 300  # rounds; learning for ever can oscillate
+_RELAXATION = 0.9  # the share of the way to the double reflection
+# K starts as these multiples of the identity. The large one finds each area's prices without trade.
+_FIRST_PENALTY, _SECOND_PENALTY = 9.0, 0.3
+_EVERY = 2  # rounds between updates of K
+_SMALL_MOVE = 0.1  # of the mean squared move; a smaller one says little about K
+_NOISE = 2e-5  # of a typical power or price: the accuracy of an area's solver
+_FADING = 300  # rounds after which updates are half as strong; at full strength K can oscillate
 
 
 class StabilisedForm:
-    """Keeps the targets and each area's stiffness."""
+    """Keeps the targets g and each area's penalty matrix K."""
 
     step = staticmethod(OcdArea.solve_pulled)
 
     def __init__(self, border: Border) -> None:
         self._border, stages = border, border.shape[0]
         ends = np.cumsum([len(at) for at in border.positions.values()])
-        self._own = {
+        self._spans = {
             area: slice(end - len(at), end)
             for (area, at), end in zip(border.positions.items(), ends, strict=True)
         }
@@ -48,69 +48,68 @@ class StabilisedForm:
         self._weight = border.weight[:, self._at]
         worth = self._weight * border.typical_price / border.typical_power
         self._scale = np.sqrt(worth) / border.unit[self._at]
-        self._stiffness = {
-            area: PenaltyMatrix(own.quantities, stages, _FIRST_STIFFNESS)
-            for area, own in border.declarations.items()
+        self._penalty = {
+            area: PenaltyMatrix(declaration.quantities, stages, _FIRST_PENALTY)
+            for area, declaration in border.declarations.items()
         }
         self._factorise()
-        self._target, self._values, self._answers = np.zeros((3, *self._entries.shape))
+        self._target, self._values, self._reflections = np.zeros((3, *self._entries.shape))
         self._waiting = np.ones(len(self._at), bool)
         self._anderson = Anderson(self._residual, self._weighted_target)
         self._recent: list[np.ndarray] = []
         self._round = 0
 
     def terms(self, area: str, keep: bool) -> ProximalTerm:
-        """Return an area's targets."""
-        own, stiffness = self._own[area], self._stiffness[area]
-        scale = self._scale[:, own]
-        by_group = stiffness.by_group(scale)
-        blocks = by_group[..., :, None] * stiffness.blocks * by_group[..., None, :]
-        return ProximalTerm(self._target[:, own] / scale, stiffness.groups, blocks, keep)
+        """Return an area's proximal term, in its own units."""
+        span, penalty = self._spans[area], self._penalty[area]
+        scale = self._scale[:, span]
+        by_group = penalty.by_group(scale)
+        blocks = by_group[..., :, None] * penalty.blocks * by_group[..., None, :]
+        return ProximalTerm(self._target[:, span] / scale, penalty.groups, blocks, keep)
 
-    def receive(self, offers: Mapping[str, BorderValues], pass_on: bool) -> None:
-        """Note the areas' values, and maybe pass their answers to those yet to solve."""
-        for area, offer in offers.items():
-            own = self._own[area]
-            self._values[:, own] = offer.values * self._scale[:, own]
-            self._answers[:, own] = 2 * self._values[:, own] - self._target[:, own]
-            self._waiting[own] = False
+    def receive(self, replies: Mapping[str, BorderValues], pass_on: bool) -> None:
+        """Note the areas' values, and with `pass_on` update the targets of those yet to solve."""
+        for area, reply in replies.items():
+            span = self._spans[area]
+            self._values[:, span] = reply.values * self._scale[:, span]
+            self._reflections[:, span] = 2 * self._values[:, span] - self._target[:, span]
+            self._waiting[span] = False
         if pass_on and self._waiting.any():
-            excess = self._root(self._excess(self._answers), inverse=True)
-            self._target = np.where(self._waiting, self._answers - 2 * excess, self._target)
+            excess = self._root(self._disagreement(self._reflections), inverse=True)
+            self._target = np.where(self._waiting, self._reflections - 2 * excess, self._target)
 
     def close_round(self) -> tuple[np.ndarray, np.ndarray]:
-        """Set the next targets. Return the prices per MWh, and how far the areas' own differ."""
+        """Set the next targets. Return the prices per MWh, and the areas' largest deviation."""
         border, self._round, self._waiting[:] = self._border, self._round + 1, True
         point = np.array([self._values, self._root(self._root(self._values - self._target))])
-        own = point[1] * self._scale
-        agreed, apart = self._add_up(own) / border.sharers, np.zeros(border.shape)
-        np.maximum.at(apart.reshape(-1), self._entries, np.abs(own - agreed[:, self._at]))
+        prices = point[1] * self._scale
+        agreed, deviation = self._add_up(prices) / border.sharers, np.zeros(border.shape)
+        np.maximum.at(deviation.reshape(-1), self._entries, np.abs(prices - agreed[:, self._at]))
         self._anderson.remember(point)
         self._learn(point)
         point = self._anderson.mix()
-        ahead = self._weighted_target(point) - 2 * _RELAXATION * self._residual(point)
-        self._target = self._root(ahead, inverse=True)
-        self._answers = point[0] + self._root(self._root(point[1], inverse=True), inverse=True)
-        return border.per_mwh(agreed), np.abs(border.per_mwh(apart))
+        relaxed = self._weighted_target(point) - 2 * _RELAXATION * self._residual(point)
+        self._target = self._root(relaxed, inverse=True)
+        self._reflections = point[0] + self._root(self._root(point[1], inverse=True), inverse=True)
+        return border.per_mwh(agreed), np.abs(border.per_mwh(deviation))
 
     def _learn(self, point: np.ndarray) -> None:
         self._recent = [*self._recent[-_EVERY:], point]
         if self._round == 1:
-            for stiffness in self._stiffness.values():
-                stiffness.scale(_STIFFNESS / _FIRST_STIFFNESS)
+            for penalty in self._penalty.values():
+                penalty.scale(_SECOND_PENALTY / _FIRST_PENALTY)
         elif self._round % _EVERY == 0:
             values, prices = np.diff(self._recent, axis=0).swapaxes(0, 1)
             moves = np.array([self._root(values), self._root(prices, inverse=True)])
-            due = np.square(moves).sum(axis=(0, 2, 3))[:, None, None] / self._weight.sum()
-            zeal = 1 / (1 + (self._round / _FADING) ** 2)
+            mean = np.square(moves).sum(axis=(0, 2, 3))[:, None, None] / self._weight.sum()
+            rate = 1 / (1 + (self._round / _FADING) ** 2)
             noise = _NOISE**2 * self._border.typical_price * self._border.typical_power
-            for area, stiffness in self._stiffness.items():
-                own = self._own[area]
-                weight = stiffness.by_group(self._weight[:, own])
-                faint = _FAINT * due * weight.sum(axis=-1)
-                stiffness.learn(
-                    moves[..., own], faint, noise * weight.max(axis=-1, initial=0), zeal
-                )
+            for area, penalty in self._penalty.items():
+                span = self._spans[area]
+                weight = penalty.by_group(self._weight[:, span])
+                floor = _SMALL_MOVE * mean * weight.sum(axis=-1)
+                group_noise = noise * weight.max(axis=-1, initial=0)
+                penalty.learn(moves[..., span], floor, group_noise, rate)
         else:
             return
         self._factorise()
@@ -118,23 +117,24 @@ class StabilisedForm:
     def _factorise(self) -> None:
         """Factorise Σ K⁻¹, which has a block for each stage and snapshot."""
         parts, size = [], int(np.prod(self._border.shape))
-        for area, stiffness in self._stiffness.items():
-            at = stiffness.by_group(self._entries[:, self._own[area]] + 1).astype(int) - 1
+        for area, penalty in self._penalty.items():
+            at = penalty.by_group(self._entries[:, self._spans[area]] + 1).astype(int) - 1
             row, column = np.broadcast_arrays(at[..., :, None], at[..., None, :])
             exists = (row >= 0) & (column >= 0)
-            parts.append((stiffness.compliance()[exists], row[exists], column[exists]))
+            parts.append((penalty.inverse()[exists], row[exists], column[exists]))
         value, row, column = map(np.concatenate, zip(*parts, strict=True))
         self._factors = splu(sparse.csc_array((value, (row, column)), (size, size)))
 
     def _add_up(self, values: np.ndarray) -> np.ndarray:
-        return self._border.add_up({area: values[:, own] for area, own in self._own.items()})
+        return self._border.add_up({area: values[:, at] for area, at in self._spans.items()})
 
     def _root(self, values: np.ndarray, inverse: bool = False) -> np.ndarray:
-        parts = [self._stiffness[a].root(values[..., own], inverse) for a, own in self._own.items()]
+        """Multiply by √K, or by its inverse."""
+        parts = [self._penalty[a].root(values[..., at], inverse) for a, at in self._spans.items()]
         return np.concatenate(parts, axis=-1)
 
-    def _excess(self, values: np.ndarray) -> np.ndarray:
-        """Return the way to some values from the nearest that agree, weighted by √K."""
+    def _disagreement(self, values: np.ndarray) -> np.ndarray:
+        """Return √K (values − their projection on the subspace where the areas agree)."""
         prices = self._factors.solve(self._add_up(values).ravel())
         return self._root(prices[self._entries], inverse=True)
 
@@ -143,6 +143,6 @@ class StabilisedForm:
         return self._root(point[0]) - self._root(point[1], inverse=True)
 
     def _residual(self, point: np.ndarray) -> np.ndarray:
-        """Return half the way from the mirrored answers to the targets, weighted by √K."""
+        """Return the fixed-point residual √K (targets − their double reflection) / 2."""
         prices = self._root(point[1], inverse=True)
-        return self._excess(point[0] + self._root(prices, inverse=True)) - prices
+        return self._disagreement(point[0] + self._root(prices, inverse=True)) - prices
