@@ -118,7 +118,7 @@ def estimate() -> None:
             leaves.append(Leaf(slots[slots >= 0], shape.layouts[party].rank, hour * count // 24))
         plan = plan_fronts(leaves, shape.second_stage, scenarios)
         parts = [plan.on_rank(place) for place in range(count)]
-        held = max(8 * (own.stored + own.passing(1)) for own in parts)
+        held = max(8 * (own.stored + own.workspace_size(1)) for own in parts)
         sent = sum(4 * (c.kept[0] + scenarios * c.kept[1]) ** 2 for c, _ in plan.cross_edges())
         work = (f"{own:.1e}" for own in (plan.work, max(own.work for own in parts)))
         row(scenarios, count, *work, f"{held / 2**30:.1f}", f"{sent / 2**30:.2f}")

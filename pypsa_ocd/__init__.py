@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from pypsa_ocd.data.scenarios.scenarios import Scenarios
     from pypsa_ocd.data.scenarios.uncertainty import schedule_at_expectation
     from pypsa_ocd.errors import AreaLostError, ConvergenceWarning, InfeasibleError, InputError
-    from pypsa_ocd.extensions.requirements.settings import ReserveRequirement
+    from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement
     from pypsa_ocd.extensions.risk.settings import CVaR
-    from pypsa_ocd.extensions.security.settings import Security
+    from pypsa_ocd.extensions.security.outages import Security
     from pypsa_ocd.federation import clear_areas, split
     from pypsa_ocd.io.network import read_network
     from pypsa_ocd.io.scenario_table import read_scenarios
@@ -63,11 +63,11 @@ _MODULES = {
     "data.bids": ("add_reserve_bids",),
     "io.network": ("read_network",),
     "io.scenario_table": ("read_scenarios",),
-    "extensions.requirements.settings": ("ReserveRequirement",),
+    "extensions.requirements.requirement": ("ReserveRequirement",),
     "extensions.risk.settings": ("CVaR",),
     "data.scenarios.scenarios": ("Scenarios",),
     "data.scenarios.uncertainty": ("schedule_at_expectation",),
-    "extensions.security.settings": ("Security",),
+    "extensions.security.outages": ("Security",),
     "plugin": ("StochasticMarket",),
     "methods.central": ("Central",),
     "methods.newton": ("Newton",),

@@ -102,7 +102,7 @@ def _amend(market: Market) -> None:
     clearing = Clearing(LocalExecutor({WHOLE_SYSTEM: agent}), model.case.options, Progress())
     loop = clearing.install()
     loop.open(clearing.spans[0])
-    loop.hold_all()
+    loop.enforce_all()
     draft = agent.draft_amendments(clearing.typical)
     model.programme = draft.programme
     model.variables.update(draft.variables)

@@ -56,7 +56,7 @@ class AreaTerms:
     can_roll: bool
 
 
-def state_terms(case: Case) -> dict[str, AreaTerms]:
+def area_terms(case: Case) -> dict[str, AreaTerms]:
     """Return the terms of each area in `case.apart`, or else of the whole system."""
     n, probabilities = case.network, case.uncertainty.probabilities
     public = case.options.map(lambda extension: extension.public())
@@ -83,7 +83,7 @@ def state_terms(case: Case) -> dict[str, AreaTerms]:
     }
     big_m = needs_big_m(case)
     coupled = couples_snapshots(n) or case.extra_functionality is not None
-    coupled |= public.span_snapshots
+    coupled |= public.couple_snapshots
     can_roll = not (any(e.weighs_whole_period for e in public) or whole_period_decision(n))
     area_limits = {area: dict(limits) for area in case.apart or [WHOLE_SYSTEM]}
     for extension in case.options if case.apart else ():

@@ -1,1 +1,1 @@
-"""Reading PyPSA networks: their components, physics, snapshots and bids."""
+"""A user's network and scenarios: reading their attributes, checking them, and the `Case`."""

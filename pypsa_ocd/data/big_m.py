@@ -33,7 +33,7 @@ def needs_big_m(case: Case) -> bool:
     )
 
 
-def magnitudes(case: Case, area: str) -> BigMInputs:
+def big_m_inputs(case: Case, area: str) -> BigMInputs:
     """Return an area's inputs to the big-M."""
     n = case.network
     buses = n.buses.index[n.buses.area == area] if case.apart else n.buses.index

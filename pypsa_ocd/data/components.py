@@ -1,16 +1,12 @@
 """Groups of PyPSA's components, and uniform access to their attributes."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pypsa
 
 from pypsa_ocd.errors import InputError
-
-if TYPE_CHECKING:  # the command line's help needs these names, and should not wait for PyPSA
-    import pypsa
 
 PASSIVE = ("Line", "Transformer")
 CONTROLLABLE = ("Link", "Process")

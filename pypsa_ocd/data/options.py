@@ -1,11 +1,10 @@
 """The options of a case, and checks of the numbers that users set."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Self, TypeVar
-
-import numpy as np
 
 from pypsa_ocd.errors import InputError
 
@@ -33,7 +32,7 @@ class Options:
         return next((extension.window for extension in self if extension.window), None)
 
     @property
-    def span_snapshots(self) -> bool:
+    def couple_snapshots(self) -> bool:
         """Whether any extension couples the snapshots."""
         return bool(self.window) or any(extension.weighs_whole_period for extension in self)
 
@@ -82,12 +81,12 @@ def check_count(name: str, count: int, least: int = 1) -> int:
 
 def check_voll(voll: float) -> None:
     """Refuse a value of lost load that makes shedding free or undefined."""
-    if not isinstance(voll, int | float | np.number) or not voll > 0:
+    if not isinstance(voll, Real) or not float(voll) > 0:
         raise InputError(f"voll must be a positive cost per MWh, or infinite, but is {voll!r}.")
 
 
 def check_positive(name: str, value: object) -> float:
     """Return a setting as a float, and refuse it unless it is positive and finite."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive, finite number, but is {value!r}.")
     return float(value)

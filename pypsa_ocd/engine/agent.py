@@ -9,7 +9,7 @@ import numpy as np
 
 from pypsa_ocd.areas.files import read_area
 from pypsa_ocd.areas.terms import AreaTerms
-from pypsa_ocd.data.big_m import BigMInputs, magnitudes
+from pypsa_ocd.data.big_m import BigMInputs, big_m_inputs
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.options import Options
 from pypsa_ocd.engine.blocks import MarketBlock
@@ -139,11 +139,11 @@ class AreaAgent:
         self.is_private = folder is not None
         self.extensions: list[AreaExtension] = []
 
-    def introduce(self) -> AreaTerms:
+    def state_terms(self) -> AreaTerms:
         return self.builder.terms[self.area]
 
-    def disclose(self) -> BigMInputs:
-        return magnitudes(self.builder.case, self.area)
+    def state_big_m(self) -> BigMInputs:
+        return big_m_inputs(self.builder.case, self.area)
 
     def declare(self, plan: BuildPlan) -> BorderDeclaration:
         """Go on to the next block of snapshots, and list what it shares."""
@@ -175,7 +175,7 @@ class AreaAgent:
     def amend(self, typical: TypicalValues) -> BorderDeclaration:
         return self._offer(self.base.amended(self.draft_amendments(typical)))
 
-    def prime(self, order: WarmStartBarrier) -> None:
+    def set_warm_start(self, order: WarmStartBarrier) -> None:
         """Let the next run start from the last solution, or from nothing."""
         start = None
         if order.barrier:
@@ -186,7 +186,8 @@ class AreaAgent:
     def receive(self, iterate: Solution) -> None:
         self.iterate = iterate
 
-    def settle(self) -> None:
+    def adopt_iterate(self) -> None:
+        """Make the iterate of the run that has just ended the solution."""
         self.solution, self._identities = self.iterate, self.amended.identities
 
     @property
@@ -197,7 +198,7 @@ class AreaAgent:
             probabilities = extension.reweight(probabilities)
         return probabilities
 
-    def keep(self, order: Acceptance) -> None:
+    def accept_solution(self, order: Acceptance) -> None:
         """Make the solution the block's result."""
         records = join_records(extension.findings(order) for extension in self.extensions)
         values = self.solution.values[: len(self.base.columns)]
@@ -210,7 +211,7 @@ class AreaAgent:
     def hand_over(self) -> list[MarketSolution]:
         return self.builder.hand_over()
 
-    def recast(self, order: FormRequest) -> BorderDeclaration:
+    def offer_diagnostic(self, order: FormRequest) -> BorderDeclaration:
         """Offer a diagnostic form of the block."""
         is_plain = order.form in (DiagnosticForm.RELAXED, DiagnosticForm.DIRECTIONS)
         block = self.base if is_plain else self.amended

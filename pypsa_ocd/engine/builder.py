@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.areas.terms import state_terms
+from pypsa_ocd.areas.terms import area_terms
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.snapshots import Span, spans
 from pypsa_ocd.engine.blocks import MarketBlock, split_market
@@ -49,7 +49,7 @@ class ModelBuilder:
     """Builds all areas of a case in one call to PyPSA, and hands each area its own blocks."""
 
     def __init__(self, case: Case) -> None:
-        self.case, self.terms = case, state_terms(case)
+        self.case, self.terms = case, area_terms(case)
         self._blocks: Iterator[list[MarketBlock]] | None = None
         self._waiting: dict[str, MarketBlock] = {}
         self._built: _BuiltMarket | None = None

@@ -44,9 +44,9 @@ class Loop:
         """Solve the block. The areas then hold the solution of the run that is returned."""
         return self.inner.solve(request)
 
-    def hold_all(self) -> None:
+    def enforce_all(self) -> None:
         """Get the areas ready to add all rows at once, for a solver that runs no loop."""
-        self.inner.hold_all()
+        self.inner.enforce_all()
 
 
 class Clearing(Loop):
@@ -56,7 +56,7 @@ class Clearing(Loop):
         self, areas: Executor, defaults: Options, progress: Progress, split: WorkSplit | None = None
     ) -> None:
         self.clearing, self.areas, self.progress, self._split = self, areas, progress, split
-        self.terms = areas.call(AreaAgent.introduce)
+        self.terms = areas.call(AreaAgent.state_terms)
         check_agreement(self.terms)
         common = next(iter(self.terms.values()))
         self.market, self.options = common.market, defaults.restored(common.rules)
@@ -69,7 +69,7 @@ class Clearing(Loop):
         """Wrap the extensions' loops around this one, and return the outermost."""
         big_m = {}
         if any(terms.big_m for terms in self.terms.values()):
-            big_m = agree_on_big_m(self.areas.call(AreaAgent.disclose).values())
+            big_m = agree_on_big_m(self.areas.call(AreaAgent.state_big_m).values())
         self._plan = BuildPlan(self.size.coupled, big_m)
         return reduce(lambda loop, extension: extension.wrap(loop), reversed(self.options), self)
 
@@ -99,7 +99,7 @@ class Clearing(Loop):
         if border.origin.any() or unshared.any():
             at = border.positions.items()
             origins = {area: BorderOrigin(border.origin[:, i], unshared[i]) for area, i in at}
-            border = border.redone(self.areas.call(AreaAgent.count_from, origins))
+            border = border.redeclared(self.areas.call(AreaAgent.count_from, origins))
         self.border, self.typical = (
             border,
             TypicalValues(border.typical_power, border.typical_price),
@@ -115,17 +115,19 @@ class Clearing(Loop):
             return is_dropped or is_enough
 
         if request.amend:
-            border = border.redone(self.areas.call(AreaAgent.amend, self.typical))
+            border = border.redeclared(self.areas.call(AreaAgent.amend, self.typical))
         run = self.runner.solve(border, replace(request, review=review))
         run.is_rough = is_enough
         return run.end(Status.CONVERGED) if is_enough else run
 
-    def hold_all(self) -> None:
+    def enforce_all(self) -> None:
         """Do nothing: the market's own rows are all there."""
 
     def accept(self, run: Run) -> Run:
         """Make the solution of the last run the block's result, in place of any earlier one."""
-        self.areas.call(AreaAgent.keep, Acceptance(self.typical.power, self.typical.price))
+        self.areas.call(
+            AreaAgent.accept_solution, Acceptance(self.typical.power, self.typical.price)
+        )
         run.is_accepted = True
         return run
 

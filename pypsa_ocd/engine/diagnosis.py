@@ -28,7 +28,9 @@ class Diagnosis:
 
     def recast(self, form: DiagnosticForm) -> dict[str, BorderDeclaration]:
         """Have the areas offer another form."""
-        return self.areas.call(AreaAgent.recast, FormRequest(form, self.border.typical_power))
+        return self.areas.call(
+            AreaAgent.offer_diagnostic, FormRequest(form, self.border.typical_power)
+        )
 
     def check_feasible(self) -> None:
         """Raise an InfeasibleError if the relaxed market breaks a row."""
@@ -59,7 +61,7 @@ class Diagnosis:
         """
         power, monitor = self.border.typical_power, RunMonitor("", Progress())
         run = self.method.for_diagnosis(power).solve(
-            self.areas, self.border.redone(offered), monitor
+            self.areas, self.border.redeclared(offered), monitor
         )
         is_trusted = run.status != Status.FAILED and run.accuracy <= self.method.trusted_error
         noise = max(least * power, 3 * float(np.abs(run.best_mismatch).max(initial=0)))

@@ -126,9 +126,9 @@ class MethodRunner:
         monitor = RunMonitor(name, self._progress, admit, request.review, request.uninterrupted)
         start = partial(method.solve, areas, border, monitor)
         if request.barrier and method.is_interior_point:
-            areas.call(AreaAgent.prime, WarmStartBarrier(request.barrier))
+            areas.call(AreaAgent.set_warm_start, WarmStartBarrier(request.barrier))
             run = start()
-            areas.call(AreaAgent.prime, WarmStartBarrier(None))
+            areas.call(AreaAgent.set_warm_start, WarmStartBarrier(None))
             run = run if _is_settled(run) or run.status.halted else start().after(run)
         else:
             run = start()
@@ -151,7 +151,7 @@ class MethodRunner:
             run.end(Status.OPTIMAL)
         if best is not None and not _is_better(run, best):
             return best.end(run.status) if run.status.halted else best
-        self._areas.call(AreaAgent.settle)
+        self._areas.call(AreaAgent.adopt_iterate)
         return run if best is None else run.after(best)
 
     def _give_way(self, reason: str) -> None:

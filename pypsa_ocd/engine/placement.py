@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from pypsa_ocd.areas.cloning import clone
-from pypsa_ocd.areas.terms import state_terms
+from pypsa_ocd.areas.terms import area_terms
 from pypsa_ocd.data.case import WHOLE_SYSTEM, Case, ExtraFunctionality
 from pypsa_ocd.data.options import Options
 from pypsa_ocd.engine.agent import Sources, make_agents
@@ -45,7 +45,7 @@ def place_case(
     if len(memories) < 2:
         return [Placement([_host(_sources(case, extras, case.areas), case.options)])]
     snapshots, settings = case.network.snapshots, method or Newton()
-    terms = state_terms(case if extras is None else clone(case, case.areas))
+    terms = area_terms(case if extras is None else clone(case, case.areas))
     size = ProblemSize.of(terms, case.options)
     sizes = {area: float(stated.size.variables) for area, stated in terms.items()}
     coupled = size.coupled or bool(extras)

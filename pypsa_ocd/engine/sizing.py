@@ -83,7 +83,7 @@ class ProblemSize:
             keys = (self.quantities[area] + count * np.arange(length)[:, None]).ravel()
             shards[ShardId(0, area)] = ShardStructure(layout, (keys, keys[: layout.quantities[1]]))
         plan = SchurStructure(shards).plan(tries=1)
-        dense = (numbers + plan.stored) * self.together / length + plan.passing(cores())
+        dense = (numbers + plan.stored) * self.together / length + plan.workspace_size(cores())
         return results + self.variables * _NEWTON + 8 * dense
 
     def misfit_on(

@@ -7,7 +7,7 @@ from typing import Any
 from pypsa_ocd.data.options import Options
 
 # The outermost loop comes first. A folder such as "risk" holds `settings.RiskSettings`, which the
-# command line imports without PyPSA, and its subclass `extension.RiskExtension`.
+# command line imports without NumPy, and its subclass `extension.RiskExtension`.
 EXTENSIONS = ("horizon", "losses", "commitment", "security", "risk", "requirements")
 
 

@@ -38,6 +38,12 @@ _RECORDED = """
     spawn:convene publish:look truncate:curtail check_unbounded:prospects describe_ray:windfalls
     write_area_result:file report_structure:footprint estimate_multipliers:propose
     start_warm:warm_up factorise_kkt:respond assess_direction:gauge
+    state_terms:introduce state_big_m:disclose adopt_iterate:settle set_warm_start:prime
+    accept_solution:keep offer_diagnostic:recast solve_proximal:solve_pulled
+    solve_with_tie_rows:solve_held ward_equivalent:outline initial_limits:stand_by
+    move_charge:friction violations:breaches fix_statuses:fix
+    ProximalTerm.penalty:stiffness AssignedPairs.routes:wires AssignedPairs.control_limits:standing
+    InitialLimits.always_enforced:urgent
 """
 ALIASES = dict(pair.split(":") for pair in _RECORDED.split())
 

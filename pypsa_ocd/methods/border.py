@@ -101,7 +101,7 @@ class Border:
         hours = typical(self.weight[0], 0.5)
         return self.scales.cost / float(magnitude(hours)) if hours else self.scales.cost
 
-    def redone(self, declarations: Mapping[str, BorderDeclaration]) -> Self:
+    def redeclared(self, declarations: Mapping[str, BorderDeclaration]) -> Self:
         """Return the border of the same market, after the areas have declared it anew."""
         return type(self)(declarations, self.voll, self._split)
 

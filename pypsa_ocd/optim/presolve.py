@@ -7,7 +7,7 @@ import numpy as np
 from pypsa_ocd.optim.programme import Bounds, Entries, Programme
 
 # Bounds within the first tolerance are equal. So are those that cross by less than the second.
-_EQUAL_BOUNDS, _SINGLE_PRECISION = 1e-10, 1e-6
+_EQUAL_BOUNDS, _SINGLE_PRECISION = 1e-9, 1e-6
 _NOISE = 1e-10  # of a typical value; a hundredth of the residual that a solver may leave
 
 

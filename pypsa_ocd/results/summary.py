@@ -41,7 +41,7 @@ class RunRecord:
         tie_prices = self.tie_prices.rename(index=by_text, level="snapshot")
         return replace(self, tie_prices=tie_prices, bounds=self.bounds.rename(index=by_text))
 
-    def seen_by(self, ties: Iterable[tuple[str, str, str]]) -> Self:
+    def for_ties(self, ties: Iterable[tuple[str, str, str]]) -> Self:
         """Keep what concerns an area's ties, given as (component, name, port)."""
         keys = [tie[:2] for tie in ties]
         tie_prices = self.tie_prices.loc[:, self.tie_prices.columns.isin(keys)]
@@ -98,7 +98,7 @@ class Summary:
         if self.objective > self.total_cost:
             lines.append(f"  objective {self.objective:,.2f}, with risk")
         if self.gap is not None:
-            lines.append(f"  whole commitment, at most {np.max(self.gap):.2%} above the best")
+            lines.append(f"  integer commitment, at most {np.max(self.gap):.2%} above the best")
         if len(self.ties):
             worst = self.ties.worst_mismatch.max()
             lines.append(f"  {_counted(len(self.ties), 'tie')}, worst mismatch {worst:.2g} MW")

@@ -22,7 +22,7 @@ from pypsa_ocd.data.snapshots import mean_over_snapshots
 from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.extensions import read_options
 from pypsa_ocd.extensions.requirements.extension import RequirementsExtension
-from pypsa_ocd.extensions.requirements.settings import ReserveRequirement
+from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement
 from pypsa_ocd.methods.run import Method
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView

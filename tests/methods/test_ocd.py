@@ -130,7 +130,7 @@ def test_the_central_optimum_is_a_fixed_point_of_the_papers_form(rts, rts_result
         terms = form.terms(area, keep=False)
         side = OcdArea(SimpleNamespace(block=block.subproblem))
         side.calibrate(border.scales)
-        offer = side.solve_held(terms)
+        offer = side.solve_with_tie_rows(terms)
         at_optimum = books[area].flat.objective(optimum[area]) + np.sum(
             terms.price * form.values[area]
         )

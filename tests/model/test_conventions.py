@@ -8,7 +8,7 @@ from pytest import approx
 
 from pypsa_ocd import clear, clear_areas, split
 from pypsa_ocd.areas.cloning import clone
-from pypsa_ocd.data.big_m import agree_on_big_m, magnitudes
+from pypsa_ocd.data.big_m import agree_on_big_m, big_m_inputs
 from pypsa_ocd.data.case import prepare
 from pypsa_ocd.model.building import PLACEHOLDER, build_market
 from pypsa_ocd.model.conventions import BALANCE, check_model
@@ -130,8 +130,8 @@ def test_the_areas_programmes_joined_are_the_central_one(everything_cleared):
     n.generators.loc["peaker", "committable"] = True
     whole = prepare(n, scenarios)
     areas = [clone(whole, [area]) for area in whole.areas]
-    big_m = agree_on_big_m(magnitudes(own, own.area) for own in areas)
-    central, joined = by_name(build_market(whole, agree_on_big_m([magnitudes(whole, "")]))), {}
+    big_m = agree_on_big_m(big_m_inputs(own, own.area) for own in areas)
+    central, joined = by_name(build_market(whole, agree_on_big_m([big_m_inputs(whole, "")]))), {}
     for own in areas:
         joined |= by_name(build_market(own, big_m))
 

@@ -164,7 +164,7 @@ def _as_array(table: pd.DataFrame, scenarios: pd.Index, snapshots: pd.Index) -> 
     names = {"name": table.columns.astype(object)}
     if table.index.nlevels == 1:
         return xr.DataArray(table.loc[scenarios].to_numpy().T, names, ("name", "scenario"))
-    rows = table.index.set_levels(like_snapshots(table.index.levels[1], snapshots), level=1)
+    rows = table.index.set_levels(match_snapshots(table.index.levels[1], snapshots), level=1)
     wanted = pd.MultiIndex.from_product([scenarios, snapshots])
     position = rows.get_indexer(wanted)
     if (position < 0).any():
@@ -177,7 +177,7 @@ def _as_array(table: pd.DataFrame, scenarios: pd.Index, snapshots: pd.Index) -> 
     return xr.DataArray(values.transpose(1, 2, 0), {"snapshot": snapshots, **names}, DIMS)
 
 
-def like_snapshots(labels: pd.Index, snapshots: pd.Index) -> pd.Index:
+def match_snapshots(labels: pd.Index, snapshots: pd.Index) -> pd.Index:
     """Convert labels, such as text or Excel's day numbers, to the snapshots that they mean."""
     if labels.isin(snapshots).any():
         return labels

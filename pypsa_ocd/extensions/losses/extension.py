@@ -13,7 +13,12 @@ from pypsa_ocd.engine.infeasibility import check_bounds
 from pypsa_ocd.engine.method_runner import SolveRequest
 from pypsa_ocd.engine.solution import Records
 from pypsa_ocd.extensions.base import Extension
-from pypsa_ocd.extensions.losses.rows import define_losses, loss_findings, loss_variables
+from pypsa_ocd.extensions.losses.rows import (
+    define_losses,
+    loss_findings,
+    loss_variables,
+    read_losses,
+)
 from pypsa_ocd.extensions.losses.settings import LossesSettings
 from pypsa_ocd.extensions.losses.tables import LOSSES, burnt_power, check_losses, loss_costs
 from pypsa_ocd.methods.run import Run
@@ -30,10 +35,14 @@ _SURCHARGE = 1e-5
 _BARRIER = 1e-5  # with which the second run starts from the first one's solution
 
 
+@dataclass(frozen=True)
 class LossesExtension(LossesSettings, Extension):
     """Losses hold in real time by their curve, and day-ahead at their expected value."""
 
     can_extend_model = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "transmission_losses", read_losses(self.transmission_losses))
 
     def formulate(self, model: MarketModel) -> None:
         define_losses(model, self.transmission_losses)

@@ -1,6 +1,6 @@
 """The hooks of reserve requirements."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
@@ -16,11 +16,12 @@ from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.snapshots import mean_over_snapshots
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.solution import Records
-from pypsa_ocd.errors import listed
+from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.extensions.base import Extension
 from pypsa_ocd.extensions.requirements.files import read_requirement
+from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement, megawatts
 from pypsa_ocd.extensions.requirements.rows import define_requirement, row_family
-from pypsa_ocd.extensions.requirements.settings import RequirementsSettings, megawatts
+from pypsa_ocd.extensions.requirements.settings import RequirementsSettings
 from pypsa_ocd.extensions.requirements.shortage import ShortageDiagnosis
 from pypsa_ocd.extensions.requirements.tables import (
     check_requirements,
@@ -52,6 +53,59 @@ class RequirementsExtension(RequirementsSettings, Extension):
     def from_flags(cls, given: dict[str, Any], market: Mapping[str, Any]) -> dict[str, Any]:
         flags = ((flag.removeprefix("reserve_"), text) for flag, text in given.items())
         return {"requirements": [read_requirement(way, text, market) for way, text in flags]}
+
+    def __post_init__(self) -> None:
+        given: Any = () if self.requirements is None else self.requirements
+        items = tuple(given) if pd.api.types.is_list_like(given) else (given,)
+        for item in (item for item in items if not isinstance(item, ReserveRequirement)):
+            raise InputError(f"requirements must be a list of ReserveRequirement, not of {item!r}.")
+        taken = [item.name for item in items if item.name]
+        if twice := {name for name in taken if taken.count(name) > 1}:
+            raise InputError(f"Two requirements are named {listed(twice)}. Give each its own name.")
+        named = []
+        for item in items:
+            defaults = (item.direction, *(f"{item.direction} {i + 2}" for i in range(len(items))))
+            taken.append(item.name or next(name for name in defaults if name not in taken))
+            named.append(item if item.name else replace(item, name=taken[-1]))
+        object.__setattr__(self, "requirements", tuple(named))
+
+    def stored(self) -> dict[str, Any]:
+        def plain(value: Any) -> Any:
+            return value.to_dict() if isinstance(value, pd.Series | pd.DataFrame) else value
+
+        return {
+            "requirements": [{k: plain(v) for k, v in vars(r).items()} for r in self.requirements]
+        }
+
+    def restored(self, stored: Mapping[str, Any]) -> Self:
+        found = tuple(ReserveRequirement(**fields) for fields in stored.get("requirements", ()))
+        return replace(self, requirements=found)
+
+    def public(self) -> Self:
+        """Leave out the zones and their MW, of which each area knows only its own."""
+        return self._changed(lambda item, _: {"mw": 0.0, "zones": None})
+
+    def within(self, n: Any) -> Self:
+        def part(item: ReserveRequirement, _: int) -> dict[str, Any]:
+            zones = item.zones[n.buses.index]
+            return {"zones": zones, "mw": item.mw.loc[:, item.mw.columns.isin(zones)]}
+
+        return self._changed(part)
+
+    def joined(self, parts: Sequence[Self]) -> Self:
+        def whole(_: ReserveRequirement, position: int) -> dict[str, Any]:
+            items = [part.requirements[position] for part in parts]
+            zones, mw = (
+                pd.concat([r.zones for r in items]),
+                pd.concat([r.mw for r in items], axis=1),
+            )
+            return {"zones": zones.groupby(level=0).first(), "mw": mw.T.groupby(level=0).first().T}
+
+        return self._changed(whole)
+
+    def _changed(self, change: Callable[[ReserveRequirement, int], dict[str, Any]]) -> Self:
+        changed = (replace(item, **change(item, i)) for i, item in enumerate(self.requirements))
+        return replace(self, requirements=tuple(changed))
 
     def validate(self, case: Case, given: pypsa.Network) -> Self:
         aligned = (align_requirement(item, case, given) for item in self.requirements)

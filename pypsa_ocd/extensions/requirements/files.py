@@ -9,7 +9,7 @@ import pandas as pd
 
 from pypsa_ocd.data.case import WHOLE_SYSTEM, area_name
 from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.extensions.requirements.settings import ReserveRequirement
+from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement
 from pypsa_ocd.io.cells import read_sheets
 from pypsa_ocd.io.spellings import decimal_mark, is_number, read_number, read_snapshots
 from pypsa_ocd.io.text import existing

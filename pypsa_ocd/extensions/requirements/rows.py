@@ -16,7 +16,7 @@ from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, read_bids
 from pypsa_ocd.data.case import WHOLE_SYSTEM
 from pypsa_ocd.data.components import LEVEL, STORAGE, home_bus, ports, rate_attr, series
 from pypsa_ocd.data.physics import electric_buses
-from pypsa_ocd.extensions.requirements.settings import ReserveRequirement, megawatts
+from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement, megawatts
 from pypsa_ocd.extensions.requirements.shortage import ReserveShortage, shortage_error
 from pypsa_ocd.model.conventions import power_limits
 from pypsa_ocd.model.model import BorderVariable, Family, MarketModel, Stage

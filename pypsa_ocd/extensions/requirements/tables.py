@@ -11,7 +11,7 @@ import pandas as pd
 from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS
 from pypsa_ocd.data.components import CONTROLLABLE, LEVEL, STORAGE, ports, rate_attr
 from pypsa_ocd.data.physics import BRANCH_INDEX, electric_buses
-from pypsa_ocd.extensions.requirements.settings import ReserveRequirement, megawatts
+from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement, megawatts
 from pypsa_ocd.results.settlement import served_energy
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import reserves_by_component

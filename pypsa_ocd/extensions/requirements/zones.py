@@ -10,9 +10,9 @@ import pypsa
 from pypsa_ocd.data.case import WHOLE_SYSTEM, Case, area_name
 from pypsa_ocd.data.components import match_names
 from pypsa_ocd.data.physics import electric_buses
-from pypsa_ocd.data.scenarios.uncertainty import like_snapshots
+from pypsa_ocd.data.scenarios.uncertainty import match_snapshots
 from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.extensions.requirements.settings import ReserveRequirement
+from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement
 
 
 def align_requirement(
@@ -38,7 +38,7 @@ def align_requirement(
         raise InputError(
             f"{subject} gives MW for zone {listed(unknown)}, but its zones are {listed(known)}."
         )
-    rows = like_snapshots(mw.index, n.snapshots) if len(names) else n.snapshots
+    rows = match_snapshots(mw.index, n.snapshots) if len(names) else n.snapshots
     for noun, labels in (("zone", names), ("snapshot", rows)):
         if labels.has_duplicates:
             raise InputError(f"{subject} gives {noun} {listed(labels[labels.duplicated()])} twice.")

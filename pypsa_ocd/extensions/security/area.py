@@ -42,7 +42,7 @@ class AreaSecurity(AreaExtension):
         self._market: Market | None = None
         self._move_charge = _MOVE_CHARGE
 
-    def outline(self) -> messages.WardEquivalent:
+    def ward_equivalent(self) -> messages.WardEquivalent:
         """Reduce the area's grid to its terminals."""
         grid, self._power_flow = self._grid, AreaPowerFlow(self._grid)
         ends, islands, volts = tuple(grid.tie_ends), grid.terminal_islands(), grid.voltage_units()
@@ -71,7 +71,7 @@ class AreaSecurity(AreaExtension):
             for stage, margins in self._all_margins.items()
         }
 
-    def stand_by(self, largest: messages.LargestMargin) -> messages.InitialLimits:
+    def initial_limits(self, largest: messages.LargestMargin) -> messages.InitialLimits:
         """Return what is enforced from the start, before any screening."""
         sensitivities, controls = self._sensitivities, self._grid.controls
         limits = np.r_[controls, controls + len(self._grid.elements)]
@@ -80,20 +80,22 @@ class AreaSecurity(AreaExtension):
         outages = sensitivities.own_outages[sensitivities.is_bridge | unbalances]
         return messages.InitialLimits(sensitivities.limits(limits), outages)
 
-    def claim_all(self) -> messages.ViolatedPairs:
+    def all_pairs(self) -> messages.ViolatedPairs:
         """Return all pairs of its limits. They go to a user's own model, where actions are free."""
         self._move_charge = 0.0
         is_wanted = self._least_constants() < messages.NO_LIMIT / 10
-        is_wanted.reshape(2, -1)[:, self._grid.controls] = False  # `stand_by` has returned those
+        is_wanted.reshape(2, -1)[:, self._grid.controls] = (
+            False  # `initial_limits` has returned those
+        )
         wanted = self._sensitivities.applies() & is_wanted[:, None]
         return messages.ViolatedPairs(*self._sensitivities.pairs(wanted), 0.0, np.zeros(0, bool))
 
-    def take_on(self, assigned: messages.AssignedPairs) -> None:
+    def assign_pairs(self, assigned: messages.AssignedPairs) -> None:
         """Store the pairs that the next `amend` enforces."""
         self._assigned = assigned
 
     def amend(self, draft: MarketModel, typical: TypicalValues) -> None:
-        sensitivities, routes = self._sensitivities, self._assigned.wires
+        sensitivities, routes = self._sensitivities, self._assigned.routes
         self._rows = rows = ContingencyRows.of(sensitivities, self._assigned)
         charge = self._move_charge * typical.price
         self._labels = define_security(draft, sensitivities, self._margins, rows, routes, charge)
@@ -116,7 +118,7 @@ class AreaSecurity(AreaExtension):
         offer = self.agent.offer_form(block, relaxed, typical.power)
         return replace(offer, scales=replace(offer.scales, cost=1.0, mean_cost=1.0))
 
-    def breaches(self, order: NoiseThreshold) -> list[messages.PostOutageViolation]:
+    def violations(self, order: NoiseThreshold) -> list[messages.PostOutageViolation]:
         """Return the largest violations in the solution of the problem from `relax`."""
         rows, programme, model = self._rows, self.agent.amended.programme, self.agent.base.draft()
         slacks = self.agent.iterate.values[len(programme.columns) :]
@@ -151,7 +153,7 @@ class AreaSecurity(AreaExtension):
             what = f"{name} carries {amount:.6g} MW more than its angle limit allows"
         return messages.LimitDescription(what, False)
 
-    def friction(self) -> messages.MoveCharge:
+    def move_charge(self) -> messages.MoveCharge:
         """Return the tie-breaking cost of the corrective actions in the agent's solution."""
         values, probabilities = _padded(self.agent.solution.values), self.agent.probabilities
         paid = 0.0

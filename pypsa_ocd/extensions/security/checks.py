@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from pypsa_ocd.data.bids import controllable_links
 from pypsa_ocd.data.components import PASSIVE, Asset
 from pypsa_ocd.data.physics import BRANCH_INDEX, flow_laws, voltage_limits
-from pypsa_ocd.extensions.security.settings import named_outages, security_of
+from pypsa_ocd.extensions.security.outages import named_outages, security_of
 from pypsa_ocd.extensions.security.tables import security_tables
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView

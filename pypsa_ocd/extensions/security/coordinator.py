@@ -23,7 +23,7 @@ class ContingencyCoordinator:
 
     def __init__(self, areas: Group) -> None:
         self._areas = areas
-        grid = ReducedGrid(areas.call(AreaSecurity.outline))
+        grid = ReducedGrid(areas.call(AreaSecurity.ward_equivalent))
         injections = areas.call(AreaSecurity.list_sources, grid.outer_connectivity())
         potentials = grid.terminal_potentials(injections)
         areas.call(AreaSecurity.learn, potentials)
@@ -37,8 +37,8 @@ class ContingencyCoordinator:
     def begin(self, largest_margin: float) -> None:
         """Start a block of snapshots, with the pairs that were near their limit in the last."""
         request = messages.LargestMargin(largest_margin)
-        replies = self._areas.call(AreaSecurity.stand_by, request).values()
-        self._always_enforced = np.concatenate([reply.urgent for reply in replies])
+        replies = self._areas.call(AreaSecurity.initial_limits, request).values()
+        self._always_enforced = np.concatenate([reply.always_enforced for reply in replies])
         of_controls = _stack(reply.limits for reply in replies)
         self._control_limits, self._quota = of_controls.number, _FIRST_QUOTA
         self._pairs, self._tight = _select(self._pairs, self._tight), self._tight[:0]
@@ -47,7 +47,7 @@ class ContingencyCoordinator:
 
     def enforce_all(self) -> None:
         """Enforce every pair, without screening."""
-        self._add_pairs(self._areas.call(AreaSecurity.claim_all).values())
+        self._add_pairs(self._areas.call(AreaSecurity.all_pairs).values())
 
     def screen(self, tolerance: float, running: bool) -> bool:
         """Have the areas check all pairs. If any is violated, add the new ones and return True.

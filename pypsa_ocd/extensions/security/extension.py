@@ -1,8 +1,8 @@
 """Security's hooks: its checks of the input, its loop, and its part of the results."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import Self
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import pandas as pd
 import pypsa
@@ -11,16 +11,17 @@ from pypsa_ocd.areas.terms import Facts
 from pypsa_ocd.areas.ties import own_ties
 from pypsa_ocd.data.bids import controllable_links, grid_links
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.components import PASSIVE
+from pypsa_ocd.data.components import ASSETS, PASSIVE, Asset
 from pypsa_ocd.data.physics import BRANCH_INDEX, dc_links
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.extensions.base import Extension
 from pypsa_ocd.extensions.security import tables
 from pypsa_ocd.extensions.security.checks import check_outages
+from pypsa_ocd.extensions.security.outages import Security, named_outages
 from pypsa_ocd.extensions.security.records import OUTAGE
 from pypsa_ocd.extensions.security.screening import ContingencyScreening
-from pypsa_ocd.extensions.security.settings import Security, SecuritySettings, named_outages
+from pypsa_ocd.extensions.security.settings import SecuritySettings
 from pypsa_ocd.results.settlement import Settlement
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import ResultData, context_of
@@ -31,10 +32,46 @@ _LEAST_MOVE = 5e-3  # MW; less is a solver's noise
 _MOVES_NOTE = "Their range over all stages and snapshots, in MW, or in degrees for a phase shift."
 
 
+@dataclass(frozen=True)
 class SecurityExtension(SecuritySettings, Extension):
     """The dispatch survives the loss of any one branch."""
 
     cost_kinds, schedule_tolerance = ("security",), 1e-3
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.security, Security | None):
+            raise InputError(f"security must be a Security(), or None, not {self.security!r}.")
+
+    @classmethod
+    def from_flags(cls, given: dict[str, Any], market: Mapping[str, Any]) -> dict[str, Any]:
+        def outage(text: str) -> str | Asset:
+            component, _, name = text.partition(":")
+            is_pair = component in ASSETS and text not in market["network"].lines.index
+            return (component, name) if is_pair else text
+
+        if "outages" in given:
+            given["outages"] = list(map(outage, given["outages"]))
+        return {"security": Security(**given)} if given.pop("security", False) or given else {}
+
+    def restored(self, stored: Mapping[str, Any]) -> Self:
+        keywords = stored.get("security")
+        return replace(self, security=Security(**keywords)) if keywords else self
+
+    def public(self) -> Self:
+        return self._with_outages(())
+
+    def within(self, n: Any) -> Self:
+        named = named_outages(self.security) or ()
+        return self._with_outages((c, name) for c, name in named if name in n.c[c].static.index)
+
+    def joined(self, parts: Sequence[Self]) -> Self:
+        return self._with_outages(a for part in parts for a in named_outages(part.security) or ())
+
+    def _with_outages(self, outages: Iterable[Asset]) -> Self:
+        """Replace the outages, if they are named ones."""
+        if self.security is None or self.security.outages is None:
+            return self
+        return replace(self, security=replace(self.security, outages=tuple(outages)))
 
     def validate(self, case: Case, given: pypsa.Network) -> Self:
         if self.security:

@@ -10,7 +10,7 @@ from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import PASSIVE, active, home_bus, series
 from pypsa_ocd.data.physics import BRANCH_INDEX, flow_laws, islands, phase_shifters, voltage_limits
 from pypsa_ocd.extensions.security.messages import LimitKind
-from pypsa_ocd.extensions.security.settings import named_outages, security_of
+from pypsa_ocd.extensions.security.outages import named_outages, security_of
 from pypsa_ocd.optim.scales import magnitude, typical
 
 

@@ -15,7 +15,7 @@ from pypsa_ocd.data.physics import nominal_potential, voltage_limits
 from pypsa_ocd.data.scenarios.uncertainty import TRIPPED
 from pypsa_ocd.extensions.security.grid import AreaGrid
 from pypsa_ocd.extensions.security.messages import NO_LIMIT, LimitKind
-from pypsa_ocd.extensions.security.settings import security_of
+from pypsa_ocd.extensions.security.outages import security_of
 from pypsa_ocd.model.flows import POTENTIAL, flow, phase_shift
 from pypsa_ocd.model.formulation import Market
 from pypsa_ocd.model.model import Stage, Term

@@ -107,7 +107,7 @@ class InitialLimits:
     """From an area: its controls' `limits`, and its outages that split or unbalance a grid."""
 
     limits: MonitoredLimits
-    urgent: np.ndarray
+    always_enforced: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -155,8 +155,8 @@ class AssignedPairs:
     outages: np.ndarray
     pairs: ContingencyPairs
     limits: MonitoredLimits
-    standing: np.ndarray  # the limits of all controls, which hold after every outage
-    wires: np.ndarray  # the margins that two areas share, as (limit, area, area)
+    control_limits: np.ndarray  # the limits of all controls, which hold after every outage
+    routes: np.ndarray  # the margins that two areas share, as (limit, area, area)
 
 
 @dataclass(frozen=True)

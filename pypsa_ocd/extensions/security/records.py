@@ -6,10 +6,10 @@ import pandas as pd
 from pypsa_ocd.engine.agent import Acceptance, AreaAgent
 from pypsa_ocd.engine.solution import CHARGES, Records
 from pypsa_ocd.extensions.security.messages import TOLERANCE
+from pypsa_ocd.extensions.security.outages import security_of
 from pypsa_ocd.extensions.security.reduced_grid import VOLTAGE_LEVEL
 from pypsa_ocd.extensions.security.rows import ContingencyRows, PostOutageState
 from pypsa_ocd.extensions.security.sensitivities import Sensitivities
-from pypsa_ocd.extensions.security.settings import security_of
 
 BINDING, MOVES, LEGEND, LEFT_OUT = "binding", "moves", "legend", "left_out"
 OUTAGE = ["outage_component", "outage"]

@@ -20,8 +20,8 @@ from scipy import sparse
 
 from pypsa_ocd.extensions.security.margins import Margins
 from pypsa_ocd.extensions.security.messages import NEGLIGIBLE, AssignedPairs, LimitKind
+from pypsa_ocd.extensions.security.outages import security_of
 from pypsa_ocd.extensions.security.sensitivities import Sensitivities
-from pypsa_ocd.extensions.security.settings import security_of
 from pypsa_ocd.model.model import BorderVariable, MarketModel, Stage
 
 UP, DOWN, EXCESS, MARGIN = (f"Security-{name}" for name in ("up", "down", "excess", "margin"))
@@ -85,12 +85,17 @@ class ContingencyRows:
         equations = len(kept) - len(limit)
 
         # Wherever a control has a column, its own limits bound it.
-        standing = np.searchsorted(limits.number, assigned.standing)
-        bounds = sparse.csc_array(np.c_[limits.by_control[standing].round(), 0 * standing])
+        control_limits = np.searchsorted(limits.number, assigned.control_limits)
+        bounds = sparse.csc_array(
+            np.c_[limits.by_control[control_limits].round(), 0 * control_limits]
+        )
         bounds = bounds[:, control].tocoo()
         entries = bounds.data, (np.arange(bounds.nnz), bounds.col)
         bound_rows = sparse.csr_array(entries, (bounds.nnz, len(keys)))
-        limit, outage = np.r_[limit, standing[bounds.row]], np.r_[outage[kept], after[bounds.col]]
+        limit, outage = (
+            np.r_[limit, control_limits[bounds.row]],
+            np.r_[outage[kept], after[bounds.col]],
+        )
         equation_keys = -2 - np.r_[np.full(len(each), -1), island][kept[:equations]]
         return cls(
             outages,

@@ -34,11 +34,11 @@ class ContingencyScreening(Loop):
         self.inner.open(span)
         self._coordinator.begin(_LARGEST_MARGIN * self.clearing.typical.power)
 
-    def hold_all(self) -> None:
+    def enforce_all(self) -> None:
         self._coordinator.begin(np.inf)
         self._coordinator.enforce_all()
         self._assign()
-        self.inner.hold_all()
+        self.inner.enforce_all()
 
     def solve(self, request: SolveRequest) -> Run:
         """Solve until the market is secure, or a run does not converge."""
@@ -47,7 +47,7 @@ class ContingencyScreening(Loop):
             if self._assign():
                 diagnoses = *request.diagnoses, self._diagnose
                 run = self.inner.solve(replace(request, diagnoses=diagnoses))
-                charges = self._areas.call(AreaSecurity.friction).values()
+                charges = self._areas.call(AreaSecurity.move_charge).values()
                 run.deduct(sum(charge.cost for charge in charges))
             else:
                 run = self.inner.solve(request)
@@ -64,7 +64,7 @@ class ContingencyScreening(Loop):
     def _assign(self) -> bool:
         """Send the areas the pairs to enforce, and tell whether any outage is enforced."""
         assigned = self._coordinator.assign()
-        self._areas.call(AreaSecurity.take_on, assigned)
+        self._areas.call(AreaSecurity.assign_pairs, assigned)
         outages = sum(len(area.outages) for area in assigned.values())
         if pairs := sum(len(area.pairs.limit) for area in assigned.values()):
             self.clearing.progress.phase(f"holding {pairs:,} limits after {outages:,} outages")
@@ -80,7 +80,7 @@ class ContingencyScreening(Loop):
     def _diagnose(self, diagnosis: Diagnosis) -> None:
         """Raise an InfeasibleError if it is the N-1 constraints that make the market infeasible."""
         threshold = diagnosis.solve(self._areas.call(AreaSecurity.relax, self.clearing.typical))
-        found = self._areas.call(AreaSecurity.breaches, threshold) if threshold else {}
+        found = self._areas.call(AreaSecurity.violations, threshold) if threshold else {}
         violations = sorted(chain(*found.values()), key=lambda violation: -violation.amount)
         texts, are_ratings, names = [], True, self._areas.names
         for worst in violations[: messages.VIOLATIONS_SHOWN]:

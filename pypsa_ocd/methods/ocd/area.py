@@ -17,13 +17,13 @@ from pypsa_ocd.optim.scales import Scales
 class ProximalTerm:
     """To an area: add ½ (v − `target`)ᵀ K (v − `target`) to its cost, for its border values v.
 
-    The penalty matrix K (`stiffness`) has a block for each stage and each of the `groups`. Those
+    The penalty matrix K (`penalty`) has a block for each stage and each of the `groups`. Those
     list quantities, padded with -1. `keep` marks the area's previous solution as the best so far.
     """
 
     target: np.ndarray
     groups: np.ndarray
-    stiffness: np.ndarray
+    penalty: np.ndarray
     keep: bool
 
 
@@ -74,11 +74,13 @@ class OcdArea:
         """Note the scales of the whole market."""
         self._scales = scales
 
-    def solve_pulled(self, term: ProximalTerm) -> BorderValues:
+    def solve_proximal(self, term: ProximalTerm) -> BorderValues:
         """Solve the market with a proximal term: the stabilised form."""
-        return self._reply(ClarabelSolver(self._pulled(term), self._scales).solve(), term.keep)
+        return self._reply(
+            ClarabelSolver(self._with_proximal_term(term), self._scales).solve(), term.keep
+        )
 
-    def solve_held(self, terms: TieRows) -> BorderValues:
+    def solve_with_tie_rows(self, terms: TieRows) -> BorderValues:
         """Solve the market with elastic tie rows: the paper's form."""
         result = ClarabelSolver(self._with_rows(terms), self._scales).solve()
         slacks = result.solution.values[len(self._flat.cost) :]
@@ -96,7 +98,7 @@ class OcdArea:
     def resume(self, state: tuple[Solution, Solution]) -> None:
         self._latest, self._best = state
 
-    def _pulled(self, term: ProximalTerm) -> FlatProgramme:
+    def _with_proximal_term(self, term: ProximalTerm) -> FlatProgramme:
         """Add the proximal term with a diagonal Hessian, through the variables w = R (v − u).
 
         Here K = Rᵀ R, and u holds the last border values. Centred on u, the linear term is about as
@@ -104,7 +106,7 @@ class OcdArea:
         """
         flat, exists = self._flat, term.groups >= 0
         last = np.nan_to_num(self._latest.values[self._border], posinf=0.0, neginf=0.0)
-        root = np.linalg.cholesky(term.stiffness + ~exists[..., None] * np.eye(exists.shape[1])).mT
+        root = np.linalg.cholesky(term.penalty + ~exists[..., None] * np.eye(exists.shape[1])).mT
         size = np.abs(root).max(axis=-1, initial=0)
         root = root / size[..., None]
         centre, offset = (

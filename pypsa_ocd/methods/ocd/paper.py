@@ -29,7 +29,7 @@ class PaperForm:
     Every row is a combination of border rows, `rows[area]` · (Σ v − total) = 0.
     """
 
-    step = staticmethod(OcdArea.solve_held)
+    step = staticmethod(OcdArea.solve_with_tie_rows)
 
     def __init__(self, border: Border, voll: float) -> None:
         self.border, self.voll = border, voll

@@ -34,7 +34,7 @@ _FADING = 300  # rounds after which updates are half as strong; at full strength
 class StabilisedForm:
     """Keeps the targets g and each area's penalty matrix K."""
 
-    step = staticmethod(OcdArea.solve_pulled)
+    step = staticmethod(OcdArea.solve_proximal)
 
     def __init__(self, border: Border) -> None:
         self._border, stages = border, border.shape[0]

@@ -48,7 +48,7 @@ class IpmRank:
         self._structure = SchurStructure(shards)
         self._tree = self._structure.plan()
         local = self._tree.on_rank(self._comm.rank)
-        memory = 8 * (local.stored + local.passing(threads.cores()))
+        memory = 8 * (local.stored + local.workspace_size(threads.cores()))
         return messages.FactorisationCost(self._tree.work, memory)
 
     def start(self, scales: messages.StartScales) -> RankResiduals:

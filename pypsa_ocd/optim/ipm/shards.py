@@ -35,6 +35,8 @@ class BlockSplitter:
     """Stays on a block's home rank, makes its shards, and joins their solutions."""
 
     def __init__(self, name: str, block: Block, setup: RankSetup) -> None:
+        if len(block.integer):
+            raise ValueError(f"Block '{name}' has integer columns, so it needs an ExternalSolver.")
         self._name, self._setup, self._guess = name, setup, block.start
         self._form, self._coupled = StandardForm(block.programme), block.coupled
 

@@ -61,7 +61,7 @@ class SchurSystem:
         sent = {child: self._unknowns(*kept[child]) for child, _ in tree.cross_edges()}
         self._exchange = TreeExchange(tree, sent, comm)
         self._sent_leaves = [c for c in sent if not c.children and self._exchange.sends(c)]
-        self._workspace = fronts.Workspace(int(local.passing(threads.cores())))
+        self._workspace = fronts.Workspace(int(local.workspace_size(threads.cores())))
 
         self._levels: dict[int, ThreadSchedule] = {}
         self._branch_of: dict[int, np.ndarray] = {}  # by (level, unknown); -1 for none

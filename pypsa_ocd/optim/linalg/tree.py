@@ -59,7 +59,7 @@ class EliminationTree:
         """How many numbers the factors hold."""
         return sum(map(CostModel(self.scenarios).stored, self.fronts))
 
-    def passing(self, threads: int) -> float:
+    def workspace_size(self, threads: int) -> float:
         """Return how many more numbers the workspace holds while factorising."""
         most = max(map(CostModel(self.scenarios).workspace, self.fronts), default=0.0)
         return most * (2.0 if threads > 1 else 1.5)

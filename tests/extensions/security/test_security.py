@@ -191,7 +191,7 @@ def test_areas_from_files_tell_no_inner_names(tmp_path):
     inner = {*n.lines.index, *n.links.index, *n.buses.index} - public
     assert not [name for name in inner if json.dumps(name) in said]
     assert len(pypsa_ocd.load(apart.paths["A"]).security.binding.columns)
-    documented = (Path(__file__).parents[2] / "docs" / "messages.md").read_text()
+    documented = (Path(__file__).parents[3] / "docs" / "messages.md").read_text()
     assert all(f"`{json.loads(line)['type']}`" in documented for line in said.splitlines())
 
 
