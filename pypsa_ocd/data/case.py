@@ -21,6 +21,7 @@ from pypsa_ocd.errors import InputError, listed, quiet
 ExtraFunctionality = Callable[[pypsa.Network, pd.Index], None]
 WHOLE_SYSTEM = "system"  # the name of the only area, where the user names none
 DEFAULT_VOLL = 1000.0
+RULES_VERSION = 3  # raised with the result's format; docs/files.md lists what each version changed
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,8 @@ class Case:
     `apart` lists the areas that are each modelled as a subproblem; if it is empty, the grid is one
     problem. `network` holds the day-ahead data, with each bus's area in `buses.area`. A network of
     some areas also holds their ties, and the neighbours' buses at the far ends, without assets.
+    A stored result keeps the `rules_version` of the release that cleared it, and is verified,
+    settled and evaluated by those rules.
     """
 
     network: pypsa.Network
@@ -55,6 +58,7 @@ class Case:
     extra_functionality: ExtraFunctionality | None = None
     variant: Variant = field(default_factory=Variant)
     options: Options = field(default_factory=Options)
+    rules_version: int = RULES_VERSION
 
     @property
     def areas(self) -> list[str]:

@@ -59,6 +59,7 @@ def write_result(result: ResultData, path: str | Path) -> None:
         "voll": case.voll if math.isfinite(case.voll) else "inf",
         "electric_carriers": case.electric_carriers,
         "rules": case.options.stored(),
+        "rules_version": case.rules_version,
         "area": case.area,
         "customised": context.customised,
         "tables": list(tables),
@@ -81,7 +82,8 @@ def read_result(path: str | Path, defaults: Options) -> ResultData:
         raise InputError(f"'{path}' is not a saved result. Read a network with read_network().")
     netcdf.check_version(path, head.get("format_version"), VERSION)
     try:
-        return _rebuild(groups, json.loads(head["facts"]), defaults)
+        facts = {"rules_version": int(head["format_version"]), **json.loads(head["facts"])}
+        return _rebuild(groups, facts, defaults)
     except (KeyError, ValueError) as error:
         raise InputError(f"'{path}' is damaged: {error!r} is missing or malformed.") from error
 
@@ -98,7 +100,8 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any], defaults: Options) ->
     apart = () if facts["area"] is None else (facts["area"],)
     options = defaults.restored(facts.get("rules", {}))
     voll, carriers = float(facts["voll"]), tuple(facts["electric_carriers"])
-    case = Case(n, uncertainty, voll, carriers, apart, options=options)
+    version = facts["rules_version"]
+    case = Case(n, uncertainty, voll, carriers, apart, options=options, rules_version=version)
     costs, limit_prices = tables["asset_costs"].cost, tables["limit_prices"].price
     result = ResultData(
         method=facts["method"],
