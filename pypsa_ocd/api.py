@@ -95,6 +95,8 @@ def clear(
     commitment
         "linear" lets a status lie between 0 and 1. With "integer" it is 0 or 1, and the result has
         a `bound` and a `gap`.
+    day_ahead_shedding
+        Whether the schedule may leave load unserved. That load stays shed in every scenario.
     transmission_losses
         As in `n.optimize()`: True, or a dict with a "mode". Links with a `resistance` lose too.
 

@@ -30,6 +30,19 @@ def two_buses(**bid):
     return n, pd.DataFrame({"wind": [0.2, 0.8]}, ["low", "high"])
 
 
+def east_and_west(load, backup=50, tie=True, **line):
+    """The load, by snapshot, and a plant of 500 MW at the cost `backup` are in the east."""
+    n = pypsa.Network()
+    n.set_snapshots(range(len(load)))
+    n.add("Bus", ["west", "east"], area=["W", "E"], v_nom=380.0)
+    n.add("Load", "city", bus="east", p_set=pd.Series(load, n.snapshots, float))
+    if backup:
+        n.add("Generator", "backup", bus="east", p_nom=500, marginal_cost=backup)
+    if tie:
+        n.add("Line", "tie", bus0="west", bus1="east", **{"x": 100.0, "s_nom": 200} | line)
+    return n
+
+
 def wind_across_a_tie():
     """The two buses with a 60 MW tie, and names that trip parsers, pages and spreadsheets."""
     n = pypsa.Network(name="<b>odd</b>")

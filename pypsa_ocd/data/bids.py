@@ -14,6 +14,8 @@ from pypsa_ocd.errors import InputError, listed
 
 DIRECTIONS = ("up", "down")
 BID_ATTRS = tuple(f"reserve_{way}_{part}" for way in DIRECTIONS for part in ("max", "cost"))
+ACTIVATION_ATTRS = tuple(f"activation_{way}_cost" for way in DIRECTIONS)
+OPTIONAL_ATTRS = BID_ATTRS + ACTIVATION_ATTRS  # the units' columns that PyPSA does not know
 BIDDERS = ("Generator", *STORAGE, *CONTROLLABLE)
 
 

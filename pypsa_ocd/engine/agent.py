@@ -1,6 +1,6 @@
 """An area at work: it builds its market, offers it to a method, and keeps its results."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -133,6 +133,7 @@ class AreaAgent:
     block: Subproblem
     iterate: Solution
     solution: Solution
+    _restore: Callable[[Solution], Solution] | None
 
     def __init__(self, area: str, builder: ModelBuilder, folder: Path | None = None) -> None:
         self.area, self.builder, self.folder = area, builder, folder
@@ -183,8 +184,12 @@ class AreaAgent:
             start = WarmStart(guess, order.barrier)
         self.block = replace(self.block, start=start)
 
+    def offer_instead(self, block: Subproblem, restore: Callable[[Solution], Solution]) -> None:
+        """Offer another programme, whose solutions `restore` turns into the amended block's."""
+        self.block, self._restore = block, restore
+
     def receive(self, iterate: Solution) -> None:
-        self.iterate = iterate
+        self.iterate = self._restore(iterate) if self._restore else iterate
 
     def adopt_iterate(self) -> None:
         """Make the iterate of the run that has just ended the solution."""
@@ -235,7 +240,7 @@ class AreaAgent:
         return describe_ray(self.base, self.iterate.values, order.threshold, self.is_private)
 
     def _offer(self, block: MarketBlock) -> BorderDeclaration:
-        self.amended, self.block = block, block.subproblem
+        self.amended, self.block, self._restore = block, block.subproblem, None
         return block.declaration
 
 

@@ -86,15 +86,19 @@ class MarketBlock:
         columns, rows = (labels.astype(np.uint64) for labels in (self.columns, self.rows))
         return np.r_[columns, self.added[0]], np.r_[rows, self.added[1]]
 
+    def positions_in(self, identities: tuple[np.ndarray, np.ndarray]) -> list[np.ndarray]:
+        """Return where its columns, and where its rows, are in another form; -1 for new ones."""
+        positions = []
+        for old, new in zip(identities, self.identities, strict=True):
+            order = np.argsort(old)
+            positions.append(np.append(order, -1)[_among(old[order], new)])
+        return positions
+
     def carried_over(self, found: Solution, identities: tuple[np.ndarray, np.ndarray]) -> Solution:
         """Take over another form's solution. New columns are NaN, and new rows have no price."""
-        parts = []
-        sides = (found.values, np.nan), (found.duals, 0.0)
-        for old, new, (known, unknown) in zip(identities, self.identities, sides, strict=True):
-            order = np.argsort(old)
-            at = np.append(order, -1)[_among(old[order], new)]
-            parts.append(np.where(at[:, None] >= 0, known[at], unknown))
-        return Solution(*parts)
+        columns, rows = self.positions_in(identities)
+        values = np.where(columns[:, None] >= 0, found.values[columns], np.nan)
+        return Solution(values, np.where(rows[:, None] >= 0, found.duals[rows], 0.0))
 
     @cached_property
     def subproblem(self) -> Subproblem:

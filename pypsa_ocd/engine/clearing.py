@@ -44,6 +44,10 @@ class Loop:
         """Solve the block. The areas then hold the solution of the run that is returned."""
         return self.inner.solve(request)
 
+    def accept(self, run: Run) -> Run:
+        """Make the solution of the last run the block's result, in place of any earlier one."""
+        return self.inner.accept(run)
+
     def enforce_all(self) -> None:
         """Get the areas ready to add all rows at once, for a solver that runs no loop."""
         self.inner.enforce_all()
@@ -84,7 +88,7 @@ class Clearing(Loop):
                 loop.open(span)
                 with np.errstate(all="ignore"):
                     run = loop.solve(SolveRequest())
-                self.runs.append((span, run if run.is_accepted else self.accept(run)))
+                self.runs.append((span, run if run.is_accepted else loop.accept(run)))
         except EarlyEndError as end:
             self.failure = end.__cause__
             self.areas.call(AreaAgent.truncate, Truncation(self.cleared))
@@ -116,6 +120,8 @@ class Clearing(Loop):
 
         if request.amend:
             border = border.redeclared(self.areas.call(AreaAgent.amend, self.typical))
+        if request.substitute:
+            border = request.substitute(border)
         run = self.runner.solve(border, replace(request, review=review))
         run.is_rough = is_enough
         return run.end(Status.CONVERGED) if is_enough else run
@@ -124,7 +130,6 @@ class Clearing(Loop):
         """Do nothing: the market's own rows are all there."""
 
     def accept(self, run: Run) -> Run:
-        """Make the solution of the last run the block's result, in place of any earlier one."""
         self.areas.call(
             AreaAgent.accept_solution, Acceptance(self.typical.power, self.typical.price)
         )

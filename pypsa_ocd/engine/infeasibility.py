@@ -7,11 +7,12 @@ from enum import StrEnum, auto
 import numpy as np
 import pandas as pd
 
+from pypsa_ocd.data.physics import electric_buses
 from pypsa_ocd.engine.blocks import MarketBlock
 from pypsa_ocd.errors import InfeasibleError, InputError, listed
 from pypsa_ocd.methods.border import Subproblem
-from pypsa_ocd.model.conventions import BALANCE
-from pypsa_ocd.model.model import Stage
+from pypsa_ocd.model.conventions import BALANCE, SHED
+from pypsa_ocd.model.model import MarketModel, Stage
 from pypsa_ocd.model.naming import describe, when
 from pypsa_ocd.optim.programme import Bounds, Programme
 
@@ -21,6 +22,9 @@ _ROUNDING = 1e-7  # of a typical power
 # day-ahead stage only if real time cannot take it.
 _AT_DEMAND, _AT_BUS, _ELSEWHERE, _DAY_AHEAD = 1.0, 3.0, 100.0, 10.0
 _SINGLE_PRECISION = 2e-7
+_SCARCITY_ADVICE = (
+    " To leave that load unserved at voll, pass day_ahead_shedding=True (--day-ahead-shedding)."
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Shortfall:
     position: int
     when: str
     what: str
+    is_scarcity: bool = False  # the schedule lacks power for electric load, and may not shed any
 
 
 @dataclass(frozen=True)
@@ -72,8 +77,15 @@ def find_shortfalls(
             subject = inner if is_private else describe(family, names)
             what = f"{subject} is missed by {amount.sum():.6g}"
         index = 0 if stage == Stage.DAY_AHEAD else scenario + 1
-        found.append(Shortfall(index, int(snapshot), when(model, index, int(snapshot)), what))
+        is_scarcity = bool(area and missing and not index and _could_shed(model, names))
+        moment = when(model, index, int(snapshot))
+        found.append(Shortfall(index, int(snapshot), moment, what, is_scarcity))
     return found
+
+
+def _could_shed(model: MarketModel, buses: list[str]) -> bool:
+    is_electric = electric_buses(model.n, model.case.electric_carriers).isin(buses).any()
+    return is_electric and (Stage.DAY_AHEAD, SHED) not in model.variables
 
 
 def contradicts(block: MarketBlock) -> bool:
@@ -114,7 +126,9 @@ def explain(shortfalls: Iterable[Shortfall]) -> InfeasibleError:
     told = [f"{moment}: {', and '.join(what)}" for moment, what in places.items()]
     rest = len(told) - _PLACES_SHOWN
     more = f"; and in {rest} more snapshots or scenarios" if rest > 0 else ""
-    return InfeasibleError(f"The market is infeasible {'; '.join(told[:_PLACES_SHOWN])}{more}.")
+    advice = _SCARCITY_ADVICE * any(shortfall.is_scarcity for shortfall in ordered)
+    shown = "; ".join(told[:_PLACES_SHOWN])
+    return InfeasibleError(f"The market is infeasible {shown}{more}.{advice}")
 
 
 def describe_ray(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -44,6 +43,9 @@ class SolveRequest:
         Whether to finish even after the time limit; whether five digits will do.
     barrier
         The block differs little from the last, so try to start from that solution with this.
+    substitute, method
+        Has the areas offer another market in place of the block, and returns its border; and the
+        method for that. Such a run is not shown, and always starts afresh.
     """
 
     amend: bool = False
@@ -53,6 +55,8 @@ class SolveRequest:
     uninterrupted: bool = False
     rough: bool = False
     barrier: float | None = None
+    substitute: Callable[[Border], Border] | None = None
+    method: Method | None = None
 
 
 class MethodRunner:
@@ -82,6 +86,7 @@ class MethodRunner:
         """Try each method until one converges. The areas keep the most accurate solution."""
         best: Run | None = None
         methods = self.methods[:1] if request.tentative else self.methods
+        methods = [request.method] if request.method else methods
         for method in methods:
             is_last = method is methods[-1]
             try:
@@ -124,8 +129,14 @@ class MethodRunner:
         slower = np.inf if is_last else _SLOWER_THAN_CLARABEL if self._alone else _SLOWER_THAN_OCD
         admit = admission(slower * self._size.variables, areas.free_bytes)
         monitor = RunMonitor(name, self._progress, admit, request.review, request.uninterrupted)
-        start = partial(method.solve, areas, border, monitor)
-        if request.barrier and method.is_interior_point:
+        monitor.is_shown = not request.substitute
+
+        def start() -> Run:
+            run = method.solve(areas, border, monitor)
+            run.settings = method
+            return run
+
+        if request.barrier and method.is_interior_point and not request.substitute:
             areas.call(AreaAgent.set_warm_start, WarmStartBarrier(request.barrier))
             run = start()
             areas.call(AreaAgent.set_warm_start, WarmStartBarrier(None))

@@ -76,13 +76,15 @@ class RunMonitor:
     admit: Callable[[Sequence[FactorisationCost]], None] = lambda _: None
     review: Callable[[float, Callable[[], None]], bool] = lambda *_: False
     uninterrupted: bool = False
+    is_shown: bool = True
 
     def phase(self, text: str) -> None:
-        if not self.uninterrupted:
+        if self.is_shown and not self.uninterrupted:
             self.progress.phase(text)
 
     def show(self, iteration: Iteration) -> None:
-        self.progress.show(iteration)
+        if self.is_shown:
+            self.progress.show(iteration)
 
     def seconds_left(self) -> float:
         return float("inf") if self.uninterrupted else self.progress.seconds_left()

@@ -64,10 +64,11 @@ class Execution:
 
 def _warn_unless_converged(clearings: Sequence[Clearing]) -> None:
     runs, clearing = [pair for clearing in clearings for pair in clearing.runs], clearings[0]
+    planned = sum(len(clearing.spans) for clearing in clearings)
     if failed := [(span, run) for span, run in runs if not run.status.converged]:
-        (span, run), share = failed[0], f"{len(failed)} of {len(runs)}"
+        (span, run), share = failed[0], f"{len(failed)} of {planned}"
         best = run.history[run.best_iteration - 1]
-        where = f" in {share} snapshots" if len(runs) > 1 else ""
+        where = f" in {share} snapshots" if planned > 1 else ""
         if clearing.options.window:
             where = f" in {share} windows, first in {clearing.name_window(span)}"
         mismatch, change = best.flow_mismatch, best.price_change

@@ -33,6 +33,7 @@ _KIND_OF = {
     **dict.fromkeys(["marginal_cost_piecewise", "phase_shift", "loss"], "energy"),
     "reserve_up": "reserve_up",
     "reserve_down": "reserve_down",
+    **dict.fromkeys(["activation_up", "activation_down"], "activation"),
     "shed": "shedding",
 }
 
@@ -75,7 +76,7 @@ def read_solution(
     arrays = {
         (stage, name): (values[family.labels], family.names)
         for (stage, name), family in model.variables.items()
-        if family.timed and _kind(name) != "other"
+        if family.timed and _kind(name) not in ("other", "activation")
     }
     given = model.case.uncertainty.probabilities.to_numpy()
     spent, priced = _spent(model, values[:-1]), priced_probabilities(records, given)
@@ -201,16 +202,14 @@ def _costs(
     charges: pd.DataFrame,
     probabilities: np.ndarray,
 ) -> pd.Series:
-    model, template = market.model, market.template.programme
-    programme, x = model.programme, values[:-1]
+    model = market.model
+    programme, (cost, curvature) = model.programme, market.schedule_costs
     expected = np.where(
         programme.columns.second_stage,
         spent[:, : programme.scenarios] @ probabilities,
         spent[:, 0],
     )
-    schedule = x[: len(template.cost), 0]
-    scheduled = (template.cost[:, 0] + template.curvature[:, 0] * schedule / 2) * schedule
-    scheduled = np.pad(scheduled, (0, len(values) - len(scheduled)))
+    scheduled = (cost + curvature * values[:, 0] / 2) * values[:, 0]
     rows: list[tuple[str, str, str, float]] = []
     for (stage, name), family in model.variables.items():
         component, kind = name.partition("-")[0], _kind(name)
@@ -220,7 +219,7 @@ def _costs(
             axis=0
         )
         rows += [(c, n, kind, cost) for c, n, cost in _members(family, amounts, component) if cost]
-        if stage == Stage.DAY_AHEAD and kind == "energy":
+        if stage == Stage.DAY_AHEAD and kind in ("energy", "shedding"):
             amounts = scheduled[family.labels].sum(axis=0)
             rows += [
                 (c, n, SCHEDULE, cost)

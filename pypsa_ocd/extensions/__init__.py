@@ -8,7 +8,9 @@ from pypsa_ocd.data.options import Options
 
 # The outermost loop comes first. A folder such as "risk" holds `settings.RiskSettings`, which the
 # command line imports without NumPy, and its subclass `extension.RiskExtension`.
-EXTENSIONS = ("horizon", "losses", "commitment", "security", "risk", "requirements")
+EXTENSIONS = (
+    "horizon", "losses", "commitment", "shedding", "schedule", "security", "risk", "requirements",
+)  # fmt: skip
 
 
 def extension_classes(module: str = "extension") -> list[Any]:

@@ -108,7 +108,8 @@ class Border:
     def problem(self, areas: Executor) -> Problem:
         """Return the areas' markets as blocks that the border couples."""
         coupling = Coupling(self.positions, self.unit, self.shape[0] - 1)
-        return Problem(areas, coupling, self.scales, self._split)
+        has_parts = self._split and (coupling.scenarios or not self._split.by_scenario)
+        return Problem(areas, coupling, self.scales, self._split if has_parts else None)
 
     def add_up(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """Sum the areas' arrays into one over all quantities."""

@@ -91,7 +91,11 @@ class Run:
         A lower bound on the cost of an integer market, and else None.
     is_rough, is_accepted
         Whether it was stopped at a loose tolerance, and whether the areas have kept its solution.
+    settings
+        The method object that made it.
     """
+
+    settings: "Method"
 
     def __init__(self, areas: Executor, border: Border, monitor: Monitor) -> None:
         self.method, self.border, self.status = monitor.method, border, Status.ITERATION_LIMIT
@@ -180,6 +184,7 @@ class Method(ABC):
     is_interior_point: ClassVar[bool] = False  # it can start warm, and share an area among hosts
     tie_tolerance: ClassVar[float] = 0.0  # the MW by which converged areas may still disagree
     trusted_error: ClassVar[float] = 1e-3  # the largest relative error that a diagnosis can use
+    cost_tolerance: ClassVar[float] = 0.0  # the relative error that it allows beyond its `accuracy`
 
     @abstractmethod
     def solve(self, areas: Executor, border: Border, monitor: Monitor) -> Run:
@@ -188,3 +193,11 @@ class Method(ABC):
     def for_diagnosis(self, power: float) -> Self:
         """Return the settings with which to find out why a market with this typical MW failed."""
         return type(self)()
+
+    def for_further_run(self, mismatch: float) -> Self:
+        """Return the settings for moving on from a solution with so many MW of mismatch."""
+        return type(self)()
+
+    def price_error(self, run: Run) -> float:
+        """Estimate the error in the prices of a converged run, if it is more than rounding."""
+        return 0.0

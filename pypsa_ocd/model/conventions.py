@@ -18,6 +18,7 @@ from pypsa_ocd.errors import listed
 
 BALANCE = "Bus-nodal_balance"
 BALANCE_PARTS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance")  # split by terms per bus
+SHED = "Load-shed"  # the market's own variable
 CYCLES = "Kirchhoff-Voltage-Law"
 COMMITMENT = re.compile(r"(Generator|Link|Process)-(status|start_up|shut_down)")
 RESERVE = re.compile(r"\w+-reserve_(up|down)")  # the market's variables that users' rows may use

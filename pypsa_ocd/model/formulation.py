@@ -1,12 +1,23 @@
 """The market, equation by equation. The plugin and every method build it here."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.model import border, flows, reserves, stages, storage, uncertainty, variants
+from pypsa_ocd.model import (
+    activation,
+    border,
+    flows,
+    reserves,
+    stages,
+    storage,
+    uncertainty,
+    variants,
+)
+from pypsa_ocd.model.conventions import SHED
 from pypsa_ocd.model.model import MarketModel, Stage
 from pypsa_ocd.model.naming import describe
 from pypsa_ocd.model.template import StageTemplate
@@ -19,6 +30,17 @@ class Market:
     model: MarketModel
     template: StageTemplate
     grid: flows.Grid
+
+    @cached_property
+    def schedule_costs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cost and the curvature of each day-ahead variable, if the schedule were operated."""
+        model, source = self.model, self.template.programme
+        cost, curvature = np.zeros((2, len(model.programme.columns) + 1))
+        cost[: len(source.cost)] = source.cost[:, 0]
+        curvature[: len(source.cost)] = source.curvature[:, 0]
+        if (shed := model.variables[Stage.DAY_AHEAD, SHED].labels).size:
+            cost[shed] = model.weights * model.case.voll
+        return np.r_[cost[:-1], 0.0], curvature
 
 
 def formulate(case: Case, template: StageTemplate) -> Market:
@@ -35,6 +57,7 @@ def formulate(case: Case, template: StageTemplate) -> Market:
     else:
         model.set_bounds(reserves.offered_reserves(model), 0.0, 0.0)
     if has_real_time:
+        activation.define_activation(model)
         storage.define_storage(model)
         variants.define_frozen_flows(model)
     for extension in case.options:

@@ -14,6 +14,7 @@ _DESCRIPTIONS = {
     r"Border-limit-(.*)": r"the share in GlobalConstraint '\1' of area",
     r"Grid-potential": "the voltage of Bus",
     r"(\w+)-(reach|reserve)_(up|down)": r"the \3-reserve of \1",
+    r"(\w+)-activation.*": r"the activation of \1",
     r"(\w+)-.*-reserve": r"the headroom for reserve of \1",
     r"Generator-(output|availability)": "the availability of Generator",
     r"(\w+)-(schedule|frozen)": r"the schedule of \1",

@@ -3,11 +3,12 @@
 import re
 
 import numpy as np
+import pandas as pd
 
 from pypsa_ocd.data.components import active
 from pypsa_ocd.data.physics import electric_buses
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, CAN_TRIP, DEMAND, TRIPPED
-from pypsa_ocd.model.conventions import BALANCE, GENERATOR_LIMITS, PIECEWISE
+from pypsa_ocd.model.conventions import BALANCE, GENERATOR_LIMITS, PIECEWISE, SHED
 from pypsa_ocd.model.model import MarketModel, Stage, Term
 
 # The rows that a tripped unit keeps: its reservoir still fills and drains; its cost curve holds.
@@ -24,18 +25,25 @@ def define_demand_and_shedding(model: MarketModel) -> None:
     Demand is −sign · p_set. Only loads at electric buses are shed, and none if voll is infinite.
     """
     loads = active(model.n, "Load")
-    scheduled, actual = (
-        -loads.sign.to_numpy(float)[:, None] * model.data(stage, *DEMAND, loads.index)
-        for stage in Stage
-    )
+    scheduled, actual = (demand(model, stage, loads) for stage in Stage)
     balance = model.constraints[Stage.REAL_TIME, BALANCE][loads.bus]
-    can_shed = model.case.voll < np.inf
-    electric = loads.bus.isin(electric_buses(model.n, model.case.electric_carriers)).to_numpy()
-    sheddable = can_shed & electric & (actual > 0).any(axis=-1)
-    most, cost = np.maximum(actual, 0), model.weights * (model.case.voll if can_shed else 0.0)
-    shed = model.add_variables(Stage.REAL_TIME, "Load-shed", loads.index, 0, most, cost, sheddable)
+    sheddable = loads.index.isin(sheddable_loads(model).index) & (actual > 0).any(axis=-1)
+    most, cost = np.maximum(actual, 0), model.weights * np.nan_to_num(model.case.voll, posinf=0)
+    shed = model.add_variables(Stage.REAL_TIME, SHED, loads.index, 0, most, cost, sheddable)
     model.add_terms(balance, [(1.0, shed)])
     model.shift_limits(balance, actual - scheduled)
+
+
+def demand(model: MarketModel, stage: Stage, loads: pd.DataFrame) -> np.ndarray:
+    """Return the MW that some loads draw, by (snapshot, load, scenario)."""
+    return -loads.sign.to_numpy(float)[:, None] * model.data(stage, *DEMAND, loads.index)
+
+
+def sheddable_loads(model: MarketModel) -> pd.DataFrame:
+    """Return the active loads at electric buses, or none if voll is infinite."""
+    loads, case = active(model.n, "Load"), model.case
+    is_electric = loads.bus.isin(electric_buses(model.n, case.electric_carriers))
+    return loads[is_electric & (case.voll < np.inf)]
 
 
 def define_availability(model: MarketModel) -> None:

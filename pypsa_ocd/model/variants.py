@@ -7,7 +7,7 @@ from pypsa_ocd.model.flows import flow
 from pypsa_ocd.model.model import MarketModel, Stage
 
 # Rows that only define further variables in terms of the fixed ones.
-_DEFINITIONS = re.compile(rf".*-reach_(up|down)|{PIECEWISE.pattern}")
+_DEFINITIONS = re.compile(rf".*-(reach_(up|down)|activation_base)|{PIECEWISE.pattern}")
 
 
 def define_frozen_flows(model: MarketModel) -> None:

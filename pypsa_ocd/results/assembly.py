@@ -28,7 +28,7 @@ from pypsa_ocd.results.tables import (
 )
 
 _DETAILS = ("p_dispatch", "p_store", "state_of_charge", "spill", "e", "phase_shift", "loss")
-_DAY_AHEAD_DETAILS = ("status", "start_up", "shut_down")
+_DAY_AHEAD_DETAILS = ("status", "start_up", "shut_down", "shed")
 
 
 def assemble(

@@ -99,9 +99,8 @@ class StageView:
             table = self.tables.storage if component in STORAGE else self.tables.flows
             return of_component(table, component)[names]
         demand = self.given("Load", "p_set") * self.n.loads.active.to_numpy(bool)
-        if not self.is_real_time:
-            return demand
-        return demand + self.solved.real_time.shed[names] / self.n.loads.sign
+        shed = (self.solved.real_time if self.is_real_time else self.solved.day_ahead).shed
+        return demand + shed.reindex(columns=names, fill_value=0.0) / self.n.loads.sign
 
     def injections(self) -> pd.DataFrame:
         """Return the MW that each port of each asset feeds into its bus."""

@@ -21,6 +21,7 @@ from pypsa_ocd.model.model import Stage
 
 MISMATCHES = ["day_ahead_mismatch", "balancing_mismatch", "worst_mismatch"]
 _COST_KINDS = ["investment", "commitment", "energy", "reserve_up", "reserve_down", "shedding"]
+_LATER_KINDS = ["other", "activation"]
 _TIE_COLUMNS = ["area0", "area1", "bus0", "bus1", "flow", "price_spread", *MISMATCHES]
 
 
@@ -138,7 +139,7 @@ def summarise_area(case: Case, solution: MarketSolution) -> AreaSummary:
     n, costs = case.network, solution.costs.reset_index()
     added = [kind for extension in case.options for kind in extension.cost_kinds]
     areas = pd.Index(case.areas, name="area")
-    kinds = pd.Index([*_COST_KINDS, *added, "other"], name="kind")
+    kinds = pd.Index([*_COST_KINDS, *added, *_LATER_KINDS], name="kind")
     first, owners = areas[0], {c: home_bus(n, c).map(n.buses.area).to_dict() for c in ASSETS}
     # A cost that a user's own code puts on no asset counts for the first area.
     costs["area"] = [

@@ -9,6 +9,7 @@ from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import STORAGE
 from pypsa_ocd.engine.solution import STARTS, TRUNCATED, Records
 from pypsa_ocd.errors import InputError
+from pypsa_ocd.model.conventions import SHED
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.summary import Summary
 
@@ -46,9 +47,14 @@ class StageTables:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DayAhead(StageTables):
-    """The day-ahead schedule. `cost` is that of its energy, commitment and reserves."""
+    """The day-ahead schedule. `cost` is that of its energy, commitment, reserves and shedding."""
 
     cost: float
+
+    @property
+    def shed(self) -> pd.DataFrame:
+        """MW left unserved, with a column for each load that `day_ahead_shedding` lets it shed."""
+        return self.details.get(SHED, self.prices.iloc[:, :0])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,7 +5,7 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_ocd.data.bids import BID_ATTRS
+from pypsa_ocd.data.bids import OPTIONAL_ATTRS
 from pypsa_ocd.data.components import ASSETS, EXPANSION_LIMITS, series
 from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, DIMS, Arrays, Uncertainty
@@ -38,7 +38,7 @@ def split_native(n: pypsa.Network, snapshots: pd.Index) -> tuple[pypsa.Network, 
     if sizes is not None:
         data |= _sizes_as_availability(mean, Uncertainty(probabilities, data), sizes)
     # A bid is made once, so its expectation is all that counts.
-    data = {key: values for key, values in data.items() if key[1] not in BID_ATTRS}
+    data = {key: values for key, values in data.items() if key[1] not in OPTIONAL_ATTRS}
     return mean, Uncertainty(probabilities, data)
 
 
@@ -75,7 +75,7 @@ def _inputs(n: pypsa.Network, component: str) -> list[str]:
     if component == "Carrier":
         return list(c.static.select_dtypes("number"))
     declared = c.defaults.index[c.defaults.status.str.startswith("Input")]
-    wanted = declared.union([*BID_ATTRS, "resistance"]).difference(["control", "weight"])
+    wanted = declared.union([*OPTIONAL_ATTRS, "resistance"]).difference(["control", "weight"])
     return [attr for attr in wanted if attr in c.static or attr in c.dynamic]
 
 

@@ -151,7 +151,7 @@ class DivingHeuristic:
         if run is None or not run.is_usable:
             return False
         if self._best is None or run.cost < self._best.cost:
-            self._best = self._clearing.accept(run)
+            self._best = self._inner.accept(run)
         return True
 
     def _clear(self, fixed: Fixings, mode: StatusMode) -> Run | None:

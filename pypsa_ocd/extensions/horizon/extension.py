@@ -8,16 +8,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import pypsa
+import xarray as xr
 
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import COMMITTABLE, CONTROLLABLE, CYCLIC, LEVEL, active, series
 from pypsa_ocd.data.physics import BRANCH_INDEX
+from pypsa_ocd.data.scenarios.uncertainty import Arrays
 from pypsa_ocd.data.snapshots import Span, whole_period_decision
 from pypsa_ocd.engine.clearing import EarlyEndError, Loop
 from pypsa_ocd.engine.method_runner import SolveRequest
 from pypsa_ocd.engine.solution import STARTS, MarketSolution, Records
 from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.extensions.base import Extension
+from pypsa_ocd.extensions.horizon.look_ahead import LOOK_AHEAD, held_in_window, read_look_ahead
 from pypsa_ocd.extensions.horizon.settings import HorizonSettings
 from pypsa_ocd.methods.run import Run
 from pypsa_ocd.model.model import MarketModel, Stage
@@ -33,12 +36,14 @@ from pypsa_ocd.viz.report.tables import ReportPart
 class HorizonExtension(HorizonSettings, Extension):
     """In a window's case, it also knows the window.
 
-    Its first `kept` snapshots count. `starts` holds, by component, the level from which each
+    Its `span` says which snapshots count. `starts` holds, by component, the level from which each
     cyclic unit entered the first window. `past` holds the day-ahead "p" and "status" of the
-    snapshots before, by (component, attribute).
+    snapshots before, by (component, attribute). In an evaluation, `look_ahead` holds what each
+    window had scheduled for its overlap.
     """
 
-    kept: int = field(default=0, compare=False)
+    span: Span = field(default=Span(range(0), 0), compare=False)
+    look_ahead: pd.DataFrame | None = field(default=None, compare=False)
     starts: Mapping[str, pd.Series] = field(default_factory=dict, compare=False)
     past: Mapping[tuple[str, str], pd.DataFrame] = field(default_factory=dict, compare=False)
 
@@ -62,7 +67,7 @@ class HorizonExtension(HorizonSettings, Extension):
     def for_window(self, case: Case, span: Span, earlier: Sequence[MarketSolution]) -> Case:
         """Start from what the windows before decided day-ahead."""
         n, starts, past = case.network, self.starts, {}
-        levels, data = starts, case.uncertainty.data
+        levels, data = starts, dict(case.uncertainty.data)
         if earlier:
             starts = starts or cyclic_starts(earlier[0].records)
             levels = {c: _scheduled(n, earlier, c, attr, 1).iloc[0] for c, attr in LEVEL.items()}
@@ -73,21 +78,22 @@ class HorizonExtension(HorizonSettings, Extension):
             initial = {f"{attr}_initial" for attr in LEVEL.values()}
             data = {key: values for key, values in data.items() if key[1] not in initial}
         for component, level in levels.items():
-            static = n.c[component].static
-            # PyPSA spares a given initial level its standing loss, which a cyclic unit must bear.
-            loss = series(n, component, "standing_loss").iloc[0] * static[CYCLIC[component]]
-            left = (1 - loss[level.index]) ** n.snapshot_weightings.stores.iloc[0]
-            static.loc[level.index, f"{LEVEL[component]}_initial"] = level * left
-            static.loc[level.index, CYCLIC[component]] = False
-        options = case.options.with_extension(
-            replace(self, kept=span.kept, starts=starts, past=past)
+            data = _start_from(case, data, component, level)
+        window = replace(self, span=span, starts=starts, past=past)
+        return replace(
+            case,
+            uncertainty=replace(case.uncertainty, data=data),
+            variant=replace(case.variant, held=held_in_window(case, span, self.look_ahead)),
+            options=case.options.with_extension(window),
         )
-        return replace(case, uncertainty=replace(case.uncertainty, data=data), options=options)
 
     def for_evaluation(self, context: ResultContext) -> Self:
-        """Keep the windows' edges. With the decisions held, no window needs to look ahead."""
+        """Keep the windows. Each scenario then looks as far ahead as it did in the clearing."""
         assert self.horizon is not None
-        return type(self)(self.horizon - self.overlap, starts=cyclic_starts(context.records))
+        starts = cyclic_starts(context.records)
+        if context.case.rules_version < 3:  # such a result lacks the look-ahead's schedules
+            return type(self)(self.horizon - self.overlap, starts=starts)
+        return replace(self, starts=starts, look_ahead=context.records.get(LOOK_AHEAD))
 
     def before_build(self, n: pypsa.Network, keywords: dict[str, Any]) -> None:
         """Put the past in front, from which PyPSA takes ramps and minimum times on."""
@@ -107,8 +113,8 @@ class HorizonExtension(HorizonSettings, Extension):
             scheduled, actual = (model.variables[stage, f"{component}-{attr}"] for stage in Stage)
             names, bound = scheduled.names, np.concatenate(split_units(model, component))
             define_final_level(model, component, names[~names.isin(bound)], "last_level")
-            if len(names) and self.kept < len(model.snapshots):
-                last = [self.kept - 1]
+            if len(names) and self.span.kept < len(model.snapshots):
+                last = [self.span.kept - 1]
                 terms = [(1.0, actual.labels[last]), (-1.0, scheduled.labels[last])]
                 name = f"{component}-kept_level"
                 model.add_constraints(Stage.REAL_TIME, name, names, terms, 0, timed=False)
@@ -123,9 +129,12 @@ class HorizonExtension(HorizonSettings, Extension):
         return RollingHorizon(inner)
 
     def read(self, model: MarketModel, solution: Solution, kept: int) -> Records:
-        """Of the first window, note where the cyclic units started: at their last level."""
+        """Note the look-ahead's schedule, and where cyclic units started: at their last level."""
+        records = {}
+        if self.overlap and Stage.REAL_TIME in model.stages:
+            records[LOOK_AHEAD] = read_look_ahead(model, solution, self.span)
         if self.past:
-            return {}
+            return records
         starts = dict(self.starts)
         for component, attr in LEVEL.items():
             units = active(model.n, component)
@@ -133,7 +142,7 @@ class HorizonExtension(HorizonSettings, Extension):
             last = model.variables[Stage.DAY_AHEAD, f"{component}-{attr}"][names][-1]
             starts.setdefault(component, pd.Series(solution.values[last, 0], names))
         table = pd.concat(starts, names=BRANCH_INDEX).rename("level").reset_index()
-        return {STARTS: table.astype(dict.fromkeys(BRANCH_INDEX, str))}
+        return records | {STARTS: table.astype(dict.fromkeys(BRANCH_INDEX, str))}
 
     def report(self, result: ResultData, settlement: Settlement) -> ReportPart:
         text = f"{self.horizon} snapshots each, overlapping by {self.overlap}."
@@ -164,6 +173,26 @@ class RollingHorizon(Loop):
                 raise
             error.args = (f"{error} The error's result holds the {count:,} snapshots before it.",)
             raise EarlyEndError from error
+
+
+def _start_from(case: Case, data: Arrays, component: str, level: pd.Series) -> Arrays:
+    """Set a window's initial levels, and return its uncertain `data` with those.
+
+    PyPSA spares a given initial level its standing loss, so that is taken off here.
+    """
+    n, names, attr = case.network, level.index, f"{LEVEL[component]}_initial"
+    static, hours = n.c[component].static, n.snapshot_weightings.stores.iloc[0]
+    leaks = static[CYCLIC[component]][names].to_numpy(bool) | (case.rules_version >= 3)
+    loss = series(n, component, "standing_loss").iloc[0][names] * leaks
+    static.loc[names, attr] = level * (1 - loss) ** hours
+    static.loc[names, CYCLIC[component]] = False
+    uncertain = case.uncertainty.names((component, "standing_loss")).intersection(names[leaks])
+    if uncertain.empty or case.rules_version < 3:
+        return data
+    losses = case.uncertainty.values(n, component, "standing_loss", uncertain)[0]
+    coords = {"name": uncertain, "scenario": case.uncertainty.probabilities.index}
+    levels = level[uncertain].to_numpy()[:, None] * (1 - losses) ** hours
+    return data | {(component, attr): xr.DataArray(levels, coords, list(coords))}
 
 
 def _scheduled(

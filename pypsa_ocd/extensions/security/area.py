@@ -197,7 +197,7 @@ class AreaSecurity(AreaExtension):
         violation[rows.equations :] -= margin + excess
         needs_action = np.zeros(flow.shape, bool)
         np.logical_or.at(needs_action, rows.outage, violation > tolerance)
-        moves = np.where(needs_action[rows.after], up - down, no_action)
+        moves = np.where(needs_action[rows.after], np.nan_to_num(up - down), no_action)
         slack = margin - (rows.matrix @ moves)[rows.equations :]
         return PostOutageState(moves, slack, excess, self._by_row(solution.duals)[rows.equations :])
 

@@ -21,6 +21,8 @@ from pypsa_ocd.runtime.groups import Group
 _UNKNOWN_ERROR = stopping.CostError(1e100, 1e100)
 _DEFAULT_VOLL = 100.0  # typical prices; for a market without a value of lost load
 _DIAGNOSIS_TOLERANCE = 1e-4  # of a typical power; a smaller shortfall hides in the mismatch
+_LEAST_TOLERANCE = 1e-3  # of the flow tolerance, for a further run
+_PRICE_ERROR = 5.0  # prices that have settled are within so many tolerances of their limit
 _MAX_FAILURES = 10  # the run stalls if an area's solver fails in this many rounds in a row
 
 
@@ -53,7 +55,7 @@ class OCD(Method):
     price_tolerance: float = stopping.PRICE_TOLERANCE
     max_iterations: int = 300
 
-    tie_tolerance, trusted_error = stopping.FLOW_TOLERANCE, 3e-2
+    tie_tolerance, trusted_error, cost_tolerance = stopping.FLOW_TOLERANCE, 3e-2, 1e-4
 
     def __post_init__(self) -> None:
         choices = {"order": ("sequential", "parallel"), "stop": ("both", "flows", "prices")}
@@ -66,6 +68,16 @@ class OCD(Method):
 
     def for_diagnosis(self, power: float) -> Self:
         return type(self)(flow_tolerance=_DIAGNOSIS_TOLERANCE * power)
+
+    def for_further_run(self, mismatch: float) -> Self:
+        """Leave it what is left of the flow tolerance, since the mismatches add up."""
+        left = max(self.flow_tolerance - mismatch, _LEAST_TOLERANCE * self.flow_tolerance)
+        return type(self)(
+            order=self.order, flow_tolerance=left / 2, price_tolerance=self.price_tolerance
+        )
+
+    def price_error(self, run: Run) -> float:
+        return _PRICE_ERROR * self.price_tolerance if run.border.quantities else 0.0
 
     def solve(self, areas: Executor, border: Border, monitor: Monitor) -> Run:
         run = Run(areas, border, monitor)

@@ -114,7 +114,8 @@ def _ramps(view: StageView, component: str) -> pd.DataFrame:
     change = view.frame(cube - _previous(view, cube, scheduled, cube[:, 0]), power.columns)
     down = view.absolute(component, "ramp_limit_down").fillna(np.inf)
     up = view.absolute(component, "ramp_limit_up").fillna(np.inf)
-    return outside(change, -down, up).clip(lower=0) * ~static.committable
+    beyond = outside(change, -down, up).clip(lower=0) * ~static.committable
+    return view.unless_tripped(component, beyond)
 
 
 def _window_starts(view: StageView) -> np.ndarray:
@@ -182,7 +183,8 @@ def storage(view: StageView) -> Violations:
         start = np.where(cyclic, np.where(linked, first, cube[:, -1]), initial)
         # PyPSA applies no standing loss to a given initial level.
         kept = view.cube((1 - view.given(component, "standing_loss")[names]) ** hours)
-        kept = np.where(np.r_[True, new_window[1:]][:, None] & ~cyclic, 1.0, kept)
+        is_given = np.r_[True, new_window[1:] & (view.case.rules_version < 3)]
+        kept = np.where(is_given[:, None] & ~cyclic, 1.0, kept)
         before = view.frame(kept * _previous(view, cube, scheduled, start), names)
         imbalance = (level - before - gain[names] * hours).abs()
         yield Violation(f"Energy balance of {component}", imbalance, scale=hours.clip(1))

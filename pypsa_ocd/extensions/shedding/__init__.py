@@ -1,0 +1,1 @@
+"""`day_ahead_shedding`: a schedule that may leave load unserved."""
