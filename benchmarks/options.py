@@ -104,7 +104,7 @@ def _roll(days: int) -> tuple[float, float]:
     warnings.simplefilter("ignore")
     warm_up()
     n = pypsa.Network(cases.SHARED / "outside" / "pypsa-workflows" / "eur-6-expansion.nc")
-    fix_capacities(n)
+    n = fix_capacities(n)
     daily = int((n.snapshots < n.snapshots[0] + pd.Timedelta(days=1)).sum())
     n.set_snapshots(n.snapshots[: daily * days])
     market = pypsa_ocd.add_reserve_bids(n), pypsa_ocd.Scenarios.from_forecast(n, 5)

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from pypsa_ocd.api import clear
     from pypsa_ocd.areas.partitioning import partition, separate_dc_grid
     from pypsa_ocd.data.bids import add_reserve_bids
+    from pypsa_ocd.data.investment import fix_capacities
     from pypsa_ocd.data.scenarios.scenarios import Scenarios
     from pypsa_ocd.data.scenarios.uncertainty import schedule_at_expectation
     from pypsa_ocd.errors import AreaLostError, ConvergenceWarning, InfeasibleError, InputError
@@ -45,6 +46,7 @@ __all__ = [
     "compare",
     "evaluate",
     "examples",
+    "fix_capacities",
     "load",
     "partition",
     "read_network",
@@ -61,6 +63,7 @@ _MODULES = {
     "errors": ("AreaLostError", "ConvergenceWarning", "InfeasibleError", "InputError"),
     "federation": ("clear_areas", "split"),
     "data.bids": ("add_reserve_bids",),
+    "data.investment": ("fix_capacities",),
     "io.network": ("read_network",),
     "io.scenario_table": ("read_scenarios",),
     "extensions.requirements.requirement": ("ReserveRequirement",),

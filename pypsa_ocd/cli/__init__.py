@@ -57,6 +57,9 @@ _GRID = {
         str, "a day (2013-01-15), dates (2013-01-15..2013-01-17) or positions (48:72)"
     ),
     "--dayfirst": _switch("whether 01/02/2030 is in February", argparse.BooleanOptionalAction),
+    "--decimal MARK": _option(
+        str, "the decimal mark, '.' or ',', of files that do not show it", choices=(".", ",")
+    ),
     "--encoding NAME": _option(str, "the code page of CSV files, such as cp1250"),
 }
 _MARKET = {
@@ -69,7 +72,7 @@ _MARKET = {
     "--voll": _option(float, "value of lost load, per MWh, or inf", "1000"),
     "--add-bids": _switch("give units without a reserve bid a default one"),
     "--fix-capacities": _switch(
-        "take a solved network's capacities, and drop its limits on the whole period"
+        "take a solved network's capacities, and turn its caps into prices"
     ),
     "--schedule-at-expectation": _switch("schedule uncertain generators at their mean"),
     "--electric-carriers CARRIER": _option(

@@ -10,7 +10,6 @@ import pypsa
 import pypsa_ocd
 from pypsa_ocd.data.components import add_note
 from pypsa_ocd.data.copying import subset
-from pypsa_ocd.data.investment import fix_capacities
 from pypsa_ocd.data.options import check_count
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.errors import InputError, listed, quiet
@@ -21,13 +20,13 @@ _MAX_CAPACITY = 1e9  # MW; an infinite capacity still needs a finite weight
 _POSITIONS = re.compile(r"(-?\d+)?:(-?\d+)?")
 _BETWEEN_DATES = re.compile(r"\s*(?:\.\.|\sto\s|[/:](?=\s*\d{4}-))\s*")
 _FORMS = "a day (2013-01-15), a range of dates (2013-01-15..2013-01-17), or positions (48:72)"
-_FIXED = "Capacities are the solved network's, and its limits on the whole period are dropped."
+_FILE_FORMAT = ("dayfirst", "decimal", "encoding")
 _DRAWN = "The scenarios are drawn around the forecast, from assumed errors and not from data."
 
 
 def read_grid(arguments: Namespace) -> tuple[pypsa.Network, pd.Index]:
     """Return the network, and the snapshots that were asked for."""
-    n = pypsa_ocd.read_network(arguments.network, **_given(arguments, "dayfirst", "encoding"))
+    n = pypsa_ocd.read_network(arguments.network, **_given(arguments, *_FILE_FORMAT))
     return n, n.snapshots if arguments.snapshots is None else pick(n.snapshots, arguments.snapshots)
 
 
@@ -40,8 +39,7 @@ def read_market(arguments: Namespace) -> tuple[pypsa.Network, Scenarios | None, 
             raise InputError(f"--{flag} is for drawn scenarios, so it needs --draw N.")
     (n, snapshots), areas = read_grid(arguments), arguments.areas
     if arguments.fix_capacities:
-        fix_capacities(n)
-        add_note(n, _FIXED)
+        n = pypsa_ocd.fix_capacities(n)
     if areas is not None and areas.isdecimal() and areas not in n.buses:
         areas = pypsa_ocd.partition(n, int(areas))
     keywords = _extension_keywords(arguments, n, areas)
@@ -56,7 +54,7 @@ def read_market(arguments: Namespace) -> tuple[pypsa.Network, Scenarios | None, 
 
 
 def _extension_keywords(arguments: Namespace, n: pypsa.Network, areas: Any) -> dict[str, Any]:
-    file_format = {"dayfirst": arguments.dayfirst, "encoding": arguments.encoding}
+    file_format = {name: getattr(arguments, name) for name in _FILE_FORMAT}
     market = {"network": n, "areas": areas, **file_format}
     keywords: dict[str, Any] = {}
     for extension in extension_classes():
@@ -123,7 +121,7 @@ def _scenarios(
         scenarios = draw(arguments, n, snapshots, stratify)
         add_note(n, _DRAWN)
     elif arguments.scenarios:
-        file_format = _given(arguments, "sheet", "dayfirst", "encoding")
+        file_format = _given(arguments, "sheet", *_FILE_FORMAT)
         scenarios = pypsa_ocd.read_scenarios(arguments.scenarios, **file_format)
     elif arguments.schedule_at_expectation or arguments.reduce is not None:
         flag = "--reduce" if arguments.reduce is not None else "--schedule-at-expectation"

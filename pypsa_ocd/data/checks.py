@@ -6,14 +6,9 @@ import pypsa
 
 from pypsa_ocd.data.bids import BID_ATTRS, BIDDERS
 from pypsa_ocd.data.components import ASSETS, CAPACITY, active, ports, series
+from pypsa_ocd.data.gaps import resolve_gaps
 from pypsa_ocd.data.physics import dc_links, flow_laws
 from pypsa_ocd.errors import InputError, listed
-
-# PyPSA reads NaN in these as zero or as no limit, which would hide a fault in the data.
-_NO_GAPS = (
-    *("p_nom", "s_nom", "e_nom", "p_min_pu", "p_max_pu", "s_max_pu", "e_min_pu", "e_max_pu"),
-    *("marginal_cost", "marginal_cost_quadratic", "efficiency", "inflow"),
-)
 
 
 def check_kind(n: pypsa.Network) -> None:
@@ -35,15 +30,18 @@ def check_kind(n: pypsa.Network) -> None:
 
 
 def check_components(n: pypsa.Network) -> None:
-    """Refuse unknown buses, missing values, invalid bids and unsupported integer decisions."""
+    """Refuse unknown buses, missing values, invalid bids and unsupported integer decisions.
+
+    Missing values that the model does not read are filled in, so `n` must be a private copy.
+    """
     check_buses(n)
+    resolve_gaps(n)
+    _check_carrier_attributes(n)
     for component in ASSETS:
         if not n.c[component].static.empty:
-            _check_gaps(n, component)
             _check_integers(n, component)
     for component in BIDDERS:
         _check_bids(n, component)
-    _check_numeric(n.links, "Link", "resistance")
     ohm = dc_links(n).resistance.astype(float)
     if (ohm < 0).any():
         raise InputError(f"Link '{ohm.idxmin()}' has a negative resistance of {ohm.min():g} Ohm.")
@@ -73,20 +71,14 @@ def check_buses(n: pypsa.Network) -> None:
                 )
 
 
-def _check_gaps(n: pypsa.Network, component: str) -> None:
-    units = active(n, component)
-    for attr in ("p_set",) if component == "Load" else _NO_GAPS:
-        if attr not in units:
-            continue
-        gaps = series(n, component, attr)[units.index].isna()
-        if attr == CAPACITY.get(component):
-            gaps = gaps.loc[:, ~units[f"{attr}_extendable"]]
-        if gaps.any(axis=None):
-            name = gaps.any().idxmax()
-            raise InputError(
-                f"{component} '{name}' has a missing value (NaN) in {attr} at snapshot "
-                f"'{gaps[name].idxmax()}'. Fill it in."
-            )
+def _check_carrier_attributes(n: pypsa.Network) -> None:
+    caps = n.global_constraints.carrier_attribute[n.global_constraints.type == "primary_energy"]
+    is_absent = ~caps.isin(n.carriers.columns) & (not n.carriers.empty)
+    for name, attr in caps[is_absent].head(1).items():
+        raise InputError(
+            f"GlobalConstraint '{name}' limits '{attr}', which is no column of network.carriers. "
+            "Add the column, or correct the carrier_attribute."
+        )
 
 
 def _check_integers(n: pypsa.Network, component: str) -> None:
@@ -109,7 +101,6 @@ def _check_integers(n: pypsa.Network, component: str) -> None:
 def _check_bids(n: pypsa.Network, component: str) -> None:
     static = n.c[component].static
     for attr in (attr for attr in BID_ATTRS if attr in static or attr in n.c[component].dynamic):
-        _check_numeric(static, component, attr)
         values = series(n, component, attr)
         bad = values < 0 if attr.endswith("max") else np.isinf(values)
         if bad.any(axis=None):
@@ -118,10 +109,3 @@ def _check_bids(n: pypsa.Network, component: str) -> None:
                 f"{component} '{name}' has {attr} = {values[name][bad[name]].iloc[0]:g}. A reserve "
                 "maximum must not be negative, and a cost must be finite."
             )
-
-
-def _check_numeric(static: pd.DataFrame, component: str, attr: str) -> None:
-    if attr in static:
-        is_text = static[attr].notna() & pd.to_numeric(static[attr], errors="coerce").isna()
-        for name, text in static[attr][is_text].head(1).items():
-            raise InputError(f"{component} '{name}' has {attr} = '{text}', which is no number.")

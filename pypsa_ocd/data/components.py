@@ -36,13 +36,24 @@ _NOTES = "pypsa_ocd notes"  # a key of a network's meta
 def series(n: pypsa.Network, component: str, attr: str, default: float = np.nan) -> pd.DataFrame:
     """Return an attribute by snapshot and name, whether it is static, time-varying or absent."""
     static, dynamic = n.c[component].static, n.c[component].dynamic.get(attr)
-    fixed = static[attr].to_numpy(float) if attr in static else np.full(len(static), default)
+    fixed = np.full(len(static), default)
+    if attr in static:
+        fixed = static[attr].to_numpy(float, na_value=np.nan)
     values = np.tile(fixed, (len(n.snapshots), 1))
     if dynamic is not None and not dynamic.empty:
         position = static.index.get_indexer(dynamic.columns)
         known = position >= 0
-        values[:, position[known]] = dynamic.reindex(n.snapshots).to_numpy(float)[:, known]
+        values[:, position[known]] = _floats(dynamic.reindex(n.snapshots))[:, known]
     return pd.DataFrame(values, n.snapshots, static.index)
+
+
+def _floats(table: pd.DataFrame) -> np.ndarray:
+    values = table.to_numpy()
+    return (
+        np.where(pd.isna(values), np.nan, values).astype(float)
+        if values.dtype == object
+        else values
+    )
 
 
 def ports(n: pypsa.Network, component: str) -> list[str]:

@@ -33,7 +33,8 @@ class Settings:
     def from_flags(cls, given: dict[str, Any], market: Mapping[str, Any]) -> dict[str, Any]:
         """Turn the flags that were given into keywords. By default they have the same names.
 
-        `market` holds the "network", its "areas", and the "dayfirst" and "encoding" of files.
+        `market` holds the "network", its "areas", and the "dayfirst", "decimal" and "encoding"
+        of files.
         """
         return given
 

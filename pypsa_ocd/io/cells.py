@@ -13,7 +13,7 @@ import pandas as pd
 
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.io.text import read_text
-from pypsa_ocd.io.workbooks import read_workbook
+from pypsa_ocd.io.workbooks import StoredNumber, read_workbook
 
 _DELIMITERS = "\t;,|"  # a decimal comma also splits rows evenly, so the comma comes late
 _HINT = re.compile(r'"?sep=(.)"?\s*\n', re.IGNORECASE)  # Excel's own first line
@@ -27,7 +27,8 @@ def read_sheets(
 ) -> dict[str, pd.DataFrame]:
     """Return the sheets of a workbook by name, or a text file as one sheet.
 
-    Each is indexed by line number. Empty rows and columns are dropped.
+    Each is indexed by line number. Empty rows and columns are dropped. A text file's
+    `attrs["separator"]` is the character between its cells.
     """
     if path.is_dir():
         raise InputError(f"'{path}' is a folder, not a table.")
@@ -35,11 +36,12 @@ def read_sheets(
         signature = file.read(4)
     if signature == _OLD_EXCEL:
         raise InputError(f"'{path}' is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    sheets = read_workbook(path, hidden) if signature == _ZIP else {"": _read_csv(path, encoding)}
-    return {name: _tidy(rows) for name, rows in sheets.items()}
+    if signature == _ZIP:
+        return {name: _tidy(rows) for name, rows in read_workbook(path, hidden).items()}
+    return {"": _read_csv(path, encoding)}
 
 
-def _read_csv(path: Path, encoding: str | None) -> list[list[str]]:
+def _read_csv(path: Path, encoding: str | None) -> pd.DataFrame:
     """Split a text file at the delimiter that gives the most rows of one length."""
     text = read_text(path, encoding)
     hint = _HINT.match(text)
@@ -53,13 +55,18 @@ def _read_csv(path: Path, encoding: str | None) -> list[list[str]]:
         return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
 
     try:
-        return split(hint[1] if hint else max(_DELIMITERS, key=evenness), io.StringIO(text))
+        separator = hint[1] if hint else max(_DELIMITERS, key=evenness)
+        cells = _tidy(split(separator, io.StringIO(text)))
     except csv.Error as error:
         raise InputError(f"'{path}' is no CSV file: {error}.") from error
+    cells.attrs["separator"] = separator
+    return cells
 
 
 def _trim(cell: str) -> str:
     """Drop outer and invisible spaces, and normalise accents to Unicode's NFC."""
+    if isinstance(cell, StoredNumber):
+        return cell
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE).replace("\xa0", " "))
     return cell.strip()

@@ -17,17 +17,24 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.bids import BID_ATTRS
 from pypsa_ocd.data.components import match_names
+from pypsa_ocd.data.gaps import OPTIONAL
 from pypsa_ocd.errors import InputError, listed, warn
-from pypsa_ocd.io.spellings import decimal_mark, is_number, read_snapshots
-from pypsa_ocd.io.text_escapes import LABELS, escape, is_text_column, plain_number, unescape
+from pypsa_ocd.io import blanks
+from pypsa_ocd.io.decimals import Numbers, folder_marks
+from pypsa_ocd.io.network_layout import asset_table, series_table, snapshot_table
+from pypsa_ocd.io.spellings import read_flag, read_snapshots
+from pypsa_ocd.io.text_escapes import (
+    LABELS,
+    escape,
+    is_nan,
+    is_text_column,
+    plain_number,
+    plain_text,
+    unescape,
+)
 
-_TITLE_ROWS = 10
-_WEIGHTINGS = ("objective", "stores", "generators", "weightings")
-_SNAPSHOT_COLUMNS = {"snapshot", "period", "timestep", *_WEIGHTINGS}
-_RESERVE_SERIES = {*BID_ATTRS, "reserve_up", "reserve_down"}
-_COST_OR_SIZE = re.compile(r".*_cost(_quadratic|_storage)?|[pse]_nom|p_set")
+_OWN_SERIES = {*OPTIONAL, "reserve_up", "reserve_down"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +46,16 @@ class TextTable:
     cells: pd.DataFrame
 
 
+@dataclass(frozen=True, eq=False)
+class _Arranged:
+    """A table in PyPSA's layout, whose `numeric` columns are still spelled as in the file."""
+
+    head: pd.DataFrame
+    body: pd.DataFrame
+    numeric: list[int]
+    c: pypsa.Components | None
+
+
 def spelled_name(stem: str) -> str:
     """Return a table's name in PyPSA's spelling; a series' attribute follows the first hyphen."""
     return re.sub(r"\s*-\s*", "-", stem.strip().lower()).replace(" ", "_")
@@ -47,77 +64,96 @@ def spelled_name(stem: str) -> str:
 class Importer:
     """Builds a network from tables. Time series are tidied last, as they refer to the others."""
 
-    def __init__(self, dayfirst: bool | None) -> None:
-        self.n, self.dayfirst = pypsa.Network(), dayfirst
+    def __init__(self, dayfirst: bool | None, decimal: str | None) -> None:
+        self.n, self.dayfirst, self.decimal = pypsa.Network(), dayfirst, decimal
         self.components = {c.list_name: c for c in self.n.components.values()}
         self.names: dict[str, pd.Index] = {}
         self.snapshots: pd.Index | None = None
 
     def read(self, tables: Iterable[TextTable], copied: Iterable[Path]) -> pypsa.Network:
         """Return the network of some tables, and of files that are `copied` as they are."""
+        arranged: dict[str, _Arranged] = {}
+        numbers: dict[str, Numbers] = {}
+        for table in sorted(tables, key=lambda table: "-" in table.stem):
+            if (stem := spelled_name(table.stem)) in arranged:
+                raise InputError(f"{table.source} is a second table of {stem}. Keep one.")
+            arranged[stem] = own = self._arranged(stem, table)
+            separator = table.cells.attrs.get("separator", "")
+            numbers[stem] = Numbers(table.source, separator, own.body[own.numeric].to_numpy())
+        marks = folder_marks(list(numbers.values()), self.decimal)
+        every_weighting = self.n.snapshot_weightings.columns  # PyPSA drops those that a file lacks
         with TemporaryDirectory() as scratch:
             for path in copied:
                 shutil.copy(path, scratch)
-            for table in sorted(tables, key=lambda table: "-" in table.stem):
-                stem = spelled_name(table.stem)
-                if (path := Path(scratch, f"{stem}.csv")).exists():
-                    raise InputError(f"{table.source} is a second table of {stem}. Keep one.")
-                _write(path, self._tidied(stem, table))
-            if self.snapshots is not None and not (path := Path(scratch, "snapshots.csv")).exists():
-                _write(path, [["", "snapshot"], *enumerate(self.snapshots)])
+            for (stem, own), mark in zip(arranged.items(), marks, strict=True):
+                _write(Path(scratch, f"{stem}.csv"), _rows(own, mark, numbers[stem].source))
+            if self.snapshots is not None and "snapshots" not in arranged:
+                rows = [["", "snapshot"], *enumerate(self.snapshots)]
+                _write(Path(scratch, "snapshots.csv"), rows)
             self.n.import_from_csv_folder(scratch, encoding="utf-8")
+        for own in arranged.values():
+            if own.c is not None:
+                _restore_nan(own)
+        weightings = self.n.snapshot_weightings
+        self.n.snapshot_weightings = weightings.reindex(columns=every_weighting, fill_value=1.0)
         unescape(self.n)
         return self.n
 
-    def _tidied(self, stem: str, table: TextTable) -> list[list[Any]]:
-        cells, c, is_series = table.cells, self.components.get(stem), "-" in stem
+    def _arranged(self, stem: str, table: TextTable) -> _Arranged:
+        cells, source = table.cells.copy(deep=False), table.source
+        cells.attrs = {}  # pandas would copy them at every step
+        c, is_series = self.components.get(stem), "-" in stem
         if cells.empty:
-            raise InputError(f"{table.source} is empty.")
+            raise InputError(f"{source} is empty.")
         if stem == "network":
-            return cells.to_numpy().tolist()
+            return _Arranged(cells.iloc[:1], cells.iloc[1:].copy(), [], None)
         if c is not None:
-            cells = _from_header(cells, {*c.defaults.index, *LABELS, *BID_ATTRS, "resistance"})
+            cells = asset_table(cells, c, source)
         elif stem == "snapshots":
-            cells = _only_weightings(_from_header(cells, _SNAPSHOT_COLUMNS), table.source)
+            cells = snapshot_table(cells, source)
         elif is_series:
-            cells = _labels_first(cells)
+            cells = series_table(
+                cells, self.names.get(stem.partition("-")[0], pd.Index([])), source
+            )
         top = 2 if is_series and cells.iloc[:2, 0].isin(LABELS).sum() == 2 else 1
         head, body = cells.iloc[:top].copy(), cells.iloc[top:].copy()
         if c is not None:
-            self._check_assets(c, head.iloc[0], body, table.source)
+            self._check_assets(c, head.iloc[0], body, source)
+            body = blanks.fill_assets(c, head.iloc[0], body, source)
         elif is_series:
-            head, body = self._matched(stem, head, body, table.source)
-        mark = decimal_mark(body.to_numpy().ravel()) or "."
-        may_hold_text = not is_series and stem != "snapshots"
-        for i, (column, heading) in enumerate(head.iloc[-1].items()):
-            with _column_errors(table.source, heading):
+            head, body = self._matched(stem, head, body, source)
+            owner, _, attr = stem.partition("-")
+            if owner in self.components:
+                blanks.fill_series(self.components[owner], attr, head.iloc[-1], body, source)
+            return _Arranged(head, body, list(body.columns[1:]), None)
+        elif stem == "snapshots":
+            blanks.fill_weightings(head.iloc[0], body, source)
+        numeric = []
+        for i, (column, heading) in enumerate(head.iloc[0].items()):
+            with _column_errors(source, heading):
                 if stem == "snapshots" and (heading in ("snapshot", "timestep") or i == 0):
                     self.snapshots = read_snapshots(body[column].tolist(), self.dayfirst)
                     body[column] = self.snapshots.astype(str)
-                elif may_hold_text and is_text_column(c, heading, i, body[column]):
+                elif c is not None and isinstance(blanks.default_of(c, heading), bool):
+                    body[column] = list(map(_plain_flag, body[column]))
+                elif stem != "snapshots" and is_text_column(c, heading, i, body[column]):
                     body[column] = list(map(escape, body[column]))
-                elif i or not is_series:
-                    body[column] = [plain_number(cell, mark) for cell in body[column]]
-        return [*head.to_numpy().tolist(), *body.to_numpy().tolist()]
+                else:
+                    numeric.append(column)
+        return _Arranged(head, body, numeric, c)
 
     def _check_assets(
         self, c: pypsa.Components, head: pd.Series, body: pd.DataFrame, source: str
     ) -> None:
         keys = body.iloc[:, : 2 if head.iloc[0] == "scenario" else 1]
         names = keys.iloc[:, -1]
+        if (names == "").any():
+            raise InputError(f"In {source}, line {(names == '').idxmax()} has no name.")
         if len(twice := names[keys.duplicated()].unique()):
             raise InputError(f"In {source}, {c.name} {listed(twice)} is listed twice.")
         if (repeated := head.duplicated() & (head != "")).any():
             raise InputError(f"{source} has the column {listed(head[repeated])} twice.")
         self.names[c.list_name] = pd.Index(names.unique())
-        for column, attr in head.items():
-            default = c.defaults.default.get(attr, np.nan)
-            matters = _COST_OR_SIZE.fullmatch(attr) and pd.notna(default)
-            if matters and (blank := body[column] == "").any():
-                warn(
-                    f"In {source}, {c.name} {listed(names[blank])} has no {attr}, so it gets "
-                    f"PyPSA's default of {default:g}."
-                )
 
     def _matched(
         self, stem: str, head: pd.DataFrame, body: pd.DataFrame, source: str
@@ -134,7 +170,7 @@ class Importer:
             unknown = listed(names[~fits])
             warn(f"In {source}, the column {unknown} is not read: no {owner} have that name.")
         if c is not None and not is_curve:
-            attrs = {*c.defaults.index.str.rstrip("0123456789"), *_RESERVE_SERIES}
+            attrs = {*c.defaults.index.str.rstrip("0123456789"), *_OWN_SERIES}
             if re.sub(r"\d+$", "", attr) not in attrs:
                 warn(f"{source} has no effect: {owner} have no attribute '{attr}'.")
         head.iloc[row, 1:] = names
@@ -176,32 +212,33 @@ def _write(path: Path, rows: Iterable[Iterable[Any]]) -> None:
         csv.writer(file).writerows(rows)
 
 
-def _from_header(table: pd.DataFrame, known: set[str]) -> pd.DataFrame:
-    """Skip any title, spell known headings as PyPSA does, and put the names first."""
-    spelled = table.head(_TITLE_ROWS).map(lambda cell: re.sub(r"[\s-]+", "_", cell.lower()))
-    is_known = spelled.isin(known)
-    if not is_known.any(axis=None):
-        return table
-    line = is_known.sum(axis=1).idxmax()
-    table = table.loc[line:].copy()
-    table.loc[line] = spelled.loc[line].where(is_known.loc[line], table.loc[line])
-    later = ~table.loc[line].isin(["scenario", "name", ""])
-    return table[later.sort_values(kind="stable").index]
+def _rows(table: _Arranged, mark: str | None, source: str) -> list[list[Any]]:
+    """Return a table's rows, with its numbers as pandas reads them."""
+    cells = table.body.to_numpy(object, copy=True)
+    for column in table.numeric:
+        at = table.body.columns.get_loc(column)
+        for row, cell in enumerate(cells[:, at]):
+            try:
+                cells[row, at] = plain_number(cell, mark)
+            except ValueError as error:
+                where = (
+                    f"line {table.body.index[row]}, column '{plain_text(table.head.iat[-1, at])}'"
+                )
+                raise InputError(f"{source}, {where}: {error}.") from error
+    return [*table.head.to_numpy().tolist(), *cells.tolist()]
 
 
-def _only_weightings(snapshots: pd.DataFrame, source: str) -> pd.DataFrame:
-    """Keep the snapshots' labels and weightings, and warn about any other column."""
-    head = snapshots.iloc[0, 1:]
-    other = head[~head.isin(_SNAPSHOT_COLUMNS)]
-    if len(named := other[other != ""]):
-        warn(f"In {source}, the column {listed(named)} is not read: it is no snapshot weighting.")
-    return snapshots.drop(columns=other.index)
+def _plain_flag(cell: str) -> str:
+    return "NaN" if is_nan(cell) else cell and str(read_flag(cell))
 
 
-def _labels_first(series: pd.DataFrame) -> pd.DataFrame:
-    """Skip any title above a series, and put its snapshots in the first column."""
-    has_one_cell_on_top = min(series.shape) > 1 and not any(series.iloc[0, 1:])
-    if has_one_cell_on_top and not is_number(series.iloc[1, -1]):
-        series = series.loc[(series.iloc[:, 1:] != "").any(axis=1).idxmax() :]
-    later = ~series.iloc[0].str.casefold().isin(["", "snapshot"])
-    return series[later.sort_values(kind="stable").index]
+def _restore_nan(table: _Arranged) -> None:
+    """Put NaN back where a cell spells it, because PyPSA's import has put the default there."""
+    assert table.c is not None
+    static, head = table.c.static, table.head.iloc[0]
+    keys = table.body.iloc[:, : static.index.nlevels]
+    for column, attr in head.items():
+        is_gap = table.body[column].map(is_nan).astype(bool)
+        if is_gap.any() and attr in static and attr in table.c.defaults.index:
+            rows = keys[is_gap].set_index(list(keys.columns)).index
+            static[attr] = static[attr].mask(static.index.isin(rows), np.nan)

@@ -14,8 +14,8 @@ from pypsa_ocd.io.matpower_tables import CaseFile, load_case, parse_case
 _ISOLATED = 4  # the bus type
 _PIECEWISE, _POLYNOMIAL = 1, 2  # the cost models
 _ROUNDED_SLOPE = 1e-3  # a fall in slope this small comes from rounding the points of a line
-_MAPPED = {"version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "areas", "dcpol"}
-_MAPPED |= {"busdc", "convdc", "branchdc", "mpc"}
+_MAPPED = {"version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dcpol"}
+_DC_GRIDS = {"busdc", "convdc", "branchdc"}
 
 
 def read_matpower(path: Path) -> pypsa.Network:
@@ -28,8 +28,9 @@ def read_matpower(path: Path) -> pypsa.Network:
         reader.add_branches()
         reader.add_dc_lines()
         reader.add_dc_grids()
-    if unread := sorted(set(case.values) - _MAPPED):
-        reader.dropped.append(f"the tables {listed(unread)}")
+    mapped = _MAPPED | (_DC_GRIDS if case.rows("busdc") else {"busdc"})
+    if unread := sorted(set(case.values) - mapped):
+        reader.dropped.append("the tables " + ", ".join(f"'{name}'" for name in unread))
     warn(f"'{path.name}' is read as a linear model, which drops: {'; '.join(reader.dropped)}.")
     return reader.n
 
@@ -96,10 +97,13 @@ class _MatpowerReader:
             self.dropped.append("no costs, because the file has none")
 
     def _cost_values(self, name: str, row: list[float]) -> np.ndarray:
-        count = int(row[3]) * (2 if row[0] == _PIECEWISE else 1) if len(row) > 3 else -1
+        has_count = len(row) > 3 and row[3].is_integer()
+        count = int(row[3]) * (2 if row[0] == _PIECEWISE else 1) if has_count else -1
         if row[0] not in (_PIECEWISE, _POLYNOMIAL) or not 0 <= count <= len(row) - 4:
             raise InputError(f"In '{self.path}', the gencost row of '{name}' is malformed.")
         values = np.array(row[4 : 4 + count])
+        if not np.isfinite(values).all():
+            raise InputError(f"In '{self.path}', the gencost row of '{name}' holds NaN or Inf.")
         if row[0] == _PIECEWISE:
             if count < 4 or (np.diff(values[::2]) <= 0).any():
                 raise InputError(f"In '{self.path}', the cost points of '{name}' must ascend.")

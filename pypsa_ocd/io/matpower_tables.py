@@ -15,6 +15,7 @@ from scipy.io.matlab import MatReadError, loadmat
 
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.io.arithmetic import evaluate
+from pypsa_ocd.io.matlab_script import NOT_RUN, read_assignments
 from pypsa_ocd.io.text import read_text
 
 # Columns after "|" may be absent.
@@ -36,18 +37,20 @@ _ORIGINAL_COLUMNS = {
     "vmmax vmmin imax status",
 }
 _ORIGINAL_WIDTH = 24
-_NOT_RUN = "Code is not run; load the case in MATPOWER, and write it out with savecase."
+# The columns that the linear model reads, so that NaN must not stand in them.
+_NO_GAPS = {
+    "bus": "id type pd gs",
+    "gen": "bus status pmax pmin",
+    "branch": "from to r x rate tap shift status",
+    "dcline": "from to status pmin pmax",
+    "busdc": "busdc_i pdc basekvdc vdcmax vdcmin",
+    "convdc": "busdc_i status",
+    "branchdc": "fbusdc tbusdc r ratea status",
+}
 _ALIASES = {"dcbus": "busdc", "dcconv": "convdc", "dcbranch": "branchdc", "pol": "dcpol"}
 _HEADER = re.compile(r"^[ \t]*%column_names%(.*)\n\s*(?:\w+\.)?(\w+)\s*=", re.MULTILINE)
-_NOT_CODE = re.compile(r"^\s*%\{\s*$.*?^\s*%\}\s*$|'[^'\n]*'|%[^\n]*", re.MULTILINE | re.DOTALL)
-# A statement that assigns: to what, with which indices, and a matrix or else the rest of the line.
-_ASSIGNMENT = re.compile(
-    r"(?:^|[;,])[ \t]*(?:\w+\.)?(\w+)[ \t]*([({][^=\n]*[)}])?[ \t]*=(?!=)\s*"
-    r"((?:\[[^\]]*\]|\{[^}]*\})[^;,\n]*|[^;\n]*)",
-    re.MULTILINE,
-)
-_FUNCTION = re.compile(r"^\s*function\s+(\w+)\s*=", re.MULTILINE)
-_EMPTY_STRUCT = re.compile(r"struct\s*(\(\s*\))?|\[\s*\]")
+_TEXT = re.compile(r"""(?<![\w\])}.'])'[^'\n]*'|"[^"\n]*\"""")
+_DECIMAL_COMMA = re.compile(r"(?<=\d)[ \t]+-?\d+,\d+(?=[ \t;\n\]])")  # in a row with spaces
 _READ = {*_COLUMNS, "gencost", "baseMVA", "dcpol"}
 
 
@@ -64,6 +67,8 @@ class CaseFile:
         rows = self.rows(name)
         if not rows and default is None:
             raise InputError(f"'{self.path}' is no MATPOWER case: it has no mpc.{name}.")
+        if rows and not 0 < rows[0][0] < np.inf:
+            raise InputError(f"In '{self.path}', mpc.{name} must be positive, not {rows[0][0]:g}.")
         return float(rows[0][0] if rows else default or 0)
 
     def rows(self, name: str) -> list[list[float]]:
@@ -72,15 +77,19 @@ class CaseFile:
         if not isinstance(body, str):
             return np.atleast_2d(body).astype(float).tolist() if np.size(body) else []
         body = body.strip()
-        if body[:1] in ("[", "{") and not re.search(r"[\]}]", body):
-            raise InputError(f"In '{self.path}', mpc.{name} has no closing bracket. Is it cut off?")
         is_matrix = body[:1] in "[{"
+        if "," in body and (found := _DECIMAL_COMMA.search(body)):
+            raise InputError(
+                f"In '{self.path}', mpc.{name} has '{found[0].strip()}', which looks like a "
+                "decimal comma. MATLAB reads two numbers. Write a point, or a space after it."
+            )
+        body = _TEXT.sub(" NaN ", body) if is_matrix else body  # a name keeps its column
         lines = re.split(r"[;\n]", body.strip("[]{}")) if is_matrix else [body.replace(" ", "")]
         try:
             return [list(map(evaluate, cells)) for line in lines if (cells := _cells(line))]
         except ValueError as error:
             raise InputError(
-                f"In '{self.path}', mpc.{name} must hold plain numbers: {error}. {_NOT_RUN}"
+                f"In '{self.path}', mpc.{name} must hold plain numbers: {error}. {NOT_RUN}"
             ) from error
 
     def table(self, name: str) -> pd.DataFrame:
@@ -98,9 +107,20 @@ class CaseFile:
                     f"In '{self.path}', row {number} of mpc.{name} has {len(row)} columns, but "
                     f"needs {len(required)}."
                 )
+            if name in ("bus", "gen", "branch") and len(row) != len(rows[0]):
+                raise InputError(
+                    f"In '{self.path}', row {number} of mpc.{name} has {len(row)} columns, and "
+                    f"row 1 has {len(rows[0])}. Is a value missing?"
+                )
         padded = [(row + [np.nan] * len(columns))[: len(columns)] for row in rows]
         table = pd.DataFrame(padded, range(1, len(rows) + 1), columns, dtype=float)
         table = table.loc[:, ~table.columns.duplicated()]
+        for column in _NO_GAPS[name].split():
+            if (gaps := table[column].isna()).any():
+                raise InputError(
+                    f"In '{self.path}', row {gaps.idxmax()} of mpc.{name} has a missing value "
+                    f"(NaN) in {column}, its column {columns.index(column) + 1}. Fill it in."
+                )
         return table.reindex(columns=list(dict.fromkeys([*columns, *_COLUMNS[name].split()])))
 
 
@@ -108,15 +128,11 @@ def parse_case(path: Path) -> CaseFile:
     """Read the literal assignments of a case file. It is never run."""
     text = read_text(path)
     headers = {_known(name): names.lower().split() for names, name in _HEADER.findall(text)}
-    code = re.sub(r"\.\.\.[^\n]*\n", " ", _NOT_CODE.sub("", text))
-    structs, values = {"mpc", *_FUNCTION.findall(code)}, {}
-    for name, indices, body in _ASSIGNMENT.findall(code):
-        replaces_all = name in structs and not _EMPTY_STRUCT.fullmatch(body.strip())
-        if (_known(name) in _READ and indices) or (replaces_all and _known(name) not in _READ):
-            changed = name if name in structs else f"mpc.{_known(name)}"
-            raise InputError(f"'{path}' changes {changed} with MATLAB code. {_NOT_RUN}")
-        if not indices:
-            values[_known(name)] = body
+    try:
+        assigned = read_assignments(text, {*_READ, *_ALIASES})
+    except ValueError as error:
+        raise InputError(f"In '{path}', {error}") from error
+    values = _by_known_name(path, assigned)
     return CaseFile(path, values, headers)
 
 
@@ -132,12 +148,19 @@ def load_case(path: Path) -> CaseFile:
     if len(cases) > 1:
         raise InputError(f"'{path}' holds {len(cases)} cases. Save one alone.")
     found = cases[0] if cases else variables
-    return CaseFile(path, {_known(k): v for k, v in found.items() if not k.startswith("__")})
+    return CaseFile(path, _by_known_name(path, {k: v for k, v in found.items() if k[:2] != "__"}))
 
 
 def _cells(line: str) -> list[str]:
     """Split a row as MATLAB does: 1 -2 is two numbers, and 1 - 2 is one."""
     return re.sub(r"\s*([*/^])\s*|\s+([+-])\s+", r"\1\2", line).replace(",", " ").split()
+
+
+def _by_known_name(path: Path, values: dict[str, Any]) -> dict[str, Any]:
+    for alias, name in _ALIASES.items():
+        if alias in values and name in values:
+            raise InputError(f"'{path}' has both mpc.{alias} and mpc.{name}. Keep one.")
+    return {_known(name): value for name, value in values.items()}
 
 
 def _known(name: str) -> str:

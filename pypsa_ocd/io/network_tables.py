@@ -21,7 +21,9 @@ _SHORTENED = {
 }
 
 
-def read_csv_folder(folder: Path, dayfirst: bool | None, encoding: str | None) -> pypsa.Network:
+def read_csv_folder(
+    folder: Path, dayfirst: bool | None, decimal: str | None, encoding: str | None
+) -> pypsa.Network:
     """Read a folder as `export_to_csv_folder` writes it, or as a spreadsheet saved it again."""
     files = sorted(path for path in folder.iterdir() if path.is_file() and path.name[0] not in ".~")
     csv_files = [path for path in files if path.suffix.lower() == ".csv"]
@@ -40,10 +42,12 @@ def read_csv_folder(folder: Path, dayfirst: bool | None, encoding: str | None) -
         )
     others = (path.name for path in files if path not in known)
     _warn_unread(folder, [name for name in others if _TABLE_FILE.search(name)])
-    return Importer(dayfirst).read(tables, [path for path in files if path.suffix == ".json"])
+    return Importer(dayfirst, decimal).read(
+        tables, [path for path in files if path.suffix == ".json"]
+    )
 
 
-def read_excel(path: Path, dayfirst: bool | None) -> pypsa.Network:
+def read_excel(path: Path, dayfirst: bool | None, decimal: str | None) -> pypsa.Network:
     """Read a workbook as `export_to_excel` writes it."""
     sheets, tables = read_sheets(path, hidden=True), []
     for name, cells in sheets.items():
@@ -53,7 +57,7 @@ def read_excel(path: Path, dayfirst: bool | None) -> pypsa.Network:
             tables.append(TextTable(stem, f"'{path}', sheet '{name}'", cells))
     others = (name for name, cells in sheets.items() if len(cells) and not _is_known(name))
     _warn_unread(path, [name for name in others if name not in ("meta", "crs")])
-    return Importer(dayfirst).read(tables, [])
+    return Importer(dayfirst, decimal).read(tables, [])
 
 
 def _is_known(stem: str) -> bool:

@@ -9,8 +9,9 @@ from pypsa_ocd.data.scenarios.checking import PROBABILITY
 from pypsa_ocd.data.scenarios.scenarios import Scenarios, with_unmarked
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.io.cells import read_sheets
+from pypsa_ocd.io.decimals import check_decimal, decimal_mark
 from pypsa_ocd.io.scenario_layout import LOAD, below_header, choose_sheet, to_long
-from pypsa_ocd.io.spellings import decimal_mark, read_number, read_snapshots, rounding_of
+from pypsa_ocd.io.spellings import read_number, read_snapshots, rounding_of
 from pypsa_ocd.io.text import existing
 
 _ROUNDING = 1e-9
@@ -22,6 +23,7 @@ def read_scenarios(
     *,
     sheet: str | None = None,
     dayfirst: bool | None = None,
+    decimal: str | None = None,
     encoding: str | None = None,
 ) -> Scenarios:
     """Read scenarios from a CSV or Excel file. Names, those of scenarios too, stay text.
@@ -37,20 +39,23 @@ def read_scenarios(
         The sheet to read, if several of a workbook look like scenarios.
     dayfirst
         Whether 01/02/2030 is in February, if the file itself does not show it.
+    decimal
+        The decimal mark, "." or ",", if the file itself does not show whether 1.500 is 1500.
     encoding
         The code page, if it is neither Unicode nor Windows-1252.
     """
     path = existing(path)
+    check_decimal(decimal)
     try:
         table = below_header(choose_sheet(read_sheets(path, encoding), sheet))
-        return _to_scenarios(to_long(table), dayfirst)
+        return _to_scenarios(to_long(table), dayfirst, decimal)
     except (ValueError, OSError) as error:
         cause = str(error).rstrip(".")
         raise InputError(f"{cause}." if str(path) in cause else f"'{path}': {cause}.") from error
 
 
-def _to_scenarios(long: pd.DataFrame, dayfirst: bool | None) -> Scenarios:
-    mark = decimal_mark(long.filter(["value", PROBABILITY]).to_numpy().ravel())
+def _to_scenarios(long: pd.DataFrame, dayfirst: bool | None, decimal: str | None) -> Scenarios:
+    mark = decimal_mark(long.filter(["value", PROBABILITY]).to_numpy().ravel()) or decimal
     levels = [pd.Index(long.scenario, name="scenario")]
     if "snapshot" in long:
         levels.append(read_snapshots(long.snapshot.tolist(), dayfirst).rename("snapshot"))

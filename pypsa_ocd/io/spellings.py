@@ -7,13 +7,23 @@ import pandas as pd
 
 from pypsa_ocd.data.snapshots import are_day_numbers, from_day_numbers
 from pypsa_ocd.errors import warn
-from pypsa_ocd.io.workbooks import UNCALCULATED
+from pypsa_ocd.io.workbooks import UNCALCULATED, StoredNumber
 
 _GROUPING = dict.fromkeys(map(ord, " \u202f\u2009'’"))
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?%?", re.IGNORECASE)
 # The fast path: nearly every cell is such a number, whose mark cannot separate thousands.
 _PLAIN = re.compile(r"-?(\d+|0[.,]\d+|\d+[.,](\d{1,2}|\d{4,}))")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
+_AMBIGUOUS = re.compile(r"[+−-]?[1-9]\d{0,2}[.,]\d{3}\s?%?")
+# Spreadsheets save truth values in their own language, and people type yes and no.
+_FLAGS = re.findall(
+    r"(\S+)/(\S+)",
+    """true/false wahr/falsch vrai/faux verdadero/falso vero/falso verdadeiro/falso waar/onwaar
+    sand/falsk sann/usann sant/falskt tosi/epätosi prawda/fałsz pravda/nepravda igaz/hamis
+    adevărat/fals doğru/yanliş doğru/yanlış истина/ложь істина/хибність t/f
+    yes/no y/n ja/nein ja/nee ja/nej ja/nei oui/non sí/no sì/no si/no sim/não tak/nie""",
+)
+_TRUE, _FALSE = map(set, zip(*_FLAGS, strict=True))
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-])\s?(\d{1,2})\2\s?(\d{4}|\d{2})\b(.*)")
 _DATE = re.compile(
     r"\d{4}[./-]\d{1,2}[./-]\d{1,2}|\d{8}T\d|\d.*\b[a-z]{3,9}\b.*\d\d|^[a-z]{3,9}\.? \d.*\d{4}",
@@ -21,15 +31,43 @@ _DATE = re.compile(
 )
 
 
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """Return the decimal mark of a file, if its unambiguous numbers agree on one."""
+def marks_shown(cells: Iterable[str]) -> set[str]:
+    """Return the decimal marks that unambiguous numbers show. 1.000.000 shows a comma."""
     marks: set[str] = set()
     for cell in cells:
-        if ("." in cell and "." not in marks) or ("," in cell and "," not in marks):
-            digits = _digits(cell).rstrip("%")
-            if _NUMBER.fullmatch(digits) and not _GROUPED.fullmatch(digits):
-                marks.update(re.findall("[.,]", digits)[-1:])
-    return marks.pop() if len(marks) == 1 else None
+        if ("." in cell or "," in cell) and not isinstance(cell, StoredNumber):
+            if plain := _PLAIN.fullmatch(cell):
+                marks.add("." if "." in plain[0] else ",")
+            elif is_readable(cell) and not is_ambiguous(cell):
+                digits = _digits(cell).rstrip("%")
+                last = re.findall("[.,]", digits)[-1]
+                is_grouped = digits.count(last) > 1
+                marks.add({".": ",", ",": "."}[last] if is_grouped else last)
+    return marks
+
+
+def is_ambiguous(cell: str) -> bool:
+    """Tell whether a number's value depends on the decimal mark, as that of 1.500 does."""
+    return bool(_AMBIGUOUS.fullmatch(cell))
+
+
+def is_readable(cell: str) -> bool:
+    """Tell whether a cell has a value as a number. 13.02.2030 has none."""
+    try:
+        read_number(cell, ".")
+    except ValueError:
+        return False
+    return True
+
+
+def read_flag(cell: str) -> bool:
+    """Read a truth value, as 0 or 1, or in the words of a spreadsheet in any common language."""
+    word = cell.lower()
+    if word in _TRUE or word in _FALSE:
+        return word in _TRUE
+    if is_readable(cell) and (number := read_number(cell, ".", small=True)) in (0, 1):
+        return bool(number)
+    raise ValueError(f"'{cell}' is no truth value; write True or False")
 
 
 def is_number(cell: str) -> bool:
@@ -50,8 +88,10 @@ def read_number(cell: str, mark: str | None, small: bool = False) -> float:
     point = marks[-1] if marks else None
     if _GROUPED.fullmatch(digits) and (len(marks) > 1 or not small):
         if len(marks) == 1 and mark is None:
-            advice = f"write it without '{point}' or as {cell}0"
-            raise ValueError(f"'{cell}' may or may not be in thousands; {advice}")
+            raise ValueError(
+                f"'{cell}' may or may not be in thousands: the decimal mark is ambiguous. Name it "
+                "(decimal='.' or ',', --decimal)"
+            )
         point = mark if len(marks) == 1 and mark == point else None
     integer, _, fraction = digits.rpartition(point) if point else (digits, "", "")
     if re.search("[.,]", integer) and not _GROUPED.fullmatch(integer):
@@ -74,6 +114,8 @@ def read_snapshots(cells: list[str], dayfirst: bool | None = None) -> pd.Index:
     """
     codes, labels = pd.factorize(pd.Index(cells, dtype=object))
     distinct = labels.tolist()
+    if "" in distinct:
+        raise ValueError(f"row {cells.index('') + 1} below the heading has no snapshot")
     if all(re.fullmatch(r"0|-?[1-9]\d*", cell) for cell in distinct):
         return pd.Index(list(map(int, distinct)))[codes]
     if all(re.fullmatch(r"\d{5}([.,]\d+)?", cell) for cell in distinct):
@@ -130,6 +172,9 @@ def _date(cell: str, year_last: re.Match[str] | None, dayfirst: bool) -> pd.Time
         year = year if len(year) == 4 else "20" + year
         text = f"{year}-{month:0>2}-{day:0>2} {time.lstrip(', T')}"
     try:
-        return pd.Timestamp(text)
+        date = pd.Timestamp(text)
     except ValueError:
-        raise ValueError(f"'{cell}' is no date, although other snapshots are") from None
+        date = pd.NaT
+    if pd.isna(date):  # pandas reads "NaN" and "NaT" so
+        raise ValueError(f"'{cell}' is no date, although other snapshots are")
+    return date

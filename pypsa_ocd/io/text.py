@@ -23,10 +23,16 @@ def existing(path: str | Path) -> Path:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """Decode a file, with plain line ends. What is not Unicode is read as Windows-1252."""
+    """Decode a file, with plain line ends. `encoding` is for what is not Unicode.
+
+    One `encoding` serves all files of a run, some of which may be UTF-8. Without it, what is not
+    Unicode is read as Windows-1252.
+    """
     try:
         data = path.read_bytes()
-        text = data.decode(encoding or _encoding(data))
+        found = _encoding(data)
+        is_unicode = found.startswith("utf") and not data.isascii()
+        text = data.decode(found if is_unicode else encoding or found)
     except OSError as error:
         raise InputError(f"'{path}' cannot be read: {error.strerror}.") from error
     except (UnicodeError, LookupError) as error:

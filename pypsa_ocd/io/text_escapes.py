@@ -10,13 +10,13 @@ from typing import Any
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.io.spellings import is_number, read_number
+from pypsa_ocd.io.spellings import is_readable, read_number
 
 _PREFIX = "\ue000"  # from Unicode's private use area, so no name holds it
 _GUESSED = re.compile(
     r"[+-]?(\d[\d.]*|\.\d+)(e[+-]?\d+)?|[+-]?(inf|nan)|#?n/?a|<na>|null|none|true|false", re.I
 )
-_SPECIAL = re.compile(r"|[+-]?(inf|nan)|true|false", re.IGNORECASE)
+_SPECIAL = re.compile(r"|[+-]?(inf(inity)?|nan)|true|false", re.IGNORECASE)
 LABELS = ("name", "scenario", "area", "attribute")
 
 
@@ -27,12 +27,19 @@ def is_text_column(
     declared = None if c is None else c.defaults.type.get(re.sub(r"^bus\d+$", "bus0", heading))
     if declared is not None:
         return declared in ("string", "geometry")
-    numeric = all(_SPECIAL.fullmatch(cell) or is_number(cell) for cell in cells.unique())
+    numeric = all(_SPECIAL.fullmatch(cell) or is_readable(cell) for cell in cells.unique())
     return position == 0 or heading in LABELS or not numeric or cells.str.match(r"0\d").any()
 
 
-def plain_number(cell: str, mark: str) -> str:
+def is_nan(cell: str) -> bool:
+    """Tell whether a cell spells NaN."""
+    return cell.lower() in ("nan", "-nan", "+nan")
+
+
+def plain_number(cell: str, mark: str | None) -> str:
     """Rewrite a number with the decimal `mark` so that pandas reads it."""
+    if is_nan(cell):
+        return "NaN"  # pandas knows only some of its spellings
     is_plain = _SPECIAL.fullmatch(cell) or re.fullmatch(r"-?\d+", cell)
     return cell if is_plain else repr(read_number(cell, mark))
 
@@ -42,17 +49,28 @@ def escape(cell: str) -> str:
     return _PREFIX + cell if _GUESSED.fullmatch(cell) else cell
 
 
+def plain_text(value: Any) -> Any:
+    """Undo `escape`."""
+    return value.removeprefix(_PREFIX) if isinstance(value, str) else value
+
+
 def unescape(n: pypsa.Network) -> None:
     """Remove all prefixes from a network that has been read."""
-
-    def plain(value: Any) -> Any:
-        return value.removeprefix(_PREFIX) if isinstance(value, str) else value
-
     for c in n.components:
         text = c.static.select_dtypes(include=["object", "str"]).columns
-        columns = {attr: c.static[attr].map(plain).astype(c.static[attr].dtype) for attr in text}
-        c.static = c.static.assign(**columns).rename(index=plain)
+        columns = {
+            attr: c.static[attr].map(plain_text).astype(c.static[attr].dtype) for attr in text
+        }
+        c.static = c.static.assign(**columns).set_axis(_plain_names(c.static.index))
         for tables in (c.dynamic, c.piecewise):
             for attr, table in tables.items():
-                tables[attr] = table if table.empty else table.rename(columns=plain)
-    n.scenario_weightings.rename(index=plain, inplace=True)
+                tables[attr] = table.set_axis(_plain_names(table.columns), axis=1)
+    n.scenario_weightings.rename(index=plain_text, inplace=True)
+
+
+def _plain_names(names: pd.Index) -> pd.Index:
+    """Keep the type that PyPSA gave the names, which `map` would infer anew."""
+    plain = names.to_frame().map(plain_text)
+    if isinstance(names, pd.MultiIndex):
+        return pd.MultiIndex.from_frame(plain, names=names.names) if len(names) else names
+    return pd.Index(plain.iloc[:, 0], names.dtype).rename(names.name)

@@ -26,6 +26,10 @@ _ERROR = re.compile(rb'<c r="(\w+)"[^>]*t="e"[^>]*>(?:<f[^>]*(?:/>|>[^<]*</f>))?
 _LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 
+class StoredNumber(str):
+    """A cell that holds a number and not text. Its point says nothing about the text cells."""
+
+
 def read_workbook(path: Path, hidden: bool) -> dict[str, list[list[str]]]:
     """Return the rows of each sheet; of the `hidden` ones too, if asked."""
     try:
@@ -49,7 +53,7 @@ def _shown(value: Any) -> str:
     if value.is_integer():
         return str(int(value))
     text = repr(value)  # with a fourth decimal, 1.234 cannot be taken for 1234
-    return text + "0" if len(text) < 9 and _LIKE_THOUSANDS.fullmatch(text) else text
+    return StoredNumber(text + "0" if len(text) < 9 and _LIKE_THOUSANDS.fullmatch(text) else text)
 
 
 def _complete_from_xml(rows: list[list[str]], xml: bytes, widths: dict[int, int]) -> None:

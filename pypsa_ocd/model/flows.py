@@ -45,7 +45,8 @@ def find_grid(model: MarketModel) -> Grid:
     names = own_buses[own_buses.isin(at_ends.index)]
     island = names.to_series().groupby(islands(names, laws[inner])).transform("first")
     impedances = at_ends[(at_ends > 0) & at_ends.index.isin(names)]
-    unit = island.map(impedances.groupby(island[impedances.index].to_numpy()).median()).fillna(1.0)
+    unit = island.map(impedances.groupby(island[impedances.index].to_numpy()).median())
+    unit = unit.astype(float).fillna(1.0)  # mapping no names gives the names' type
     limits = voltage_limits(n).loc[names].sub(nominal_potential(n)[names], axis=0).div(unit, axis=0)
     floats = ~np.isfinite(limits.astype(float)).any(axis=1).groupby(island).transform("any")
     tied = island.isin(island[names.isin(laws[~inner][["bus0", "bus1"]].to_numpy().ravel())])

@@ -11,7 +11,8 @@ from pypsa_ocd.data.case import WHOLE_SYSTEM, area_name
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement
 from pypsa_ocd.io.cells import read_sheets
-from pypsa_ocd.io.spellings import decimal_mark, is_number, read_number, read_snapshots
+from pypsa_ocd.io.decimals import decimal_mark
+from pypsa_ocd.io.spellings import is_number, read_number, read_snapshots
 from pypsa_ocd.io.text import existing
 
 # Headings of the column that labels the rows, wherever it stands, and of columns to skip.
@@ -25,7 +26,7 @@ def read_requirement(direction: str, text: str, market: Mapping[str, Any]) -> Re
     zones = "area" if areas is None else areas
     if is_number(text) and not Path(text).exists():
         try:
-            mw = read_number(text, ".") if "," not in text else read_number(text, None)
+            mw = read_number(text, market["decimal"] or (None if "," in text else "."))
         except ValueError as error:
             raise InputError(f"--reserve-{direction}: {error}.") from error
         return ReserveRequirement(direction, mw, zones=zones)
@@ -35,14 +36,16 @@ def read_requirement(direction: str, text: str, market: Mapping[str, Any]) -> Re
         sheets = [cells for cells in read_sheets(path, market["encoding"]).values() if cells.size]
         if len(sheets) != 1:
             raise ValueError(f"it holds {len(sheets)} tables, but must hold one")
-        table = _read_table(sheets[0], names, market["dayfirst"])
+        table = _read_table(sheets[0], names, market["dayfirst"], market["decimal"])
         return ReserveRequirement(direction, table, zones=zones)
     except (ValueError, OSError) as error:
         cause = str(error).rstrip(".")
         raise InputError(f"{cause}." if str(path) in cause else f"'{path}': {cause}.") from error
 
 
-def _read_table(cells: pd.DataFrame, areas: set[str], dayfirst: bool | None) -> Any:
+def _read_table(
+    cells: pd.DataFrame, areas: set[str], dayfirst: bool | None, decimal: str | None
+) -> Any:
     """Read rows of an area and its MW, or a heading of areas above rows by snapshot or one row."""
     is_area = cells.map(str.casefold).isin(areas)
     # A title above the table, or a remark below it, fills a single cell.
@@ -58,18 +61,18 @@ def _read_table(cells: pd.DataFrame, areas: set[str], dayfirst: bool | None) -> 
     # Areas may be named by numbers, so a first row such as "1, 2" is a heading only above one row.
     is_one_row = first and all(others) and len(cells) == 2 and not (others and is_area.iloc[1, 0])
     if is_one_row:
-        return _numbers(cells.iloc[1:], cells.iloc[0]).iloc[0]
+        return _numbers(cells.iloc[1:], cells.iloc[0], decimal).iloc[0]
     if len(others) == 1 and (first or not others[0]) and is_area.iloc[:, 0].any():
         body = (
             cells if first or (is_number(cells.iloc[0, 1]) and cells.iloc[0, 0]) else cells.iloc[1:]
         )
-        return _numbers(body.iloc[:, 1:], pd.Series(["MW"])).MW.set_axis(body.iloc[:, 0])
-    table = _numbers(cells.iloc[1:, 1:], cells.iloc[0, 1:])
+        return _numbers(body.iloc[:, 1:], pd.Series(["MW"]), decimal).MW.set_axis(body.iloc[:, 0])
+    table = _numbers(cells.iloc[1:, 1:], cells.iloc[0, 1:], decimal)
     return table.set_axis(read_snapshots(cells.iloc[1:, 0].tolist(), dayfirst))
 
 
-def _numbers(cells: pd.DataFrame, headings: pd.Series) -> pd.DataFrame:
-    mark, values = decimal_mark(cells.to_numpy().ravel()), np.empty(cells.shape)
+def _numbers(cells: pd.DataFrame, headings: pd.Series, decimal: str | None) -> pd.DataFrame:
+    mark, values = decimal_mark(cells.to_numpy().ravel()) or decimal, np.empty(cells.shape)
     for (row, column), cell in np.ndenumerate(cells.to_numpy()):
         try:
             values[row, column] = read_number(cell, mark)
