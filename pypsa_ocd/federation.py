@@ -10,7 +10,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_ocd.areas.cloning import clone, join_areas
-from pypsa_ocd.areas.files import write_area
+from pypsa_ocd.areas.files import RESULT_FILE, write_areas
 from pypsa_ocd.areas.ties import check_ties
 from pypsa_ocd.data.advice import advise
 from pypsa_ocd.data.case import DEFAULT_VOLL, area_name, prepare
@@ -36,8 +36,6 @@ from pypsa_ocd.results.summary import (
     summarise_area,
 )
 from pypsa_ocd.results.tables import context_of
-
-_RESULT_FILE = "result.nc"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +75,9 @@ def split(
     An operator prepares its own files with `only`, from a network that holds its own assets,
     its ties, and their far ends as bare buses of the neighbours. The other parameters are those
     of `clear`.
+
+    The results of an earlier run in the areas' folders are removed. Without `only`, so are the
+    files of areas that the network no longer has.
     """
     case = prepare(
         network,
@@ -93,7 +94,7 @@ def split(
     if not set(wanted) <= set(case.areas):
         raise InputError(f"There is no area '{only}'. The network has {listed(case.areas)}.")
     parent = Path(folder).expanduser().absolute()
-    return {area: write_area(clone(case, [area]), parent) for area in wanted}
+    return write_areas(wanted, lambda area: clone(case, [area]), parent, is_whole=only is None)
 
 
 def clear_areas(
@@ -135,7 +136,7 @@ def clear_areas(
             folders, allowed, cluster.count if cluster else lambda _: 1, defaults
         )
         ((clearing, summary),) = execution.run([placement], settings, defaults, _write_results)
-    files = {area: folder / _RESULT_FILE for area, folder in folders.items()}
+    files = {area: folder / RESULT_FILE for area, folder in folders.items()}
     homes = clearing.areas.machines()  # results lie on the machine that wrote them
 
     def fetch(area: str) -> Result:
@@ -162,7 +163,7 @@ def write_area_result(agent: AreaAgent, record: RunRecord) -> AreaSummary:
     case, (solution,) = agent.builder.case, agent.hand_over()
     summary = summarise_area(case, solution)
     result = assemble(case, solution, summary, record.at(case.network.snapshots))
-    write_result(result, agent.folder / _RESULT_FILE)
+    write_result(result, agent.folder / RESULT_FILE)
     return summary
 
 

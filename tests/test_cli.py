@@ -1,9 +1,12 @@
+import ctypes
 import json
+import os
 import re
 import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -98,6 +101,71 @@ def test_a_first_ctrl_c_keeps_the_best_iterate_and_a_second_gives_up(
         assert (load("r.nc").status, load("r.nc").iterations) == ("interrupted", 3)
 
 
+@pytest.mark.filterwarnings("default")
+def test_a_first_ctrl_c_keeps_the_windows_that_central_has_finished(monkeypatch):
+    def press(_, text):
+        if text.startswith("window 2"):
+            signal.raise_signal(signal.SIGINT)
+
+    n, _ = two_buses()
+    n.set_snapshots(range(4))
+    monkeypatch.setattr("pypsa_ocd.read_network", lambda _: n)
+    monkeypatch.setattr("pypsa_ocd.engine.progress.Progress.phase", press)
+    flags = ["--horizon", "1", "--method", "central", "--quiet", "--out", "out"]
+    assert main(["clear", "grid.nc", *flags]) == 130
+    run = pd.read_csv("out/run.status.csv").iloc[0]
+    assert (run.status, run.total_cost) == ("interrupted", approx(2 * 1000))
+
+
+@pytest.fixture
+def solved(tie_result, monkeypatch):
+    """Have `clear` return `solved.result` at once, after calling `solved.meanwhile`."""
+
+    def solved(*_, **__):
+        solved.meanwhile()
+        return solved.result
+
+    solved.result, solved.meanwhile = tie_result, lambda: None
+    monkeypatch.setattr("pypsa_ocd.cli.commands.read_market", lambda _: (None, None, {}))
+    monkeypatch.setattr("pypsa_ocd.clear", solved)
+    return solved
+
+
+def test_a_first_ctrl_c_while_writing_does_not_lose_the_result(solved, monkeypatch, tmp_path):
+    def save(_, path):
+        signal.raise_signal(signal.SIGINT)
+        path.touch()
+
+    monkeypatch.setattr(pypsa_ocd.Result, "save", save)
+    assert main(["clear", "grid.nc", "--out", "r.nc"]) == 0
+    assert (tmp_path / "r.nc").exists()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="calls the C library")
+def test_stdout_holds_only_the_answer_whatever_a_library_prints(solved, capfd):
+    def chatter():
+        print("from Python")
+        os.write(1, b"from the descriptor\n")
+        ctypes.CDLL(None).printf(b"from C's buffer")
+
+    solved.meanwhile = chatter
+    assert main(["clear", "grid.nc", "--json"]) == 0
+    ctypes.CDLL(None).fflush(None)
+    output = capfd.readouterr()
+    assert json.loads(output.out)["total_cost"] == approx(1170)
+    assert output.err.count("from ") == 3
+
+
+def test_the_summaries_show_the_gap_and_any_kind_of_cost(solved, capsys):
+    costs = solved.result.costs.assign(novel=[12.5, 0.0])
+    solved.result = replace(solved.result, costs=costs, gap=0.25, bound=-np.inf)
+    assert main(["clear", "grid.nc"]) == 0
+    assert re.search(r"(?s)25(\.0+)? ?%.*novel.*12\.50", capsys.readouterr().out)
+    assert main(["clear", "grid.nc", "--json"]) == 0
+    summary = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+    assert (summary["gap"], summary["bound"], summary["costs"]["NA"]["novel"]) == (0.25, None, 12.5)
+
+
 def test_split_writes_files_that_clear(capsys):
     assert main(["split", "grid.nc", "wind.csv", "--out", "areas"]) == 0
     paths = dict(line.split("\t") for line in capsys.readouterr().out.splitlines())
@@ -130,11 +198,58 @@ def test_outputs_are_checked_before_solving(outputs, message, capsys, monkeypatc
     assert message in capsys.readouterr().err
 
 
+def contents():
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "clear grid.nc out/history.csv --out out",
+        "clear grid.nc linked.csv --out out",
+        "clear grid.nc twin.csv --out out",
+        "clear grid.nc --reserve-up out/history.csv --out out",
+        "clear grid.nc --reserve-down wind.csv --report wind.csv",
+        "clear grid.nc out/security.binding.csv --out out",
+        "clear net --out net",
+        "clear net --report net/buses.csv",
+        "clear net --out out",
+        "scenarios net --out net/scenarios.csv",
+        "split net --out net",
+        "split areas/W/network.nc --out areas",
+        "split areas/W/network.nc --only W --out areas",
+        "report grid.nc --out out/../grid.nc",
+        "reproduce --wind out/table_cost_hvdc.csv --out out",
+    ],
+)
+def test_no_command_replaces_an_input(command, capsys):
+    tables = "history.csv", "security.binding.csv", "table_cost_hvdc.csv"
+    for name in (*(f"out/{table}" for table in tables), "net/buses.csv", "areas/W/network.nc"):
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text("an input", "utf-8-sig")
+    Path("areas/W/area.json").write_text('{"format": "pypsa-ocd area", "area": "W"}')
+    Path("linked.csv").symlink_to("out/history.csv")
+    Path("twin.csv").hardlink_to("out/history.csv")
+    Path("net/loads.csv").symlink_to("../out/history.csv")
+    before = contents()
+    assert main(command.split()) == 2
+    assert re.search("would overwrite the input|table of the network", capsys.readouterr().err)
+    assert contents() == before
+
+
+def test_outputs_may_lie_beside_the_inputs(solved):
+    before = contents()
+    for _ in range(2):
+        assert main(["clear", "grid.nc", "wind.csv", "--out", "."]) == 0
+    assert before.items() < contents().items()
+
+
 def test_an_output_that_fails_does_not_take_the_others_with_it(capsys, monkeypatch, tmp_path):
     monkeypatch.setattr("pypsa_ocd.results.spreadsheets._SHEET_ROWS", 0)
     assert main(["clear", "grid.nc", "--out", "r.xlsx", "--report", "r.html", "--quiet"]) == 2
     output = capsys.readouterr()
     assert "too large for Excel" in output.err
+    assert load(re.search("saved as '(.*?)'", output.err)[1]).total_cost == approx(1000)
     assert "deterministic" in output.out
     assert "--draw" in (tmp_path / "r.html").read_text(encoding="utf-8")
 

@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -127,18 +128,114 @@ def test_every_recorded_alias_belongs_to_a_name_in_the_code():
         assert re.search(rf"(class|def) {name}\b|^    {name}: ", source, re.MULTILINE), name
 
 
-def test_messages_hold_no_load_bid_or_efficiency(tmp_path):
-    n, scenarios = two_buses(reserve_up_cost=2.37, reserve_down_cost=np.nan)
-    n.add("Carrier", "gas", co2_emissions=1.0)
-    n.generators.loc["unit", ["carrier", "efficiency", "marginal_cost"]] = "gas", 0.437, 2.37
-    n.loads["p_set"] = 151.3
-    n.add("GlobalConstraint", "cap", sense="<=", constant=1000)
-    clear_areas(split(n, scenarios, tmp_path), record=tmp_path / "messages.jsonl")
-    numbers = []
-    for line in (tmp_path / "messages.jsonl").read_text().splitlines():
-        if json.loads(line)["step"] != "file":  # the ties' prices, which are public, end at 2.37
-            json.loads(line, parse_float=lambda text: numbers.append(abs(float(text))))
-    assert not np.isclose(np.c_[numbers], [151.3, 2.37, 0.437, 1 / 0.437], rtol=1e-12, atol=0).any()
+# By secret, its values in three markets. No two move alike, so only a leak follows one.
+SECRETS = {
+    "load": [151.3, 113.7, 197.9],
+    "bid for up-reserve": [2.37, 6.83, 3.91],
+    "marginal cost": [4.61, 1.93, 3.17],
+    "efficiency": [0.437, 0.713, 0.291],
+}
+
+
+def numbers_in(value, place=()):
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from numbers_in(item, (*place, key))
+    elif isinstance(value, int | float) and value:
+        yield place, value
+
+
+def leaks(records):
+    """Return the secrets to which a number, at one place in all records, is proportional to 3 %.
+
+    That finds a secret in any unit, sign or precision, and its reciprocal. Of each kind of message
+    it reads the first and the last.
+    """
+    by_market = []
+    for messages in records:
+        kinds = [((m["from"], m["to"], m["step"], m["type"]), m["fields"]) for m in messages]
+        by_market.append(dict(numbers_in({"first": dict(kinds[::-1]), "last": dict(kinds)})))
+    numbers = pd.DataFrame([pd.Series(found.values(), map(str, found)) for found in by_market])
+    found = {}
+    for (name, values), power in product(SECRETS.items(), (1, -1)):
+        factors = numbers.dropna(axis=1).div(np.power(values, power), axis=0)
+        follows = ((factors / factors.mean() - 1).abs() < 0.03).all()
+        found |= dict.fromkeys(follows.index[follows], name)
+    return found
+
+
+@pytest.fixture(scope="module")
+def records(tmp_path_factory):
+    """The messages of three markets, in which another unit sets the prices, which are public."""
+    found = []
+    for load, bid, cost, efficiency in zip(*SECRETS.values(), strict=True):
+        n, scenarios = two_buses(reserve_up_cost=0.5, reserve_down_cost=0.25)
+        n.add("Carrier", "gas", co2_emissions=1.0)
+        secret = {"marginal_cost": cost, "reserve_up_cost": bid, "efficiency": efficiency}
+        n.add("Generator", "secret", bus="east", p_nom=30, carrier="gas", **secret)
+        n.add("Load", "town", bus="east", p_set=60)
+        n.add("Generator", "hydro", bus="east", p_nom=20)
+        n.loads.loc["load", "p_set"] = load
+        n.add("GlobalConstraint", "cap", sense="<=", constant=1000)
+        folder = tmp_path_factory.mktemp("areas")
+        clear_areas(split(n, scenarios, folder), record=folder / "messages.jsonl")
+        found.append(list(map(json.loads, (folder / "messages.jsonl").read_text().splitlines())))
+    return found
+
+
+def test_messages_hold_no_load_bid_or_efficiency(records):
+    assert leaks(records) == {}
+
+
+@pytest.mark.parametrize(
+    "disguise",
+    [
+        lambda x: float(np.float32(x) / np.float32(-7)),
+        lambda x: float(f"{x:.2g}"),
+        lambda x: round(1000 / x, 1),
+    ],
+)
+def test_a_rounded_or_scaled_secret_would_be_found(disguise, records):
+    tampered = [
+        [*messages[:-1], messages[-1] | {"fields": {"x": [disguise(value) for value in values]}}]
+        for messages, *values in zip(records, *SECRETS.values(), strict=True)
+    ]
+    assert set(leaks(tampered).values()) == set(SECRETS)
+
+
+def test_a_reused_folder_holds_one_market_and_the_users_own_files(tmp_path):
+    n, _ = two_buses()
+    shutil.copytree(ROOT / "tests" / "data" / "areas_v2", tmp_path, dirs_exist_ok=True)
+    for name in ("W/result.nc", "E/result.nc", "E/notes.txt"):
+        (tmp_path / name).touch()
+    shutil.copytree(tmp_path / "E", tmp_path / "E backup")
+    n.buses["area"] = "W"
+    split(n, None, tmp_path)
+    names = {folder.name: {path.name for path in folder.iterdir()} for folder in tmp_path.iterdir()}
+    written = {"area.json", "network.nc", "scenarios.nc"}
+    assert names == {
+        "W": written,
+        "E": {"notes.txt"},
+        "E backup": written | {"result.nc", "notes.txt"},
+    }
+
+
+def test_split_replaces_no_file_that_it_did_not_write(tmp_path):
+    (tmp_path / "W").mkdir()
+    (tmp_path / "W" / "network.nc").write_text("the whole grid")
+    with pytest.raises(InputError, match=r"network\.nc' would be replaced"):
+        split(*two_buses(), tmp_path)
+    assert [path.read_text() for path in tmp_path.rglob("*.*")] == ["the whole grid"]
+
+
+def test_a_split_that_fails_leaves_no_area_of_the_earlier_one_in_use(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "tests" / "data" / "areas_v2", tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr("pypsa_ocd.io.netcdf.pack_network", None)
+    with pytest.raises(TypeError):
+        split(*two_buses(), tmp_path)
+    for area in "WE":
+        with pytest.raises(InputError, match="unfinished"):
+            clear_areas({area: tmp_path / area})
 
 
 @pytest.mark.parametrize("value", [0.0, np.nan])

@@ -13,10 +13,13 @@ import numpy as np
 import pandas as pd
 
 import pypsa_ocd
-from pypsa_ocd.cli.outputs import check_outputs, write_all
+from pypsa_ocd.areas.files import earlier_files
+from pypsa_ocd.cli.outputs import check_outputs, check_result_outputs, write_outputs
 from pypsa_ocd.cli.reading import draw, read_grid, read_market
+from pypsa_ocd.cli.stdout import answering
+from pypsa_ocd.data.case import area_name
 from pypsa_ocd.engine.progress import Progress, follow
-from pypsa_ocd.errors import InputError
+from pypsa_ocd.errors import InputError, warn
 from pypsa_ocd.methods import METHODS, method_class
 from pypsa_ocd.methods.run import Method, Status
 from pypsa_ocd.result import Result
@@ -29,31 +32,27 @@ _CONNECT_SECONDS = 10
 
 def clear(arguments: Namespace) -> bool:
     """Clear a market from files."""
-    out, method = arguments.out, _method(arguments)
-    export = {".nc": "save", ".xlsx": "to_excel"}.get(out.suffix.lower() if out else "", "to_csv")
-    outputs = {"--out": out, "--report": arguments.report}
-    folders = ["--out"] if export == "to_csv" else []
-    check_outputs(outputs, [arguments.network, arguments.scenarios], folders)
-
-    def write(result: Result) -> None:
-        writers = {out: getattr(result, export), arguments.report: result.to_html}
-        write_all({path: writer for path, writer in writers.items() if path})
-
-    network, scenarios, options = read_market(arguments)
-    with _client(arguments.scheduler) as client, _interruptible_progress(arguments) as progress:
-        options |= {"client": client, "timeout": arguments.timeout, "progress": progress}
-        try:
-            result = pypsa_ocd.clear(network, scenarios, method=method, **options)
-        except Exception as error:
-            if earlier_windows := getattr(error, "result", None):
-                write(earlier_windows)
-            raise
-    try:
-        print(_json_summary(result) if arguments.json else _text_summary(result))
-        if arguments.json and not arguments.quiet and result.real_time.prices.empty:
-            print(deterministic_note(result), file=sys.stderr)
-    finally:  # a closed pipe must not lose the run
-        write(result)
+    method = _method(arguments)
+    check_result_outputs(arguments)
+    with answering() as answer:
+        network, scenarios, options = read_market(arguments)
+        with ExitStack() as stack:
+            client = stack.enter_context(_client(arguments.scheduler))
+            with follow(not arguments.quiet, arguments.time_limit) as progress:
+                stack.enter_context(_interruptible(progress))
+                options |= {"client": client, "timeout": arguments.timeout, "progress": progress}
+                try:
+                    result = pypsa_ocd.clear(network, scenarios, method=method, **options)
+                except Exception as error:
+                    _write_earlier_windows(getattr(error, "result", None), arguments)
+                    raise
+                progress.note_result()
+            try:
+                answer.append(_json_summary(result) if arguments.json else _text_summary(result))
+            finally:
+                write_outputs(result, arguments)
+    if arguments.json and not arguments.quiet and result.real_time.prices.empty:
+        print(deterministic_note(result), file=sys.stderr)
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     return result.converged
@@ -61,54 +60,71 @@ def clear(arguments: Namespace) -> bool:
 
 def scenarios(arguments: Namespace) -> bool:
     """Draw scenarios, and write them to a file."""
-    check_outputs({"--out": arguments.out}, [arguments.network])
-    drawn = draw(arguments, *read_grid(arguments))
-    assert drawn.generators is not None
-    write_scenarios(drawn.generators.join(drawn.probabilities, "scenario"), arguments.out)
-    print(arguments.out)
+    check_outputs(arguments)
+    with answering() as answer:
+        drawn = draw(arguments, *read_grid(arguments))
+        assert drawn.generators is not None
+        write_scenarios(drawn.generators.join(drawn.probabilities, "scenario"), arguments.out)
+        answer.append(str(arguments.out))
     return True
 
 
 def split(arguments: Namespace) -> bool:
     """Write each area's files, and print where."""
-    check_outputs({"--out": arguments.out}, [], ["--out"])
-    network, scenarios, options = read_market(arguments)
-    folders = pypsa_ocd.split(network, scenarios, arguments.out, only=arguments.only, **options)
-    print("\n".join(f"{area}\t{folder}" for area, folder in folders.items()))
+    only = arguments.only
+    check_outputs(arguments, lambda folder: earlier_files(folder, only and area_name(only)))
+    with answering() as answer:
+        network, scenarios, options = read_market(arguments)
+        folders = pypsa_ocd.split(network, scenarios, arguments.out, only=only, **options)
+        answer += [f"{area}\t{folder}" for area, folder in folders.items()]
     return True
 
 
 def report(arguments: Namespace) -> bool:
     """Write the report of a saved result."""
-    path = arguments.out or arguments.result.with_suffix(".html")
-    check_outputs({"--out": path}, [arguments.result])
-    pypsa_ocd.load(arguments.result).to_html(path)
-    print(path)
+    arguments.out = arguments.out or arguments.result.with_suffix(".html")
+    check_outputs(arguments)
+    with answering() as answer:
+        pypsa_ocd.load(arguments.result).to_html(arguments.out)
+        answer.append(str(arguments.out))
     return True
 
 
 def demo(arguments: Namespace) -> bool:
     """Clear the two-area case, and measure the gap to the central optimum."""
-    case = pypsa_ocd.examples.rts_two_area()
-    with follow(not arguments.quiet, arguments.time_limit) as progress:
-        result = pypsa_ocd.clear(*case, method=_method(arguments), progress=progress)
-    central = pypsa_ocd.clear(*case, method="central", progress=False).total_cost
-    print(_text_summary(result))
-    print(f"\nCentral optimum {central:,.2f}; gap {abs(result.total_cost / central - 1):.1e} of it")
+    with answering() as answer:
+        case = pypsa_ocd.examples.rts_two_area()
+        with follow(not arguments.quiet, arguments.time_limit) as progress:
+            result = pypsa_ocd.clear(*case, method=_method(arguments), progress=progress)
+        central = pypsa_ocd.clear(*case, method="central", progress=False).total_cost
+        gap = abs(result.total_cost / central - 1)
+        answer += [_text_summary(result), f"\nCentral optimum {central:,.2f}; gap {gap:.1e} of it"]
     return result.converged
 
 
 def reproduce(arguments: Namespace) -> bool:
     """Write and print the paper's tables beside ours."""
-    check_outputs({"--out": arguments.out}, [], ["--out"])
+    check_outputs(arguments, lambda out: [*out.glob("table_*.csv"), *out.glob("figure_*.png")])
     file = arguments.wind
-    wind = paper.read_wind(file, arguments.zone, arguments.hour) if file else arguments.scenarios
-    tables, converged = paper.reproduce(wind, arguments.out, not arguments.quiet)
-    for name, table in tables.items():
-        print(f"{name}\n{table.to_string(float_format='{:.7g}'.format)}\n")
-    source = file or "seeded draws that resemble the Danish scenarios"
-    print(f"Wind: {source}. Files: {arguments.out}")
+    with answering() as answer:
+        wind = (
+            paper.read_wind(file, arguments.zone, arguments.hour) if file else arguments.scenarios
+        )
+        tables, converged = paper.reproduce(wind, arguments.out, not arguments.quiet)
+        for name, table in tables.items():
+            answer.append(f"{name}\n{table.to_string(float_format='{:.7g}'.format)}\n")
+        source = file or "seeded draws that resemble the Danish scenarios"
+        answer.append(f"Wind: {source}. Files: {arguments.out}")
     return converged
+
+
+def _write_earlier_windows(result: Result | None, arguments: Namespace) -> None:
+    """Write what a failed run has left. A failure to do so must not hide the run's own."""
+    try:
+        if result is not None:
+            write_outputs(result, arguments)
+    except (InputError, RuntimeError) as error:
+        warn(str(error))
 
 
 def _method(arguments: Namespace) -> str | Method:
@@ -121,17 +137,17 @@ def _method(arguments: Namespace) -> str | Method:
 
 
 @contextmanager
-def _interruptible_progress(arguments: Namespace) -> Iterator[Progress]:
-    """Show progress, and let a first Ctrl-C end the run with its best iterate, if it has one."""
+def _interruptible(progress: Progress) -> Iterator[None]:
+    """Let a first Ctrl-C end the run with what it has, if anything, and let that be written."""
 
     def interrupt(*_: object) -> None:
         if not progress.interrupt():
             raise KeyboardInterrupt
 
-    with follow(not arguments.quiet, arguments.time_limit) as progress, ExitStack() as stack:
+    with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
-        yield progress
+        yield
 
 
 @contextmanager
@@ -175,4 +191,5 @@ def _json_summary(result: Result) -> str:
     costs, ties = result.costs, result.ties.reset_index()
     summary["costs"] = json.loads(costs.to_json(orient="index", double_precision=15))
     summary["ties"] = json.loads(ties.to_json(orient="records", double_precision=15))
-    return json.dumps(summary, indent=2)
+    # JSON has no NaN and no infinity, so they become null.
+    return json.dumps(json.loads(json.dumps(summary), parse_constant=lambda _: None), indent=2)

@@ -1,54 +1,144 @@
 """Output paths: checked before a long run, so that no result is lost and no input overwritten."""
 
+import tempfile
+import uuid
+from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from tempfile import TemporaryFile
+
+import pypsa
 
 from pypsa_ocd.errors import InputError
+from pypsa_ocd.extensions import EXTENSIONS, extension_classes
+from pypsa_ocd.io.csv_folder import refuse_foreign_files
+from pypsa_ocd.result import Result
+from pypsa_ocd.results.spreadsheets import is_table_file
+
+# Given an output folder, returns the files in it that the command may replace or remove.
+FilesAtRisk = Callable[[Path], Iterable[Path]]
+_OUTPUTS = ("out", "report")
+_EXPORTS = {".nc": "save", ".xlsx": "to_excel"}
+_IN_EVERY_RESULT = ("costs.csv", "history.csv", "capacities.csv")
+_NETWORK_SUFFIXES = (".csv", ".json")  # of the files that are read from a network's folder
+_GENERAL_TABLES = ("network", "snapshots", "scenarios", "investment_periods", "meta", "crs")
 
 
-def check_outputs(
-    outputs: Mapping[str, Path | None], inputs: Iterable[Path | None], folders: Iterable[str] = ()
-) -> None:
-    """Refuse outputs, by flag, that cannot be written or would replace an input or each other.
+def check_outputs(arguments: Namespace, in_folder: FilesAtRisk | None = None) -> None:
+    """Refuse outputs that cannot be written, or would replace an input or each other.
 
-    `folders` lists the flags whose output is a folder. The others write a file.
+    With `in_folder`, --out is a folder. Every other output is a file.
     """
-    taken = [(path.expanduser(), "the input") for path in inputs if path]
-    for flag, given in ((flag, path) for flag, path in outputs.items() if path):
-        path = given.expanduser()
-        is_old_csv = path.suffix.lower() == ".csv" and path.exists()
-        for other, owner in taken:
-            in_input_folder = is_old_csv and owner == "the input" and _is_same(path.parent, other)
-            if _is_same(path, other) or in_input_folder:
-                clash = f"{flag} {given} would overwrite {owner} '{other}'"
-                raise InputError(f"{clash}. Choose another path.")
-        if path.exists() and path.is_dir() != (flag in folders):
-            kinds = ("file", "folder") if flag in folders else ("folder", "file")
-            raise InputError(f"{flag} {given} is a {kinds[0]}, but a {kinds[1]} is to be written.")
-        folder = (path if flag in folders else path.parent).absolute()
+    inputs = _inputs(arguments)
+    taken = [(path, "the input") for path in inputs]
+    for name in _OUTPUTS:
+        if (given := getattr(arguments, name, None)) is None:
+            continue
+        path, output = given.expanduser(), f"--{name} {given}"
+        at_risk = in_folder if name == "out" else None
         try:
-            nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
-            TemporaryFile(dir=nearest).close()
+            _check_writable(path, output, is_folder=at_risk is not None)
+            targets = [path, *(at_risk(path) if at_risk else ())]
+            clashes = [pair for pair in taken if any(_is_same(own, pair[0]) for own in targets)]
         except OSError as error:
-            raise InputError(f"{flag} {given} cannot be written: {error.strerror}.") from error
-        taken.append((path, flag))
+            raise InputError(f"{output} cannot be written: {error.strerror}.") from error
+        for other, owner in clashes:
+            raise InputError(f"{output} would overwrite {owner} '{other}'. Choose another path.")
+        if _is_network_table(path) and any(_is_same(path.parent, other) for other in inputs):
+            raise InputError(
+                f"{output} would become a table of the network in '{path.parent}'. Choose another "
+                "path."
+            )
+        taken += [(target, f"--{name}") for target in targets]
 
 
-def write_all(writers: Mapping[Path, Callable[[Path], None]]) -> None:
-    """Write every output that can be written, and then raise for those that could not."""
-    failures: list[Exception] = []
-    for path, write in writers.items():
+def check_result_outputs(arguments: Namespace) -> None:
+    """Refuse the outputs of `clear`, as `check_outputs` does."""
+    out = arguments.out
+    if out is None or out.suffix.lower() in _EXPORTS:
+        check_outputs(arguments)
+    else:
+        check_outputs(arguments, _table_files)
+        refuse_foreign_files(out.expanduser(), _IN_EVERY_RESULT)
+
+
+def write_outputs(result: Result, arguments: Namespace) -> None:
+    """Write every output that can be written, and then raise for those that could not.
+
+    If one fails, and the result is not in a netCDF file anyway, it is saved in a new one.
+    """
+    out, exports = arguments.out, {arguments.report: "to_html"}
+    exports[out] = _EXPORTS.get(out.suffix.lower(), "to_csv") if out else ""
+    exports.pop(None, None)
+    failures: dict[Path, Exception] = {}
+    for path, export in reversed(exports.items()):
         try:
-            write(path)
+            getattr(result, export)(path)
         except Exception as error:
-            failures.append(error)
-    if len(failures) > 1:
-        raise InputError(" ".join(map(str, failures))) from failures[0]
+            failures[path] = error
     if failures:
-        raise failures[0]
+        is_saved = exports.get(out) == "save" and out not in failures
+        message = _describe(failures) + ("" if is_saved else _rescue(result, next(iter(failures))))
+        is_foreseen = all(isinstance(error, InputError) for error in failures.values())
+        raise (InputError if is_foreseen else RuntimeError)(message) from failures.popitem()[1]
+
+
+def _describe(failures: Mapping[Path, Exception]) -> str:
+    return " ".join(
+        str(error) if isinstance(error, InputError) else f"'{path}' was not written: {error!r}."
+        for path, error in failures.items()
+    )
+
+
+def _rescue(result: Result, failed: Path) -> str:
+    """Save a result beside an output that failed, or else on another disk. Say where it is."""
+    name = f"pypsa-ocd-result-{uuid.uuid4().hex[:8]}.nc"
+    for folder in (failed.expanduser().parent, Path(), None):
+        with suppress(InputError, OSError):
+            result.save(path := (folder or Path(tempfile.gettempdir())) / name)
+            return f" The result is saved as '{path}', which load() and pypsa-ocd report open."
+    return " The result could not be saved elsewhere either."
+
+
+def _inputs(arguments: Namespace) -> list[Path]:
+    """Return the files that a command reads. A network's folder stands for its tables too."""
+    flags = {
+        flag.removeprefix("--").replace("-", "_")
+        for settings in extension_classes("settings")
+        for flag, how in settings.flags.items()
+        if "FILE" in how.get("metavar", "")
+    }
+    paths = [
+        Path(value).expanduser()
+        for name, value in vars(arguments).items()
+        if name not in _OUTPUTS and (isinstance(value, Path) or (value and name in flags))
+    ]
+    tables = [file for path in paths for file in sorted(path.glob("*"))]
+    return paths + [file for file in tables if file.suffix.lower() in _NETWORK_SUFFIXES]
+
+
+def _table_files(folder: Path) -> list[Path]:
+    found = [path for path in folder.glob("*") if is_table_file(path.name, EXTENSIONS)]
+    return found + [folder / name for name in _IN_EVERY_RESULT]
+
+
+def _is_network_table(path: Path) -> bool:
+    lists = [kind.list_name for kind in pypsa.components.types.all_components.values()]
+    is_known = path.stem.casefold().partition("-")[0] in (*lists, *_GENERAL_TABLES)
+    return is_known and path.suffix.lower() in _NETWORK_SUFFIXES
+
+
+def _check_writable(path: Path, output: str, is_folder: bool) -> None:
+    if path.exists() and not (path.is_dir() if is_folder else path.is_file()):
+        found = "a folder" if path.is_dir() else "a file" if path.is_file() else "no regular file"
+        wanted = "folder" if is_folder else "file"
+        raise InputError(f"{output} is {found}, but a {wanted} is to be written.")
+    folder = (path if is_folder else path.parent).absolute()
+    nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
+    tempfile.TemporaryFile(dir=nearest).close()
 
 
 def _is_same(one: Path, other: Path) -> bool:
-    both_exist = one.exists() and other.exists()
-    return one.samefile(other) if both_exist else one.resolve() == other.resolve()
+    """Tell whether two paths name one file, through links too."""
+    one, other = one.resolve(), other.resolve()
+    return one.samefile(other) if one.exists() and other.exists() else one == other

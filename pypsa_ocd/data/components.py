@@ -36,9 +36,7 @@ _NOTES = "pypsa_ocd notes"  # a key of a network's meta
 def series(n: pypsa.Network, component: str, attr: str, default: float = np.nan) -> pd.DataFrame:
     """Return an attribute by snapshot and name, whether it is static, time-varying or absent."""
     static, dynamic = n.c[component].static, n.c[component].dynamic.get(attr)
-    fixed = np.full(len(static), default)
-    if attr in static:
-        fixed = static[attr].to_numpy(float, na_value=np.nan)
+    fixed = _floats(static[attr]) if attr in static else np.full(len(static), default)
     values = np.tile(fixed, (len(n.snapshots), 1))
     if dynamic is not None and not dynamic.empty:
         position = static.index.get_indexer(dynamic.columns)
@@ -47,13 +45,12 @@ def series(n: pypsa.Network, component: str, attr: str, default: float = np.nan)
     return pd.DataFrame(values, n.snapshots, static.index)
 
 
-def _floats(table: pd.DataFrame) -> np.ndarray:
-    values = table.to_numpy()
-    return (
-        np.where(pd.isna(values), np.nan, values).astype(float)
-        if values.dtype == object
-        else values
-    )
+def _floats(values: pd.Series | pd.DataFrame) -> np.ndarray:
+    """Return numbers, with NaN for any kind of missing value."""
+    array = values.to_numpy()
+    if array.dtype == object:
+        array = np.where(pd.isna(array), np.nan, array)
+    return array.astype(float, copy=False)
 
 
 def ports(n: pypsa.Network, component: str) -> list[str]:

@@ -7,12 +7,22 @@ from functools import cache
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.components import _NOTES, notes
+from pypsa_ocd.data.components import _NOTES, ASSETS, notes
+from pypsa_ocd.data.plain_types import plain_table, plain_values
 
 
 def full_copy(n: pypsa.Network) -> pypsa.Network:
-    """Copy a network without its linopy model, which may hold a solver that cannot be copied."""
-    return copy.deepcopy(n, {id(n._model): None})
+    """Copy a network without its linopy model, which may hold a solver that cannot be copied.
+
+    PyPSA's attributes and the bids get plain types, so that any number can be written into them.
+    """
+    whole = copy.deepcopy(n, {id(n._model): None})
+    for c in (whole.c[component] for component in ASSETS):
+        is_bid = [str(attr).startswith("reserve_") for attr in c.static]
+        chosen = c.static.loc[:, c.static.columns.isin(c.defaults.index) | is_bid]
+        if (plain := plain_table(chosen, c.name)) is not chosen:
+            c.static = c.static.assign(**plain)
+    return whole
 
 
 @cache
@@ -32,7 +42,8 @@ def subset(
     """Copy a network's input data into a new one, far faster than `n.copy` with a selection.
 
     `keep` maps components to the assets to copy; other components are copied in full. Of a
-    network with PyPSA's own scenarios, the copy holds the one named by `scenario`.
+    network with PyPSA's own scenarios, the copy holds the one named by `scenario`. Its tables
+    have plain types, whatever the user's have.
     """
     keep = keep or {}
     snapshots = n.snapshots if snapshots is None else snapshots
@@ -40,7 +51,8 @@ def subset(
     part.name, part.meta = n.name, {_NOTES: notes(n)} if notes(n) else {}
     if not part.snapshots.equals(snapshots):
         part.set_snapshots(snapshots)
-    part.snapshot_weightings = n.snapshot_weightings.loc[snapshots].astype(float)
+    weightings = n.snapshot_weightings.loc[snapshots, part.snapshot_weightings.columns]
+    part.snapshot_weightings = plain_values(weightings).astype(float)
     blank = pd.DataFrame(index=part.snapshots, columns=part.c.buses.static.index, dtype=float)
     for source in n.components.values():
         if source.static.empty or source.name in ("SubNetwork", "Shape"):
@@ -49,14 +61,15 @@ def subset(
         static = source.static if scenario is None else source.static.xs(scenario)
         names = keep.get(source.name, static.index)
         target.ctype = source.ctype
-        target.static = static.loc[static.index.isin(names)].copy()
+        target.static = plain_table(static.loc[static.index.isin(names)].copy(), source.name)
         outputs = set(source.defaults.index[source.defaults.status == "Output"])
         for attr, frame in source.dynamic.items():
             if frame.empty or attr in outputs:
                 target.dynamic[attr] = blank.copy(deep=False)
                 continue
             table = frame if scenario is None else frame.xs(scenario, axis=1)
-            target.dynamic[attr] = table.loc[:, table.columns.isin(names)].reindex(part.snapshots)
+            table = table.loc[:, table.columns.isin(names)].reindex(part.snapshots)
+            target.dynamic[attr] = plain_values(table)
         for attr, curves in source.piecewise.items():
             if not curves.empty:
                 kept = curves.columns.get_level_values("name").isin(names)

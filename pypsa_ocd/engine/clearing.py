@@ -92,6 +92,7 @@ class Clearing(Loop):
         except EarlyEndError as end:
             self.failure = end.__cause__
             self.areas.call(AreaAgent.truncate, Truncation(self.cleared))
+        self.progress.note_result()
         self.progress.phase("collecting the results")
         return self
 

@@ -57,6 +57,10 @@ class Progress:
             return Status.INTERRUPTED
         return Status.TIME_LIMIT if self.seconds_left(time_limit) <= 0 else None
 
+    def note_result(self) -> None:
+        """Note that there is a result, which a first interrupt must not lose."""
+        self._can_halt = True
+
     def interrupt(self) -> bool:
         """Ask for the best iterate. Return False if there is none, or if this was asked before."""
         granted = self._can_halt and not self._interrupted

@@ -1,45 +1,26 @@
 """Tables, networks and scenarios in netCDF, written atomically and read back exactly."""
 
 import json
-import os
-import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from threading import Lock
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pypsa
 import xarray as xr
 
-from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.uncertainty import Uncertainty
-from pypsa_ocd.errors import InputError, quiet
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.io.json_values import decode, decode_column, encode, is_text
+from pypsa_ocd.io.netcdf_network import pack_network as pack_network
+from pypsa_ocd.io.netcdf_network import unpack_network as unpack_network
 from pypsa_ocd.io.text import existing
+from pypsa_ocd.io.writing import atomically
 
 Groups = dict[str, xr.Dataset]
-_TYPES = ("LineType", "TransformerType")
 _HDF5 = Lock()  # the library is not safe for threads, and Dask workers may share a process
-
-
-@contextmanager
-def atomically(path: str | Path) -> Iterator[Path]:
-    """Yield a temporary path to write to, which replaces `path` only if the writing succeeds."""
-    path = Path(path).expanduser()
-    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
-        with draft.open("r+b") as file:
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"'{path}' cannot be written: {error.strerror or error}.") from error
-    finally:
-        if draft.exists():
-            draft.unlink()
+_JSON = "json "  # in front of a type whose values are each stored as JSON
 
 
 def write_groups(path: str | Path, groups: Mapping[str, xr.Dataset]) -> None:
@@ -48,7 +29,10 @@ def write_groups(path: str | Path, groups: Mapping[str, xr.Dataset]) -> None:
     tables = (node.path for node in tree.subtree if "values" in node.data_vars)
     packed = {group: {"values": {"zlib": True, "complevel": 1}} for group in tables}
     with _HDF5, atomically(path) as draft:
-        tree.to_netcdf(draft, engine="netcdf4", encoding=packed)
+        try:
+            tree.to_netcdf(draft, engine="netcdf4", encoding=packed)
+        except RuntimeError as error:  # how netCDF reports a failed write
+            raise OSError(error) from error
 
 
 def read_groups(path: str | Path) -> Groups:
@@ -82,7 +66,8 @@ def pack_table(table: pd.DataFrame) -> xr.Dataset:
     if table.size and len(set(types)) == 1 and table.dtypes.iloc[0].kind == "f":
         data["values"], types = (("row", "column"), table.to_numpy()), []
     for i in range(len(types) if table.size else 0):
-        data[f"values_{i}"] = "row", _plain(table.iloc[:, i])
+        values, types[i] = _plain(table.iloc[:, i])
+        data[f"values_{i}"] = "row", values
     return xr.Dataset(data, attrs={"layout": json.dumps({**layout, "types": types, "freq": freq})})
 
 
@@ -90,56 +75,12 @@ def unpack_table(data: xr.Dataset) -> pd.DataFrame:
     """Undo `pack_table`."""
     layout = json.loads(data.attrs["layout"])
     index, columns = (_unpack_labels(layout[axis], axis, data) for axis in ("row", "column"))
-    index = pd.DatetimeIndex(index, layout["freq"]) if layout["freq"] else index
+    if layout["freq"] and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        index = type(index)(index, freq=layout["freq"])
     if "values" in data:
         return pd.DataFrame(data["values"].to_numpy(), index, columns)
     parts = {i: _typed(data, f"values_{i}", kind).array for i, kind in enumerate(layout["types"])}
     return pd.DataFrame(parts, index).set_axis(columns, axis=1)
-
-
-def pack_network(n: pypsa.Network) -> xr.Dataset:
-    """Store a network as PyPSA does, plus what PyPSA drops. Columns of mixed types become text."""
-    with quiet():
-        copy = subset(n)
-        for c in copy.components:
-            for attr in c.static.columns[c.static.dtypes == "object"]:
-                column = c.static[attr].infer_objects()
-                c.static[attr] = column if column.dtype.kind != "O" else column.fillna("").map(str)
-        data = copy.export_to_netcdf()
-    for c in copy.components:
-        data = _with_default_series(data, c)
-    changed = {component: _changed_types(copy, component).to_dict("index") for component in _TYPES}
-    return data.assign_attrs(changed_types=json.dumps(changed))
-
-
-def _with_default_series(data: xr.Dataset, c: pypsa.Components) -> xr.Dataset:
-    """Put back the series that equal the default. Without them, the static value would apply."""
-    for attr, table in c.dynamic.items():
-        name = f"{c.list_name}_t_{attr}"
-        if table.shape[1] > data.sizes.get(f"{name}_i", 0):
-            coords = {f"{name}_i": table.columns.to_numpy(object)}
-            values = xr.DataArray(table.to_numpy(), coords, ("snapshots", f"{name}_i"))
-            data = data.drop_vars([name, f"{name}_i"], errors="ignore").assign({name: values})
-    return data
-
-
-def _changed_types(n: pypsa.Network, component: str) -> pd.DataFrame:
-    """Return the standard types that a user has edited, which PyPSA drops with the others."""
-    standard = n.c[component].standard_types.select_dtypes("number")
-    types = n.c[component].static.reindex_like(standard).dropna(how="all")
-    differs = types != standard.loc[types.index].fillna(types)
-    return types[differs.where(types.notna(), False).any(axis=1)]
-
-
-def unpack_network(data: xr.Dataset) -> pypsa.Network:
-    """Undo `pack_network`."""
-    with quiet():
-        n = pypsa.Network()
-        n.import_from_netcdf(data)
-    for component, changed in json.loads(data.attrs.get("changed_types", "{}")).items():
-        if changed:
-            n.c[component].static.update(pd.DataFrame.from_dict(changed, "index"))
-    return n
 
 
 def pack_uncertainty(uncertainty: Uncertainty) -> Groups:
@@ -174,11 +115,12 @@ def unpack_uncertainty(groups: Groups, snapshots: pd.Index) -> Uncertainty:
 def _pack_labels(labels: pd.Index, axis: str, data: dict[str, Any]) -> list[tuple[Any, str]]:
     levels = []
     for i in range(labels.nlevels):
-        codes, distinct = pd.factorize(labels.get_level_values(i))
+        codes, distinct = pd.factorize(labels.get_level_values(i), use_na_sentinel=False)
+        values, kind = _plain(distinct)
         if len(codes):
             data[f"{axis}_codes_{i}"] = axis, codes.astype("int32")
-            data[f"{axis}_labels_{i}"] = f"{axis}_level_{i}", _plain(distinct)
-        levels.append((labels.names[i], str(distinct.dtype)))
+            data[f"{axis}_labels_{i}"] = f"{axis}_level_{i}", values
+        levels.append((encode(labels.names[i]), kind))
     return levels
 
 
@@ -186,15 +128,23 @@ def _unpack_labels(levels: list[tuple[Any, str]], axis: str, data: xr.Dataset) -
     arrays = []
     for i, (name, kind) in enumerate(levels):
         codes = _typed(data, f"{axis}_codes_{i}", "int32")
-        arrays.append(_typed(data, f"{axis}_labels_{i}", kind)[codes].rename(name))
+        arrays.append(_typed(data, f"{axis}_labels_{i}", kind)[codes].rename(decode(name)))
     return arrays[0] if len(arrays) == 1 else pd.MultiIndex.from_arrays(arrays)
 
 
-def _plain(values: pd.Index | pd.Series) -> np.ndarray:
-    """Keep numbers, and turn everything else, dates included, into text."""
-    array = values.infer_objects().to_numpy()
-    return array if array.dtype.kind in "biuf" else np.array(list(map(str, values)), object)
+def _plain(values: pd.Index | pd.Series) -> tuple[np.ndarray, str]:
+    """Return numbers or texts for netCDF, and the type from which `_typed` restores the values."""
+    kind, is_native = str(values.dtype), isinstance(values.dtype, np.dtype)
+    if is_native and values.dtype.kind in "biuf":
+        return values.to_numpy(), kind
+    if is_text(values) or (is_native and values.dtype.kind == "M"):
+        return np.array(list(map(str, values)), object), kind
+    return np.array([json.dumps(encode(value)) for value in values], object), _JSON + kind
 
 
 def _typed(data: xr.Dataset, name: str, kind: str) -> pd.Index:
-    return pd.Index(data[name].to_numpy() if name in data else []).astype(kind)
+    stored = data[name].to_numpy() if name in data else []
+    if kind.startswith(_JSON):
+        column = decode_column(map(json.loads, stored), kind.removeprefix(_JSON))
+        return pd.Index(column, column.dtype, tupleize_cols=False)
+    return pd.Index(stored).astype(kind)

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pypsa_ocd.errors import InputError
+from pypsa_ocd.io.writing import LogFile, starts_with
 from pypsa_ocd.runtime.messages import MessageLog
 
 # Programs read these files, so a step, a type or a "Type.field" keeps its first name in them.
@@ -54,9 +55,8 @@ def open_record(path: str | Path | None) -> Iterator[MessageLog]:
     if path is None:
         yield MessageLog()
         return
-    try:
-        file = Path(path).open("w", encoding="utf-8")  # noqa: SIM115
-    except OSError as error:
-        raise InputError(f"'{path}' cannot be written: {error.strerror}.") from error
-    with file:
+    path = Path(path).expanduser()
+    if path.is_file() and path.stat().st_size and not starts_with(path, b'{"from": '):
+        raise InputError(f"record would replace '{path}', which is no record. Choose another path.")
+    with LogFile(path) as file:
         yield MessageLog(file, ALIASES)

@@ -1,7 +1,10 @@
 """A result's tables as CSV and Excel files, in which no name is run as a formula."""
 
+import datetime
 import math
 import re
+from collections.abc import Iterable, Mapping
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +13,13 @@ from openpyxl import Workbook
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 from openpyxl.styles import Font
 from openpyxl.utils import get_column_letter
+from openpyxl.workbook.child import INVALID_TITLE_REGEX
 
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.io.netcdf import atomically
+from pypsa_ocd.io.csv_folder import write_tables
+from pypsa_ocd.io.writing import atomically
 from pypsa_ocd.results.settlement import settle
-from pypsa_ocd.results.storage import named_tables
+from pypsa_ocd.results.storage import GROUPS, UNGROUPED, named_tables
 from pypsa_ocd.results.tables import ResultData, context_of
 from pypsa_ocd.results.verification import verify
 
@@ -26,19 +31,23 @@ _LABEL_WIDTH = 20  # characters; Excel shows a date in a narrower column as ###
 
 def write_csv(result: ResultData, folder: str | Path) -> None:
     """Write one file per table. Text that looks like a formula gets a leading apostrophe."""
-    for name, table in _tables(result).items():
-        with atomically(Path(folder) / f"{name}.csv") as draft:
-            _quote_text(table).to_csv(draft, encoding="utf-8-sig")
+    tables = {f"{name}.csv": _quote_text(table) for name, table in _tables(result).items()}
+    write_tables(tables, Path(folder).expanduser(), is_table_file)
+
+
+def is_table_file(name: str, groups: Iterable[str] = ()) -> bool:
+    """Tell whether `write_csv` may give a file this name. Extensions have further `groups`."""
+    group, dot, _ = name.casefold().removesuffix(".csv").partition(".")
+    known = (*GROUPS, "run", *groups) if dot else UNGROUPED
+    return name.casefold().endswith(".csv") and group in known
 
 
 def write_scenarios(table: pd.DataFrame, path: Path) -> None:
     """Write availabilities as a workbook or as CSV, for a user to edit."""
-    with atomically(path) as draft:
-        if path.suffix.lower() == ".xlsx":
-            book = Workbook(write_only=True)
-            _write_sheet(book.create_sheet("scenarios"), table)
-            book.save(draft)
-        else:
+    if path.suffix.lower() == ".xlsx":
+        _write_workbook({"scenarios": table}, path)
+    else:
+        with atomically(path) as draft:
             table.rename(columns=_quoted).to_csv(draft, encoding="utf-8-sig")
 
 
@@ -55,10 +64,14 @@ def write_excel(result: ResultData, path: str | Path) -> None:
                 f"The table {name} is {table.shape}, too large for Excel. Write CSV files "
                 "(to_csv(), --out FOLDER)."
             )
-    book = Workbook(write_only=True)
-    for name, table in tables.items():
-        _write_sheet(book.create_sheet(name[:_SHEET_NAME]), table)
-    with atomically(path) as draft:
+    _write_workbook(tables, path)
+
+
+def _write_workbook(tables: Mapping[str, pd.DataFrame], path: str | Path) -> None:
+    with atomically(path) as draft:  # the sheets go to temporary files, which can fail too
+        book = Workbook(write_only=True)
+        for name, table in tables.items():
+            _write_sheet(book.create_sheet(INVALID_TITLE_REGEX.sub("_", name)[:_SHEET_NAME]), table)
         book.save(draft)
 
 
@@ -68,9 +81,10 @@ def _write_sheet(sheet: Any, table: pd.DataFrame) -> None:
             if math.isfinite(value):
                 return value
             value = None if math.isnan(value) else str(value)
-        if not isinstance(value, str):
+        is_time = isinstance(value, datetime.date) and not getattr(value, "tzinfo", None)
+        if is_time or isinstance(value, Real | None):
             return value
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
         text.data_type = "s"  # openpyxl takes "=1+1" for a formula, "#N/A" for an error
         if bold:
             text.font = Font(bold=True)
@@ -90,11 +104,20 @@ def _write_sheet(sheet: Any, table: pd.DataFrame) -> None:
 
 
 def _tables(result: ResultData) -> dict[str, pd.DataFrame]:
-    tables = named_tables(result)
+    tables = {"costs": result.costs, "run/status": _status(result), **named_tables(result)}
     for extension in context_of(result, whole=False).case.options:
         tables |= extension.tables(result)
     named = tables.items()
     return {name.replace("details/", "").replace("/", "."): t for name, t in named if not t.empty}
+
+
+def _status(result: ResultData) -> pd.DataFrame:
+    """Return how the run ended, in one row. With a horizon, `gap` is that of the worst window."""
+    names = "status", "converged", "iterations", "total_cost", "objective"
+    row = {name: getattr(result, name) for name in names}
+    if result.gap is not None:
+        row = {"status": result.status, "gap": pd.Series(result.gap).max(), **row}
+    return pd.DataFrame([row], pd.Index([result.method], name="method"))
 
 
 def _quoted(value: Any) -> Any:

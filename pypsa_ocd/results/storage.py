@@ -27,6 +27,9 @@ from pypsa_ocd.results.tables import (
 
 FORMAT, VERSION = "pypsa-ocd result", 3
 _SUMMARY = ("costs", "ties", "history", "tie_prices")
+# What `named_tables` may return: these tables, and any in these groups.
+UNGROUPED = (*_SUMMARY, "capacities", "scenario_costs", "windows")
+GROUPS = ("day_ahead", "reserves", "real_time")
 
 
 def named_tables(result: ResultData) -> dict[str, pd.DataFrame]:
@@ -36,7 +39,7 @@ def named_tables(result: ResultData) -> dict[str, pd.DataFrame]:
     tables["scenario_costs"] = result.scenario_costs.to_frame()
     if isinstance(result.bound, pd.Series):
         tables["windows"] = pd.concat([result.bound, result.gap], axis=1)
-    for group in ("day_ahead", "reserves", "real_time"):
+    for group in GROUPS:
         members = vars(getattr(result, group))
         tables |= {f"{group}/{k}": v for k, v in members.items() if isinstance(v, pd.DataFrame)}
         tables |= {f"{group}/details/{k}": v for k, v in members.get("details", {}).items()}

@@ -17,10 +17,10 @@ from pypsa_ocd import examples
 from pypsa_ocd.api import clear
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.io.cells import read_sheets
-from pypsa_ocd.io.netcdf import atomically
 from pypsa_ocd.io.scenario_table import read_scenarios
 from pypsa_ocd.io.spellings import read_number
 from pypsa_ocd.io.text import existing
+from pypsa_ocd.io.writing import atomically
 from pypsa_ocd.result import Result
 from pypsa_ocd.viz.style import CHART_INCHES, MAP_INCHES, as_png
 

@@ -1,7 +1,8 @@
-"""Time series of one area or of all, as data for the plots and the report."""
+"""Time series of some areas or of all, as data for the plots and the report."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from pypsa_ocd.data.components import LEVEL, PASSIVE, home_bus
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.results.stage_view import stage_views
 from pypsa_ocd.results.tables import ResultData
-from pypsa_ocd.viz.style import carrier_colours
+from pypsa_ocd.viz.style import area_colours, carrier_colours
 
 KINDS = ("prices", "dispatch", "wind", "reserves", "storage", "exchanges")
 _NOISE = 5e-3  # MW; a series that never reaches this is left out
@@ -55,13 +56,21 @@ class Charts:
         self._ties = find_ties(n)
 
     def chart(self, kind: str, area: object = None) -> Chart:
-        """Return a chart of one area, or of all."""
-        areas = self._views[0].case.areas
-        if kind not in KINDS:
+        """Return a chart of one area, of a list of areas together, or of all."""
+        if not isinstance(kind, str) or kind not in KINDS:
             raise InputError(f"There is no chart '{kind}'. Choose one of {', '.join(KINDS)}.")
-        if area is not None and area_name(area) not in areas:
-            raise InputError(f"There is no area '{area}'. The result has {listed(areas)}.")
-        return getattr(self, f"_{kind}")(areas if area is None else [area_name(area)])
+        return getattr(self, f"_{kind}")(self.areas(area))
+
+    def areas(self, area: Any) -> list[str]:
+        """Return the names of one area, of a list of areas, or with None of all."""
+        known = self._views[0].case.areas
+        given = known if area is None else area if pd.api.types.is_list_like(area) else [area]
+        names = list(dict.fromkeys(area_name(a) if np.isscalar(a) else str(a) for a in given))
+        if not names:
+            raise InputError("The list of areas is empty. Pass None for all of them.")
+        if unknown := [name for name in names if name not in known]:
+            raise InputError(f"There is no area {listed(unknown)}. The result has {listed(known)}.")
+        return names
 
     def _prices(self, areas: list[str]) -> Chart:
         buses = self._electric[self._n.buses.area[self._electric].isin(areas)]
@@ -136,11 +145,13 @@ class Charts:
         both = pd.concat([arriving, -arriving], axis=1)
         exporter = pd.concat([ties.area0, ties.area1])
         importer = pd.concat([ties.area1, ties.area0])
+        colours = area_colours(self._views[0].case.areas)
         if len(areas) > 1:
-            stacked = self._sum(both, exporter, exporter.notna())
-            return Chart("Net export by area, day-ahead", "MW", stacked)
+            stacked = self._sum(both, exporter, exporter.isin(areas))
+            return Chart("Net export by area, day-ahead", "MW", stacked, colours=colours)
         stacked = self._sum(both, "to " + importer, exporter.isin(areas))
-        return Chart("Exports to each neighbour, day-ahead", "MW", stacked)
+        colours = {f"to {area}": colour for area, colour in colours.items()}
+        return Chart("Exports to each neighbour, day-ahead", "MW", stacked, colours=colours)
 
     def _carriers(self, components: pd.Series, names: pd.Series) -> pd.Series:
         """Return each asset's carrier, or else its component."""

@@ -1,20 +1,22 @@
 """The grid as a picture, on its own coordinates or on a computed layout."""
 
 from functools import partial
-from itertools import cycle
 from typing import Any
 
+import networkx as nx
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
 
 from pypsa_ocd.results.stage_view import stage_views
 from pypsa_ocd.results.tables import ResultData
 from pypsa_ocd.viz.geography import FULL, OFTEN, SMALL_GRID, branch_table, loading, positions
-from pypsa_ocd.viz.style import MAP_INCHES, axes, legend
+from pypsa_ocd.viz.style import MAP_INCHES, axes, legend, literal
 
 _AC, _DC, _CONGESTED, _OFTEN_CONGESTED = "#777777", "#1f6fd0", "#e8201c", "#ff9d9a"
 # Pale, and without red, so that prices and congestion stand out.
@@ -31,7 +33,11 @@ def draw_grid(result: ResultData, snapshot: Any, ax: Axes | None) -> Axes:
     when = f" at {snapshot}" if len(n.snapshots) > 1 else ""
     ax = axes(ax, f"Day-ahead prices and congestion{when}", size=MAP_INCHES)
     xy, size = positions(n, branches), float(np.clip(9000 / len(n.buses), 9, 80))
-    tints = dict(zip(view.case.areas, cycle(_TINTS)))
+    tints = dict(zip(view.case.areas, _TINTS, strict=False))
+    in_legend = tints if len(view.case.areas) <= len(_TINTS) else {}
+    if not in_legend:
+        tints = _tints_unlike_neighbours(n.buses.area, branches)
+        _name_areas(ax, xy, n.buses.area)
     ax.scatter(xy.x, xy.y, 6 * size, [tints[area] for area in n.buses.area], linewidths=0, zorder=0)
 
     stroke = float(np.clip(size / 50, 0.5, 1.3))
@@ -63,7 +69,23 @@ def draw_grid(result: ResultData, snapshot: Any, ax: Axes | None) -> Axes:
         "tie": Line2D([], [], color="black", linestyle="--"),
         "full day-ahead": Line2D([], [], color=_CONGESTED, linewidth=5),
         "full in some scenarios": Line2D([], [], color=_OFTEN_CONGESTED, linewidth=5),
-        **{f"area {area}": Patch(color=tint) for area, tint in list(tints.items())[: len(_TINTS)]},
+        **{f"area {area}": Patch(color=tint) for area, tint in in_legend.items()},
     }
     legend(ax, list(keys.values()), keys)
     return ax
+
+
+def _tints_unlike_neighbours(area: pd.Series, branches: pd.DataFrame) -> dict[str, str]:
+    """Tint more areas than there are tints, so that those which a tie joins differ."""
+    ties, graph = branches[branches.tie], nx.empty_graph(sorted(area.unique()))
+    graph.add_edges_from(zip(ties.bus0.map(area), ties.bus1.map(area), strict=True))
+    return {name: _TINTS[i % len(_TINTS)] for name, i in nx.greedy_color(graph, "DSATUR").items()}
+
+
+def _name_areas(ax: Axes, xy: pd.DataFrame, area: pd.Series) -> None:
+    """Write each area's name above the bus that is nearest to its middle."""
+    distance = (xy - xy.groupby(area).transform("median")).pow(2).sum(axis=1)
+    style = {"weight": "bold", "path_effects": [withStroke(linewidth=2.5, foreground="white")]}
+    for name, bus in distance.groupby(area).idxmin().items():
+        at = xy.x[bus], xy.y[bus]
+        ax.annotate(literal(name), at, (0, 5), textcoords="offset points", ha="center", **style)

@@ -1,7 +1,6 @@
 """The plots of a result."""
 
 from collections.abc import Hashable
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from pypsa_ocd.results.summary import Summary
 from pypsa_ocd.results.tables import ResultData, context_of
 from pypsa_ocd.viz.charts import Charts
 from pypsa_ocd.viz.grid_map import draw_grid
-from pypsa_ocd.viz.style import PALETTE, axes, carrier_colours, legend, literal
+from pypsa_ocd.viz.style import area_colours, axes, carrier_colours, legend, literal
 
 _MOST_LINES = 10  # matplotlib's colours repeat after that
 _MOST_TICKS = 4
@@ -67,6 +66,7 @@ class Plots:
         prices, scenarios = self._result.tie_prices, self._case.uncertainty.probabilities.index
         if prices.empty:
             raise InputError("This result has no tie prices: no areas exchanged any.")
+        scenario = _only(scenario, "scenario", scenarios)
         stage, title = Stage.DAY_AHEAD.value, "Tie prices"
         if len(scenarios) or scenario is not None:
             position = 0 if scenario is None else scenario_position(self._result, scenario)
@@ -92,15 +92,19 @@ class Plots:
     ) -> Axes:
         """Plot an area's "prices", "dispatch", "wind", "reserves", "storage" or "exchanges".
 
-        They are shown by snapshot. Without an `area`, the plot covers the whole system.
+        They are shown by snapshot. A list of areas is shown together, and without an `area` the
+        whole system.
         """
-        chart, snapshots = Charts(self._result).chart(kind, area), self._case.network.snapshots
-        ax = axes(ax, chart.title + ("" if area is None else f", area {area}"), ylabel=chart.unit)
+        charts, snapshots = Charts(self._result), self._case.network.snapshots
+        areas = charts.areas(area)
+        chart = charts.chart(kind, areas)
+        named = f", area{'s' * (len(areas) > 1)} {', '.join(areas)}"
+        ax = axes(ax, chart.title + ("" if area is None else named), ylabel=chart.unit)
         x = np.arange(len(snapshots))
         handles: dict[Hashable, Any] = {}
         above, below = np.zeros((2, len(x)))
-        for (name, data), spare in zip(chart.stacked.items(), cycle(PALETTE)):
-            colour = chart.colours.get(str(name), spare)
+        for name, data in chart.stacked.items():
+            colour = chart.colours[str(name)]
             handles[name] = ax.bar(x, data, 0.95, np.where(data < 0, below, above), color=colour)
             above, below = above + data.clip(lower=0), below + data.clip(upper=0)
         if not chart.band.empty:
@@ -144,9 +148,10 @@ class Plots:
         weights = probabilities * n.snapshot_weightings.objective[snapshots].to_numpy()
         labels = "Spread of balancing prices", "price per MWh", "share of buses and outcomes below"
         ax, lines = axes(ax, *labels), []
-        for i, area in enumerate(self._case.areas):
+        for i, (area, colour) in enumerate(area_colours(self._case.areas).items()):
             values = prices.loc[:, n.buses.area[prices.columns] == area].to_numpy()
-            line = ax.ecdf(values.ravel(), weights.repeat(values.shape[1]), compress=True)
+            shares = weights.repeat(values.shape[1])
+            line = ax.ecdf(values.ravel(), shares, compress=True, color=colour)
             line.set(linewidth=2.5 if i == 0 else 1.5, linestyle=("-", "--", ":")[i % 3])
             lines.append(line)
         typical = max(np.median(np.abs(prices)), 1)
@@ -161,6 +166,7 @@ class Plots:
         return ax
 
     def _snapshot(self, snapshot: Any) -> Any:
+        snapshot = _only(snapshot, "snapshot", self._case.network.snapshots)
         return select_snapshots(self._case.network, None if snapshot is None else [snapshot])[0]
 
     def _mean(self, table: pd.DataFrame) -> pd.Series:
@@ -175,6 +181,15 @@ class Plots:
             legend(ax, ax.containers, table.columns)
         ax.axhline(0, color="black", linewidth=0.8)
         return ax
+
+
+def _only(given: Any, noun: str, labels: pd.Index) -> Any:
+    """Return the one label that a plot shows, which may be given as a list of one."""
+    if not pd.api.types.is_list_like(given) or (isinstance(given, tuple) and given in labels):
+        return given
+    if len(chosen := list(given)) != 1:
+        raise InputError(f"This plot shows one {noun}, but {len(chosen)} were given. Name one.")
+    return chosen[0]
 
 
 def _by_iteration(ax: Axes | None, title: str, unit: str) -> Axes:

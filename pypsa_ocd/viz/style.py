@@ -1,8 +1,10 @@
-"""The look that all plots share: sizes, legends, literal labels and the colours of carriers."""
+"""The look that all plots share: sizes, legends, literal labels and colours."""
 
+import colorsys
 import io
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, count
 from typing import Any
 from zlib import crc32
 
@@ -10,10 +12,13 @@ import pypsa
 from matplotlib import colormaps
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
-from matplotlib.colors import is_color_like, to_hex
+from matplotlib.colors import is_color_like, to_hex, to_rgb
 from matplotlib.figure import Figure
 
+from pypsa_ocd.data.components import ASSETS
+
 CHART_INCHES, MAP_INCHES = (6.4, 3.6), (9.0, 5.5)
+_GOLDEN = 0.618034  # steps of this share of a range never return, and spread most evenly
 # A carrier gets the colour of the first pattern that matches its name.
 _CARRIER_COLOURS = {
     r"off.?(shore.?)?wind|wind.?off": "#6fa3d8",
@@ -78,16 +83,38 @@ def legend(
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, title=title, **named)
 
 
+def area_colours(areas: Iterable[str]) -> dict[str, str]:
+    """Return another colour for each of a result's areas."""
+    further = (to_hex(colorsys.hls_to_rgb(i * _GOLDEN % 1, 0.5, 0.75)) for i in count())
+    return dict(zip(areas, chain(PALETTE, further), strict=False))
+
+
 def carrier_colours(n: pypsa.Network, carriers: Iterable[str]) -> dict[str, str]:
-    """Return a colour for each carrier, which is the same in every chart."""
-    given = n.carriers.color.to_dict()
-    return {name: _colour(name, given.get(name)) for name in carriers}
+    """Return a colour for each carrier, which is the same in every chart.
+
+    It is the network's, or else the customary one. Carriers that would share that get shades of it.
+    """
+    wanted, given = list(carriers), n.carriers.color.items()
+    colours = {name: to_hex(c) for name, c in given if isinstance(c, str) and is_color_like(c)}
+    used = {name for c in ASSETS for name in set(n.c[c].static.get("carrier", ())) if name}
+    for name in [*sorted(map(str, used)), "other", *ASSETS, *wanted]:
+        if name not in colours:
+            free = (shade for shade in _shades(_customary(name)) if shade not in colours.values())
+            colours[name] = next(free, _customary(name))
+    return {name: colours[name] for name in wanted}
 
 
-def _colour(name: str, given: object) -> str:
-    if isinstance(given, str) and is_color_like(given):
-        return to_hex(given)
+def _customary(name: str) -> str:
     for pattern, colour in _CARRIER_COLOURS.items():
         if re.search(pattern, name, re.IGNORECASE):
             return colour
     return PALETTE[crc32(name.encode()) % len(PALETTE)]
+
+
+def _shades(colour: str) -> Iterator[str]:
+    """Yield a colour, and then others of its hue whose lightness lies between 0.2 and 0.85."""
+    yield colour
+    hue, lightness, saturation = colorsys.rgb_to_hls(*to_rgb(colour))
+    for step in range(1, 100):
+        share = ((lightness - 0.2) / 0.65 + step * _GOLDEN) % 1
+        yield to_hex(colorsys.hls_to_rgb(hue, 0.2 + 0.65 * share, saturation))

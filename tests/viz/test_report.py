@@ -2,9 +2,12 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+import pypsa
 import pytest
 from pytest import approx
 
@@ -13,6 +16,7 @@ from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.viz.charts import KINDS, Charts
 from pypsa_ocd.viz.report import figures, tables
+from pypsa_ocd.viz.style import area_colours, carrier_colours
 from tests.small_cases import dc_triangle
 
 BROWSERS = "chromium", "chromium-browser", "google-chrome"
@@ -50,6 +54,64 @@ def test_the_map_dashes_ties_and_marks_congestion():
     assert [segment.tolist() for segment in congested.get_segments()] == [[[0, 1], [9, 4]]]
     assert inner.get_linestyle()[0][1] is None
     assert ties.get_linestyle()[0][1] is not None
+
+
+def test_more_areas_than_tints_are_named_on_the_map_and_differ_from_their_neighbours():
+    n, buses = pypsa.Network(), list("ABCDEFGHIJ")
+    n.add("Bus", buses, x=range(10), y=[0, 1] * 5, area=buses)
+    n.add("Line", buses[1:], bus0="A", bus1=buses[1:], x=0.01, s_nom=100)
+    n.add("Generator", "hydro", bus="A", p_nom=100, marginal_cost=1)
+    n.add("Load", "city", bus="J", p_set=10)
+    ax = clear(n, method="central").plot.grid()
+    assert {text.get_text(): text.xy[0] for text in ax.texts} == n.buses.x.to_dict()
+    hub, *others = ax.collections[0].get_facecolors().tolist()
+    assert hub not in others
+    assert not any("area" in text.get_text() for text in ax.get_legend().get_texts())
+
+
+def test_no_two_areas_or_carriers_share_a_colour():
+    assert len(set(area_colours(map(str, range(200))).values())) == 200
+    n, carriers = pypsa.Network(), ["CCGT", "gas", "gas boiler", *map(str, range(60))]
+    n.add("Bus", "a")
+    n.add("Generator", carriers, bus="a", carrier=carriers)
+    colours = carrier_colours(n, carriers)
+    assert len(set(colours.values())) == len(carriers)
+    assert carrier_colours(n, ["gas"]) == {"gas": colours["gas"]}
+
+
+def test_a_list_of_areas_is_plotted_together(tie_result):
+    ax = tie_result.plot.over_time(area=["NA", "Århus"])
+    assert sum(bar.get_height() for bar in ax.patches) == approx(150)
+    assert ax.get_title("left").endswith("areas NA, Århus")
+    for kind in KINDS:
+        tie_result.plot.over_time(kind, pd.Index(["Århus", "NA"]), ax=ax)
+
+
+@pytest.mark.parametrize(
+    ("plot", "arguments", "message"),
+    [
+        ("over_time", {"area": ["NA", "C"]}, "no area 'C'"),
+        ("over_time", {"area": []}, "empty"),
+        ("over_time", {"kind": np.array(["wind", "prices"])}, "no chart"),
+        ("grid", {"snapshot": ["now", "later"]}, "one snapshot"),
+        ("tie_prices", {"scenario": ["NA", "007"]}, "one scenario"),
+    ],
+)
+def test_a_list_that_a_plot_cannot_show_is_refused(plot, arguments, message, tie_result):
+    with pytest.raises(InputError, match=message):
+        getattr(tie_result.plot, plot)(**arguments)
+
+
+@pytest.mark.parametrize("gap", [0.25, pd.Series([0.001, 0.25])])
+def test_the_notebook_shows_the_gap_beside_the_status(gap, tie_result):
+    assert re.search(r"converged .*MIP gap of 25\.00 %", replace(tie_result, gap=gap)._repr_html_())
+
+
+def test_the_report_shows_a_large_gap_and_any_kind_of_cost(tie_result, tmp_path):
+    costs, no_pictures = tie_result.costs.assign(novel=[-12.5, 12.5]), tie_result.tie_prices[:0]
+    replace(tie_result, gap=0.25, costs=costs, tie_prices=no_pictures).to_html(tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert re.search(r'(?s)"verdict unsure">.*?MIP gap of 25\.00 %.*?<th>novel</th>', page)
 
 
 def test_the_notebook_summary_escapes_names(tie_result):

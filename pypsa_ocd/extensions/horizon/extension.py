@@ -154,6 +154,8 @@ class RollingHorizon(Loop):
 
     def open(self, span: Span) -> None:
         runs, self._span = self.clearing.runs, span
+        if runs and (halted := self.clearing.runner.halt()):
+            runs[-1][1].end(halted)  # also after a method that cannot stop early, such as central
         if runs and runs[-1][1].status.halted:
             raise EarlyEndError
         self.clearing.progress.phase(f"window {len(runs) + 1} of {len(self.clearing.spans)}")

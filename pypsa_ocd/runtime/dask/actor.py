@@ -21,6 +21,7 @@ from distributed import Worker, get_worker
 
 from pypsa_ocd.errors import InfeasibleError, InputError
 from pypsa_ocd.runtime import threads
+from pypsa_ocd.runtime.dask import internals
 from pypsa_ocd.runtime.dask.checkpoints import CheckpointStore, folder_of
 from pypsa_ocd.runtime.dask.comm import DaskComm
 from pypsa_ocd.runtime.dask.rpc import ActorRef
@@ -86,7 +87,7 @@ class HostActor:
     """Serves rounds on a thread of its own. That is no task, so it goes on if the worker pauses."""
 
     def __init__(self, rank: int, host_names: Sequence[str]) -> None:
-        worker = get_worker()
+        internals.check_worker(worker := get_worker())
         is_wanted = partial(contains, worker.state.actors, worker.get_current_task())
         self._comm = DaskComm(worker, rank, host_names, is_wanted)
         self._jobs: SimpleQueue[Any] = SimpleQueue()

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from distributed import Worker, get_worker
-from distributed.core import Status
 
 from pypsa_ocd.runtime.dask.rpc import ActorRef
 
@@ -96,5 +95,5 @@ def _write_atomically(path: Path) -> Iterator[BinaryIO]:
 
 def _clear(worker: Worker, folder: Path) -> None:
     """Leave the files if the worker is ending, since it may come back for them."""
-    if worker.status in (Status.running, Status.paused):
+    if worker.status.name in ("running", "paused"):
         shutil.rmtree(folder, ignore_errors=True)

@@ -12,10 +12,11 @@ from pathlib import PurePath
 from threading import Event, Lock
 from typing import Any
 
+import distributed
 from distributed import Client, Future, KilledWorker
-from distributed.actor import ProxyRPC
 
-from pypsa_ocd.errors import AreaLostError, listed
+from pypsa_ocd.errors import AreaLostError, InputError, listed
+from pypsa_ocd.runtime.dask import internals
 from pypsa_ocd.runtime.dask.rpc import ActorRef, invoke
 
 Names = tuple[str, ...]  # of the workers that may serve; none stands for any
@@ -42,6 +43,7 @@ class Cluster:
     """A client, and how many hosts each of its workers holds."""
 
     def __init__(self, client: Client, timeout: float) -> None:
+        internals.check_client(client)
         self.client, self.timeout = client, timeout
         self.stopped = Event()
         self.known: dict[str, WorkerInfo] = {}  # every worker seen so far, by address
@@ -51,20 +53,26 @@ class Cluster:
 
     def workers(self) -> dict[str, WorkerInfo]:
         """Return the live workers by address."""
-        identity = self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"]
-        newest = max((info["last_seen"] for info in identity.values()), default=0.0)
-        live = {
+        identity = self.client.sync(self.client.scheduler.identity, n_workers=-1)
+        try:
+            live = self._live(identity["workers"])
+        except KeyError as error:
+            raise internals.changed(f"the scheduler's entry {error}") from None
+        self.known |= live
+        return live
+
+    def _live(self, workers: dict[str, dict[str, Any]]) -> dict[str, WorkerInfo]:
+        newest = max((info["last_seen"] for info in workers.values()), default=0.0)
+        return {
             address: WorkerInfo(
                 str(info["name"]),
                 info["status"] != "running",
                 info["memory_limit"] or float("inf"),
                 (info["host"], str(PurePath(info["local_directory"]).parent)),
             )
-            for address, info in identity.items()
+            for address, info in workers.items()
             if newest - info["last_seen"] <= max(self.timeout, _SILENCE)
         }
-        self.known |= live
-        return live
 
     def ready(self, allowed: Names = ()) -> list[str]:
         """Return the addresses of the allowed workers that take tasks, in the order given."""
@@ -162,6 +170,8 @@ class Cluster:
                 done, waiting = futures.wait(calls, _POLL, futures.FIRST_EXCEPTION)
                 for call in done:
                     error = None if call.cancelled() else call.exception()
+                    if isinstance(error, InputError):
+                        raise error
                     if call.cancelled() or error:
                         raise WorkerLostError(calls[call]) from error
                 if not waiting:
@@ -185,4 +195,4 @@ class Cluster:
             with suppress(OSError):
                 await asyncio.wait_for(self.client.rpc(address).identity(), _CONNECT_TIMEOUT)
                 return self.client.rpc(address)
-        return ProxyRPC(self.client.scheduler, address)
+        return distributed.actor.ProxyRPC(self.client.scheduler, address)

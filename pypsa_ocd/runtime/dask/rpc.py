@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from distributed.protocol import to_serialize
 
+from pypsa_ocd.runtime.dask import internals
+
 _LARGE = 2**19  # bytes; an array of this size is sent without copying it
 
 
@@ -25,9 +27,12 @@ async def invoke(connection: Any, ref: ActorRef, method: str, *args: Any) -> Any
     Dask's array proxy would start a client on each worker, and wait for ever for a lost one.
     """
     reply = await connection.actor_execute(function=method, actor=ref.key, args=_packed(args))
-    if reply["status"] != "OK":
-        raise reply["exception"]
-    return reply["result"]
+    match reply:
+        case {"status": "OK", "result": result}:
+            return result
+        case {"exception": error}:
+            raise error
+    raise internals.changed("the reply of Worker.actor_execute")
 
 
 async def notify(connection: Any, ref: ActorRef, method: str, *args: Any) -> None:

@@ -75,13 +75,13 @@ function drawCharts(area) {
       ...chart.band.map((own, i) => ({
         ...trace(own), mode, line: { width: 0.5, color: "#8fb3dd" }, marker: { color: "#8fb3dd" },
         fill: i ? "tonexty" : "none", fillcolor: "rgba(143, 179, 221, 0.35)" })),
-      ...chart.stacked.map(own => ({ ...trace(own), type: "bar", marker: { color: own.colour ?? undefined } })),
+      ...chart.stacked.map(own => ({ ...trace(own), type: "bar", marker: { color: own.colour } })),
       ...chart.lines.map((own, i) => ({ ...trace(own), mode, line: { color: inks[i] }, marker: { color: inks[i] } })),
     ];
     Plotly.newPlot(holder.children[place], traces, {
       font, title: { text: chart.title, x: 0, font: { size: 15 } }, barmode: "relative", bargap: 0.05,
       margin: { l: 60, r: 10, t: 40, b: 45 }, hovermode: "x unified", showlegend: true,
-      colorway: data.palette, legend: { font: { size: 11 } },
+      legend: { font: { size: 11 } },
       xaxis: { type: area.is_time ? "date" : "category" },
       yaxis: { title: { text: chart.unit }, hoverformat: ",.2f", tickformat: ",~r" },
     }, options);
