@@ -1,6 +1,7 @@
 """From the command line's files and flags to the arguments of `clear` and `split`."""
 
 import re
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -8,17 +9,22 @@ import pandas as pd
 import pypsa
 
 import pypsa_ocd
+from pypsa_ocd.data.case import prepare
 from pypsa_ocd.data.components import add_note
 from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.options import check_count
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
+from pypsa_ocd.data.snapshots import BETWEEN_DATES, are_between
+from pypsa_ocd.engine.placement import check_fits_here
+from pypsa_ocd.engine.progress import follow
 from pypsa_ocd.errors import InputError, listed, quiet
 from pypsa_ocd.extensions import extension_classes, read_options
+from pypsa_ocd.methods import read_method
 
 _DRAWS_PER_STRATUM, _MIN_DRAWS, _MAX_DRAWS = 10, 100, 2000
+_LONG_DRAW = 2e6  # draws × snapshots × generators, from which drawing can take seconds
 _MAX_CAPACITY = 1e9  # MW; an infinite capacity still needs a finite weight
 _POSITIONS = re.compile(r"(-?\d+)?:(-?\d+)?")
-_BETWEEN_DATES = re.compile(r"\s*(?:\.\.|\sto\s|[/:](?=\s*\d{4}-))\s*")
 _FORMS = "a day (2013-01-15), a range of dates (2013-01-15..2013-01-17), or positions (48:72)"
 _FILE_FORMAT = ("dayfirst", "decimal", "encoding")
 _DRAWN = "The scenarios are drawn around the forecast, from assumed errors and not from data."
@@ -44,6 +50,8 @@ def read_market(arguments: Namespace) -> tuple[pypsa.Network, Scenarios | None, 
         areas = pypsa_ocd.partition(n, int(areas))
     keywords = _extension_keywords(arguments, n, areas)
     stratify = all(extension.takes_strata for extension in read_options(keywords))
+    if arguments.draw is not None and arguments.command == "clear" and not arguments.scheduler:
+        _check_before_drawing(arguments, n, snapshots, areas, keywords)
     scenarios = _scenarios(arguments, n, snapshots, stratify)
     if arguments.add_bids:
         n = pypsa_ocd.add_reserve_bids(n)
@@ -75,12 +83,35 @@ def draw(
         part = n if n.has_scenarios else subset(n, snapshots=snapshots)
     options = _given(arguments, "generators", "error", "seed")
     count = check_count("--draw", arguments.draw)
-    sample_size = max(min(_DRAWS_PER_STRATUM * count, _MAX_DRAWS), _MIN_DRAWS, count)
-    drawn = Scenarios.from_forecast(part, sample_size if stratify else count, **options)
+    size = _sample_size(count) if stratify else count
+    is_long = size * len(snapshots) * len(n.generators) > _LONG_DRAW
+    with follow(is_long and not arguments.quiet) as progress:
+        options["progress"] = lambda done: progress.phase(f"drawn {done:,} of {size:,} scenarios")
+        drawn = Scenarios.from_forecast(part, size, **options)
     units = n.generators
     built = units[["p_nom", "p_nom_opt"]].max(axis=1).clip(lower=1)
     weights = units.p_nom.mask(units.p_nom_extendable, built) * units.sign
     return drawn.stratify(count, weights.clip(upper=_MAX_CAPACITY).fillna(0.0))
+
+
+def _sample_size(strata: int) -> int:
+    return max(min(_DRAWS_PER_STRATUM * strata, _MAX_DRAWS), _MIN_DRAWS, strata)
+
+
+def _check_before_drawing(
+    arguments: Namespace,
+    n: pypsa.Network,
+    snapshots: pd.Index,
+    areas: Any,
+    keywords: dict[str, Any],
+) -> None:
+    """Refuse a market that is too large before a long draw, and not after it."""
+    count = check_count("--draw", arguments.draw)
+    if _sample_size(count) * len(snapshots) * len(n.generators) <= _LONG_DRAW or n.has_scenarios:
+        return
+    with warnings.catch_warnings(action="ignore"):  # the clearing gives them
+        case = prepare(n, areas=areas, snapshots=snapshots, options=read_options(keywords))
+    check_fits_here(case, read_method(arguments.method), min(count, arguments.reduce or count))
 
 
 def pick(snapshots: pd.Index, text: str) -> pd.Index:
@@ -91,7 +122,7 @@ def pick(snapshots: pd.Index, text: str) -> pd.Index:
         is_beyond = max(abs(first or 0), abs(end or 0)) > len(snapshots)
         chosen = snapshots[:0] if is_beyond else snapshots[first:end]
     elif isinstance(snapshots, pd.DatetimeIndex) and re.match(r"\d{4}-\d", text):
-        chosen = _between(snapshots, _BETWEEN_DATES.split(text))
+        chosen = _between(snapshots, BETWEEN_DATES.split(text))
     else:
         chosen = snapshots[snapshots.map(str) == text]
         if chosen.empty and text.isdecimal():
@@ -106,12 +137,10 @@ def pick(snapshots: pd.Index, text: str) -> pd.Index:
 
 def _between(snapshots: pd.DatetimeIndex, ends: list[str]) -> pd.Index:
     try:
-        first, last = (pd.Period(end) for end in (ends * 2 if len(ends) == 1 else ends))
+        first, last = ends * 2 if len(ends) == 1 else ends
+        return snapshots[are_between(snapshots, first, last)]
     except ValueError:
         raise InputError(f"--snapshots cannot read {listed(ends)}. Give {_FORMS}.") from None
-    if first.end_time < snapshots.min() or last.start_time > snapshots.max():
-        return snapshots[:0]
-    return snapshots[(snapshots >= first.start_time) & (snapshots <= last.end_time)]
 
 
 def _scenarios(

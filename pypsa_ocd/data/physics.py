@@ -8,10 +8,11 @@ import pypsa
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pypsa_ocd.data.components import PASSIVE, active
+from pypsa_ocd.data.components import PASSIVE, Asset, active
 
 ELECTRIC_CARRIERS = ("AC", "DC", "electricity", "low voltage", "battery")
 BRANCH_INDEX = ["component", "name"]
+_PLANNED_SINCE = 3  # the first version of the rules in which a planned branch can be built
 
 
 def dc_links(n: pypsa.Network) -> pd.DataFrame:
@@ -45,17 +46,36 @@ def flow_laws(n: pypsa.Network) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.MultiIndex.from_arrays(levels, names=BRANCH_INDEX))
 
 
-def open_branches(n: pypsa.Network) -> dict[str, pd.Index]:
-    """Return, by component that has any, the active branches with infinite impedance.
+def open_branches(n: pypsa.Network, rules_version: int = _PLANNED_SINCE) -> dict[str, pd.Index]:
+    """Return, by component that has any, the branches that infinite impedance keeps without flow.
 
-    They carry no flow. In PyPSA, that includes a standard type with `num_parallel` = 0.
+    In PyPSA, that includes a standard type with `num_parallel` = 0. Planned ones are not open.
     """
-    found = {component: _passive(n, component) for component in PASSIVE}
-    return {c: table.index[is_open] for c, (table, _, is_open) in found.items() if is_open.any()}
+    found = {}
+    for component in PASSIVE:
+        table, _, is_open = _passive(n, component)
+        if rules_version >= _PLANNED_SINCE:
+            is_open = is_open & ~table.s_nom_extendable.to_numpy(bool)
+        if is_open.any():
+            found[component] = table.index[is_open]
+    return found
+
+
+def planned_branches(n: pypsa.Network) -> list[Asset]:
+    """Return the extendable branches with infinite impedance, such as lines without circuits.
+
+    As in PyPSA they obey no flow law, and so carry any flow up to the capacity that is built.
+    """
+    found = ((component, *_passive(n, component)) for component in PASSIVE)
+    return [
+        (component, name)
+        for component, table, _, is_infinite in found
+        for name in table.index[is_infinite & table.s_nom_extendable.to_numpy(bool)]
+    ]
 
 
 def _passive(n: pypsa.Network, component: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """Return the active branches, their impedances, and which are open."""
+    """Return the active branches, their impedances, and which of those are infinite."""
     table = active(n, component)
     is_ac = n.buses.carrier.to_numpy()[n.buses.index.get_indexer(table.bus0)] == "AC"
     impedance = np.where(is_ac, table.x_pu_eff.to_numpy(float), table.r_pu_eff.to_numpy(float))

@@ -1,7 +1,9 @@
 """The snapshots of a market: which are cleared, what came before, and what couples them."""
 
-from collections.abc import Sequence
+import re
 from dataclasses import dataclass
+from datetime import date, datetime
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,42 +12,166 @@ import pypsa
 
 from pypsa_ocd.data import components
 from pypsa_ocd.data.components import CAPACITY, COMMITTABLE, active, series
+from pypsa_ocd.data.options import check_count
 from pypsa_ocd.errors import InputError, listed
 
 _RAMP_LIMITS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
 _DAY_NUMBERS = 18264, 73051  # Excel's for 1950 and for 2100
+_STATUS_BEFORE = "status_before_"
+_WHOLE = 1e-6  # a status so near 0 or 1 is that, but for a solver's noise
+BETWEEN_DATES = re.compile(r"\s*(?:\.\.|\sto\s|[/:](?=\s*\d{4}-))\s*")
 
 
-def select_snapshots(n: pypsa.Network, snapshots: Sequence[Any] | None) -> pd.Index:
-    """Return the snapshots to clear, in the network's order."""
-    if len(twice := n.snapshots[n.snapshots.duplicated()]):
+def select_snapshots(n: pypsa.Network, snapshots: Any) -> pd.Index:
+    """Return the snapshots to clear, in the network's order.
+
+    `snapshots` is None for all, or one or more of: a snapshot, a day or other period, and a slice.
+    """
+    known = n.snapshots
+    if len(twice := known[known.duplicated()]):
         raise InputError(f"The network holds snapshot {listed(twice)} more than once.")
     if snapshots is None:
-        return n.snapshots
-    wanted = pd.Index(snapshots if pd.api.types.is_list_like(snapshots) else [snapshots])
-    position = n.snapshots.get_indexer(wanted)
-    if wanted.empty:
+        return known
+    wanted = list(snapshots) if pd.api.types.is_list_like(snapshots) else [snapshots]
+    if not wanted:
         raise InputError("snapshots is empty. Pass None for all of them.")
-    if len(unknown := wanted[position < 0]):
-        known = listed(n.snapshots)
-        raise InputError(f"The network has no snapshot {listed(unknown)}. It has {known}.")
-    return n.snapshots[np.unique(position)]
+    if isinstance(snapshots, pd.Index) and snapshots.dtype == known.dtype:  # quick for a year
+        found = [at[at >= 0] for at in known.get_indexer(snapshots)[:, None]]
+    else:
+        found = [_positions(known, item) for item in wanted]
+    if unknown := [item for item, at in zip(wanted, found, strict=True) if not len(at)]:
+        raise InputError(f"The network has no snapshot {listed(unknown)}. It has {listed(known)}.")
+    return known[np.unique(np.concatenate(found))]
+
+
+def _positions(known: pd.Index, item: Any) -> np.ndarray:
+    """Return the positions of the snapshots that one item names, or none."""
+    every = np.arange(len(known))
+    if item is None:
+        return every[:0]
+    ends = [item.start, item.stop] if isinstance(item, slice) else [item, item]
+    step = item.step if isinstance(item, slice) else None
+    if step is not None:
+        check_count("The step of a slice of snapshots", step)
+    if isinstance(item, slice) and all(isinstance(end, Integral | None) for end in ends):
+        return every[:0] if any(abs(end or 0) > len(known) for end in ends) else every[item]
+    try:
+        if isinstance(known, pd.DatetimeIndex):
+            return np.flatnonzero(are_between(known, *_split_range(ends)))[::step]
+        return np.atleast_1d(
+            every[
+                known.slice_indexer(*ends, step) if isinstance(item, slice) else known.get_loc(item)
+            ]
+        )
+    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+        return every[:0]
+
+
+def _split_range(ends: list[Any]) -> list[Any]:
+    """Read text such as "2030-01-02..2030-01-04" as its two ends."""
+    is_text = isinstance(ends[0], str) and ends[0] == ends[1]
+    parts = BETWEEN_DATES.split(ends[0].strip()) if is_text else []
+    return parts if len(parts) == 2 else ends
+
+
+def are_between(snapshots: pd.DatetimeIndex, first: Any, last: Any) -> np.ndarray:
+    """Mark the snapshots from the start of one date to the end of another; None leaves it open."""
+    inside = np.ones(len(snapshots), bool)
+    if first is not None:
+        inside &= snapshots >= _extent(first)[0]
+    if last is not None:
+        inside &= snapshots <= _extent(last)[1]
+    return inside
+
+
+def _extent(when: Any) -> tuple[pd.Timestamp, pd.Timestamp]:
+    """Return the first and last instant of a time, day, month or year; in UTC if it has a zone."""
+    if not isinstance(when, str | date | np.datetime64 | pd.Period) or pd.isna(when):
+        raise ValueError(f"{when!r} is no date")
+    if not isinstance(when, pd.Period):
+        if (instant := pd.Timestamp(when)) is pd.NaT:
+            raise ValueError(f"{when!r} is no date")
+        if instant.tz or isinstance(when, datetime):
+            instant = instant.tz_convert(None) if instant.tz else instant
+            return instant, instant
+        when = pd.Period(str(when))
+    return when.start_time, when.end_time
 
 
 def carry_history(whole: pypsa.Network, part: pypsa.Network) -> None:
-    """Set `part`'s initial output and up and down times from the solved snapshots before it."""
+    """Set `part`'s initial output and up and down times from the solved snapshots before it.
+
+    Those times cannot hold a status between 0 and 1. Where there is one, the columns
+    `status_before_1`, `status_before_2`, … hold the statuses so many snapshots before the first.
+    """
     start = whole.snapshots.get_loc(part.snapshots[0])
     for component in COMMITTABLE if start else ():
         solved, static = whole.c[component].dynamic, part.c[component].static
         dispatch = solved["p" if component == "Generator" else "p0"]
         if not dispatch.empty:
             static["p_init"] = dispatch.iloc[start - 1].reindex(static.index)
+        if not solved["status"].empty:
+            _carry_relaxed_status(static, solved["status"].iloc[start - 1 :: -1])
         for name in solved["status"].columns.intersection(static.index):
             was_on = solved["status"][name].to_numpy()[start - 1 :: -1] > 0.5
             run = int(np.cumprod(was_on == was_on[0]).sum())
             attrs = ["up_time_before", "down_time_before"][:: 1 if was_on[0] else -1]
             earlier = static.at[name, attrs[0]] if run == start else 0
             static.loc[name, attrs] = [run + earlier, 0]
+
+
+def _carry_relaxed_status(static: pd.DataFrame, latest_first: pd.DataFrame) -> None:
+    """Keep as many statuses as the minimum up and down times look back, if any is fractional."""
+    units, stated = static[static.committable.astype(bool)], _statuses_before(static)
+    times = units[["min_up_time", "min_down_time"]].fillna(0).to_numpy()
+    length = 1 + int(times.max(initial=1))
+    solved = latest_first.iloc[:length].reindex(columns=units.index).T
+    history = np.c_[solved.fillna(1.0), _status_history(units, length)][:, :length]
+    static.drop(columns=stated.columns, inplace=True)
+    if (np.abs(history - history.round()) > _WHOLE).any():
+        for lag, statuses in enumerate(history.T, 1):
+            static[f"{_STATUS_BEFORE}{lag}"] = pd.Series(statuses, units.index)
+
+
+def _statuses_before(static: pd.DataFrame) -> pd.DataFrame:
+    return static.filter(regex=rf"^{_STATUS_BEFORE}\d+$")
+
+
+def _status_history(units: pd.DataFrame, length: int) -> np.ndarray:
+    """Return the statuses by (unit, lag): as stated, or else as PyPSA reads the times before."""
+    lags = np.arange(1, length + 1)
+    up, down = (units[[f"{way}_time_before"]].to_numpy() for way in ("up", "down"))
+    stated = units.reindex(columns=[f"{_STATUS_BEFORE}{lag}" for lag in lags]).to_numpy(float)
+    return np.where(np.isnan(stated), np.where(down > 0, lags > down, lags <= up), stated)
+
+
+def prepend_relaxed_status(n: pypsa.Network) -> None:
+    """Put `carry_history`'s statuses in front as solved snapshots, where PyPSA reads them."""
+    lengths = {c: _statuses_before(n.c[c].static).shape[1] for c in COMMITTABLE}
+    if not (length := max(lengths.values())):
+        return
+    lags, later = np.arange(length, 0, -1), n.snapshots
+    if later.dtype.kind in "Mif":
+        earlier = later.min() - (pd.to_timedelta(lags, "s") if later.dtype.kind == "M" else lags)
+    else:
+        earlier = [f"{_STATUS_BEFORE}{lag}" for lag in lags]
+    solved = {c: n.c[c].dynamic["status"] for c in COMMITTABLE}
+    n.set_snapshots(pd.Index(earlier, later.dtype).append(later))
+    for component, status in solved.items():
+        units = n.c[component].static.query("committable")
+        if len(units) and (lengths[component] or not status.empty):
+            history = _status_history(units, length).T[::-1]
+            values = np.r_[
+                history, status.reindex(index=later, columns=units.index, fill_value=0.0)
+            ]
+            n.c[component].dynamic["status"] = pd.DataFrame(values, n.snapshots, units.index)
+
+
+def round_relaxed_status(n: pypsa.Network) -> None:
+    """Leave only the up and down times of `carry_history`, which count a status from 0.5 as on."""
+    for component in COMMITTABLE:
+        static = n.c[component].static
+        static.drop(columns=_statuses_before(static).columns, inplace=True)
 
 
 def couples_snapshots(n: pypsa.Network) -> bool:

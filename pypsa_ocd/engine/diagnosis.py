@@ -9,6 +9,8 @@ import numpy as np
 from pypsa_ocd.engine.agent import AreaAgent, FormRequest, NoiseThreshold
 from pypsa_ocd.engine.infeasibility import DiagnosticForm, explain, unbounded
 from pypsa_ocd.engine.progress import Progress, RunMonitor
+from pypsa_ocd.engine.sizing import TooLargeError, admission
+from pypsa_ocd.errors import warn
 from pypsa_ocd.methods.border import Border, BorderDeclaration
 from pypsa_ocd.methods.run import Method, Status
 from pypsa_ocd.runtime.executor import Executor
@@ -57,12 +59,16 @@ class Diagnosis:
     ) -> NoiseThreshold | None:
         """Solve the form that the areas have offered, and return the MW that count in its iterate.
 
-        Returns None if the run cannot be trusted, or its cost is not `below` the given one.
+        Returns None if the run does not fit in memory or cannot be trusted, or if its cost is not
+        `below` the given one.
         """
-        power, monitor = self.border.typical_power, RunMonitor("", Progress())
-        run = self.method.for_diagnosis(power).solve(
-            self.areas, self.border.redeclared(offered), monitor
-        )
+        power, border = self.border.typical_power, self.border.redeclared(offered)
+        monitor = RunMonitor("", Progress(), admission(np.inf, self.areas.free_bytes))
+        try:
+            run = self.method.for_diagnosis(power).solve(self.areas, border, monitor)
+        except TooLargeError as error:
+            warn(f"There is too little memory to tell why the market did not clear. {error}.")
+            return None
         is_trusted = run.status != Status.FAILED and run.accuracy <= self.method.trusted_error
         noise = max(least * power, 3 * float(np.abs(run.best_mismatch).max(initial=0)))
         return NoiseThreshold(noise) if is_trusted and run.cost < below else None

@@ -14,10 +14,13 @@ from pypsa_ocd.data.case import WHOLE_SYSTEM, Case, ExtraFunctionality
 from pypsa_ocd.data.options import Options
 from pypsa_ocd.engine.agent import Sources, make_agents
 from pypsa_ocd.engine.sizing import ProblemSize
+from pypsa_ocd.errors import InputError
+from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.newton import Newton
 from pypsa_ocd.methods.run import Method
 from pypsa_ocd.optim.problem import WorkSplit
 from pypsa_ocd.runtime.executor import HostSpec
+from pypsa_ocd.runtime.memory import available_bytes
 
 Names = tuple[str, ...]  # of the workers that may serve; none stands for any
 _GROUP = 50  # the fewest scenarios that are worth a copy of the day-ahead stage
@@ -63,6 +66,16 @@ def place_case(
         sources = (_sources(part, extras, areas) for areas in _balance(sizes, hosts))
         placements.append(Placement([_host(one, case.options) for one in sources], split))
     return placements
+
+
+def check_fits_here(case: Case, method: Method | None, scenarios: int) -> None:
+    """Refuse a market that this process could not clear, once it had so many scenarios."""
+    is_one = len(case.areas) == 1 or (method is not None and method.is_central)
+    terms = area_terms(case if is_one else clone(case, case.areas))
+    size = replace(ProblemSize.of(terms, case.options), scenarios=scenarios)
+    methods, free = [method] if method else [Newton(), Central()], available_bytes()
+    if all(size.need(one) > free for one in methods):  # `ocd` needs as much as `central`
+        raise InputError(f"The market is too large for memory: {size.misfit(methods[0], free)}.")
 
 
 def place_folders(

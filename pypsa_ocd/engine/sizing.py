@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -39,6 +39,7 @@ class ProblemSize:
     coupled: bool
     window: int | None = None
     can_roll: bool = False
+    added: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, terms: Mapping[str, AreaTerms], options: Options) -> Self:
@@ -69,11 +70,21 @@ class ProblemSize:
         per_stage = sum(size.variables for size in self.sizes.values())
         return per_stage * (self.scenarios + 1) * self.together
 
+    def with_added(self, variables: Mapping[str, float]) -> Self:
+        """Count further variables by area, in each stage and snapshot. No result holds them."""
+        return replace(self, added=variables)
+
+    def bytes_of(self, variables: float) -> float:
+        """Return about what so many further variables in each stage and snapshot would take."""
+        return _CLARABEL * variables * (self.scenarios + 1) * self.together
+
     def need(self, method: Method) -> float:
         """Return the bytes that a method takes with all areas in one process."""
         results = self.variables * _RESULT * self.snapshots / self.together
+        added = sum(self.added.get(area, 0) for area in self.sizes)
+        solved = self.variables + added * (self.scenarios + 1) * self.together
         if not method.is_interior_point:
-            return results + self.variables * _CLARABEL
+            return results + solved * _CLARABEL
         length = min(self.together, _PLANNED)
         count = max(quantities.max(initial=-1) for quantities in self.quantities.values()) + 1
         shards, numbers = {}, 0
@@ -84,7 +95,7 @@ class ProblemSize:
             shards[ShardId(0, area)] = ShardStructure(layout, (keys, keys[: layout.quantities[1]]))
         plan = SchurStructure(shards).plan(tries=1)
         dense = (numbers + plan.stored) * self.together / length + plan.workspace_size(cores())
-        return results + self.variables * _NEWTON + 8 * dense
+        return results + solved * _NEWTON + 8 * dense
 
     def misfit_on(
         self, hosts: Sequence[tuple[Sequence[str], int]], method: Method, can_cut: bool

@@ -12,6 +12,7 @@ from pypsa_ocd.data.case import Case, ExtraFunctionality
 from pypsa_ocd.data.components import ASSETS, active, home_bus, ports, series
 from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.native import join_native
+from pypsa_ocd.data.snapshots import prepend_relaxed_status
 from pypsa_ocd.errors import InputError, quiet
 from pypsa_ocd.model.conventions import BIG_M_HOOK, check_model, unexpected
 from pypsa_ocd.model.formulation import Market, formulate
@@ -27,6 +28,7 @@ def build_market(case: Case, big_m: Mapping[str, float] | None = None) -> Market
         n, keywords = _modelled_network(case), {"linearized_unit_commitment": True}
         for extension in case.options:
             extension.before_build(n, keywords)
+        prepend_relaxed_status(n)
         if case.uncertainty.native:
             join_native(n, case.uncertainty.within(n))
         extra = partial(_add_user_constraints, case) if case.extra_functionality else None

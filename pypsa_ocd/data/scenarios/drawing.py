@@ -1,6 +1,6 @@
 """Drawing scenarios around a network's own forecast, where there is no history of errors."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from pypsa_ocd.data.checks import check_buses, check_kind
 from pypsa_ocd.data.components import active, match_names, series
 from pypsa_ocd.data.options import check_count
+from pypsa_ocd.data.scenarios.memory import check_draws_fit
 from pypsa_ocd.errors import InputError, listed
 
 # Over so many hours and kilometres, the correlation of errors falls to 1 / e. Both are assumptions.
@@ -19,10 +20,16 @@ _DECIMALS = 6  # so that a file of the draws is readable, and holds them exactly
 _EARTH_RADIUS = 6371.0
 _ASSUMED_WIDTH = 1000.0  # km across a grid whose coordinates are not degrees
 _JITTER = 1e-10  # keeps the correlations positive definite where buses nearly coincide
+_BATCH = 500_000  # values drawn at once, which takes about a second
 
 
 def draw_around_forecast(
-    n: pypsa.Network, count: int, generators: Iterable[str] | None, error: float, seed: int | None
+    n: pypsa.Network,
+    count: int,
+    generators: Iterable[str] | None,
+    error: float,
+    seed: int | None,
+    progress: Callable[[int], None] | None = None,
 ) -> pd.DataFrame:
     """Return availabilities by (scenario, snapshot) and generator.
 
@@ -30,7 +37,7 @@ def draw_around_forecast(
     deviation 2 · error · √(f (1 − f)). Correlated normal draws give their quantiles.
     """
     check_kind(n)
-    check_count("The number of scenarios", count)
+    count = check_count("The number of scenarios", count)
     if n.has_scenarios:
         raise InputError("The network has its own set_scenarios data, so none are drawn for it.")
     if not 0 <= error < 0.5:
@@ -42,14 +49,20 @@ def draw_around_forecast(
     forecast = series(n, "Generator", "p_max_pu")[names].clip(0, 1)
     if forecast.isna().any(axis=None):
         raise InputError(f"Generator '{forecast.isna().any().idxmax()}' has a missing p_max_pu.")
-    values = np.tile(forecast.to_numpy(), (count, 1, 1))
-    quantiles = special.ndtr(_normal_draws(n, names, count, np.random.default_rng(seed)))
-    if error:
-        varies, concentration = (values > 0) & (values < 1), 1 / (2 * error) ** 2 - 1
-        alpha, beta = concentration * values[varies], concentration * (1 - values[varies])
-        values[varies] = special.betaincinv(alpha, beta, quantiles[varies])
+    check_draws_fit(count, *forecast.shape)
+    mean = forecast.to_numpy()
+    values, varies, done = np.tile(mean, (count, 1, 1)), (mean > 0) & (mean < 1), 0
+    for normal in _normal_draws(n, names, count, np.random.default_rng(seed)) if error else ():
+        concentration = 1 / (2 * error) ** 2 - 1
+        alpha, beta = concentration * mean[varies], concentration * (1 - mean[varies])
+        drawn = special.betaincinv(alpha, beta, special.ndtr(normal[:, varies]))
+        values[done : done + len(drawn), varies] = drawn
+        done += len(drawn)
+        if progress and len(drawn) < count:
+            progress(done)
+    values.round(_DECIMALS, out=values)
     index = pd.MultiIndex.from_product([range(count), n.snapshots], names=["scenario", "snapshot"])
-    return pd.DataFrame(values.reshape(len(index), -1).round(_DECIMALS), index, names)
+    return pd.DataFrame(values.reshape(len(index), -1), index, names, copy=False)
 
 
 def _uncertain(n: pypsa.Network, generators: Iterable[str] | None) -> pd.Index:
@@ -75,17 +88,19 @@ def _uncertain(n: pypsa.Network, generators: Iterable[str] | None) -> pd.Index:
 
 def _normal_draws(
     n: pypsa.Network, names: pd.Index, count: int, random: np.random.Generator
-) -> np.ndarray:
-    """Return standard normal draws by (scenario, snapshot, generator), AR(1) over time."""
+) -> Iterator[np.ndarray]:
+    """Yield standard normal draws by (scenario, snapshot, generator), AR(1) over time."""
     coordinates = n.buses.loc[n.generators.bus[names], ["x", "y"]].fillna(0).to_numpy(float)
     sites, site = np.unique(coordinates, axis=0, return_inverse=True)
     points = _in_kilometres(sites)
     correlation = np.exp(-cdist(points, points) / _KILOMETRES) + _JITTER * np.eye(len(sites))
-    independent = random.normal(size=(count, len(n.snapshots), len(sites)))
-    draws = independent @ np.linalg.cholesky(correlation).T
-    for t, rho in enumerate(np.exp(-_hours_between(n) / _HOURS), 1):
-        draws[:, t] = rho * draws[:, t - 1] + np.sqrt(1 - rho**2) * draws[:, t]
-    return draws[..., site]
+    factor, step = np.linalg.cholesky(correlation).T, 1 + _BATCH // (len(n.snapshots) * len(names))
+    for first in range(0, count, step):
+        shape = min(step, count - first), len(n.snapshots), len(sites)
+        draws = random.normal(size=shape) @ factor
+        for t, rho in enumerate(np.exp(-_hours_between(n) / _HOURS), 1):
+            draws[:, t] = rho * draws[:, t - 1] + np.sqrt(1 - rho**2) * draws[:, t]
+        yield draws[..., site]
 
 
 def _in_kilometres(sites: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from pypsa_ocd.data.options import check_count
+from pypsa_ocd.data.scenarios.memory import check_distances_fit, check_draws_fit
 from pypsa_ocd.errors import InputError, listed
 
 _ENOUGH_DAYS = 30  # with fewer, variety matters more than the hour at which an error occurred
@@ -19,13 +20,15 @@ def add_past_errors(
     seed: int | None,
 ) -> pd.DataFrame:
     """Return `n` scenarios, each the forecast plus the errors of one past period at all sites."""
-    check_count("n", n)
+    n = check_count("n", n)
     given = {"forecast": forecast, "past_forecasts": past_forecasts, "past_actuals": past_actuals}
     for name, table in given.items():
         _check_history(name, table, getattr(forecast, "columns", pd.Index([])))
     if (has_gap := forecast.isna().any()).any():
         raise InputError(f"The forecast has a missing value for '{has_gap.idxmax()}'.")
-    errors = (past_actuals[forecast.columns] - past_forecasts[forecast.columns]).sort_index()
+    check_draws_fit(n, *forecast.shape)
+    actual, expected = (_in_zone_of(forecast, past) for past in (past_actuals, past_forecasts))
+    errors = (actual[forecast.columns] - expected[forecast.columns]).sort_index()
     starts = _starts(errors, forecast.index, n)
     # Every period is used once before any is used again.
     drawn = np.resize(np.random.default_rng(seed).permutation(starts), n)
@@ -44,6 +47,7 @@ def pick_representatives(
     """
     if k <= sets.max():
         raise InputError(f"There are {sets.max() + 1} sets of outages, so keep at least that many.")
+    check_distances_fit(len(points))
     distance, weights = cdist(points, points), probabilities.to_numpy()
     distance[sets[:, None] != sets] = np.inf
 
@@ -83,14 +87,22 @@ def _check_history(name: str, table: pd.DataFrame, sites: pd.Index) -> None:
         )
 
 
+def _in_zone_of(forecast: pd.DataFrame, past: pd.DataFrame) -> pd.DataFrame:
+    """Give past times the forecast's time zone. Times without a zone are UTC."""
+    if not isinstance(past.index, pd.DatetimeIndex):
+        return past
+    aware = past if past.index.tz else past.tz_localize("UTC")
+    return aware.tz_convert(getattr(forecast.index, "tz", None))
+
+
 def _starts(errors: pd.DataFrame, snapshots: pd.Index, n: int) -> np.ndarray:
     """Return where periods without gaps start; at the forecast's time of day, if enough do."""
     length, times = len(snapshots), errors.index
     windows = np.arange(max(len(errors) - length + 1, 0))[:, None] + np.arange(length)
     usable = errors.notna().all(axis=1).to_numpy()[windows].all(axis=1)
     if isinstance(times, pd.DatetimeIndex) and isinstance(snapshots, pd.DatetimeIndex):
-        steps = np.diff(times.tz_localize(None).to_numpy()[windows], axis=1)
-        usable &= (steps == np.diff(snapshots.tz_localize(None).to_numpy())).all(axis=1)
+        steps = np.diff(times.values[windows], axis=1)
+        usable &= (steps == np.diff(snapshots.values)).all(axis=1)
         same_hour = usable & (times.time[: len(usable)] == snapshots[0].time())
         usable = same_hour if same_hour.sum() >= min(n, _ENOUGH_DAYS) else usable
     if not usable.any():

@@ -1,6 +1,6 @@
 """The public class `Scenarios`, with its methods to draw scenarios and to reduce them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -109,6 +109,7 @@ class Scenarios:
         generators: Iterable[str] | None = None,
         error: float = 0.1,
         seed: int | None = 0,
+        progress: Callable[[int], None] | None = None,
     ) -> Self:
         """Draw `n` scenarios around the network's `p_max_pu`, without data on past errors.
 
@@ -120,8 +121,10 @@ class Scenarios:
             Names or carriers; by default those with "wind" in their carrier, or else their name.
         error
             The standard deviation per unit at half output. It is less toward 0 and 1.
+        progress
+            Called now and then during a long draw, with the number of scenarios that are done.
         """
-        return cls(draw_around_forecast(network, n, generators, error, seed))
+        return cls(draw_around_forecast(network, n, generators, error, seed, progress))
 
     def reduce(self, k: int, keep_extreme: bool = True) -> Self:
         """Keep `k` representative scenarios, each with the probability of those nearest to it.
@@ -154,7 +157,8 @@ class Scenarios:
         In each snapshot the given ones are ranked by Σ weight · availability − Σ load, and cut into
         strata that get finer toward the deepest shortfall. Scenario j takes the median of stratum
         j, and has the stratum's probability. So the worst hours all fall into scenario 0. With
-        k = 10 out of 100, the probabilities are 1, 2, 2, 3, 5, 8, 11, 17, 25 and 26 %.
+        k = 10 out of 100, the probabilities are 1, 2, 2, 3, 5, 8, 11, 17, 25 and 26 %. Values then
+        move within their stratum's range, so that each generator and load keeps its mean.
 
         Parameters
         ----------

@@ -35,7 +35,7 @@ def cut_ranks(count: int, k: int) -> np.ndarray:
 def stratify(
     tables: Tables, names: pd.Index, k: int, weights: pd.Series | Mapping[str, float] | None
 ) -> tuple[Tables, pd.Series]:
-    """Return the tables of each stratum's median by snapshot, and the strata's probabilities."""
+    """Return the tables of the strata by snapshot, and the strata's probabilities."""
     timed = [table.index.unique("snapshot") for table in tables.values() if table.index.nlevels > 1]
     snapshots = timed[0].append(timed[1:]).unique() if timed else None
     cubes = {kind: _as_cube(table, names, snapshots) for kind, table in tables.items()}
@@ -45,13 +45,31 @@ def stratify(
         surplus = surplus + (cube * factors).sum(axis=2)
 
     cuts = cut_ranks(len(names), k)
-    medians = np.argsort(surplus, axis=0, kind="stable")[(cuts[:-1] + cuts[1:] - 1) // 2]
+    strata = np.split(np.argsort(surplus, axis=0, kind="stable"), cuts[1:-1])
+    probabilities = np.diff(cuts) / len(names)
     index = pd.MultiIndex.from_product([range(k), snapshots]) if timed else pd.RangeIndex(k)
     chosen = {}
     for kind, cube in cubes.items():
-        rows = np.vstack(cube[medians, np.arange(medians.shape[1])])
+        rows = np.vstack(_represent(cube, strata, probabilities))
         chosen[kind] = pd.DataFrame(rows, index, tables[kind].columns)
-    return chosen, pd.Series(np.diff(cuts) / len(names))
+    return chosen, pd.Series(probabilities)
+
+
+def _represent(cube: np.ndarray, strata: list[np.ndarray], probabilities: np.ndarray) -> np.ndarray:
+    """Return each stratum's middle member, moved so that every column keeps its mean.
+
+    A column whose mean is too low moves toward its highest value in each stratum, by the same share
+    of the way in all, and likewise downward. So no value leaves its stratum's range. The strata's
+    own means would do too, but would even out the differences between sites, which load the grid.
+    """
+    each = (cube[ranked, np.arange(cube.shape[1])] for ranked in strata)
+    found = [(own[(len(own) - 1) // 2].copy(), own.min(axis=0), own.max(axis=0)) for own in each]
+    middle, least, most = map(np.array, zip(*found, strict=True))
+    missing = cube.mean(axis=0) - np.tensordot(probabilities, middle, 1)
+    way = np.where(missing > 0, most, least) - middle
+    reach = np.tensordot(probabilities, way, 1)
+    share = np.divide(missing, reach, out=np.zeros_like(reach), where=reach != 0)
+    return np.clip(middle + share * way, least, most)
 
 
 def _as_cube(table: pd.DataFrame, names: pd.Index, snapshots: pd.Index | None) -> np.ndarray:

@@ -178,7 +178,12 @@ def _as_array(table: pd.DataFrame, scenarios: pd.Index, snapshots: pd.Index) -> 
 
 
 def match_snapshots(labels: pd.Index, snapshots: pd.Index) -> pd.Index:
-    """Convert labels, such as text or Excel's day numbers, to the snapshots that they mean."""
+    """Convert labels, such as text or Excel's day numbers, to the snapshots that they mean.
+
+    Times with a zone become UTC, since PyPSA's snapshots have none.
+    """
+    if isinstance(labels, pd.DatetimeIndex) and labels.tz:
+        labels = labels.tz_convert(None)
     if labels.isin(snapshots).any():
         return labels
     if isinstance(snapshots, pd.DatetimeIndex) and are_day_numbers(labels):
@@ -187,7 +192,8 @@ def match_snapshots(labels: pd.Index, snapshots: pd.Index) -> pd.Index:
     if (position >= 0).any():
         pairs = zip(position, labels, strict=True)
         return pd.Index([snapshots[i] if i >= 0 else label for i, label in pairs])
-    if isinstance(snapshots, pd.DatetimeIndex) and pd.api.types.is_string_dtype(labels):
-        dates = pd.to_datetime(labels, format="ISO8601", errors="coerce")
+    if isinstance(snapshots, pd.DatetimeIndex) and labels.dtype.kind == "O":
+        dates = pd.to_datetime(labels.map(str), format="ISO8601", errors="coerce", utc=True)
+        dates = dates.tz_convert(None)
         return labels if dates.hasnans or dates.has_duplicates else dates
     return labels

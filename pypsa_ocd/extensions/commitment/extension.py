@@ -9,6 +9,7 @@ import pypsa
 
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import COMMITTABLE, active
+from pypsa_ocd.data.snapshots import round_relaxed_status
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.method_runner import SolveRequest
 from pypsa_ocd.errors import listed
@@ -43,6 +44,7 @@ class CommitmentExtension(CommitmentSettings, Extension):
     def before_build(self, n: pypsa.Network, keywords: dict[str, Any]) -> None:
         """Take PyPSA's rows for integers. Only those are a true relaxation, and give a bound."""
         keywords["linearized_unit_commitment"] = False
+        round_relaxed_status(n)
 
     def wrap(self, inner: Loop) -> Loop:
         return CommitmentLoop(inner)

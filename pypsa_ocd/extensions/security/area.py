@@ -48,9 +48,14 @@ class AreaSecurity(AreaExtension):
         ends, islands, volts = tuple(grid.tie_ends), grid.terminal_islands(), grid.voltage_units()
         return messages.WardEquivalent(ends, islands, self._power_flow.ward, volts)
 
-    def list_sources(self, outer: messages.OuterConnectivity) -> messages.TerminalInjections:
-        """Choose the outages and controls, and reduce their sources to the terminals."""
-        self._grid.classify(outer.groups)
+    def choose_sources(self, outer: messages.OuterConnectivity) -> messages.TableSize:
+        """Choose the outages and controls."""
+        grid = self._grid
+        grid.classify(outer.groups)
+        return messages.TableSize(len(grid.elements), len(grid.outages), len(grid.controls))
+
+    def list_sources(self) -> messages.TerminalInjections:
+        """Reduce the sources of the outages and controls to the terminals."""
         injections, self._inside = self._power_flow.respond()
         return messages.TerminalInjections(injections, self._grid.controls)
 
@@ -127,12 +132,14 @@ class AreaSecurity(AreaExtension):
         violation = np.abs(self._by_row(violation))
         snapshot, stage = np.divmod(violation.argmax(axis=1), programme.scenarios + 1)
         worst, limit = violation.max(axis=1), np.r_[np.full(rows.equations, -1), rows.limit]
+        worst[rows.equations :] *= rows.remaining
         branch = self._grid.outages[rows.outages[rows.outage]]
+        part = np.where(self._grid.share_lost[branch] < 1, "one circuit of ", "")
         return [
             messages.PostOutageViolation(
                 int(stage[row]),
                 when(model, stage[row], snapshot[row]),
-                self._name(branch[row]),
+                f"{part[row]}{self._name(branch[row])}",
                 int(limit[row]),
                 float(worst[row]),
             )

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from pypsa_ocd.data.bids import controllable_links
 from pypsa_ocd.data.components import PASSIVE, Asset
 from pypsa_ocd.data.physics import BRANCH_INDEX, flow_laws, voltage_limits
-from pypsa_ocd.extensions.security.outages import named_outages, security_of
+from pypsa_ocd.extensions.security.outages import named_outages, security_of, share_lost
 from pypsa_ocd.extensions.security.tables import security_tables
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
@@ -47,6 +47,7 @@ class _PostOutageFlow:
         self.median_x = sizes.median() if laws.impedance.any() else 1.0
         x = branches.impedance.replace(0, _LEAST_IMPEDANCE * self.median_x)
         self.x = x.fillna(np.inf).to_numpy()
+        self.share_lost = share_lost(view.case, branches.index)
         each = np.tile(np.arange(len(branches)), 2)
         entries = np.repeat([1.0, -1.0], len(branches)), (each, self.ends.ravel())
         self.incidence = sparse.csr_array(entries, (len(branches), len(self.buses)))
@@ -75,27 +76,30 @@ class _PostOutageFlow:
         two_way = (least < 0).any() & (most > 0).any()
         can_go = self.branches.index.isin([("Link", name) for name in n.links.index[two_way]])
         for lost in every[self.has_law | (can_go & self.security.corrective)]:
-            island = self._islands((every != lost) & (self.has_law | ~self.has_law[lost]))
+            stays = self._in_service(lost) > 0
+            island = self._islands(stays & (self.has_law | ~self.has_law[lost]))
             if island[self.ends[0, lost]] == island[self.ends[1, lost]]:
                 yield lost
 
     def excesses(self, lost: int) -> Iterator[tuple[str, np.ndarray]]:
         """Yield the worst element for each kind of limit, and the violation in MW by state."""
-        key, stays = self.branches.index[lost], np.arange(len(self.branches)) != lost
+        key, in_service = self.branches.index[lost], self._in_service(lost)
+        stays = in_service > 0
         moved, moves = self.moves.get(key, (np.zeros(0, int), self.flow[:0]))
         is_shift, island = self.has_law[moved], self._islands(stays & self.has_law)
         # The outage and each action change one branch's flow, which acts as injections at its ends.
         sources = np.r_[lost, moved]
         mw_per_move = np.where(is_shift, -np.radians(1 / self.x[moved]), 1)
-        direct = np.r_[-self.flow[[lost]], moves * mw_per_move[:, None]]
+        direct = np.r_[-self.share_lost[lost] * self.flow[[lost]], moves * mw_per_move[:, None]]
         injections = -self.incidence[sources].T.toarray()
-        susceptance = stays / self.x
+        susceptance = in_service / self.x
         change = self._solve(susceptance, island, injections)
         drop = self.incidence @ change
         flow = self.flow + (susceptance[:, None] * drop) @ direct
         flow[sources] += direct
         paid_on, paid = self.paid.get(key, (np.zeros(0, int), 0.0))
-        beyond = np.maximum(flow - self.most, self.least - flow)
+        kept = np.where(stays, in_service, 1.0)[:, None]  # as 0 times an infinite rating is NaN
+        beyond = np.maximum(flow - kept * self.most, kept * self.least - flow)
         beyond[paid_on] -= paid
         yield self._worst("flow of", beyond, np.flatnonzero(stays))
         unbalanced = np.zeros((island.max() + 1, len(sources)))
@@ -115,6 +119,10 @@ class _PostOutageFlow:
             most = self.view.given("Transformer", "phase_shift_max")[name].to_numpy()
             degrees = np.maximum(shift - most, least - shift)
             yield f"shift of {name}", np.radians(degrees) / abs(self.x[branch])
+
+    def _in_service(self, lost: int) -> np.ndarray:
+        """Return the share of each branch that is left after an outage."""
+        return 1 - self.share_lost * (np.arange(len(self.branches)) == lost)
 
     def _voltages(
         self, change: np.ndarray, direct: np.ndarray, island: np.ndarray

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from pypsa_ocd.extensions.security import messages
 from pypsa_ocd.extensions.security.area import AreaSecurity
+from pypsa_ocd.extensions.security.memory import MemoryBudget
 from pypsa_ocd.extensions.security.messages import ContingencyPairs, MonitoredLimits, OutageFlows
 from pypsa_ocd.extensions.security.reduced_grid import ReducedGrid
 from pypsa_ocd.runtime.groups import Group
@@ -21,10 +22,11 @@ _FEW = 0.05  # of the pairs that are enforced
 class ContingencyCoordinator:
     """Has the areas compute their sensitivities, and then keeps the list of enforced pairs."""
 
-    def __init__(self, areas: Group) -> None:
+    def __init__(self, areas: Group, budget: MemoryBudget) -> None:
         self._areas = areas
         grid = ReducedGrid(areas.call(AreaSecurity.ward_equivalent))
-        injections = areas.call(AreaSecurity.list_sources, grid.outer_connectivity())
+        budget.admit_tables(areas.call(AreaSecurity.choose_sources, grid.outer_connectivity()))
+        injections = areas.call(AreaSecurity.list_sources)
         potentials = grid.terminal_potentials(injections)
         areas.call(AreaSecurity.learn, potentials)
         self._names = list(potentials)

@@ -12,13 +12,13 @@ from pypsa_ocd.areas.ties import own_ties
 from pypsa_ocd.data.bids import controllable_links, grid_links
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import ASSETS, PASSIVE, Asset
-from pypsa_ocd.data.physics import BRANCH_INDEX, dc_links
+from pypsa_ocd.data.physics import BRANCH_INDEX, dc_links, planned_branches
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.extensions.base import Extension
 from pypsa_ocd.extensions.security import tables
 from pypsa_ocd.extensions.security.checks import check_outages
-from pypsa_ocd.extensions.security.outages import Security, named_outages
+from pypsa_ocd.extensions.security.outages import Security, named_outages, share_lost
 from pypsa_ocd.extensions.security.records import OUTAGE
 from pypsa_ocd.extensions.security.screening import ContingencyScreening
 from pypsa_ocd.extensions.security.settings import SecuritySettings
@@ -79,10 +79,11 @@ class SecurityExtension(SecuritySettings, Extension):
         return self
 
     def agreements(self, case: Case) -> Iterable[tuple[str, str, Facts]]:
-        """Both ends of a tie must name it as an outage, or neither."""
+        """Both ends of a tie must name it as an outage or not, and count its circuits alike."""
         named = named_outages(self.security) or ()
-        for area, *tie in own_ties(case)[["area", *BRANCH_INDEX]].to_numpy():
-            facts: Facts = {"being a named outage": tuple(tie) in named}
+        ends = own_ties(case).set_index(BRANCH_INDEX).area
+        for (tie, area), share in zip(ends.items(), share_lost(case, ends.index), strict=True):
+            facts: Facts = {"being a named outage": tie in named, "num_parallel": 1 / float(share)}
             yield area, "the tie {} '{}'".format(*tie), facts
 
     def wrap(self, inner: Loop) -> Loop:
@@ -138,6 +139,11 @@ def _validate_outages(n: pypsa.Network, security: Security) -> None:
         else:
             hint = f"It has {listed(known[component]) or 'none'}."
         raise InputError(f"The outage {component} '{name}' is no branch of the grid. {hint}")
+    for component, name in sorted({*planned_branches(n)} & {*(named_outages(security) or ())}):
+        raise InputError(
+            f"The outage {component} '{name}' is extendable but has no circuits, and so no flow "
+            "law. Give it num_parallel=1, or a finite x."
+        )
     links = n.links.loc[controllable_links(n)]
     if security.corrective and (odd := links.committable & links.p_nom_extendable).any():
         raise InputError(

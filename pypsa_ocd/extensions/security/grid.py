@@ -3,21 +3,35 @@
 import networkx as nx
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data.bids import controllable_links
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import PASSIVE, active, home_bus, series
-from pypsa_ocd.data.physics import BRANCH_INDEX, flow_laws, islands, phase_shifters, voltage_limits
+from pypsa_ocd.data.physics import (
+    BRANCH_INDEX,
+    flow_laws,
+    islands,
+    phase_shifters,
+    planned_branches,
+    voltage_limits,
+)
 from pypsa_ocd.extensions.security.messages import LimitKind
-from pypsa_ocd.extensions.security.outages import named_outages, security_of
+from pypsa_ocd.extensions.security.outages import named_outages, security_of, share_lost
 from pypsa_ocd.optim.scales import magnitude, typical
+
+_LEAST_IMPEDANCE = 1e-9  # of a typical one
+_RESONANT = 1e4  # a response so many times larger costs four of the sensitivities' digits
 
 
 class AreaGrid:
     """The `branches` whose bus0 lies in the area: those with a flow law (`laws`), then the Links.
 
     `buses` begins with the `terminals`: the `tie_ends`, and one bus of each island without a tie.
+    Where series capacitors cancel the impedance between those, their ends are terminals too.
+    `share_lost` is the share of each branch that its outage takes.
 
     `elements` lists what is monitored: each branch's flow, in their order, and then phase shifts,
     angle differences and DC voltages. Each has a `position` among the branches or the buses, and
@@ -37,9 +51,13 @@ class AreaGrid:
         buses = self.tie_ends.append(pd.Index(np.r_[self.branches.bus0, self.branches.bus1]))
         buses = buses.unique()
         is_terminal = buses.isin(self.tie_ends) | ~islands(buses, self.laws).duplicated().to_numpy()
+        if _is_resonant(self.laws, buses[~is_terminal]):
+            capacitors = self.laws[self.laws.impedance < 0]
+            is_terminal |= buses.isin(np.r_[capacitors.bus0, capacitors.bus1])
         self.terminals = buses[is_terminal]
         self.buses = self.terminals.append(buses[~is_terminal])
         self.elements = self._list_elements(laws)
+        self.share_lost = share_lost(case, self.branches.index)
 
     def terminal_islands(self) -> np.ndarray:
         """Label each terminal with its island: first without the Links, and then with them."""
@@ -59,6 +77,7 @@ class AreaGrid:
         n, security, branches = self.case.network, security_of(self.case.options), self.branches
         self.is_bridge = np.zeros(len(branches), bool)
         self.is_bridge[: len(self.laws)] = self._bridges(self.laws, outer[0])
+        self.is_bridge &= self.share_lost == 1
         is_link, is_only_way = branches.impedance.isna(), self._bridges(branches, outer[1])
         least, most = series(n, "Link", "p_min_pu"), series(n, "Link", "p_max_pu")
         two_way = [("Link", name) for name in n.links.index[(least < 0).any() & (most > 0).any()]]
@@ -70,6 +89,9 @@ class AreaGrid:
         }
         reason = pd.Series(np.select(list(reasons.values()), list(reasons), ""), branches.index)
         self.left_out, is_outage = reason[reason != ""], reason == ""
+        for component, name in planned_branches(n):
+            if home_bus(n, component)[name] in self.own_buses:
+                self.left_out[component, name] = "it is planned, and has no impedance yet"
         if (named := named_outages(security)) is not None:
             is_outage = branches.index.isin(named)
             here = [(c, name) for c, name in named if home_bus(n, c)[name] in self.own_buses]
@@ -117,6 +139,36 @@ class AreaGrid:
         ]
         types = {"component": str, "name": str, "kind": int, "position": int, "unit": float}
         return pd.concat([part[list(types)] for part in parts], ignore_index=True).astype(types)
+
+
+def _is_resonant(laws: pd.DataFrame, inner: pd.Index) -> bool:
+    """Tell whether negative impedances make the `inner` buses' susceptance matrix near singular."""
+    if inner.empty or not (laws.impedance < 0).any():
+        return False
+    x, at_inner = nonzero_impedances(laws), incidence(laws, inner)
+    signed, positive = (
+        sparse.csc_array(at_inner.T @ sparse.diags_array(1 / each) @ at_inner)
+        for each in (x, np.abs(x))
+    )
+    injections = np.linspace(1, 2, len(inner))  # unequal, so that no symmetry hides a resonance
+    try:
+        response = np.abs(splu(signed).solve(injections))
+    except RuntimeError:  # exactly singular
+        return True
+    return not (response <= _RESONANT * splu(positive).solve(injections)).all()
+
+
+def incidence(branches: pd.DataFrame, buses: pd.Index) -> sparse.csr_array:
+    """Return +1 at each branch's bus0 and −1 at its bus1, where those are among the buses."""
+    count, ends = len(branches), buses.get_indexer(np.r_[branches.bus0, branches.bus1])
+    signs, rows, known = np.repeat([1.0, -1.0], count), np.tile(np.arange(count), 2), ends >= 0
+    return sparse.csr_array((signs[known], (rows[known], ends[known])), (count, len(buses)))
+
+
+def nonzero_impedances(laws: pd.DataFrame) -> np.ndarray:
+    """Return the branches' impedances, with a very small one in place of zero."""
+    x = laws.impedance.to_numpy(float)
+    return np.where(x == 0, _LEAST_IMPEDANCE * typical_impedance(laws), x)
 
 
 def typical_impedance(laws: pd.DataFrame) -> float:

@@ -40,8 +40,9 @@ class LimitKind(IntEnum):
 class WardEquivalent:
     """From an area: the susceptance matrix `ward` of its grid, reduced to its terminals.
 
-    Those are the `ends` of its ties, and then one bus of each island without a tie. `groups` labels
-    their islands, without and with controllable Links. `volts` is from `AreaGrid.voltage_units`.
+    Those are the `ends` of its ties, and then one bus of each island without a tie, and any that
+    cannot be eliminated. `groups` labels their islands, without and with controllable Links.
+    `volts` is from `AreaGrid.voltage_units`.
     """
 
     ends: tuple[str, ...]
@@ -55,6 +56,15 @@ class OuterConnectivity:
     """To an area: which of its terminals are connected through the other areas."""
 
     groups: np.ndarray
+
+
+@dataclass(frozen=True)
+class TableSize:
+    """From an area: how many monitored `elements`, `outages` and `controls` it has."""
+
+    elements: int
+    outages: int
+    controls: int
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,10 +4,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import Asset, read_assets
 from pypsa_ocd.data.options import Options, check_positive
 from pypsa_ocd.errors import InputError
+
+_CIRCUITS_SINCE = 3  # the first version of the rules in which an outage can take one circuit
+_ONE_CIRCUIT = 1 + 1e-6  # a `num_parallel` up to this is 1, but for a file's rounding
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,8 @@ class Security:
     outages
         Names of lines, or (component, name) pairs of lines, transformers and grid Links. The
         default is each branch with a flow law whose loss leaves its grid in one piece; with
-        `corrective`, also each two-way converter or HVDC link whose ends stay connected.
+        `corrective`, also each two-way converter or HVDC link whose ends stay connected. A
+        default outage takes one circuit of a Line with `num_parallel` above 1, and a named one all.
     corrective
         Whether converters, HVDC links and optimised phase shifts may be re-set after an outage.
     overload
@@ -49,6 +55,14 @@ def named_outages(security: Security | None) -> tuple[Asset, ...] | None:
     if security is None or security.outages is None:
         return None
     return read_assets(security.outages, "Line")
+
+
+def share_lost(case: Case, branches: pd.MultiIndex) -> np.ndarray:
+    """Return the share of each branch's susceptance and rating that its outage takes."""
+    if case.rules_version < _CIRCUITS_SINCE or security_of(case.options).outages is not None:
+        return np.ones(len(branches))
+    circuits = pd.concat({"Line": case.network.lines.num_parallel}).reindex(branches).astype(float)
+    return 1 / circuits.where(circuits.between(_ONE_CIRCUIT, np.inf, "neither"), 1.0).to_numpy()
 
 
 def security_of(options: Options) -> Security:

@@ -52,7 +52,8 @@ def block_records(
     is_control, is_paid = rows.is_control, np.minimum(solved.excess, -solved.slack) > tolerance
     row, state = np.nonzero((binds | is_paid) & ~is_control[:, None])
     number, area_index = np.divmod(rows.limit[row], len(areas))
-    paid = -(solved.slack * is_paid)[row, state] + 0.0  # which turns −0.0 into 0.0
+    remaining = rows.remaining[row]
+    paid = -(solved.slack * is_paid)[row, state] * remaining + 0.0  # which turns −0.0 into 0.0
     penalty = security_of(model.case.options).penalty or 0.0
     binding = table(
         rows.outage[rows.equations + row],
@@ -63,7 +64,7 @@ def block_records(
         paid=paid,
         penalty=paid * penalty * model.weights[state // len(probabilities), 0],
         excess=-solved.slack[row, state],
-        price=prices[row, state],
+        price=prices[row, state] / remaining,
     )
 
     # An action's price is the shadow price of its control's own limits after that outage.

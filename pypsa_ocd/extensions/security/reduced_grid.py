@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.sparse.linalg import splu
 
+from pypsa_ocd.errors import InputError
 from pypsa_ocd.extensions.security import messages
 
 VOLTAGE_LEVEL = -1  # in place of a control's element number: the common voltage of a DC grid
@@ -82,8 +83,15 @@ class ReducedGrid:
             ward[np.ix_(nodes, nodes)] += sparse.lil_array(self._equivalents[area].ward)
         free = np.setdiff1d(np.arange(self._count), np.unique(island, return_index=True)[1])
         potentials = np.zeros(injections.shape)
-        if len(free):
+        if not len(free):
+            return potentials
+        try:
             potentials[free] = splu(ward.tocsc()[free][:, free]).solve(injections[free])
+        except RuntimeError:
+            raise InputError(
+                "The grid has no unique power flow, which security needs: the impedances around "
+                "a loop add up to zero. Check the branches with a negative x."
+            ) from None
         return potentials
 
     def _islands(self, areas: Iterable[str], with_links: bool) -> np.ndarray:

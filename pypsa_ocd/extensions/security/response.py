@@ -8,10 +8,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pypsa_ocd.extensions.security.grid import AreaGrid, typical_impedance
+from pypsa_ocd.extensions.security.grid import (
+    AreaGrid,
+    incidence,
+    nonzero_impedances,
+    typical_impedance,
+)
 from pypsa_ocd.extensions.security.messages import LimitKind
 
-_LEAST_IMPEDANCE = 1e-9  # of a typical one
 _BATCH = 256  # right-hand sides per solve
 
 
@@ -25,10 +29,10 @@ class AreaPowerFlow:
     def __init__(self, grid: AreaGrid) -> None:
         self.grid, self._unit = grid, typical_impedance(grid.laws)
         laws, terminals = len(grid.laws), len(grid.terminals)
-        self._incidence = _incidence(grid)
+        self._incidence = incidence(grid.branches, grid.buses)
         inner, self._outer = self._incidence[:laws, terminals:], self._incidence[:laws, :terminals]
-        x = grid.laws.impedance.to_numpy()
-        impedances = sparse.diags_array(np.where(x == 0, _LEAST_IMPEDANCE * self._unit, x))
+        self._x = nonzero_impedances(grid.laws)
+        impedances = sparse.diags_array(self._x)
         system = sparse.block_array([[impedances, -inner], [inner.T, None]], format="csc")
         self._factors = splu(system) if laws else None
 
@@ -45,13 +49,15 @@ class AreaPowerFlow:
         """Return the injections at the terminals and the elements' changes, with θ = 0 there.
 
         Both are by source: the outages and then the controls. One unit of a control raises its own
-        element by one.
+        element by one. For the outage of one circuit, one unit is e = x.
         """
         grid, laws, terminals = self.grid, len(self.grid.laws), len(self.grid.terminals)
         sources = grid.elements.loc[np.r_[grid.outages, grid.controls]]
         kind, each = sources.kind.to_numpy(), np.arange(len(sources))
         is_rating = kind == LimitKind.RATING
         size = np.select([is_rating, kind == LimitKind.SHIFT], [self._unit, -sources.unit], 1)
+        of_circuit = np.flatnonzero(grid.share_lost[grid.outages] < 1)
+        size[of_circuit] = self._x[grid.outages[of_circuit]]
         placed = sparse.csc_array((size, (sources.position, each)), (len(grid.branches), len(each)))
         injections = -self._incidence[laws:].T @ placed[laws:]
         rhs = sparse.vstack([placed[:laws], injections[terminals:]], format="csc")
@@ -76,10 +82,3 @@ class AreaPowerFlow:
         some = elements[elements.kind == kind]
         entries = 1 / some.unit, (some.index, some.position)
         return sparse.csr_array(entries, (len(elements), count))
-
-
-def _incidence(grid: AreaGrid) -> sparse.csr_array:
-    count = len(grid.branches)
-    ends = grid.buses.get_indexer(np.r_[grid.branches.bus0, grid.branches.bus1])
-    entries = np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), ends)
-    return sparse.csr_array(entries, (count, len(grid.buses)))

@@ -8,6 +8,8 @@ sensitivities H (LODFs for t, PTDFs for Δ), in every stage and snapshot:
     H_lo t + Σ_k H_lk Δ_k ≤ margin_l + excess_lo      for each enforced pair (l, o)
 
 The excess is zero, or is paid for at the penalty. Another area's margin is a border quantity.
+A Line that keeps some of its circuits has its limits written as if it kept all, so their excess
+counts only by the share that remains.
 """
 
 from collections.abc import Mapping
@@ -38,6 +40,7 @@ class ContingencyRows:
     outage: np.ndarray  # by row: a position in `outages`
     limit: np.ndarray  # by limit row: the limit's number, and its kind
     kind: np.ndarray
+    remaining: np.ndarray  # by limit row: the share of the limit's branch that is in service
     after: np.ndarray  # by column: a position in `outages`
     control: np.ndarray  # by column: k, or -1 for t
     follows_flow: np.ndarray  # marks each t that equals the lost flow if no control acts
@@ -61,7 +64,7 @@ class ContingencyRows:
         pair_outage = np.searchsorted(assigned.outages, pairs.outage)
         limit = np.searchsorted(limits.number, pairs.limit)
         outage = np.r_[each, each.repeat(len(island_by_control)), pair_outage]
-        on_branch = sensitivities.by_outage[branch, assigned.outages]
+        on_branch = sensitivities.on_lost_branch[outages]
         by_outage = np.r_[on_branch, island_by_outage[:, outages].T.ravel(), pairs.by_outage]
         by_t = sparse.csr_array((sensitivities.per_mw[outages][outage] * by_outage)[:, None])
         by_control = [
@@ -97,6 +100,8 @@ class ContingencyRows:
             np.r_[outage[kept], after[bounds.col]],
         )
         equation_keys = -2 - np.r_[np.full(len(each), -1), island][kept[:equations]]
+        local, lost = sensitivities.local(limits.number[limit]), branch[outage[equations:]]
+        is_own_rating = (local == lost) | (local == lost + len(grid.elements))
         return cls(
             outages,
             sparse.vstack([matrix[kept], bound_rows], "csr"),
@@ -104,6 +109,7 @@ class ContingencyRows:
             outage,
             limits.number[limit],
             limits.kind[limit],
+            1 - grid.share_lost[lost] * is_own_rating,
             after,
             control,
             (control < 0) & ~sensitivities.is_bridge[outages][after],
@@ -205,7 +211,7 @@ def _define_rows(
     up = model.add_variables(stage, UP, sources, np.where(free, -np.inf, 0.0), cost=cost)
     down = model.add_variables(stage, DOWN, sources, 0, cost=cost, where=~free)
     is_soft = (rows.kind == LimitKind.RATING) & (security.penalty is not None)
-    penalty = model.weights * (security.penalty or 0.0)
+    penalty = (model.weights * (security.penalty or 0.0) * rows.remaining)[..., None]
     excess = model.add_variables(stage, EXCESS, limits, 0, cost=penalty, where=is_soft)
     equations = model.add_constraints(stage, BALANCES, rows.row_names[: rows.equations], [], 0, 0)
     model.add_terms(equations[:, : flow.shape[1]], [(1.0, flow)])

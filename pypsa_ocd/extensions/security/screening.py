@@ -14,6 +14,7 @@ from pypsa_ocd.errors import InfeasibleError
 from pypsa_ocd.extensions.security import messages
 from pypsa_ocd.extensions.security.area import AreaSecurity
 from pypsa_ocd.extensions.security.coordinator import ContingencyCoordinator
+from pypsa_ocd.extensions.security.memory import MemoryBudget
 from pypsa_ocd.methods.run import Run, Status
 
 _LARGEST_MARGIN = 1e3  # typical powers; a control's limit beyond that is added only if violated
@@ -28,13 +29,15 @@ class ContingencyScreening(Loop):
         super().__init__(inner)
         self.clearing.progress.phase("finding what each outage does")
         self._areas = self.clearing.areas.attach(AreaSecurity, threaded=True)
-        self._coordinator = ContingencyCoordinator(self._areas)
+        self._budget = MemoryBudget(self.clearing)
+        self._coordinator = ContingencyCoordinator(self._areas, self._budget)
 
     def open(self, span: Span) -> None:
         self.inner.open(span)
         self._coordinator.begin(_LARGEST_MARGIN * self.clearing.typical.power)
 
     def enforce_all(self) -> None:
+        self._budget.admit_all_pairs()
         self._coordinator.begin(np.inf)
         self._coordinator.enforce_all()
         self._assign()
@@ -64,6 +67,7 @@ class ContingencyScreening(Loop):
     def _assign(self) -> bool:
         """Send the areas the pairs to enforce, and tell whether any outage is enforced."""
         assigned = self._coordinator.assign()
+        self._budget.admit_rows(assigned)
         self._areas.call(AreaSecurity.assign_pairs, assigned)
         outages = sum(len(area.outages) for area in assigned.values())
         if pairs := sum(len(area.pairs.limit) for area in assigned.values()):

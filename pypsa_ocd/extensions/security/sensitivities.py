@@ -1,5 +1,7 @@
 """The sensitivities of an area's monitored elements to all areas' sources, and their screening."""
 
+from itertools import product
+
 import numpy as np
 
 from pypsa_ocd.extensions.security import messages
@@ -7,6 +9,7 @@ from pypsa_ocd.extensions.security.messages import LimitKind, MonitoredLimits, T
 from pypsa_ocd.extensions.security.response import AreaPowerFlow
 
 _NEAR = 0.05  # of an element's range; a limit so near is likely the next to be violated
+_BATCH = 2**18  # entries of a table that are worked on at once, so that no copy of it is made
 
 
 class Sensitivities:
@@ -15,6 +18,10 @@ class Sensitivities:
     `by_control` holds PTDFs, and `by_outage` times the `per_mw` of the outage's area holds LODFs.
     With E elements, and side 0 for upper and 1 for lower, a limit has the *local* number
     side · E + element. Across areas it has the number (2 · element + side) · areas + `area_index`.
+
+    A Line that loses one of n circuits, by the source e, carries f = (θ0 − θ1 + e) / x. The lost
+    circuit carries (f + (n − 1) e / x) / n, which must be zero. The others keep their share of the
+    rating if f − e / x keeps the whole of it, so that is what `by_outage` holds for the Line.
     """
 
     def __init__(
@@ -28,15 +35,21 @@ class Sensitivities:
         self.own_controls = terminals.first[1] + np.arange(len(grid.controls))
         # Superpose the response to the terminals' potentials, and that to the area's own sources.
         changes = flow.by_terminal @ terminals.potentials
-        changes[:, np.r_[self.own_outages, terminals.outages + self.own_controls]] += inside
         self.by_outage, self.by_control = np.hsplit(changes, [terminals.outages])
+        own = np.hsplit(inside, [len(grid.outages)])
+        for table, first, part in zip(
+            (self.by_outage, self.by_control), terminals.first, own, strict=True
+        ):
+            table[:, first : first + part.shape[1]] += part
         self.is_bridge = grid.is_bridge[grid.outages]
         # The size of an outage's source that cancels one MW on the lost branch.
-        on_lost_branch = self.by_outage[grid.outages, self.own_outages]
-        self.per_mw = -1 / np.where(self.is_bridge, -1.0, on_lost_branch)
+        share, on_itself = grid.share_lost[grid.outages], (grid.outages, self.own_outages)
+        self.on_lost_branch = self.by_outage[on_itself] + (1 / share - 1)
+        self.per_mw = -1 / np.where(self.is_bridge, -1.0, self.on_lost_branch)
+        self.by_outage[on_itself] -= share < 1
         # A lost branch has no limits. These are the (element, outage) of such pairs.
         on_branches = grid.elements[grid.elements.kind != LimitKind.VOLTAGE]
-        lost = on_branches[on_branches.position.isin(grid.outages)]
+        lost = on_branches[on_branches.position.isin(grid.outages[share == 1])]
         self._exempt = lost.index, self.own_outages[np.searchsorted(grid.outages, lost.position)]
 
     def local(self, numbers: np.ndarray) -> np.ndarray:
@@ -78,7 +91,10 @@ class Sensitivities:
 
         # Add each limit's worst violated pairs, or else its nearest one unless it has a tight one.
         limits = np.flatnonzero(worst > near)
-        outage = np.argsort(-excess[limits], axis=1, kind="stable")[:, : request.most]
+        outage = np.zeros((len(limits), min(request.most, excess.shape[1])), int)
+        for some in self._batches(len(limits)):
+            order = np.argsort(-excess[limits[some]], axis=1, kind="stable")
+            outage[some] = order[:, : request.most]
         limit = np.broadcast_to(limits[:, None], outage.shape)
         is_affected = np.abs(self.by_outage[self._sign_and_element(limit)[1], outage]) > 0
         is_nearest = (np.arange(outage.shape[1]) == 0) & ~np.isin(limit, held[0][tight])
@@ -100,13 +116,18 @@ class Sensitivities:
         """Return by how much each limit is exceeded after each outage, in its worst state."""
         upper, lower = np.split(margins, 2)
         excess = np.full((2, *self.by_outage.shape), -np.inf)
-        for state in range(margins.shape[1]):
-            change = self.by_outage * sources.lost[:, state]
-            change[:, sources.moved] += self.by_control @ sources.moves[..., state].T
-            np.maximum(excess[0], change - upper[:, state, None], out=excess[0])
-            np.maximum(excess[1], -lower[:, state, None] - change, out=excess[1])
+        for some, state in product(self._batches(len(upper)), range(margins.shape[1])):
+            above, below = excess[:, some]
+            change = self.by_outage[some] * sources.lost[:, state]
+            change[:, sources.moved] += self.by_control[some] @ sources.moves[..., state].T
+            np.maximum(above, change - upper[some, state, None], out=above)
+            np.maximum(below, -lower[some, state, None] - change, out=below)
         excess[:, *self._exempt] = -np.inf
-        return np.concatenate(excess)
+        return excess.reshape(len(margins), excess.shape[2])
+
+    def _batches(self, rows: int) -> list[slice]:
+        step = 1 + _BATCH // max(self.by_outage.shape[1], 1)
+        return [slice(first, first + step) for first in range(0, rows, step)]
 
     def _sign_and_element(self, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         side, element = np.divmod(local, max(len(self.by_outage), 1))

@@ -24,8 +24,8 @@ class SecurityTables:
     ----------
     binding
         The limits that bind after an outage: which `limit` of the `branch`, its `loading` as a
-        share of the normal rating, the MW of `overload` that are paid for, and the `shadow_price`
-        per MW and hour.
+        share of the normal rating of its circuits in service, the MW of `overload` that are paid
+        for, and the `shadow_price` per MW and hour.
     actions
         The `move` of each controllable `element`, in MW or degrees, and its `price` per hour.
     left_out

@@ -41,7 +41,7 @@ def balances(view: StageView) -> Violations:
 def flow_laws(view: StageView) -> Violations:
     """Check that potential0 − potential1 − shift = impedance · flow, on AC and DC branches."""
     all_laws, ties = physics.flow_laws(view.n), _mismatches(view).query("port == 'bus1'")
-    for component, names in physics.open_branches(view.n).items():
+    for component, names in physics.open_branches(view.n, view.case.rules_version).items():
         yield Violation(f"Open {component}", view.power(component)[names].abs())
     for component in all_laws.index.unique("component"):
         laws = all_laws.loc[component]

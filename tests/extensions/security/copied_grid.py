@@ -18,13 +18,18 @@ def branches_of(n):
     return pd.concat([flow_laws(n), pd.concat({"Link": links[["bus0", "bus1"]]})])
 
 
+def circuits(n, key):
+    return max(n.lines.num_parallel[key[1]], 1) if key[0] == "Line" else 1
+
+
 def default_outages(n, corrective):
     every, found = branches_of(n), []
     for key, own in every.iterrows():
         has_law = pd.notna(own.impedance)
         if not has_law and not (corrective and n.links.p_min_pu[key[1]] < 0):
             continue
-        rest = every.drop(key).dropna() if has_law else every.drop(key)
+        rest = every if circuits(n, key) > 1 else every.drop(key)
+        rest = rest.dropna() if has_law else rest
         graph = nx.Graph(zip(rest.bus0, rest.bus1, strict=True))
         graph.add_nodes_from(n.buses.index)
         found += [key] * nx.has_path(graph, own.bus0, own.bus1)
@@ -71,7 +76,10 @@ def _copy(model, n, stage, tag, outage, security):
             pd.notna(own.impedance),
         )
         model.add_terms(balance[:, at], [([1.0, -1.0], before)])
+        left = 1.0
         if (component, name) == outage:
+            left = 1 - 1 / circuits(n, outage) if security.outages is None else 0.0
+        if not left:
             continue
         after = model.add_variables(stage, label + "flow", one)
         model.add_terms(balance[:, at], [([-1.0, 1.0], after)])
@@ -82,7 +90,7 @@ def _copy(model, n, stage, tag, outage, security):
         size = 0.0 if static[f"{letter}_nom_extendable"] else static[f"{letter}_nom"]
         most = static[f"{letter}_max_pu"]
         for sign, share in ((1, most), (-1, -static.p_min_pu if letter == "p" else most)):
-            share *= security.overload if has_law else 1.0
+            share *= security.overload * left if has_law else 1.0
             terms = [(sign, after), (-share, built)]
             if has_law and security.penalty:
                 cost = model.weights * security.penalty
@@ -100,7 +108,7 @@ def _copy(model, n, stage, tag, outage, security):
                 )
             elif (shift < 0).all():
                 fixed = np.radians(static.get("phase_shift", 0.0)) / own.impedance
-            terms = [*drop, (-1, after), (-np.radians(1) / own.impedance, shift)]
+            terms = [*drop, (-1 / left, after), (-np.radians(1) / own.impedance, shift)]
             model.add_constraints(stage, label + "law", one, terms, fixed, fixed)
             if np.isfinite(most := np.radians(static.get("v_ang_max", np.inf)) / own.impedance):
                 model.add_constraints(stage, label + "angle", one, drop, -most, most)
