@@ -25,7 +25,7 @@ from pypsa_ocd.methods import read_method
 from pypsa_ocd.methods.run import Method
 from pypsa_ocd.result import Result
 from pypsa_ocd.results.assembly import assemble
-from pypsa_ocd.results.summary import record_runs, summarise_area
+from pypsa_ocd.results.summary import record_runs, summarise_area, warn_about_gap
 
 Extras = ExtraFunctionality | Mapping[Any, ExtraFunctionality] | None
 
@@ -125,7 +125,9 @@ def clear(
         )
         advise(case)
         execution = Execution(followed, record, client, timeout)
-        return clear_case(case, method, extra_functionality, execution)
+        result = clear_case(case, method, extra_functionality, execution)
+    warn_about_gap(result.gap)
+    return result
 
 
 def clear_case(

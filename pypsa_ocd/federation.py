@@ -34,6 +34,7 @@ from pypsa_ocd.results.summary import (
     record_runs,
     summarise,
     summarise_area,
+    warn_about_gap,
 )
 from pypsa_ocd.results.tables import context_of
 
@@ -144,6 +145,7 @@ def clear_areas(
             return load(files[area])
         return cluster.run(area, (homes[area],), load, files[area])
 
+    warn_about_gap(summary.gap)
     return clearing.deliver(BorderResult(**vars(summary), paths=files, _fetch=fetch))
 
 
@@ -154,6 +156,7 @@ def _write_results(clearing: Clearing) -> Summary:
     summaries = list(clearing.areas.call(write_area_result, orders).values())
     for message in (message for summary in summaries for message in summary.warnings):
         warn(message)
+    record = record.at(summaries[0].snapshots)
     return summarise(record, summaries, clearing.options, np.array(market["probabilities"]))
 
 

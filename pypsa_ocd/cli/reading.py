@@ -54,7 +54,7 @@ def read_market(arguments: Namespace) -> tuple[pypsa.Network, Scenarios | None, 
         _check_before_drawing(arguments, n, snapshots, areas, keywords)
     scenarios = _scenarios(arguments, n, snapshots, stratify)
     if arguments.add_bids:
-        n = pypsa_ocd.add_reserve_bids(n)
+        n = pypsa_ocd.add_reserve_bids(n, electric_carriers=arguments.electric_carriers or ())
     if arguments.schedule_at_expectation and scenarios is not None:
         n = pypsa_ocd.schedule_at_expectation(n, scenarios, snapshots=snapshots)
     options = {"voll": arguments.voll, "electric_carriers": arguments.electric_carriers or ()}

@@ -1,9 +1,16 @@
 """Warnings about inputs that clear, but likely not as their author meant."""
 
-from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
+from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, bidders, bound_units, read_bids
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.components import EXPANSION_LIMITS, OPERATIONAL_LIMITS, active, series
+from pypsa_ocd.data.components import (
+    CONTROLLABLE,
+    EXPANSION_LIMITS,
+    OPERATIONAL_LIMITS,
+    active,
+    series,
+)
 from pypsa_ocd.data.physics import dc_links, electric_buses
+from pypsa_ocd.data.plants import find_plants
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, DEMAND
 from pypsa_ocd.errors import listed, warn
 
@@ -13,7 +20,8 @@ _PER_UNIT, _MUCH_LARGER = 2.0, 5.0
 
 def advise(case: Case) -> None:
     """Warn about each likely mistake in the case of a whole grid."""
-    checks = _no_bids, _cost_above_voll, _loads_per_unit, _stray_resistance, _idle_constraints
+    of_scenarios = _no_bids, _free_plants, _cost_above_voll, _loads_per_unit
+    checks = *of_scenarios, _stray_resistance, _idle_constraints
     for check in (*(extension.advise for extension in case.options.extensions), *checks):
         if message := check(case):
             warn(message)
@@ -32,6 +40,22 @@ def _no_bids(case: Case) -> str | None:
         "Scenarios are given, but nobody bids reserve: units keep their schedule, and shedding "
         "or spill meets every deviation. Set the reserve_* columns, or add some "
         "(add_reserve_bids(), --add-bids)."
+    )
+
+
+def _free_plants(case: Case) -> str | None:
+    n = case.network
+    if not len(case.uncertainty) or all(n.c[c].static.empty for c in CONTROLLABLE):
+        return None
+    plants = find_plants(n, electric_buses(n, case.electric_carriers)).index
+    bidding = {component: bidders(n, component) for component in CONTROLLABLE}
+    free = {c: [name for of, name in plants if of == c and name not in bidding[c]] for c in bidding}
+    if not (named := [f"{c} {listed(names)}" for c, names in free.items() if names]):
+        return None
+    return (
+        f"Plants without a reserve bid balance for free, so the cost may be too low: "
+        f"{'; '.join(named)}. Set their reserve_* columns, or add bids (add_reserve_bids(), "
+        "--add-bids). Maxima of 0 hold a plant to its schedule."
     )
 
 

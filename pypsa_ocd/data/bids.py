@@ -10,6 +10,7 @@ import pypsa
 from pypsa_ocd.data.components import CONTROLLABLE, STORAGE, active, add_note, ports, series
 from pypsa_ocd.data.copying import full_copy, subset
 from pypsa_ocd.data.physics import dc_links, electric_buses
+from pypsa_ocd.data.plants import find_plants, mean_cost
 from pypsa_ocd.errors import InputError, listed
 
 DIRECTIONS = ("up", "down")
@@ -17,6 +18,7 @@ BID_ATTRS = tuple(f"reserve_{way}_{part}" for way in DIRECTIONS for part in ("ma
 ACTIVATION_ATTRS = tuple(f"activation_{way}_cost" for way in DIRECTIONS)
 OPTIONAL_ATTRS = BID_ATTRS + ACTIVATION_ATTRS  # the units' columns that PyPSA does not know
 BIDDERS = ("Generator", *STORAGE, *CONTROLLABLE)
+_GIVEN_BIDS = ("Generator", "StorageUnit", *CONTROLLABLE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +79,15 @@ def add_reserve_bids(
     down_cost: float = 0.2,
     min_cost: float = 1.0,
     exclude: Iterable[str] = (),
+    electric_carriers: Iterable[str] = (),
 ) -> pypsa.Network:
     """Return a copy in which dispatchable units that have no bid get a plausible one.
 
     Generators and storage units at electric buses bid, except generators whose `p_max_pu`
-    varies over time or between scenarios: those follow the weather. Existing bids stay.
+    varies over time or between scenarios: those follow the weather. So does each Link or Process
+    that makes electricity from a fuel, such as a gas turbine, a CHP plant or a fuel cell. Its
+    marginal cost includes its cheapest fuel, and its bid is in MW of its own `p`, like `p_nom`.
+    Existing bids stay.
 
     Parameters
     ----------
@@ -91,9 +97,16 @@ def add_reserve_bids(
     up_cost, down_cost
         The price per MW and hour, as a share of the unit's mean marginal cost.
     min_cost
-        The minimum price per MW and hour.
+        The minimum price per electric MW and hour.
     exclude
-        Names of units that get no bid.
+        Names of units that get no bid. A generator or storage unit then keeps its schedule,
+        whereas a Link or Process may leave it for free.
+    electric_carriers
+        Further bus carriers that count as electric, as in `clear`.
+
+    Examples
+    --------
+    >>> clear(add_reserve_bids(network, exclude=["nuclear"]), scenarios)
     """
     settings = {"share": share, "up_cost": up_cost, "down_cost": down_cost, "min_cost": min_cost}
     for name, value in settings.items():
@@ -102,42 +115,55 @@ def add_reserve_bids(
     excluded = pd.Index([exclude] if isinstance(exclude, str) else list(exclude))
     n = full_copy(network)
     plain = subset(n, scenario=n.scenarios[0]) if n.has_scenarios else n
-    known = plain.generators.index.union(plain.storage_units.index)
+    known = [name for component in _GIVEN_BIDS for name in plain.c[component].static.index]
     if not (unknown := excluded.difference(known)).empty:
-        raise InputError(f"exclude names {listed(unknown)}, which is no generator or storage unit.")
-    for component in ("Generator", "StorageUnit"):
+        raise InputError(
+            f"exclude names {listed(unknown)}, which is no generator, storage unit, Link or "
+            "Process."
+        )
+    carriers = [electric_carriers] if isinstance(electric_carriers, str) else electric_carriers
+    for component, units in _dispatchable(n, plain, electric_buses(plain, carriers)).items():
         static = n.c[component].static
-        names = bound_units(plain, component, electric_buses(plain), _weather_driven(n))
-        names = names.difference(bidders(plain, component)).difference(excluded)
-        chosen = static.index.get_level_values("name").isin(names)
-        marginal_cost = _mean_cost(n, component).abs()[chosen]
-        maximum = (share * static.p_nom).where(~static.p_nom_extendable)[chosen]
-        for way, factor in (("up", up_cost), ("down", down_cost)):
-            price = (factor * marginal_cost).clip(lower=min_cost)
-            static.loc[chosen, f"reserve_{way}_max"] = maximum
-            static.loc[chosen, f"reserve_{way}_cost"] = price
-        if len(names):
+        names = units.index.get_level_values("name")
+        units = units[~names.isin(bidders(plain, component)) & ~names.isin(excluded)]
+        if units.empty and component in CONTROLLABLE:
+            continue
+        maximum = (share * static.p_nom).where(~static.p_nom_extendable)[units.index]
+        factors = [up_cost, down_cost]
+        for way, along, against in zip(DIRECTIONS, factors, factors[::-1], strict=True):
+            factor = np.where(units.direction > 0, along, against)
+            price = (factor * units.cost.abs()).clip(lower=min_cost * units.output)
+            static.loc[units.index, f"reserve_{way}_max"] = maximum
+            static.loc[units.index, f"reserve_{way}_cost"] = price
+        if len(units):
             offer = f"Units without a bid offer {100 * share:g} % of their size"
             shares = f"{100 * up_cost:g} % (up) and {100 * down_cost:g} % (down)"
             add_note(n, f"{offer}, at {shares} of their marginal cost; these are no market data.")
     return n
 
 
+def _dispatchable(
+    n: pypsa.Network, plain: pypsa.Network, electric: pd.Index
+) -> dict[str, pd.DataFrame]:
+    """Return the units to give bids, as `find_plants` does. `plain` is one scenario of `n`."""
+    plants, found = find_plants(plain, electric), {}
+    for component in _GIVEN_BIDS:
+        index = n.c[component].static.index
+        names = index.get_level_values("name")
+        if component in CONTROLLABLE:
+            units = plants.reindex(pd.MultiIndex.from_product([[component], names])).set_axis(index)
+            found[component] = units[units.direction.notna()]
+        else:
+            units = pd.DataFrame({"direction": 1.0, "output": 1.0, "cost": mean_cost(n, component)})
+            bound = bound_units(plain, component, electric, _weather_driven(n))
+            found[component] = units[names.isin(bound)]
+    return found
+
+
 def _weather_driven(n: pypsa.Network) -> pd.Index:
     limits = series(n, "Generator", "p_max_pu")
     swing = limits.max().groupby(level="name").max() - limits.min().groupby(level="name").min()
     return swing.index[swing > 0]
-
-
-def _mean_cost(n: pypsa.Network, component: str) -> pd.Series:
-    """Return the marginal cost at half load, with quadratic and piecewise terms."""
-    c = n.c[component]
-    slope = series(n, component, "marginal_cost_quadratic").mean() * c.static.p_nom
-    cost = series(n, component, "marginal_cost").mean() + slope.fillna(0)
-    curves = c.piecewise["marginal_cost"]
-    if not curves.empty:
-        cost.update(curves.xs("marginal_cost", level="attribute", axis=1).iloc[1:].mean())
-    return cost
 
 
 def grid_links(n: pypsa.Network) -> pd.Index:

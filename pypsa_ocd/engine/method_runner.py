@@ -17,6 +17,8 @@ from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.newton import Newton
 from pypsa_ocd.methods.ocd import OCD
 from pypsa_ocd.methods.run import Method, Run, Status
+from pypsa_ocd.optim.residuals import TOLERANCE, block_error
+from pypsa_ocd.optim.scales import Scales
 from pypsa_ocd.runtime.executor import Executor
 
 _BETTER_THAN_OCD = 1e-4  # a relative error that `ocd` could not be trusted to improve on
@@ -57,6 +59,18 @@ class SolveRequest:
     barrier: float | None = None
     substitute: Callable[[Border], Border] | None = None
     method: Method | None = None
+
+
+@dataclass(frozen=True)
+class ResidualCheck:
+    """From the only area: the relative `error` that a check of its iterate finds."""
+
+    error: float
+
+
+def check_residuals(agent: AreaAgent, scales: Scales) -> ResidualCheck:
+    """At the only area: check its iterate, as a central solver's answer is checked."""
+    return ResidualCheck(block_error(agent.block, agent.iterate, scales))
 
 
 class MethodRunner:
@@ -130,12 +144,7 @@ class MethodRunner:
         admit = admission(slower * self._size.variables, areas.free_bytes)
         monitor = RunMonitor(name, self._progress, admit, request.review, request.uninterrupted)
         monitor.is_shown = not request.substitute
-
-        def start() -> Run:
-            run = method.solve(areas, border, monitor)
-            run.settings = method
-            return run
-
+        start = partial(self._run, method, border, monitor)
         if request.barrier and method.is_interior_point and not request.substitute:
             areas.call(AreaAgent.set_warm_start, WarmStartBarrier(request.barrier))
             run = start()
@@ -156,10 +165,22 @@ class MethodRunner:
             diagnosis.recast(DiagnosticForm.OWN)
         return best
 
+    def _run(self, method: Method, border: Border, monitor: RunMonitor) -> Run:
+        """Run a method. As a central solve, it is optimal only if it passes the same check."""
+        run = method.solve(self._areas, border, monitor)
+        run.settings = method
+        if not (self._alone and run.status == Status.CONVERGED):
+            return run
+        (check,) = self._areas.call(check_residuals, border.scales).values()
+        if check.error <= TOLERANCE:
+            return run.end(Status.OPTIMAL)
+        if check.error <= method.trusted_error:  # the check overestimates, so the method may be right
+            return run
+        run.accuracy, run.message = check.error, f"a relative error of {check.error:.0e}"
+        return run.end(Status.STALLED)
+
     def _better(self, run: Run, best: Run | None) -> Run:
         """Return the better run. If that is the new one, the areas take its iterate."""
-        if self._alone and run.status.converged:
-            run.end(Status.OPTIMAL)
         if best is not None and not _is_better(run, best):
             return best.end(run.status) if run.status.halted else best
         self._areas.call(AreaAgent.adopt_iterate)

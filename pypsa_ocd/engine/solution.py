@@ -23,6 +23,7 @@ PROBABILITIES = "chances"  # by scenario: what it weighs in prices, if not its g
 PRICED_COSTS = "adjusted_costs"  # the expected costs under those probabilities
 STARTS = "starts"  # the levels from which cyclic storage entered the first window
 TRUNCATED = "curtailed"  # how many snapshots were left uncleared
+WINDOW_COSTS = "window_costs"  # the `cost` of what a window keeps, by its first `snapshot`
 CHARGES = "charges"  # the `cost` of an extension's rows, by asset, kind, stage and snapshot
 SCHEDULE = "schedule"  # what the day-ahead dispatch would cost; it is no part of the total
 SCENARIO_COST = "Market-cost"  # the table of what real-time variables cost
@@ -87,6 +88,9 @@ def read_solution(
     if PROBABILITIES in records:
         records[PRICED_COSTS] = _costs(market, values, spent, charges, priced).reset_index()
     costs = _costs(market, values, spent, charges, given)
+    if model.case.options.window:
+        total = costs[costs.index.get_level_values("kind") != SCHEDULE].sum()
+        records[WINDOW_COSTS] = pd.DataFrame({"snapshot": kept[:1], "cost": total})
     return MarketSolution(tables, _decided_once(model, values, duals), costs, records)
 
 

@@ -52,12 +52,26 @@ class Newton(Method):
         if self.time_limit is not None and not self.time_limit > 0:
             raise InputError(f"time_limit must be positive, but is {self.time_limit}.")
 
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._stopping() == other._stopping()
+
+    def __hash__(self) -> int:
+        return hash(self._stopping())
+
+    def _stopping(self) -> tuple[float | None, ...]:
+        return self.tolerance, self._acceptable, self.max_iterations, self.time_limit
+
+    @property
+    def _acceptable(self) -> float:
+        return _ACCEPTABLE if isinstance(self.tolerance, _DefaultTolerance) else 0.0
+
     def solve(self, areas: Executor, border: Border, monitor: Monitor) -> Run:
         monitor.phase("planning the border system")
         run = Run(areas, border, monitor)
-        acceptable = _ACCEPTABLE if isinstance(self.tolerance, _DefaultTolerance) else 0.0
         mismatch = power_tolerance(border.typical_power)
-        settings = optim.InteriorPoint(self.tolerance, self.max_iterations, acceptable, mismatch)
+        settings = optim.InteriorPoint(
+            self.tolerance, self.max_iterations, self._acceptable, mismatch
+        )
         recorder = _RunRecorder(self, run, monitor)
         result = optim.solve(border.problem(areas), settings, callbacks=recorder)
         run.accuracy = result.error

@@ -14,6 +14,7 @@ from pypsa_ocd.optim.ipm.messages import FactorisationCost
 from pypsa_ocd.runtime.executor import Executor
 
 _USABLE = 1e-3  # the largest relative error from which an outer loop may go on
+WIDE_GAP = 0.01  # a MIP gap above this is never "optimal", and users are warned of it
 
 
 class Status(StrEnum):

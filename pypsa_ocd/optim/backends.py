@@ -66,11 +66,16 @@ class BackendResult:
     bound: float = -np.inf  # a lower bound on the cost, if some columns are integer
 
 
+def is_clarabel(name: str | None) -> bool:
+    """Tell whether a solver's name means Clarabel, which is the default."""
+    return name is None or name.lower() == "clarabel"
+
+
 def run_solver(
     flat: FlatProgramme, scales: Scales, name: str | None, options: Mapping[str, Any]
 ) -> BackendResult:
     """Solve by Clarabel, or by the named solver through linopy."""
-    if name is None or name.lower() == "clarabel":
+    if name is None or is_clarabel(name):
         return ClarabelSolver(flat, scales, options).solve()
     if name not in linopy.available_solvers:
         choices = ", ".join(["clarabel", *linopy.available_solvers])
@@ -113,6 +118,11 @@ class ClarabelSolver:
         self._used[: self._equalities] = True
 
     def solve(self) -> BackendResult:
+        if not self._free.any():  # Clarabel cannot take a programme without variables
+            missed = np.r_[np.abs(self._b[: self._equalities]), -self._b[self._equalities :]]
+            is_met = missed.max(initial=0) <= self._settings.tol_feas
+            termination = Termination.OPTIMAL if is_met else Termination.INFEASIBLE
+            return BackendResult(termination, "fixed", Solution(self._fixed, np.zeros(self._rows)))
         while True:
             found = self._set_up().solve()
             status, x = str(found.status), np.asarray(found.x)

@@ -1,11 +1,7 @@
-"""Solving all blocks as one model, by Clarabel or a solver of linopy's, and checking the answer.
-
-A solver's tolerances are relative to its largest numbers, so one limit of 1e9 loosens them all.
-The check is therefore made in the programme's own units.
-"""
+"""Solving all blocks as one model, by Clarabel or a solver of linopy's, and checking the answer."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
@@ -13,15 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pypsa_ocd.optim.backends import Termination, run_solver
+from pypsa_ocd.optim.backends import BackendResult, Termination, is_clarabel, run_solver
 from pypsa_ocd.optim.problem import Block, Coupling, SolutionRequest, SolveResult
 from pypsa_ocd.optim.programme import FlatProgramme, Solution
+from pypsa_ocd.optim.residuals import TOLERANCE, relative_errors
 from pypsa_ocd.optim.scales import Scales
 from pypsa_ocd.runtime.executor import Executor
 
-_TOLERANCE = 5e-7  # half of the 1e-6 that "optimal" promises, as the check is only an estimate
 _FEASIBLE, _INTEGER_FEASIBLE = 1e-9, 1e-5  # relative violations that count as none
-_MAX_DISTANCE = 10.0  # times a value's size; a limit further off counts as this far in the gap
 # A factor on the cost scale, and Clarabel's options. They are tried until one passes the check.
 _TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-12)
 _ATTEMPTS: list[tuple[float, Mapping[str, Any]]] = [
@@ -30,6 +25,11 @@ _ATTEMPTS: list[tuple[float, Mapping[str, Any]]] = [
     (100.0, {**_TIGHT, "equilibrate_enable": False}),
     (0.01, _TIGHT),
 ]
+# Clarabel copes with costs up to so many times the cost scale. If there are larger ones, such as
+# 1e9 for unserved load, and it fails, the scale rises in steps of the second factor.
+_COST_RANGE, _COST_STEP = 1e4, 100.0
+_AT_BOUND = 1e-8  # of a typical value
+_FINAL = Termination.OPTIMAL, Termination.TIME_LIMIT
 
 
 @dataclass(frozen=True)
@@ -111,35 +111,75 @@ def join_blocks(parts: Mapping[str, ExportedBlock], coupling: Coupling) -> FlatP
 def _solve(
     flat: FlatProgramme, settings: ExternalSolver, scales: Scales
 ) -> tuple[SolveResult, Solution]:
-    """Solve; unless the user tuned the solver, only a checked answer counts as optimal.
-
-    A cost near 0 passes the check only against a floor, so it gets one tighter solve.
-    """
+    """Solve, and return the best answer. Only one that passes the check counts as optimal."""
     if len(flat.integer):
         return _solve_integer(flat, settings, scales)
-    name, tuning, deadline = settings.name, settings.options, perf_counter() + settings.time_limit
-    attempts = [(1.0, tuning or {})] if tuning or name not in (None, "clarabel") else _ATTEMPTS
-    found = []
-    for factor, options in attempts:
-        if deadline < np.inf:
-            options = {"time_limit": max(deadline - perf_counter(), 0.0), **options}
-        answer = run_solver(flat, replace(scales, cost=scales.cost * factor), name, options)
-        termination, message = answer.termination, answer.message
-        violation, gap = _relative_errors(flat, answer.solution, scales)
+    answers = _Attempts(flat, settings, scales).answers()
+    return min(answers, key=lambda pair: (pair[0].termination != Termination.OPTIMAL, pair[0].error))
+
+
+class _Attempts:
+    """Solves a programme in one way after another. The user's options always take precedence."""
+
+    def __init__(self, flat: FlatProgramme, settings: ExternalSolver, scales: Scales) -> None:
+        self._flat, self._settings, self._scales = flat, settings, scales
+        self._deadline = perf_counter() + settings.time_limit
+
+    def answers(self) -> Iterator[tuple[SolveResult, Solution]]:
+        """Yield checked answers, until no further attempt is worth making.
+
+        A cost near 0 passes the check only against a floor, so it gets one tighter solve.
+        """
+        can_retry, endings = is_clarabel(self._settings.name), set()
+        for tried, (factor, options) in enumerate(_ATTEMPTS if can_retry else _ATTEMPTS[:1]):
+            result, solution = self._checked(self._run(self._flat, factor, options))
+            yield result, solution
+            endings.add(result.termination)
+            is_optimal = result.termination == Termination.OPTIMAL
+            wants_retry = not tried and is_optimal and self._scales.is_negligible(result.cost)
+            if endings != {Termination.FAILED} and not wants_retry:
+                break
+        widest, factor = np.abs(self._flat.cost).max(initial=0) / self._scales.cost, 1.0
+        while can_retry and widest > max(_COST_RANGE, factor) and endings.isdisjoint(_FINAL):
+            result, solution = self._checked(self._run_capped(factor))
+            yield result, solution
+            if result.termination == Termination.INFEASIBLE:  # now no huge cost is to blame
+                return
+            endings.add(result.termination)
+            factor *= _COST_STEP
+
+    def _run(self, flat: FlatProgramme, factor: float, options: Mapping[str, Any]) -> BackendResult:
+        if self._deadline < np.inf:
+            options = {"time_limit": max(self._deadline - perf_counter(), 0.0), **options}
+        scales = replace(self._scales, cost=self._scales.cost * factor)
+        options = {**options, **(self._settings.options or {})}
+        return run_solver(flat, scales, self._settings.name, options)
+
+    def _run_capped(self, factor: float) -> BackendResult:
+        """Solve with the costs capped at what Clarabel copes with, on a larger cost scale.
+
+        If each capped variable ends at its cheaper bound, the answer holds for the true costs too.
+        It is put exactly there, as its true cost would magnify the solver's noise.
+        """
+        flat, cap = self._flat, _COST_RANGE * factor * self._scales.cost
+        answer = self._run(replace(flat, cost=flat.cost.clip(-cap, cap)), factor, _TIGHT)
+        x, cheaper = answer.solution.values, np.where(flat.cost > 0, flat.lower, flat.upper)
+        is_near = np.abs(x - cheaper) <= _AT_BOUND * self._scales.primal
+        values = np.where(is_near & (np.abs(flat.cost) > cap), cheaper, x)
+        return replace(answer, solution=replace(answer.solution, values=values))
+
+    def _checked(self, answer: BackendResult) -> tuple[SolveResult, Solution]:
+        flat, termination, message = self._flat, answer.termination, answer.message
+        violation, gap = relative_errors(flat, answer.solution, self._scales)
         error = max(violation, gap)
-        if error <= _TOLERANCE and termination == Termination.FAILED:
+        if error <= TOLERANCE and termination == Termination.FAILED:
             termination = Termination.OPTIMAL
-        elif error > _TOLERANCE and termination == Termination.OPTIMAL and not tuning:
+        elif error > TOLERANCE and termination == Termination.OPTIMAL:
             termination = Termination.FAILED
             message += f", but with a relative error of {error:.0e}"
         cost = flat.objective(answer.solution.values.clip(flat.lower, flat.upper))
         result = SolveResult(termination, cost, error, violation <= _FEASIBLE, message)
-        found.append((result, answer.solution))
-        wants_retry = scales.is_negligible(cost) and termination == Termination.OPTIMAL
-        has_answer = any(result.termination != Termination.FAILED for result, _ in found)
-        if has_answer and (len(found) > 1 or not wants_retry):
-            break
-    return min(found, key=lambda pair: (pair[0].termination != Termination.OPTIMAL, pair[0].error))
+        return result, answer.solution
 
 
 def _solve_integer(
@@ -147,37 +187,12 @@ def _solve_integer(
 ) -> tuple[SolveResult, Solution]:
     """Solve with integer columns, by HiGHS in place of Clarabel. The answer has no duals."""
     name, options = settings.name, settings.options or {}
-    if name is None or name.lower() == "clarabel":
+    if is_clarabel(name):
         name, options = "highs", {key: options[key] for key in options.keys() & {"time_limit"}}
     if settings.time_limit < np.inf:
         options = {"time_limit": max(settings.time_limit, 0.0), **options}
     answer = run_solver(flat, scales, name, options)
-    is_found = _relative_errors(flat, answer.solution, scales)[0] <= _INTEGER_FEASIBLE
+    is_found = relative_errors(flat, answer.solution, scales)[0] <= _INTEGER_FEASIBLE
     cost = flat.objective(answer.solution.values) if is_found else np.nan
     result = SolveResult(answer.termination, cost, 0.0, is_found, answer.message, answer.bound)
     return result, answer.solution
-
-
-def _relative_errors(flat: FlatProgramme, solution: Solution, scales: Scales) -> list[float]:
-    """Return the worst violation of a row over its size, and the duality gap over the cost.
-
-    The gap is Σ |dual| · (distance to its limit) over rows and bounds, plus Σ |dual| · violation.
-    """
-    x, y = solution.values.clip(flat.lower, flat.upper), solution.duals
-    activity, size = flat.matrix @ x, abs(flat.matrix) @ (np.abs(x) + scales.primal)
-    excess = np.abs(activity - activity.clip(flat.row_lower, flat.row_upper))
-    reduced = flat.cost + flat.curvature * x - y @ flat.matrix
-    gap = (
-        _slackness(reduced, x, flat.lower, flat.upper, np.abs(x) + scales.primal)
-        + _slackness(y, activity, flat.row_lower, flat.row_upper, size)
-        + np.abs(y) @ excess
-    )
-    violation = (excess / np.where(size > 0, size, scales.primal)).max(initial=0)
-    return np.nan_to_num([violation, gap / scales.size_of(flat.objective(x))], nan=np.inf).tolist()
-
-
-def _slackness(
-    dual: np.ndarray, value: np.ndarray, lower: np.ndarray, upper: np.ndarray, size: np.ndarray
-) -> float:
-    distance = np.where(dual > 0, value - lower, upper - value)
-    return float(np.abs(dual) @ distance.clip(0, _MAX_DISTANCE * size))

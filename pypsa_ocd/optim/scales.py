@@ -10,6 +10,9 @@ from pypsa_ocd.optim.programme import Programme
 
 _ROUNDING = 1e-9  # of the 90th percentile; a smaller size counts as zero
 _NEGLIGIBLE_COST = 1e-3  # of a typical cost; the floor under the denominator of a relative gap
+# Costs that lie this many times above all others are penalties, or the others are tie-breakers.
+# Sizes alone cannot tell which, so the side that is nearer to an ordinary price counts as typical.
+_PENALTY_GAP, _ORDINARY_PRICE = 1e5, 100.0
 
 
 def magnitude(values: np.ndarray | float) -> np.ndarray:
@@ -27,12 +30,21 @@ def typical(sizes: np.ndarray, quantile: float) -> float:
     return float(np.quantile(sizes, quantile, method="higher" if quantile == 0.5 else "lower"))
 
 
+def _without_penalties(costs: np.ndarray) -> np.ndarray:
+    """Leave out costs such as 1e9 for unserved load, which would loosen every tolerance."""
+    sizes = np.unique(costs[costs > 0])
+    below, above = sizes[:-1], sizes[1:]
+    is_gap = (above >= _PENALTY_GAP * below) & (above * below > _ORDINARY_PRICE**2)
+    return costs[(costs > 0) & (costs < above[is_gap].min(initial=np.inf))]
+
+
 @dataclass(frozen=True)
 class Scales:
     """Orders of magnitude; 0 for what does not occur.
 
     `rhs` is that of a large right-hand side, and `bound` that of a small bound. `cost` is the
-    median of the distinct cost coefficients, and `mean_cost` the mean of all nonzero ones.
+    median of the distinct cost coefficients without penalties, and `mean_cost` the mean of all
+    nonzero ones.
     """
 
     rhs: float
@@ -48,7 +60,7 @@ class Scales:
         bound = typical(np.r_[columns.lower[movable, 0], columns.upper[movable, 0]], 0.25)
         primal = rhs or bound
         slope = np.abs(programme.cost[movable, 0]) + programme.curvature[movable, 0] * primal
-        median = typical(np.unique(slope), 0.5)
+        median = typical(_without_penalties(np.unique(slope)), 0.5)
         mean = slope[slope > 0].mean() if slope.any() else 0.0
         return cls(*magnitude(np.array([rhs, bound, median, mean])).tolist())
 
@@ -56,7 +68,7 @@ class Scales:
     def joined(cls, parts: Iterable[Self]) -> Self:
         """Combine the scales of several blocks. A bound or cost that occurs in none is 1."""
         rhs, bound, cost, mean = np.array([list(vars(part).values()) for part in parts]).T
-        median = float(np.exp(np.log(cost[cost > 0]).mean())) if cost.any() else 1.0
+        median = float(np.exp(np.log(_without_penalties(cost)).mean())) if cost.any() else 1.0
         return cls(float(rhs.max()), typical(bound, 0.25) or 1.0, median, float(mean.max()) or 1.0)
 
     @property

@@ -14,8 +14,9 @@ from pypsa_ocd.data.components import ASSETS, home_bus
 from pypsa_ocd.data.options import Options
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.data.snapshots import Span, mean_over_snapshots
-from pypsa_ocd.engine.solution import SCENARIO_COST, MarketSolution
-from pypsa_ocd.methods.run import Iteration, Run, Status
+from pypsa_ocd.engine.solution import SCENARIO_COST, WINDOW_COSTS, MarketSolution
+from pypsa_ocd.errors import warn
+from pypsa_ocd.methods.run import WIDE_GAP, Iteration, Run, Status
 from pypsa_ocd.model.conventions import power_variable
 from pypsa_ocd.model.model import Stage
 
@@ -34,9 +35,9 @@ class RunRecord:
     history: pd.DataFrame
     tie_prices: pd.DataFrame
     mismatches: pd.DataFrame
-    bounds: pd.DataFrame  # the `cost` and the `bound` of each block, by its first snapshot
+    bounds: pd.DataFrame  # by a block's first snapshot: `cost`, `bound`, and a negligible cost
 
-    def at(self, snapshots: pd.Index) -> Self:
+    def at(self, snapshots: Sequence[Any] | pd.Index) -> Self:
         """Replace the snapshots' text labels, which areas exchange, by the network's own."""
         by_text = dict(zip(map(str, snapshots), snapshots, strict=True))
         tie_prices = self.tie_prices.rename(index=by_text, level="snapshot")
@@ -52,12 +53,17 @@ class RunRecord:
 
 @dataclass(frozen=True, eq=False)
 class AreaSummary:
-    """Costs by area and kind, and by scenario; each tie's mean day-ahead flow and end prices."""
+    """Costs by area and kind, and by scenario; each tie's mean day-ahead flow and end prices.
+
+    With a horizon, `window_costs` has the cost of the snapshots that each window keeps.
+    """
 
     costs: pd.DataFrame
     scenario_costs: pd.Series
     tie_ends: pd.DataFrame
     warnings: list[str]
+    snapshots: tuple[Any, ...]
+    window_costs: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,18 +98,39 @@ class Summary:
 
     def __repr__(self) -> str:
         counts = _counted(self.iterations, "iteration"), _counted(len(self.costs), "area")
+        gap = f", with {_worst_gap(self.gap)}" if has_wide_gap(self.gap) else ""
         lines = [
-            f"{type(self).__name__}: {self.method}, {self.status} after {counts[0]}",
+            f"{type(self).__name__}: {self.method}, {self.status} after {counts[0]}{gap}",
             f"  total cost {self.total_cost:,.2f} in {counts[1]}",
         ]
         if self.objective > self.total_cost:
             lines.append(f"  objective {self.objective:,.2f}, with risk")
-        if self.gap is not None:
+        if self.gap is not None and not gap:
             lines.append(f"  integer commitment, at most {np.max(self.gap):.2%} above the best")
         if len(self.ties):
             worst = self.ties.worst_mismatch.max()
             lines.append(f"  {_counted(len(self.ties), 'tie')}, worst mismatch {worst:.2g} MW")
         return "\n".join(lines)
+
+
+def has_wide_gap(gap: float | pd.Series | None) -> bool:
+    """Tell whether a result's MIP gap, or that of any of its windows, is above 1 %."""
+    return gap is not None and bool(np.max(gap) > WIDE_GAP)
+
+
+def warn_about_gap(gap: float | pd.Series | None, subject: str = "The integer commitment") -> None:
+    """Warn if a MIP gap is above 1 %, since `converged` does not speak of the commitment."""
+    if has_wide_gap(gap):
+        warn(
+            f"{subject} has {_worst_gap(gap)}: that share of the cost lies above the lower bound, "
+            "and a better commitment might save it. With linear costs, method='central' (--method "
+            "central) closes the gap, unless a time limit or its solver_options stop it."
+        )
+
+
+def _worst_gap(gap: Any) -> str:
+    where = f" in the window from '{gap.idxmax()}'" if isinstance(gap, pd.Series) else ""
+    return f"a gap of {np.max(gap):.2%}{where}"
 
 
 def summarise(
@@ -118,20 +145,27 @@ def summarise(
     objective = math.fsum(costs.to_numpy().ravel())
     objective += sum(extension.premium(by_scenario, probabilities) for extension in options)
     tables = costs, ties, record.history, record.tie_prices, by_scenario
-    bound, gap = _bound_and_gap(record.bounds, options, objective)
+    by_window = np.sum([area.window_costs for area in areas], axis=0) if options.window else None
+    bound, gap = _bound_and_gap(record.bounds, objective, by_window)
     return Summary(record.method, record.status, *tables, objective, bound, gap)
 
 
-def _bound_and_gap(blocks: pd.DataFrame, options: Options, objective: float) -> tuple[Any, Any]:
-    """Return the lower bound and the MIP gap: by window, in total, or None without a bound."""
+def _bound_and_gap(
+    blocks: pd.DataFrame, objective: float, by_window: np.ndarray | None
+) -> tuple[Any, Any]:
+    """Return the lower bound and the MIP gap: by window, in total, or None without a bound.
+
+    A window's run also pays for its overlap. All that a better commitment might save in the run
+    is taken off the cost of the kept snapshots, as it might all lie in those.
+    """
     if blocks.bound.isna().all():
         return None, None
-    cost, bound = (blocks.cost, blocks.bound) if options.window else (objective, blocks.bound.sum())
-    bound = np.minimum(bound, cost)
-    gap = (cost - bound) / np.maximum(np.abs(cost), np.finfo(float).eps)
-    if options.window:
-        return bound.rename("bound"), gap.rename("gap")
-    return float(bound), float(gap)
+    saving = (blocks.cost - blocks.bound.fillna(-np.inf)).clip(lower=0)
+    if by_window is None:
+        size = max(abs(blocks.cost.sum()), blocks.negligible.sum())
+        return float(objective - saving.sum()), float(saving.sum() / size)
+    gap = saving / np.maximum(np.abs(by_window), blocks.negligible)
+    return (by_window - saving).rename("bound"), gap.rename("gap")
 
 
 def summarise_area(case: Case, solution: MarketSolution) -> AreaSummary:
@@ -164,7 +198,9 @@ def summarise_area(case: Case, solution: MarketSolution) -> AreaSummary:
     by_scenario = _scenario_costs(case, solution, operating_cost(by_area))
     tie_ends = ends.set_index(BRANCH_INDEX).drop(columns=["port", "impedance"])
     warnings = [text for e in case.options for text in e.warnings(case, solution.records)]
-    return AreaSummary(by_area, by_scenario, tie_ends, warnings)
+    windows = solution.records.get(WINDOW_COSTS, pd.DataFrame(columns=["snapshot", "cost"]))
+    by_window = windows.groupby("snapshot", sort=False).cost.sum().to_numpy(float)
+    return AreaSummary(by_area, by_scenario, tie_ends, warnings, tuple(n.snapshots), by_window)
 
 
 def operating_cost(costs: pd.DataFrame) -> float:
@@ -196,11 +232,13 @@ def record_runs(
         for (span, run), end in zip(blocks, ends, strict=True)
     ]
     method = "ocd" if len(methods) > 1 else methods.pop()
-    status = max(failed or [runs[0].status], key=lambda status: status.halted)
+    good = Status.OPTIMAL if all(run.status == Status.OPTIMAL for run in runs) else Status.CONVERGED
+    status = max(failed or [good], key=lambda status: status.halted)
     tie_prices = pd.concat(prices[:1] if prices[0].empty else prices)
     mismatches = pd.concat(map(_mismatches, runs)).groupby(BRANCH_INDEX, sort=False).max()
     starts = snapshots[np.r_[0, ends[:-1]]].rename("snapshot")
-    bounds = pd.DataFrame([(run.cost, run.bound) for run in runs], starts, ["cost", "bound"], float)
+    costs = [(run.cost, run.bound, run.border.scales.size_of(0.0)) for run in runs]
+    bounds = pd.DataFrame(costs, starts, ["cost", "bound", "negligible"], float)
     return RunRecord(method, status.value, _history(runs), tie_prices, mismatches, bounds)
 
 

@@ -19,13 +19,14 @@ from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, Uncertainty, align
 from pypsa_ocd.data.snapshots import mean_over_snapshots
-from pypsa_ocd.errors import InfeasibleError, InputError
+from pypsa_ocd.errors import InfeasibleError, InputError, listed
 from pypsa_ocd.extensions import read_options
 from pypsa_ocd.extensions.requirements.extension import RequirementsExtension
 from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement
 from pypsa_ocd.methods.run import Method
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.results.summary import has_wide_gap, warn_about_gap
 from pypsa_ocd.studies.evaluation import rebalance
 
 _COLUMNS = ["status", "total_cost", "reserve_up", "reserve_down", "spill", "shed"]
@@ -66,7 +67,8 @@ def compare(
     -------
     pandas.DataFrame
         By design: `status`, `total_cost`, mean MW of `reserve_up` and `reserve_down`, and expected
-        MWh of `spill` and `shed`. An infeasible design has that status and no figures.
+        MWh of `spill` and `shed`. An infeasible design has that status and no figures. With
+        `commitment="integer"`, `gap` is the MIP gap of each design's clearing.
 
     Examples
     --------
@@ -100,7 +102,12 @@ def compare(
         keywords = {"security": replace(security, corrective=not security.corrective)}
         designs[other] = case.with_options(case.options.with_keywords(keywords)), test_set
     rows = [_row(design, method, sample, case.voll) for design, sample in designs.values()]
-    table = pd.DataFrame(rows, pd.Index(designs, name="design"), _COLUMNS)
+    table = pd.DataFrame(rows, pd.Index(designs, name="design"), [*_COLUMNS, "gap"])
+    if case.options.keywords()["commitment"] != "integer":
+        del table["gap"]
+    elif wide := [design for design, gap in table.gap.items() if has_wide_gap(gap)]:
+        subject = f"In design {listed(wide)}, the worst integer commitment"
+        warn_about_gap(table.gap.max(), subject)
     if security:
         corrective, preventive = ["full_coordination", other][:: 1 if security.corrective else -1]
         saved = table.total_cost[preventive] - table.total_cost[corrective]
@@ -156,6 +163,8 @@ def _row(
         return {"status": "infeasible"}
     status = cleared.status if result.converged else result.status
     found = {"status": status, "total_cost": result.total_cost}
+    if cleared.gap is not None and not case.variant.foresight:  # that keeps its statuses relaxed
+        found["gap"] = float(np.max(cleared.gap))
     if result.real_time.prices.empty:
         return found
     view = StageView(result, Stage.REAL_TIME)

@@ -2,6 +2,10 @@
 
 Each step leaves two branches open, which together hold every commitment that the step gave up.
 So the search, given time, finds an integer commitment wherever one exists.
+
+A branch whose solve fails is most likely infeasible, and is set aside. If no commitment turns up
+elsewhere, those branches are solved again with every method and a diagnosis. The market is called
+infeasible only if each diagnosis confirms it.
 """
 
 from collections.abc import Iterable, Mapping
@@ -20,7 +24,7 @@ from pypsa_ocd.extensions.commitment.area import (
     StatusFixings,
     StatusMode,
 )
-from pypsa_ocd.methods.run import Run, Status
+from pypsa_ocd.methods.run import WIDE_GAP, Run, Status
 from pypsa_ocd.optim.backends import Termination
 from pypsa_ocd.runtime.groups import Group
 
@@ -37,6 +41,10 @@ _SHARE, _THRESHOLD = (1 / 3, 0.1), (0.5, -0.05)
 _BAND = 0.2  # a unit's statuses within this of its highest are switched on together
 _PINNING = 2  # from this step on, what is on stays on, or else each rounding unsettles another unit
 _COSTLY = 1e-3  # a step that raises the cost by more than this share is also tried rounded down
+_NONE_EXISTS = (
+    "The market clears, but with no whole commitment. Check minimum outputs, minimum times and "
+    "ramps, or use commitment='linear'."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +66,8 @@ class DivingHeuristic:
         self._runs: list[Run] = []
         self._best: Run | None = None
         self._open: list[tuple[float, Fixings]] = []
+        self._failed: list[Fixings] = []  # branches that were neither solved nor shown infeasible
+        self._diagnoses, self._clearings = False, 0
 
     def solve_relaxed(self, request: SolveRequest) -> Run:
         """Solve with all statuses between 0 and 1. If that is infeasible, the error says where."""
@@ -67,41 +77,55 @@ class DivingHeuristic:
     def by_solver(self) -> Run:
         """Hand the market to a MILP solver, and price the commitment that it finds."""
         found = self._clear({}, StatusMode.INTEGER)
-        if found is None or found.status == Status.FAILED:
+        if found is None or found.message.startswith(Termination.INFEASIBLE):
             self.relaxation(SolveRequest())  # if that fails too, it says where
-            is_proven = found is None or found.message.startswith(Termination.INFEASIBLE)
-            raise self._not_found(is_proven)
-        self._complete()
-        if (best := self._result(-np.inf if found.bound is None else found.bound)).status.converged:
+            raise InfeasibleError(_NONE_EXISTS)
+        if found.status == Status.FAILED or not self._complete():
+            if self._halt():
+                raise self._undecided()
+            return self.by_diving()
+        best = self._result(-np.inf if found.bound is None else found.bound)
+        if best.status.converged and not found.status.converged:
             return best.end(found.status)
-        return best
+        is_wide = best.cost - best.bound > WIDE_GAP * best.border.scales.size_of(best.cost)
+        return best.end(Status.CONVERGED) if is_wide and best.status.converged else best
 
     def by_diving(self) -> Run:
         """Search with the method itself."""
         self._bound = bound = self.relaxation(SolveRequest()).cost
         if not _moves(self._fractions(), _THRESHOLD[0]):
             self._complete()
-        self._open, halted = [(bound, {})], None
-        while self._open and not self._is_done() and not (halted := self._halt()):
-            # Without a commitment the last step is undone, and else the most promising.
-            at = int(np.argmin([cost for cost, _ in self._open])) if self._best else -1
-            cost, fixed = self._open.pop(at)
-            if self._can_improve(cost):
-                self._dive(fixed)
+        halted = self._search([{}])
+        if self._best is None and not self._open and not halted:
+            failed, self._failed = self._failed, []
+            self._diagnoses, self._clearings = True, 0
+            halted = self._search(failed)
         best = self._result(bound)
         return best.end(halted or (Status.CONVERGED if best.status.converged else best.status))
 
     def relaxation(self, request: SolveRequest) -> Run:
         """Do the same, and raise unless a search can go on from the run."""
         self._runs.append(run := self.solve_relaxed(request))
+        self._clearings += 1
         if not run.is_usable:
             raise RuntimeError(
                 f"No whole commitment was found: the relaxed market ended as '{run.status}'."
             )
         return run
 
+    def _search(self, branches: list[Fixings]) -> Status | None:
+        """Dive into some branches, and those that they open. Return why the user ended that."""
+        self._open, halted = [(self._bound, fixed) for fixed in branches], None
+        while self._open and not self._is_done() and not (halted := self._halt()):
+            # Without a commitment the last step is undone, and else the most promising.
+            at = int(np.argmin([cost for cost, _ in self._open])) if self._best else -1
+            cost, fixed = self._open.pop(at)
+            if self._can_improve(cost):
+                self._dive(fixed)
+        return halted
+
     def _dive(self, fixed: Fixings) -> None:
-        node, depth = self._try(fixed), 0
+        node, depth = self._try(fixed, is_branch=True), 0
         while node and not self._halt():
             if not (moves := _moves(node.fractions, _THRESHOLD[0] + _THRESHOLD[1] * depth)):
                 return
@@ -109,7 +133,7 @@ class DivingHeuristic:
             self._open.append((node.cost, {**node.fixed, entry: 1 - value}))
             parent, node = node, self._step(node, moves, depth)
             if node is None:
-                node = self._try({**parent.fixed, entry: value})
+                node = self._try({**parent.fixed, entry: value}, is_branch=True)
             else:
                 self._open.append((parent.cost, {**parent.fixed, entry: value}))
             depth += 1
@@ -131,36 +155,50 @@ class DivingHeuristic:
                 return min(found, rival, key=lambda node: node.cost)
         return found
 
-    def _try(self, fixed: Fixings) -> _SearchNode | None:
-        """Clear, and return None if that fails or cannot lead to a better commitment."""
+    def _try(self, fixed: Fixings, is_branch: bool = False) -> _SearchNode | None:
+        """Clear, and return None if that fails or cannot lead to a better commitment.
+
+        `is_branch` says that no other part of the search holds these commitments.
+        """
         if self._is_done():
             self._open.append((np.inf, fixed))
             return None
-        run = self._clear(fixed, StatusMode.PERTURBED)
+        run = self._clear(fixed, StatusMode.PERTURBED, diagnose=is_branch and self._diagnoses)
+        if is_branch and run is not None and not run.is_usable:
+            self._failed.append(fixed)
         if run is None or not run.is_usable or not self._can_improve(run.cost):
             return None
         node = _SearchNode(fixed, run.cost, self._fractions())
-        is_integral = not _moves(node.fractions, _THRESHOLD[0])
-        if is_integral and not self._complete() and (worst := _most_fractional(node)):
-            self._open += [(node.cost, {**fixed, worst: value}) for value in (0.0, 1.0)]
+        if not _moves(node.fractions, _THRESHOLD[0]) and not self._complete():
+            if worst := _most_fractional(node):
+                self._open += [(node.cost, {**fixed, worst: value}) for value in (0.0, 1.0)]
+            else:
+                self._failed.append(fixed)
         return node
 
     def _complete(self) -> bool:
         """Clear with all statuses rounded, and have the areas keep that if it is the best."""
-        run = self._clear({}, StatusMode.ROUNDED)
+        run = self._clear({}, StatusMode.ROUNDED, diagnose=self._diagnoses)
         if run is None or not run.is_usable:
             return False
         if self._best is None or run.cost < self._best.cost:
             self._best = self._inner.accept(run)
         return True
 
-    def _clear(self, fixed: Fixings, mode: StatusMode) -> Run | None:
-        """Solve a market that may be infeasible. Return None if an area sees that by itself."""
+    def _clear(self, fixed: Fixings, mode: StatusMode, diagnose: bool = False) -> Run | None:
+        """Solve a market that may be infeasible. Return None if it surely is.
+
+        An area may see that by itself. Else it takes a diagnosis, for which all methods are tried.
+        """
         if not self._fix(fixed, mode):
             return None
         is_last, is_rough = mode == StatusMode.ROUNDED, mode == StatusMode.PERTURBED
-        request = SolveRequest(tentative=True, uninterrupted=is_last, rough=is_rough)
-        self._runs.append(self._inner.solve(request))
+        request = SolveRequest(tentative=not diagnose, uninterrupted=is_last, rough=is_rough)
+        self._clearings += 1
+        try:
+            self._runs.append(self._inner.solve(request))
+        except InfeasibleError:
+            return None
         return self._runs[-1]
 
     def _fix(self, fixed: Fixings, mode: StatusMode) -> bool:
@@ -179,7 +217,7 @@ class DivingHeuristic:
         return self._best is None or cost < self._best.cost - _GAIN * abs(self._best.cost)
 
     def _is_done(self) -> bool:
-        count = len(self._runs)
+        count = self._clearings
         if self._best is None:
             return count >= _FOR_ANY
         enough = _CLOSE if count < self._budget else _FAIR
@@ -188,23 +226,19 @@ class DivingHeuristic:
 
     def _result(self, bound: float) -> Run:
         if (best := self._best) is None:
-            raise self._not_found(proven=False)
+            if self._open or self._failed or self._halt():
+                raise self._undecided()
+            raise InfeasibleError(_NONE_EXISTS)
         for run in reversed(self._runs):
             best = best if run is best else best.after(run)
         best.bound = bound
         return best
 
-    def _not_found(self, proven: bool) -> RuntimeError:
-        hint = "Check minimum outputs, minimum times and ramps, or use commitment='linear'."
-        if proven:
-            return InfeasibleError(f"The market clears, but with no whole commitment. {hint}")
-        if self._open or self._halt():
-            return RuntimeError(
-                f"No whole commitment was found in {len(self._runs)} clearings, though one may "
-                "exist. method='central' searches further."
-            )
-        return InfeasibleError(
-            f"No whole commitment was found, in {len(self._runs)} clearings. {hint}"
+    def _undecided(self) -> RuntimeError:
+        why = ": the method failed on some of them" if self._failed else ""
+        return RuntimeError(
+            f"No whole commitment was found in {len(self._runs)} clearings, though one may "
+            f"exist{why}. method='central' searches further, if its time is not limited."
         )
 
 

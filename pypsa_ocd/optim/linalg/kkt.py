@@ -127,8 +127,9 @@ class _PatternBuilder:
         self.column_key = self.key(np.where(self.is_linking, _LINKING, _COLUMN), member)
         self.linking = np.unique(self.column_key[self.is_linking])
         self.columns = programme.columns.positions(programme.scenarios)
-        self.rows = programme.rows.positions(programme.scenarios) + self.columns.max() + 1
-        self.absent = int(self.rows.max(initial=self.columns.max())) + 1
+        last_column = self.columns.max(initial=-1)  # a block may have no columns, or no rows
+        self.rows = programme.rows.positions(programme.scenarios) + last_column + 1
+        self.absent = int(self.rows.max(initial=last_column)) + 1
 
     def key(self, kind: np.ndarray | int, member: np.ndarray) -> np.ndarray:
         return (kind * self.members + member) * self.pieces.time_index.length
