@@ -1,6 +1,6 @@
 """Losses r T², approximated as PyPSA does. Half is taken from each end, and they use up rating."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,11 +12,14 @@ from pypsa_ocd.data.components import CAPACITY, LOSSY, PASSIVE
 from pypsa_ocd.data.options import check_count, check_positive
 from pypsa_ocd.data.physics import flow_laws
 from pypsa_ocd.errors import InputError, listed
+from pypsa_ocd.extensions.losses.curves import Segment, secants, tangents
 from pypsa_ocd.model.conventions import BALANCE, power_limits, power_variable
 from pypsa_ocd.model.flows import flow
-from pypsa_ocd.model.model import MarketModel, Stage
+from pypsa_ocd.model.model import Families, MarketModel, Stage
 
-CURVE = "loss_curve"
+CURVE, TARGET, ABOVE, BELOW = "loss_curve", "loss_target", "loss_above", "loss_below"
+# From this `rules_version` on, no cap limits a flow, and day-ahead losses equal the expected ones.
+REVISED_RULES = 3
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "secants": {"atol": 1.0, "rtol": 0.1, "max_segments": 20},
     "tangents": {"segments": None},
@@ -71,37 +74,40 @@ def largest_size(n: pypsa.Network, component: str) -> pd.Series:
 
 
 def define_losses(model: MarketModel, settings: Mapping[str, Any]) -> None:
-    """Loss ≥ ± slope · T + offset for each segment,   |T| + loss ≤ rating.
+    """Loss ≥ ± slope · T + offset for each segment,   |T| + loss ≤ rating,   loss ≤ r rating².
 
     That is a relaxation. With scenarios, day-ahead energy has no cost of its own, so that stage
-    would use it to invent losses. It gets no segments: its losses are fixed when it is cleared.
+    would use it to invent losses. It gets no segments: `ExpectedLossLoop` finds its losses.
     """
+    last = model.stages[-1]
     for component, every in resistances(model.n).items():
         lossy = every[(flow(model, Stage.DAY_AHEAD, component, every.index) >= 0).any(axis=0)]
+        if lossy.empty:
+            continue
         names, r = lossy.index, lossy.to_numpy()[:, None]
-        for stage in model.stages if len(names) else ():
-            most = _largest_flow(model, stage, component, names)
-            loss = model.add_variables(stage, f"{component}-loss", names, 0, r * most**2)
+        most = _largest_flow(model, last, component, names)
+        if settings["mode"] == "tangents":
+            segments = tangents(r, most, settings)
+        else:
+            segments = secants(r, most, settings, model.case.rules_version >= REVISED_RULES)
+        cap = r * most**2
+        for stage in model.stages:
+            upper = cap if stage == last else cap.max(axis=2)
+            loss = model.add_variables(stage, f"{component}-loss", names, 0, upper)
             _charge(model, stage, component, names, loss)
-            if stage != model.stages[-1]:
-                continue
-            find = _tangents if settings["mode"] == "tangents" else _secants
-            slope, offset, used = (
-                np.concatenate(parts, axis=1)
-                for parts in zip(*find(r, most, settings), strict=True)
-            )
-            copies = 2 * used.shape[1] // len(names)
-            power = np.tile(flow(model, stage, component, names), copies)
-            terms = [(np.ones(1), np.tile(loss, copies)), (np.hstack([slope, -slope]), power)]
-            members = names.append([names] * (copies - 1))
-            lower, where = np.hstack([offset, offset]), np.hstack([used, used])
-            model.add_constraints(stage, f"{component}-{CURVE}", members, terms, lower, where=where)
-            model.priced.add(f"{component}-{CURVE}")
+            if has_targets(model):
+                _define_target(model, stage, component, names, loss)
+        _define_curve(model, component, names, segments)
 
 
-def loss_variables(model: MarketModel, stage: Stage) -> np.ndarray:
-    """Return the labels of all losses, by (snapshot, branch)."""
-    return np.hstack([model.variables[stage, f"{c}-loss"].labels for c in LOSSY])
+def has_targets(model: MarketModel) -> bool:
+    """Tell whether the day-ahead losses are to be found, as they have no curve and are not held."""
+    return Stage.REAL_TIME in model.stages and not model.case.variant.held
+
+
+def loss_labels(families: Families, stage: Stage, attr: str) -> np.ndarray:
+    """Return the labels of one family of all lossy branches, by (snapshot, branch)."""
+    return np.hstack([families[stage, f"{component}-{attr}"].labels for component in LOSSY])
 
 
 def loss_findings(
@@ -118,8 +124,9 @@ def loss_findings(
         terms = programme.entries[np.isin(programme.entries.row, rows)]
         above = np.zeros(duals.shape)
         np.add.at(above, terms.row, terms.value * values[terms.column])
-        offset = np.where(rows[..., None] >= 0, programme.rows.lower[rows], 0.0)
-        above = np.where(rows[..., None] >= 0, above[rows] - offset, np.inf).min(axis=1)
+        holds = (rows[..., None] >= 0) & np.isfinite(programme.rows.lower[rows])  # unless tripped
+        offset = np.where(holds, programme.rows.lower[rows], 0.0)
+        above = np.where(holds, above[rows] - offset, np.inf).min(axis=1)
         columns = {
             "surplus": -(duals[rows] * offset).sum(axis=(0, 1, 3)),
             "burnt": np.minimum(above, values[loss.labels[:kept]]).max(axis=(0, 2)),
@@ -164,25 +171,24 @@ def _charge(
                 model.add_terms(limits[names], [(sign, loss)])
 
 
-# Each segment's slope and offset, and where it is used.
-Segments = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
+def _define_curve(
+    model: MarketModel, component: str, names: pd.Index, segments: list[Segment]
+) -> None:
+    stage, copies = model.stages[-1], 2 * len(segments)
+    slope, offset, used = (np.concatenate(parts, axis=1) for parts in zip(*segments, strict=True))
+    loss = np.tile(model.variables[stage, f"{component}-loss"].labels, copies)
+    power = np.tile(flow(model, stage, component, names), copies)
+    terms = [(np.ones(1), loss), (np.hstack([slope, -slope]), power)]
+    members = names.append([names] * (copies - 1))
+    lower, where = np.hstack([offset, offset]), np.hstack([used, used])
+    model.add_constraints(stage, f"{component}-{CURVE}", members, terms, lower, where=where)
+    model.priced.add(f"{component}-{CURVE}")
 
 
-def _tangents(r: np.ndarray, most: np.ndarray, settings: Mapping[str, Any]) -> Segments:
-    for k in range(1, settings["segments"] + 1):
-        at = k / settings["segments"] * most
-        yield 2 * r * at, -r * at**2, most.max(axis=2) > 0
-
-
-def _secants(r: np.ndarray, most: np.ndarray, settings: Mapping[str, Any]) -> Segments:
-    """Each is as long as the absolute or the relative tolerance allows."""
-    rtol, first = settings["rtol"], np.ones((len(most), 1, 1)) * 2 * np.sqrt(settings["atol"] / r)
-    start, end = 0 * first, first
-    for k in range(1, settings["max_segments"] + 1):
-        used = (start < most).any(axis=2)
-        if k > 1 and not used.any():
-            return
-        yield r * (start + end), -r * start * end, used
-        start, end = end, end * max((k + 1) / k, 1 + 2 * (rtol + np.sqrt(rtol + rtol**2)))
-    if (start < most).any():
-        raise InputError("Losses need more secants than max_segments. Raise it, or atol, or rtol.")
+def _define_target(
+    model: MarketModel, stage: Stage, component: str, names: pd.Index, loss: np.ndarray
+) -> None:
+    """Loss − above + below = target. Each round sets the target, and what missing it costs."""
+    above, below = (model.add_variables(stage, f"{component}-{a}", names, 0) for a in (ABOVE, BELOW))
+    terms = [(1.0, loss), (-1.0, above), (1.0, below)]
+    model.add_constraints(stage, f"{component}-{TARGET}", names, terms, 0, 0)

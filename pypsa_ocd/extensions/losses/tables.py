@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.components import PASSIVE, series
+from pypsa_ocd.data.components import LOSSY, PASSIVE, series
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.engine.solution import Records
 from pypsa_ocd.errors import listed
-from pypsa_ocd.extensions.losses.rows import largest_size, resistances
+from pypsa_ocd.extensions.losses.rows import REVISED_RULES, largest_size, resistances
+from pypsa_ocd.model.model import Stage
 from pypsa_ocd.optim.scales import typical
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import context_of
-from pypsa_ocd.results.verification.violations import Violation, Violations
+from pypsa_ocd.results.verification.violations import Violation, Violations, mismatch_allowed
 
 LOSSES = "losses"  # the subject of the records: each lossy branch's surplus, and the MW it burnt
+MARGINAL_LOSS = 0.1  # a high one: the MW of loss that a MW of mismatch between areas explains
 _LEAST = 1e-3  # of a large load; less is a solver's noise
 
 
@@ -51,8 +53,13 @@ def loss_costs(views: Sequence[StageView]) -> pd.DataFrame:
 
 
 def check_losses(settings: Mapping[str, Any], view: StageView) -> Violations:
-    """Check that no loss is further below r T² than tangents allow; a schedule's is a guess."""
+    """Check that no loss is further below r T² than tangents allow.
+
+    With scenarios, a day-ahead loss must equal the expected real-time loss instead.
+    """
     if not view.is_real_time and len(view.case.uncertainty):
+        if view.case.rules_version >= REVISED_RULES:
+            yield from _unexpected_losses(view)
         return
     for component, r in resistances(view.n).items():
         loss, flow = view.losses(component)[r.index], view.power(component)[r.index]
@@ -64,3 +71,12 @@ def check_losses(settings: Mapping[str, Any], view: StageView) -> Violations:
             / settings.get("segments", np.inf)
         )
         yield Violation(component, np.maximum((flow**2 - (step / 2) ** 2) * r, 0) - loss)
+
+
+def _unexpected_losses(day_ahead: StageView) -> Violations:
+    real_time = StageView(day_ahead.solved, Stage.REAL_TIME)
+    explained = MARGINAL_LOSS * mismatch_allowed(day_ahead.solved)
+    for component in LOSSY:
+        actual = real_time.cube(real_time.losses(component))
+        error = day_ahead.losses(component) - np.tensordot(real_time.probabilities, actual, 1)
+        yield Violation(f"Expected loss of {component}", error.abs(), explained)
