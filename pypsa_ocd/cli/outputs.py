@@ -30,7 +30,7 @@ def check_outputs(arguments: Namespace, in_folder: FilesAtRisk | None = None) ->
     With `in_folder`, --out is a folder. Every other output is a file.
     """
     inputs = _inputs(arguments)
-    taken = [(path, "the input") for path in inputs]
+    taken = [(path, f"the input '{path}'") for path in inputs]
     for name in _OUTPUTS:
         if (given := getattr(arguments, name, None)) is None:
             continue
@@ -39,17 +39,17 @@ def check_outputs(arguments: Namespace, in_folder: FilesAtRisk | None = None) ->
         try:
             _check_writable(path, output, is_folder=at_risk is not None)
             targets = [path, *(at_risk(path) if at_risk else ())]
-            clashes = [pair for pair in taken if any(_is_same(own, pair[0]) for own in targets)]
+            clash = next((what for other, what in taken if _is_among(other, targets)), None)
         except OSError as error:
             raise InputError(f"{output} cannot be written: {error.strerror}.") from error
-        for other, owner in clashes:
-            raise InputError(f"{output} would overwrite {owner} '{other}'. Choose another path.")
-        if _is_network_table(path) and any(_is_same(path.parent, other) for other in inputs):
+        if clash:
+            raise InputError(f"{output} would overwrite {clash}. Choose another path.")
+        if _is_network_table(path) and _is_among(path.parent, inputs):
             raise InputError(
                 f"{output} would become a table of the network in '{path.parent}'. Choose another "
                 "path."
             )
-        taken += [(target, f"--{name}") for target in targets]
+        taken += [(target, f"--{name} '{target}'") for target in targets]
 
 
 def check_result_outputs(arguments: Namespace) -> None:
@@ -67,20 +67,24 @@ def write_outputs(result: Result, arguments: Namespace) -> None:
 
     If one fails, and the result is not in a netCDF file anyway, it is saved in a new one.
     """
-    out, exports = arguments.out, {arguments.report: "to_html"}
-    exports[out] = _EXPORTS.get(out.suffix.lower(), "to_csv") if out else ""
-    exports.pop(None, None)
+    exports: dict[Path, str] = {}
+    if (out := arguments.out) is not None:
+        exports[out] = _EXPORTS.get(out.suffix.lower(), "to_csv")
+    if arguments.report is not None:
+        exports[arguments.report] = "to_html"
     failures: dict[Path, Exception] = {}
-    for path, export in reversed(exports.items()):
+    for path, export in exports.items():
         try:
             getattr(result, export)(path)
         except Exception as error:
             failures[path] = error
-    if failures:
-        is_saved = exports.get(out) == "save" and out not in failures
-        message = _describe(failures) + ("" if is_saved else _rescue(result, next(iter(failures))))
-        is_foreseen = all(isinstance(error, InputError) for error in failures.values())
-        raise (InputError if is_foreseen else RuntimeError)(message) from failures.popitem()[1]
+    if not failures:
+        return
+    first, message = next(iter(failures)), _describe(failures)
+    if exports.get(out) != "save" or out in failures:
+        message += _save_elsewhere(result, first)
+    is_foreseen = all(isinstance(error, InputError) for error in failures.values())
+    raise (InputError if is_foreseen else RuntimeError)(message) from failures[first]
 
 
 def _describe(failures: Mapping[Path, Exception]) -> str:
@@ -90,7 +94,7 @@ def _describe(failures: Mapping[Path, Exception]) -> str:
     )
 
 
-def _rescue(result: Result, failed: Path) -> str:
+def _save_elsewhere(result: Result, failed: Path) -> str:
     """Save a result beside an output that failed, or else on another disk. Say where it is."""
     name = f"pypsa-ocd-result-{uuid.uuid4().hex[:8]}.nc"
     for folder in (failed.expanduser().parent, Path(), None):
@@ -138,7 +142,10 @@ def _check_writable(path: Path, output: str, is_folder: bool) -> None:
     tempfile.TemporaryFile(dir=nearest).close()
 
 
-def _is_same(one: Path, other: Path) -> bool:
-    """Tell whether two paths name one file, through links too."""
-    one, other = one.resolve(), other.resolve()
-    return one.samefile(other) if one.exists() and other.exists() else one == other
+def _is_among(path: Path, others: Iterable[Path]) -> bool:
+    """Tell whether any of the other paths names the same file, through links too."""
+    path = path.resolve()
+    return any(
+        path.samefile(other) if path.exists() and other.exists() else path == other
+        for other in map(Path.resolve, others)
+    )

@@ -3,7 +3,7 @@
 import codecs
 import csv
 import hashlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -21,52 +21,55 @@ def write_tables(
 ) -> None:
     """Write tables by file name, all or none, and remove those that an earlier run left.
 
-    A file that was edited since, or that no list names, stays. If `is_table` takes its name for a
-    table's, a warning says so.
+    One that may have been edited since stays, with a warning. `is_table` tells by name which files
+    an earlier release may have left.
     """
     refuse_foreign_files(folder, tables)
-    earlier = _listed_files(folder)
-    with ExitStack() as stack:
-        checksums = {}
-        for name, table in tables.items():
-            draft = stack.enter_context(atomically(folder / name))
-            table.to_csv(draft, encoding=_ENCODING)
-            checksums[name] = _checksum(draft)
-        contents = pd.Series(checksums, name="sha256").rename_axis("file")
-        contents.to_csv(stack.enter_context(atomically(folder / _LIST)), encoding=_ENCODING)
-    kept = []
     try:
-        for path in sorted(path for path in folder.iterdir() if path.name not in (*tables, _LIST)):
-            if path.name in earlier and path.is_file() and _checksum(path) == earlier[path.name]:
-                path.unlink()
-            elif is_table(path.name) and starts_with(path, codecs.BOM_UTF8):
-                kept.append(path.name)
+        earlier = _earlier_tables(folder, is_table)
+        stale = {name: checksum for name, checksum in earlier.items() if name not in tables}
+        kept = {name: old for name, old in stale.items() if _checksum(folder / name) != old}
+        with ExitStack() as stack:
+            checksums = dict(kept)  # so that a later run may replace them
+            for name, table in tables.items():
+                draft = stack.enter_context(atomically(folder / name))
+                table.to_csv(draft, encoding=_ENCODING, errors="replace")
+                checksums[name] = _checksum(draft)
+            contents = pd.Series(checksums, name="sha256").rename_axis("file")
+            contents.to_csv(stack.enter_context(atomically(folder / _LIST)), encoding=_ENCODING)
+        for name in stale.keys() - kept.keys():
+            (folder / name).unlink()
     except OSError as error:
         raise unwritable(error.filename or folder, error) from error
     if kept:
-        warn(f"In '{folder}', {listed(kept)} is not from this run. It may be yours, so it stays.")
+        warn(f"In '{folder}', {listed(kept)} is not from this run. It may be edited, so it stays.")
 
 
-def refuse_foreign_files(folder: Path, names: Iterable[str]) -> None:
-    """Refuse to replace a file that no earlier run has written.
-
-    Earlier releases kept no list of their files, so those are known by their byte-order mark.
-    """
-    earlier = _listed_files(folder)
-    for path in (folder / name for name in names):
-        is_ours = path.name in earlier if earlier else starts_with(path, codecs.BOM_UTF8)
-        if not is_ours and path.exists():
+def refuse_foreign_files(folder: Path, names: Collection[str]) -> None:
+    """Refuse to replace a file that no earlier run has written."""
+    earlier = _earlier_tables(folder, names.__contains__)
+    for name in names:
+        if name not in earlier and (folder / name).exists():
             raise InputError(
-                f"'{path}' would be replaced, but is no table of an earlier run. Move it, or "
-                "choose another folder."
+                f"'{folder / name}' would be replaced, but is no table of an earlier run. Move it, "
+                "or choose another folder."
             )
 
 
-def _listed_files(folder: Path) -> dict[str, str]:
+def _earlier_tables(folder: Path, is_table: Callable[[str], bool]) -> dict[str, str]:
+    """Return the tables that earlier runs have left, each with its checksum when written.
+
+    Earlier releases kept no list. Their folder is known by its `costs.csv`, and their tables by
+    name and byte-order mark.
+    """
+    files = {path.name: path for path in sorted(folder.glob("*.csv")) if path.is_file()}
     with suppress(OSError, ValueError, KeyError, csv.Error):
         rows = csv.DictReader((folder / _LIST).read_text(_ENCODING).splitlines())
-        return {row["file"]: row["sha256"] for row in rows}
-    return {}
+        return {row["file"]: row["sha256"] for row in rows if row["file"] in files}
+    if not starts_with(folder / "costs.csv", codecs.BOM_UTF8 + b"area,"):
+        return {}
+    marked = (name for name, path in files.items() if starts_with(path, codecs.BOM_UTF8))
+    return dict.fromkeys(filter(is_table, marked), "")
 
 
 def _checksum(path: Path) -> str:

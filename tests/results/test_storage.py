@@ -173,17 +173,28 @@ def test_a_reused_folder_holds_one_run_and_the_users_own_files(tie_result, tmp_p
         without_real_time(tie_result).to_csv(tmp_path)
     left = {path.name for path in tmp_path.glob("real_time.*")}
     assert left == {"real_time.notes.csv", "real_time.shed.csv"}
+    tie_result.to_csv(tmp_path)
+    assert "a remark" not in (tmp_path / "real_time.shed.csv").read_text("utf-8")
     assert {(tmp_path / name).read_text() for name in own} == {"mine"}
 
 
-def test_a_table_replaces_that_of_an_earlier_release_but_no_users_file(tie_result, tmp_path):
-    (tmp_path / "ties.csv").write_text("mine")
-    with pytest.raises(InputError, match=r"ties\.csv' would be replaced"):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_a_table_replaces_no_file_of_the_user(encoding, tie_result, tmp_path):
+    (tmp_path / "history.csv").write_text("scenario,wind", encoding)
+    with pytest.raises(InputError, match=r"history\.csv' would be replaced"):
         tie_result.to_csv(tmp_path)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
-    tie_result.ties.iloc[:0].to_csv(tmp_path / "ties.csv", encoding="utf-8-sig")
+    assert [path.read_text(encoding) for path in tmp_path.iterdir()] == ["scenario,wind"]
+
+
+def test_a_folder_of_a_release_without_checksums_can_be_reused(tie_result, tmp_path):
     tie_result.to_csv(tmp_path)
-    assert len(pd.read_csv(tmp_path / "ties.csv")) == 1
+    for name in ("run.files.csv", "run.status.csv"):
+        (tmp_path / name).unlink()
+    with pytest.warns(UserWarning, match="real_time.* is not from this run"):
+        without_real_time(tie_result).to_csv(tmp_path)
+    tie_result.to_csv(tmp_path)
+    without_real_time(tie_result).to_csv(tmp_path)
+    assert not list(tmp_path.glob("real_time.*"))
 
 
 def test_spreadsheets_show_the_worst_gap_beside_the_status(tie_result, tmp_path):

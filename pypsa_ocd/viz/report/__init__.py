@@ -12,6 +12,7 @@ from markupsafe import Markup
 from pypsa_ocd.io.writing import atomically
 from pypsa_ocd.results.settlement import settle
 from pypsa_ocd.results.stage_view import stage_views
+from pypsa_ocd.results.summary import has_wide_gap
 from pypsa_ocd.results.tables import ResultData, deterministic_note
 from pypsa_ocd.results.verification import verify
 from pypsa_ocd.viz.plots import Plots
@@ -20,7 +21,6 @@ from pypsa_ocd.viz.style import as_png
 
 _ROWS_IN_A_PAGE, _ROWS_IN_A_NOTEBOOK = 300, 25
 _NOISE = 1e-6  # a violation below this is shown as none
-_LARGE_GAP = 0.01  # above this, the verdict is not shown as a plain success
 _LEAST_COST = 1e-9  # of the total; no method resolves a smaller cost
 
 
@@ -69,7 +69,7 @@ def _template(name: str, rows: int) -> jinja2.Template:
     pages = jinja2.Environment(loader=jinja2.PackageLoader(__name__, "."), autoescape=True)
     pages.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     pages.filters |= {"table": lambda table: _table(table, rows), "number": _number}
-    pages.globals |= {"status": _status, "has_large_gap": _has_large_gap}
+    pages.globals |= {"status": _status, "has_wide_gap": has_wide_gap}
     return pages.get_template(name)
 
 
@@ -82,10 +82,6 @@ def _status(result: ResultData) -> str:
     where = " in the worst window" if isinstance(result.gap, pd.Series) else ""
     gap = f"{100 * pd.Series(result.gap).max():.2f} %"
     return f"{text}, with a MIP gap of {gap}{where}: the best commitment may cost that much less."
-
-
-def _has_large_gap(result: ResultData) -> bool:
-    return result.gap is not None and pd.Series(result.gap).max() > _LARGE_GAP
 
 
 def _number(value: float) -> str:
