@@ -20,6 +20,7 @@ from pypsa_ocd.engine.clearing import Clearing
 from pypsa_ocd.engine.progress import Progress
 from pypsa_ocd.errors import InputError, quiet, warn
 from pypsa_ocd.extensions import read_options
+from pypsa_ocd.extensions.losses.caps import lift_loss_caps
 from pypsa_ocd.model.conventions import BALANCE, RESERVE, check_model
 from pypsa_ocd.model.formulation import Market, formulate
 from pypsa_ocd.model.model import Family, Stage
@@ -79,6 +80,7 @@ class StochasticMarket:
             )
         with quiet():
             check_model(n.model, case.network, customised=True)
+            lift_loss_caps(n)
             template = read_template(n.model, case.network.snapshots, np.zeros(0))
             market = formulate(case, template)
             _amend(market)

@@ -46,6 +46,9 @@ class SolveRequest:
         Whether to finish even after the time limit; whether five digits will do.
     barrier
         The block differs little from the last, so try to start from that solution with this.
+    provisional, statuses_fixed
+        Whether an outer loop will solve again, so that a search need only keep its best solution
+        and no inner loop finishes it; whether that loop has fixed the statuses of all units.
     substitute, method
         Has the areas offer another market in place of the block, and returns its border; and the
         method for that. Such a run is not shown, and always starts afresh.
@@ -58,6 +61,8 @@ class SolveRequest:
     uninterrupted: bool = False
     rough: bool = False
     barrier: float | None = None
+    provisional: bool = False
+    statuses_fixed: bool = False
     substitute: Callable[[Border], Border] | None = None
     method: Method | None = None
 

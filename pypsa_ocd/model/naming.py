@@ -19,7 +19,7 @@ _DESCRIPTIONS = {
     r"Generator-(output|availability)": "the availability of Generator",
     r"(\w+)-(schedule|frozen)": r"the schedule of \1",
     r"(\w+)-([a-z]+)_level": r"the \2 level of \1",
-    r"(\w+)-loss(_curve)?": r"the losses of \1",
+    r"(\w+)-loss(_.*)?": r"the losses of \1",
     r"Load-shed": "the shedding of Load",
     r"(\w+)-[ps]": r"the power of \1",
     r"GlobalConstraint-(.*)": r"GlobalConstraint '\1'",

@@ -98,7 +98,10 @@ class AreaCommitment(AreaExtension):
         if order is None or not status.size:
             return
         if order.mode == StatusMode.ROUNDED:
-            is_on = self.agent.solution.values[status, 0].round() + 0.0
+            lower, upper = draft.programme.columns.lower, draft.programme.columns.upper
+            is_fixed = lower[status, 0] == upper[status, 0]
+            is_on = np.where(is_fixed, lower[status, 0], self.agent.solution.values[status, 0])
+            is_on = is_on.round() + 0.0
             change = np.diff(is_on, axis=0, prepend=self._before[None].round())
             for labels, values in ((status, is_on), (self._start, change), (self._stop, -change)):
                 draft.set_bounds(labels, values.clip(0), values.clip(0))

@@ -59,8 +59,9 @@ class _SearchNode:
 class DivingHeuristic:
     """Searches one block. The areas keep the best integer commitment, with its prices."""
 
-    def __init__(self, inner: Loop, areas: Group) -> None:
+    def __init__(self, inner: Loop, areas: Group, provisional: bool = False) -> None:
         self._inner, self._clearing, self._areas = inner, inner.clearing, areas
+        self._accept = (inner.clearing if provisional else inner).accept
         self._halt = inner.clearing.runner.halt
         self._budget = _VARIABLES // max(inner.clearing.size.variables, 1)
         self._runs: list[Run] = []
@@ -72,6 +73,11 @@ class DivingHeuristic:
     def solve_relaxed(self, request: SolveRequest) -> Run:
         """Solve with all statuses between 0 and 1. If that is infeasible, the error says where."""
         self._fix({}, StatusMode.RELAXED)
+        return self._inner.solve(request)
+
+    def solve_fixed(self, request: SolveRequest) -> Run:
+        """Solve with the statuses that an outer loop has fixed, and their starts and stops."""
+        self._fix({}, StatusMode.ROUNDED)
         return self._inner.solve(request)
 
     def by_solver(self) -> Run:
@@ -182,7 +188,7 @@ class DivingHeuristic:
         if run is None or not run.is_usable:
             return False
         if self._best is None or run.cost < self._best.cost:
-            self._best = self._inner.accept(run)
+            self._best = self._accept(run)
         return True
 
     def _clear(self, fixed: Fixings, mode: StatusMode, diagnose: bool = False) -> Run | None:

@@ -77,11 +77,13 @@ class CommitmentLoop(Loop):
 
     def solve(self, request: SolveRequest) -> Run:
         units = self._areas.call(AreaCommitment.choices).values()
-        search = DivingHeuristic(self.inner, self._areas)
+        search = DivingHeuristic(self.inner, self._areas, request.provisional)
         if not any(area.statuses for area in units):
             run = search.solve_relaxed(request)
             run.bound = run.cost if run.status.converged else -np.inf
             return run
+        if request.statuses_fixed:
+            return search.solve_fixed(request)
         if request.rough:
             return search.relaxation(request)
         self.clearing.progress.phase("looking for an integer commitment")

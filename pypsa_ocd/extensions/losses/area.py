@@ -1,7 +1,7 @@
 """An area's side of the loop on losses. It keeps them to itself, and reports sums and maxima."""
 
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import StrEnum, auto
 
 import numpy as np
@@ -13,7 +13,6 @@ from pypsa_ocd.engine.solution import Records
 from pypsa_ocd.extensions.losses.acceleration import MEMORY
 from pypsa_ocd.extensions.losses.rows import ABOVE, BELOW, TARGET, has_targets, loss_labels
 from pypsa_ocd.model.model import MarketModel, Stage
-from pypsa_ocd.optim.presolve import onto_bounds
 from pypsa_ocd.optim.programme import Programme
 
 # Of a typical price: what a loss costs beyond its energy, to stay on its curve where that is free.
@@ -82,7 +81,6 @@ class AreaLosses(AreaExtension):
         self._typical: TypicalValues | None = None
         self._order: LossTargets | None = None
         self._accepted: tuple[np.ndarray, np.ndarray] | None = None
-        self._final: np.ndarray | None = None
         self._rounds: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY)
 
     def start(self, typical: TypicalValues) -> DayAheadLosses:
@@ -96,7 +94,9 @@ class AreaLosses(AreaExtension):
         self._rows = {}
         for stage in model.stages if has_targets(model) else ():
             labels = loss_labels(model.constraints, stage, TARGET)[some]
-            self._rows[stage] = np.where(self._losses[stage] >= 0, block.rows.searchsorted(labels), -1)
+            self._rows[stage] = np.where(
+                self._losses[stage] >= 0, block.rows.searchsorted(labels), -1
+            )
         units = [model.variables[Stage.DAY_AHEAD, f"{c}-status"].labels for c in COMMITTABLE]
         status = block.local(np.hstack(units)[some])
         self._status = status[(status >= 0) & (not model.case.variant.foresight)]
@@ -130,20 +130,18 @@ class AreaLosses(AreaExtension):
         draft.add_costs(self._losses[draft.stages[-1]], _SURCHARGE * price)
         penalties = (order.penalty, order.proximal) if order else (0.0, 0.0)
         for (stage, rows), penalty in zip(self._rows.items(), penalties, strict=False):
-            is_elastic = self._final is None and 0 < penalty < np.inf
+            is_elastic = 0 < penalty < np.inf
             for slack in (self._above[stage], self._below[stage]):
                 if is_elastic:
                     draft.add_costs(slack, penalty * price)
                 else:
                     draft.set_bounds(slack, 0.0, 0.0)
-            if penalty and self._final is None:
+            if penalty:
                 draft.set_limits(rows, self._targets[stage], self._targets[stage])
             else:
                 draft.set_limits(rows, -np.inf, np.inf)
         if order and order.statuses != Statuses.FREE:
             draft.set_bounds(self._status, self._is_on, self._is_on)
-        if self._final is not None:
-            draft.set_bounds(self._losses[Stage.DAY_AHEAD], self._final, self._final)
 
     def findings(self, order: Acceptance) -> Records:
         """Note the solution: a search for a commitment goes on to others after its best."""
@@ -170,19 +168,12 @@ class AreaLosses(AreaExtension):
             self._charges(),
         )
 
-    def finish(self) -> None:
-        """Fix the day-ahead losses in the base. Its rows stay those of the solution's duals."""
-        assert self._typical is not None
-        values = onto_bounds(self.agent.built.programme, self._values, self._typical.power)
-        self._final = self._at(values, Stage.DAY_AHEAD)[..., 0]
-        draft = self.agent.base.draft()
-        draft.set_bounds(self._losses[Stage.DAY_AHEAD], self._final, self._final)
-        self.agent.base = replace(self.agent.base, programme=draft.programme)
-
     def _at(self, by_column: np.ndarray, stage: Stage) -> np.ndarray:
         """Pick a stage's losses, by (snapshot, branch, scenario). Other areas' are 0."""
         labels = self._losses[stage]
-        return np.where(labels[..., None] >= 0, by_column[labels], 0.0)
+        picked = np.zeros((*labels.shape, by_column.shape[1]))
+        picked[labels >= 0] = by_column[labels[labels >= 0]]
+        return picked
 
     def _latest(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the values of the agent's solution, and the shadow prices of the targets."""

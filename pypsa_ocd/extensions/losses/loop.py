@@ -49,9 +49,7 @@ class ExpectedLossLoop(Loop):
         if not any(area.to_fix for area in replies):
             return rounds.once()
         is_certain = all(area.certain for area in replies)
-        run = rounds.to_fixed_point(is_certain, any(area.statuses for area in replies))
-        self._areas.call(AreaLosses.finish)
-        return run
+        return rounds.to_fixed_point(is_certain, any(area.statuses for area in replies))
 
 
 class LossRounds:
@@ -67,14 +65,17 @@ class LossRounds:
 
     def once(self) -> Run:
         """Clear a single round."""
-        self._clear(None)
+        self._solve(self._request)
         return self._result()
 
     def to_fixed_point(self, is_certain: bool, has_statuses: bool) -> Run:
         """Clear until the losses settle. If they do not, the run's status says so."""
         if is_certain:
             self._penalty, self._proximal = _LOW_PENALTY, _PROXIMAL[1]
-        if self._clear(None, rough=not (is_certain or has_statuses)):
+        self._solve(
+            replace(self._request, rough=not (is_certain or has_statuses), provisional=True)
+        )
+        if self._can_go_on():
             if has_statuses and self._run.bound is not None:
                 self._commit()
             else:
@@ -93,7 +94,8 @@ class LossRounds:
         for _ in range(_MAX_ROUNDS):
             if not self._clear(LossTargets(weights, self._penalty, self._proximal, statuses)):
                 return False
-            found, statuses = self._found, statuses if statuses == "free" else Statuses.AS_BEFORE
+            found = self._found
+            statuses = Statuses.AS_BEFORE if statuses == Statuses.LATEST else statuses
             anderson.add(found.products)
             is_slow = anderson.residual > _PROGRESS * before
             is_exact = found.worth <= self._cost_tolerance()
@@ -121,49 +123,58 @@ class LossRounds:
         """
         first, least, status = self._run.bound, self._run.cost, self._run.status
         assert first is not None
-        bound, cheapest = first, np.inf
+        cheapest = np.inf
         for left in reversed(range(_MAX_SEARCHES)):
             is_settled, cost = self._iterate(Statuses.LATEST), self._run.cost
             gain, bound = _GAIN * abs(cost), first
             if not self._can_go_on() or (is_settled and cost <= least + gain):
                 break
             is_stuck = not is_settled and self._found.missed > self._tolerance()
-            penalty = np.inf if is_stuck and not left else _HIGH_PENALTY
-            if not self._clear(LossTargets(_SAME_TARGETS, penalty, 0.0, Statuses.FREE)):
+            if not self._search(np.inf if is_stuck and not left else _HIGH_PENALTY):
                 break
-            bound, status = max(first, self._run.bound or first), self._run.status
-            is_better = self._run.cost < cost - gain
-            if self._is_settled():
-                if self._run.cost <= cost + gain or not is_settled:
-                    break
+            is_better, status = self._run.cost < cost - gain, self._run.status
             if is_settled and (not is_better or not left or cost <= cheapest + gain < np.inf):
+                bound = max(first, self._run.bound or first)
                 status = Status.CONVERGED if is_better and status.converged else status
                 self._iterate(Statuses.AS_BEFORE, _SAME_TARGETS)
                 break
             cheapest = min(cheapest, cost if is_settled else np.inf)
-        self._run.bound = bound
-        if self._run.status.converged:
+            status = Status.CONVERGED  # the search's proof was for other losses than the next
+        else:
+            self._iterate(Statuses.LATEST)
+        self._run.bound = min(bound, self._run.cost)
+        if self._run.status.converged and status.converged:
             self._run.end(status)
 
-    def _clear(self, order: LossTargets | None, rough: bool = False) -> bool:
-        """Clear a round, and tell whether another can go on from it."""
-        request, halt = replace(self._request, rough=rough or self._request.rough), self._halt
-        if order:
-            if halted := halt():
-                self._run.end(halted)
-                return False
-            self._clearing.progress.phase(f"round {self._rounds + 1} for the day-ahead losses")
-            self._areas.call(AreaLosses.set_targets, order)
-            request = replace(request, barrier=_BARRIER)
+    def _search(self, penalty: float) -> bool:
+        """Look for a commitment at the present targets, and tell whether a round can follow."""
+        self._clearing.accept(self._run)  # this stands if the search is cut short without one
         try:
-            run = self._inner.solve(request)
+            return self._clear(LossTargets(_SAME_TARGETS, penalty, 0.0, Statuses.FREE), search=True)
         except RuntimeError:
-            # A search that is cut short has no commitment, but the areas keep the last round's.
-            if not (order and self._run.is_accepted and (halted := halt())):
+            if not (halted := self._clearing.runner.halt()):
                 raise
             self._run.end(halted)
             return False
-        self._run, self._rounds = run.after(self._run) if order else run, self._rounds + 1
+
+    def _clear(self, order: LossTargets, search: bool = False) -> bool:
+        """Clear a further round, and tell whether another can go on from it."""
+        if halted := self._clearing.runner.halt():
+            self._run.end(halted)
+            return False
+        self._clearing.progress.phase(f"round {self._rounds + 1} for the day-ahead losses")
+        self._areas.call(AreaLosses.set_targets, order)
+        # After a search, the areas' last solution is not its best, and no point to start from.
+        barrier = None if self._run.is_accepted else _BARRIER
+        is_fixed = order.statuses != Statuses.FREE
+        self._solve(
+            replace(self._request, barrier=barrier, provisional=search, statuses_fixed=is_fixed)
+        )
+        return self._can_go_on()
+
+    def _solve(self, request: SolveRequest) -> None:
+        run = self._inner.solve(request)
+        self._run, self._rounds = run.after(self._run) if self._rounds else run, self._rounds + 1
         areas = self._areas.call(AreaLosses.review).values()
         self._found = LossResiduals(
             max(area.error for area in areas),
@@ -172,10 +183,6 @@ class LossRounds:
             np.sum([area.products for area in areas], axis=0),
             sum(area.charges for area in areas),
         )
-        return self._can_go_on()
-
-    def _halt(self) -> Status | None:
-        return self._clearing.runner.halt()
 
     def _can_go_on(self) -> bool:
         return self._run.is_usable and not self._run.status.halted

@@ -189,6 +189,8 @@ def _define_target(
     model: MarketModel, stage: Stage, component: str, names: pd.Index, loss: np.ndarray
 ) -> None:
     """Loss − above + below = target. Each round sets the target, and what missing it costs."""
-    above, below = (model.add_variables(stage, f"{component}-{a}", names, 0) for a in (ABOVE, BELOW))
+    above, below = (
+        model.add_variables(stage, f"{component}-{a}", names, 0) for a in (ABOVE, BELOW)
+    )
     terms = [(1.0, loss), (-1.0, above), (1.0, below)]
     model.add_constraints(stage, f"{component}-{TARGET}", names, terms, 0, 0)
