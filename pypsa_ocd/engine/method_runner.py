@@ -28,6 +28,10 @@ _BETTER_THAN_OCD = 1e-4  # a relative error that `ocd` could not be trusted to i
 _WORTH_NEWTON, _SLOWER_THAN_CLARABEL, _SLOWER_THAN_OCD = 5_000, 3e5, 1e7
 
 
+class NoSolutionError(RuntimeError):
+    """Every method failed on a market that was found neither infeasible nor unbounded."""
+
+
 @dataclass(frozen=True, eq=False)
 class SolveRequest:
     """How to solve a block once. Each loop may add to it on the way in.
@@ -124,7 +128,7 @@ class MethodRunner:
             self._give_way("'newton' stopped short of its tolerance")
         assert best is not None
         if best.status == Status.FAILED and not request.tentative:
-            raise RuntimeError(
+            raise NoSolutionError(
                 f"'{best.method}' found no solution ({best.message or 'singular system'}), though "
                 "the market was found neither infeasible nor unbounded. Try another (method=, "
                 "--method)."
@@ -150,7 +154,7 @@ class MethodRunner:
         admit = admission(slower * self._size.variables, areas.free_bytes)
         monitor = RunMonitor(name, self._progress, admit, request.review, request.uninterrupted)
         monitor.is_shown = not request.substitute
-        start = partial(self._run, method, border, monitor)
+        start = partial(self._run, method, border, monitor, self._alone and not request.substitute)
         if request.barrier and method.is_interior_point and not request.substitute:
             areas.call(AreaAgent.set_warm_start, WarmStartBarrier(request.barrier))
             run = start()
@@ -171,16 +175,16 @@ class MethodRunner:
             diagnosis.recast(DiagnosticForm.OWN)
         return best
 
-    def _run(self, method: Method, border: Border, monitor: RunMonitor) -> Run:
-        """Run a method. As a central solve, it is optimal only if it passes the same check."""
+    def _run(self, method: Method, border: Border, monitor: RunMonitor, is_central: bool) -> Run:
+        """Run a method. In place of a central solve, it is optimal if it passes the same check."""
         run = method.solve(self._areas, border, monitor)
         run.settings = method
-        if not (self._alone and run.status == Status.CONVERGED):
+        if not (is_central and run.status == Status.CONVERGED):
             return run
         (check,) = self._areas.call(check_residuals, border.scales).values()
         if check.error <= TOLERANCE:
             return run.end(Status.OPTIMAL)
-        if check.error <= method.trusted_error:  # the check overestimates, so the method may be right
+        if check.error <= method.trusted_error:  # the check may overestimate the error
             return run
         run.accuracy, run.message = check.error, f"a relative error of {check.error:.0e}"
         return run.end(Status.STALLED)

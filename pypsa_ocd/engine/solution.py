@@ -18,7 +18,7 @@ from pypsa_ocd.optim.programme import Solution
 
 Arrays = dict[tuple[Stage, str], tuple[np.ndarray, pd.Index]]  # by (snapshot, name, scenario)
 Records = dict[str, pd.DataFrame]
-# Subjects of records that any extension may supply. Result files hold all but the last.
+# Subjects of records that any extension may supply. Result files hold all but `CHARGES`.
 PROBABILITIES = "chances"  # by scenario: what it weighs in prices, if not its given probability
 PRICED_COSTS = "adjusted_costs"  # the expected costs under those probabilities
 STARTS = "starts"  # the levels from which cyclic storage entered the first window

@@ -115,7 +115,9 @@ def _solve(
     if len(flat.integer):
         return _solve_integer(flat, settings, scales)
     answers = _Attempts(flat, settings, scales).answers()
-    return min(answers, key=lambda pair: (pair[0].termination != Termination.OPTIMAL, pair[0].error))
+    return min(
+        answers, key=lambda pair: (pair[0].termination != Termination.OPTIMAL, pair[0].error)
+    )
 
 
 class _Attempts:

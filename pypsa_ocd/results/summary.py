@@ -122,15 +122,16 @@ def warn_about_gap(gap: float | pd.Series | None, subject: str = "The integer co
     """Warn if a MIP gap is above 1 %, since `converged` does not speak of the commitment."""
     if has_wide_gap(gap):
         warn(
-            f"{subject} has {_worst_gap(gap)}: that share of the cost lies above the lower bound, "
-            "and a better commitment might save it. With linear costs, method='central' (--method "
-            "central) closes the gap, unless a time limit or its solver_options stop it."
+            f"{subject} has {_worst_gap(gap)}, so the best one may cost that much less. With "
+            "linear costs, method='central' (--method central) closes the gap, unless a time "
+            "limit or its solver_options stop it."
         )
 
 
 def _worst_gap(gap: Any) -> str:
     where = f" in the window from '{gap.idxmax()}'" if isinstance(gap, pd.Series) else ""
-    return f"a gap of {np.max(gap):.2%}{where}"
+    size = f"a gap of {np.max(gap):.2%}" if np.isfinite(np.max(gap)) else "an unknown gap"
+    return size + where
 
 
 def summarise(
@@ -155,17 +156,19 @@ def _bound_and_gap(
 ) -> tuple[Any, Any]:
     """Return the lower bound and the MIP gap: by window, in total, or None without a bound.
 
-    A window's run also pays for its overlap. All that a better commitment might save in the run
-    is taken off the cost of the kept snapshots, as it might all lie in those.
+    A window's run also pays for its overlap, and the result does not. So the gap is that of the
+    run, and the bound lies by that share below the cost of the snapshots that are kept.
     """
     if blocks.bound.isna().all():
         return None, None
     saving = (blocks.cost - blocks.bound.fillna(-np.inf)).clip(lower=0)
     if by_window is None:
-        size = max(abs(blocks.cost.sum()), blocks.negligible.sum())
-        return float(objective - saving.sum()), float(saving.sum() / size)
-    gap = saving / np.maximum(np.abs(by_window), blocks.negligible)
-    return (by_window - saving).rename("bound"), gap.rename("gap")
+        negligible = blocks.negligible.sum()
+        gap = saving.sum() / max(abs(blocks.cost.sum()), negligible)
+        return float(objective - gap * max(abs(objective), negligible)), float(gap)
+    gap = saving / np.maximum(blocks.cost.abs(), blocks.negligible)
+    bound = by_window - gap * np.maximum(np.abs(by_window), blocks.negligible)
+    return bound.rename("bound"), gap.rename("gap")
 
 
 def summarise_area(case: Case, solution: MarketSolution) -> AreaSummary:

@@ -16,7 +16,7 @@ from math import ceil
 import numpy as np
 
 from pypsa_ocd.engine.clearing import Loop
-from pypsa_ocd.engine.method_runner import SolveRequest
+from pypsa_ocd.engine.method_runner import NoSolutionError, SolveRequest
 from pypsa_ocd.errors import InfeasibleError
 from pypsa_ocd.extensions.commitment.area import (
     AreaCommitment,
@@ -192,7 +192,7 @@ class DivingHeuristic:
         return True
 
     def _clear(self, fixed: Fixings, mode: StatusMode, diagnose: bool = False) -> Run | None:
-        """Solve a market that may be infeasible. Return None if it surely is.
+        """Solve a market that may be infeasible. Return None if it surely is, or there is no run.
 
         An area may see that by itself. Else it takes a diagnosis, for which all methods are tried.
         """
@@ -204,6 +204,9 @@ class DivingHeuristic:
         try:
             self._runs.append(self._inner.solve(request))
         except InfeasibleError:
+            return None
+        except NoSolutionError:  # another branch may still hold a commitment
+            self._failed.append(fixed)
             return None
         return self._runs[-1]
 
@@ -243,7 +246,7 @@ class DivingHeuristic:
     def _undecided(self) -> RuntimeError:
         why = ": the method failed on some of them" if self._failed else ""
         return RuntimeError(
-            f"No whole commitment was found in {len(self._runs)} clearings, though one may "
+            f"No whole commitment was found in {self._clearings} clearings, though one may "
             f"exist{why}. method='central' searches further, if its time is not limited."
         )
 
