@@ -1,6 +1,6 @@
 """`clear`: check, choose a method, run, assemble."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -13,6 +13,7 @@ from pypsa_ocd.areas.ties import check_ties
 from pypsa_ocd.data.advice import advise
 from pypsa_ocd.data.case import DEFAULT_VOLL, Case, ExtraFunctionality, area_name, prepare
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
+from pypsa_ocd.data.snapshots import SnapshotSelection
 from pypsa_ocd.engine.agent import AreaAgent
 from pypsa_ocd.engine.clearing import Clearing
 from pypsa_ocd.engine.placement import place_case
@@ -36,7 +37,7 @@ def clear(
     *,
     areas: str | pd.Series | None = None,
     method: str | Method = "auto",
-    snapshots: Sequence[Any] | None = None,
+    snapshots: SnapshotSelection = None,
     voll: float = DEFAULT_VOLL,
     extra_functionality: Extras = None,
     client: Any = None,
@@ -61,7 +62,8 @@ def clear(
     method
         "auto", "central", "ocd", "newton", or a `Central`, `OCD` or `Newton`.
     snapshots
-        The snapshots to clear; all by default.
+        The snapshots to clear; all by default. A date such as "2030-01-02" means its whole day,
+        a slice of dates includes its last, and a slice of integers counts positions.
     voll
         The cost of shedding load, per MWh. With `math.inf`, none may be shed.
     extra_functionality

@@ -15,6 +15,7 @@ from pypsa_ocd.areas.ties import check_ties
 from pypsa_ocd.data.advice import advise
 from pypsa_ocd.data.case import DEFAULT_VOLL, area_name, prepare
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
+from pypsa_ocd.data.snapshots import SnapshotSelection
 from pypsa_ocd.engine.agent import AreaAgent
 from pypsa_ocd.engine.clearing import Clearing
 from pypsa_ocd.engine.placement import place_folders
@@ -66,7 +67,7 @@ def split(
     *,
     areas: str | pd.Series | None = None,
     only: str | None = None,
-    snapshots: Sequence[Any] | None = None,
+    snapshots: SnapshotSelection = None,
     voll: float = DEFAULT_VOLL,
     electric_carriers: Iterable[str] = (),
     **options: Any,

@@ -1,6 +1,6 @@
 """A case: a private, checked copy of everything that defines one market."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from pypsa_ocd.data.physics import unify_carriers
 from pypsa_ocd.data.scenarios.native import split_native
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import Uncertainty, align
-from pypsa_ocd.data.snapshots import carry_history, select_snapshots
+from pypsa_ocd.data.snapshots import SnapshotSelection, carry_history, select_snapshots
 from pypsa_ocd.errors import InputError, listed, quiet
 
 ExtraFunctionality = Callable[[pypsa.Network, pd.Index], None]
@@ -89,7 +89,7 @@ def prepare(
     scenarios: Scenarios | pd.DataFrame | None = None,
     *,
     areas: str | pd.Series | None = None,
-    snapshots: Sequence[Any] | None = None,
+    snapshots: SnapshotSelection = None,
     voll: float = DEFAULT_VOLL,
     electric_carriers: Iterable[str] = (),
     options: Options | None = None,

@@ -1,6 +1,7 @@
 """The snapshots of a market: which are cleared, what came before, and what couples them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 from numbers import Integral
@@ -15,6 +16,7 @@ from pypsa_ocd.data.components import CAPACITY, COMMITTABLE, active, series
 from pypsa_ocd.data.options import check_count
 from pypsa_ocd.errors import InputError, listed
 
+SnapshotSelection = Sequence[Any] | pd.Index | slice | date | pd.Period | int | None
 _RAMP_LIMITS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
 _DAY_NUMBERS = 18264, 73051  # Excel's for 1950 and for 2100
 _STATUS_BEFORE = "status_before_"
@@ -58,11 +60,9 @@ def _positions(known: pd.Index, item: Any) -> np.ndarray:
     try:
         if isinstance(known, pd.DatetimeIndex):
             return np.flatnonzero(are_between(known, *_split_range(ends)))[::step]
-        return np.atleast_1d(
-            every[
-                known.slice_indexer(*ends, step) if isinstance(item, slice) else known.get_loc(item)
-            ]
-        )
+        if isinstance(item, slice):
+            return every[known.slice_indexer(*ends, step)]
+        return np.atleast_1d(every[known.get_loc(item)])
     except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
         return every[:0]
 

@@ -1,6 +1,6 @@
 """What coordination is worth: the same market under other designs."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -18,7 +18,7 @@ from pypsa_ocd.data.components import active, assign, series
 from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, Uncertainty, align
-from pypsa_ocd.data.snapshots import mean_over_snapshots
+from pypsa_ocd.data.snapshots import SnapshotSelection, mean_over_snapshots
 from pypsa_ocd.errors import InfeasibleError, InputError, listed
 from pypsa_ocd.extensions import read_options
 from pypsa_ocd.extensions.requirements.extension import RequirementsExtension
@@ -38,7 +38,7 @@ def compare(
     *,
     areas: str | pd.Series | None = None,
     method: str | Method = "auto",
-    snapshots: Sequence[Any] | None = None,
+    snapshots: SnapshotSelection = None,
     voll: float = DEFAULT_VOLL,
     electric_carriers: Iterable[str] = (),
     reserve_share: float | None = None,

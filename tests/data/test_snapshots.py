@@ -12,6 +12,7 @@ from pypsa_ocd.data.case import prepare
 from pypsa_ocd.data.snapshots import select_snapshots
 
 HOURS = pd.date_range("2030-01-30", periods=96, freq="h")
+SLOW_METHODS = [pytest.param(name, marks=pytest.mark.slow) for name in ("newton", "ocd")]
 
 
 @pytest.fixture(scope="module")
@@ -101,11 +102,43 @@ def partly_started(snapshots, loads=40.0, **times):
 
 
 @pytest.mark.filterwarnings("ignore:The commitment")
-def test_a_relaxed_start_is_not_paid_again(tmp_path):
+@pytest.mark.parametrize("method", ["central", *SLOW_METHODS])
+def test_a_relaxed_start_is_not_paid_again(method):
     n = partly_started(range(4))
-    result = clear(n, snapshots=slice(2, None))
-    assert result.total_cost == approx(2 * (400 + 4))
+    result = clear(n, snapshots=slice(2, None), method=method)
+    assert result.total_cost == approx(2 * (400 + 4), rel=1e-3 if method == "ocd" else 1e-6)
     assert result.verify().passed.all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The commitment")
+def test_ramps_start_from_a_relaxed_status_and_its_output(tmp_path):
+    ramps = {"ramp_limit_up": 0.1, "ramp_limit_start_up": 0.9, "ramp_limit_down": 0.1}
+    n = partly_started(range(4), [40, 40, 95, 100.0], **ramps)
+    result = clear(n, snapshots=slice(2, None))
+    result.save(tmp_path / "result.nc")
+    n.optimize(n.snapshots[2:], linearized_unit_commitment=True)
+    assert result.total_cost == approx(n.objective, rel=1e-6)
+    assert pypsa_ocd.load(tmp_path / "result.nc").verify().passed.all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["central", "newton", "ocd"])
+def test_a_day_is_cleared_with_scenarios_in_local_time(method):
+    """On the second day, wind makes 20 or 60 of the 100 MW, and gas the rest at 50."""
+    n = pypsa.Network()
+    n.set_snapshots(pd.date_range("2030-01-01", periods=4, freq="12h"))
+    n.add("Bus", ["west", "east"], area=["W", "E"])
+    n.add("Line", "tie", bus0="west", bus1="east", x=0.1, s_nom=200)
+    n.add("Load", "city", bus="east", p_set=100)
+    n.add("Generator", "wind", bus="west", p_nom=100)
+    bids = {"reserve_up_cost": 0.0, "reserve_down_cost": 0.0}
+    n.add("Generator", "gas", bus="east", p_nom=500, marginal_cost=50, **bids)
+    local = n.snapshots.tz_localize("UTC").tz_convert("Pacific/Auckland")
+    index = pd.MultiIndex.from_product([["low", "high"], local])
+    wind = pd.DataFrame({"wind": [0, 0, 0.2, 0.2, 0, 0, 0.6, 0.6]}, index)
+    result = clear(n, wind, snapshots="2030-01-02", method=method)
+    assert result.total_cost == approx(2 * 60 * 50, rel=1e-3 if method == "ocd" else 1e-6)
 
 
 @pytest.mark.slow

@@ -17,8 +17,9 @@ from tests.small_cases import fork
 
 GIB = 2**30
 # Prints the estimate, and the growth of the peak memory. A first clearing loads all libraries.
+# ru_maxrss would not do, since a process inherits it from its parent.
 MEASURE = """
-import resource, sys, psutil
+import re, sys, psutil
 from benchmarks import cases
 from pypsa_ocd import Security, clear
 from pypsa_ocd.engine.sizing import ProblemSize
@@ -29,7 +30,8 @@ clear(*cases.over_a_day(cases.paper("HVDC", 2), 2, storage=True), method=method)
 market = cases.over_a_day(cases.paper("HVDC", int(sys.argv[2])), 12, storage=True)
 before = psutil.Process().memory_info().rss
 clear(*market, method=method)
-print(estimates[-1], 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+peak = re.search(r"VmHWM:(.*)kB", open("/proc/self/status").read())[1]
+print(estimates[-1], 1024 * int(peak) - before)
 """
 
 
@@ -51,10 +53,8 @@ def peak_of(work):
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems count the peak otherwise")
 @pytest.mark.parametrize(("method", "scenarios"), [("central", 30), ("newton", 100)])
 def test_the_estimate_is_near_the_measured_peak(method, scenarios):
-    command, root = (
-        [sys.executable, "-c", MEASURE, method, str(scenarios)],
-        Path(__file__).parents[2],
-    )
+    command = [sys.executable, "-c", MEASURE, method, str(scenarios)]
+    root = Path(__file__).parents[2]
     printed = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True).stdout
     estimate, measured = map(float, printed.split())
     assert 0.8 * measured < estimate < 2 * measured
@@ -79,9 +79,9 @@ def test_scenarios_are_refused_near_their_measured_peak(task, monkeypatch):
 
 def test_too_many_draws_are_refused_before_they_are_made():
     history = pd.DataFrame({"wind": [0.5, 0.6]})
-    with pytest.raises(InputError, match="too large for memory.*Draw fewer"):
+    with pytest.raises(InputError, match=r"too large for memory.*Draw fewer"):
         Scenarios.from_errors(history, history, history, 10**13)
-    with pytest.raises(InputError, match="too large for memory.*Draw fewer"):
+    with pytest.raises(InputError, match=r"too large for memory.*Draw fewer"):
         Scenarios.from_forecast(fork(), 10**13, generators="a")
 
 
@@ -115,7 +115,7 @@ def test_the_tables_of_security_are_refused_near_their_measured_peak(monkeypatch
     clear(n, security=Security(), method="central")
     leave_free(monkeypatch, 0.8 * peak)
     monkeypatch.delattr("pypsa_ocd.extensions.security.response.AreaPowerFlow.respond")
-    with pytest.raises(InputError, match="too large for memory.*fewer outages"):
+    with pytest.raises(InputError, match=r"too large for memory.*fewer outages"):
         clear(n, security=Security(), method="central")
 
 

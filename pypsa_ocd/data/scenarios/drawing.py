@@ -52,14 +52,14 @@ def draw_around_forecast(
     check_draws_fit(count, *forecast.shape)
     mean = forecast.to_numpy()
     values, varies, done = np.tile(mean, (count, 1, 1)), (mean > 0) & (mean < 1), 0
-    for normal in _normal_draws(n, names, count, np.random.default_rng(seed)) if error else ():
+    if error:
         concentration = 1 / (2 * error) ** 2 - 1
         alpha, beta = concentration * mean[varies], concentration * (1 - mean[varies])
-        drawn = special.betaincinv(alpha, beta, special.ndtr(normal[:, varies]))
-        values[done : done + len(drawn), varies] = drawn
-        done += len(drawn)
-        if progress and len(drawn) < count:
-            progress(done)
+        for normal in _normal_draws(n, names, count, np.random.default_rng(seed)):
+            quantiles, first, done = special.ndtr(normal[:, varies]), done, done + len(normal)
+            values[first:done, varies] = special.betaincinv(alpha, beta, quantiles)
+            if progress and len(normal) < count:
+                progress(done)
     values.round(_DECIMALS, out=values)
     index = pd.MultiIndex.from_product([range(count), n.snapshots], names=["scenario", "snapshot"])
     return pd.DataFrame(values.reshape(len(index), -1), index, names, copy=False)

@@ -1,8 +1,8 @@
 """Scenarios aligned with one network: every attribute that differs in real time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,12 @@ from pypsa_ocd.data.components import STORAGE, assign, match_names, series
 from pypsa_ocd.data.copying import full_copy, subset
 from pypsa_ocd.data.physics import dc_links
 from pypsa_ocd.data.scenarios.scenarios import Scenarios, as_scenarios, resolve_unmarked
-from pypsa_ocd.data.snapshots import are_day_numbers, from_day_numbers, select_snapshots
+from pypsa_ocd.data.snapshots import (
+    SnapshotSelection,
+    are_day_numbers,
+    from_day_numbers,
+    select_snapshots,
+)
 from pypsa_ocd.errors import InputError, listed
 
 AVAILABILITY = ("Generator", "p_max_pu")
@@ -99,7 +104,7 @@ def schedule_at_expectation(
     network: pypsa.Network,
     scenarios: Scenarios | pd.DataFrame,
     *,
-    snapshots: Sequence[Any] | None = None,
+    snapshots: SnapshotSelection = None,
 ) -> pypsa.Network:
     """Return a copy whose uncertain generators are scheduled at their mean, as in the paper.
 

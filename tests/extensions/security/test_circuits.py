@@ -42,7 +42,7 @@ def test_a_default_outage_takes_one_circuit(double):
 
 @slow
 @pytest.mark.parametrize("method", ["central", "newton", "ocd"])
-@pytest.mark.parametrize(("circuits", "flow"), [(3, 80), (1.5, 40), (1 + 1e-8, 100), (0.5, 100)])
+@pytest.mark.parametrize(("circuits", "flow"), [(2, 60), (3, 80), (1.5, 40), (1 + 1e-8, 100)])
 def test_a_circuit_has_its_share_of_the_rating(circuits, flow, method):
     result = clear(corridor(circuits), security=Security(), method=method)
     assert result.total_cost == approx(5000 - 40 * flow, rel=1e-3 if method == "ocd" else 1e-6)
@@ -101,7 +101,8 @@ def test_areas_must_agree_on_the_circuits_of_a_tie(tmp_path):
         pypsa_ocd.clear_areas(folders)
 
 
-@pytest.mark.parametrize("seed", [3, *(pytest.param(seed, marks=slow) for seed in range(4, 24))])
+@slow
+@pytest.mark.parametrize("seed", range(3, 24))
 def test_random_circuits_equal_a_copy_of_the_grid_per_outage(seed):
     n, scenarios, security = random_security(seed)
     n.lines["num_parallel"] = np.random.default_rng(seed).choice([1, 1.3, 2, 4], len(n.lines))
@@ -118,14 +119,17 @@ def test_random_circuits_equal_a_copy_of_the_grid_per_outage(seed):
 
 
 @pytest.mark.parametrize("x", [-200.0, pytest.param(-200 + 1e-11, marks=slow)])
-def test_a_fully_compensated_line_is_secured(x):
+@pytest.mark.parametrize(
+    "method", ["newton", pytest.param("central", marks=slow), pytest.param("ocd", marks=slow)]
+)
+def test_a_fully_compensated_line_is_secured(x, method):
     """Without the compensated path, the Line of 120 MW carries everything."""
     n = corridor(1, load=150)
     n.add("Bus", ["middle", "end"], area="W", v_nom=380.0)
     ends = {"bus0": ["west", "middle", "end"], "bus1": ["middle", "end", "east"]}
     n.add("Line", ["long", "capacitor", "second tie"], x=[200.0, x, 10], s_nom=200, **ends)
-    result = clear(n, security=Security(), method="newton")
-    assert result.total_cost == approx(120 * 10 + 30 * 50)
+    result = clear(n, security=Security(), method=method)
+    assert result.total_cost == approx(120 * 10 + 30 * 50, rel=1e-3 if method == "ocd" else 1e-6)
     assert result.verify().passed.all()
 
 
