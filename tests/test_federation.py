@@ -168,14 +168,14 @@ def leaks(records):
 def records(tmp_path_factory):
     """The messages of three markets, in which another unit sets the prices, which are public."""
     found = []
-    for load, bid, cost, efficiency in zip(*SECRETS.values(), strict=True):
+    for demand, bid, cost, efficiency in zip(*SECRETS.values(), strict=True):
         n, scenarios = two_buses(reserve_up_cost=0.5, reserve_down_cost=0.25)
         n.add("Carrier", "gas", co2_emissions=1.0)
         secret = {"marginal_cost": cost, "reserve_up_cost": bid, "efficiency": efficiency}
         n.add("Generator", "secret", bus="east", p_nom=30, carrier="gas", **secret)
         n.add("Load", "town", bus="east", p_set=60)
         n.add("Generator", "hydro", bus="east", p_nom=20)
-        n.loads.loc["load", "p_set"] = load
+        n.loads.loc["load", "p_set"] = demand
         n.add("GlobalConstraint", "cap", sense="<=", constant=1000)
         folder = tmp_path_factory.mktemp("areas")
         clear_areas(split(n, scenarios, folder), record=folder / "messages.jsonl")
