@@ -15,6 +15,7 @@ from pytest import approx
 
 from pypsa_ocd import optim
 from pypsa_ocd.optim import Block, Bounds, Coupling, Entries, Problem, Programme, Termination
+from pypsa_ocd.optim.scales import Scales
 from tests.thread_comm import ThreadComm
 
 SOLVERS = pytest.mark.parametrize(
@@ -120,6 +121,20 @@ def test_integer_columns_go_to_an_external_solver_and_the_interior_point_method_
     assert (result.cost, result.bound) == approx((-6, -6))
     with pytest.raises(ValueError, match="integer"):
         optim.solve(Problem({"only": block}, UNCOUPLED), optim.InteriorPoint())
+
+
+@pytest.mark.parametrize("stock", [30, 400, 4e3, 1e5, 1e7])
+def test_a_stock_far_above_the_typical_value_does_not_stall_the_start(stock):
+    """Each of 20 periods needs 1. The stock may give 0.5 of that for free, and the rest costs 1."""
+    columns, rows = [], []
+    for t in range(20):
+        level, taken, bought = 3 * t, 3 * t + 1, 3 * t + 2
+        columns += [(0, 2 * stock, 0, 0, 1), (-0.5, 0.5, 0, 0, 1), (0, np.inf, 1, 0, 1)]
+        before, rhs = ({level - 3: -1}, 0) if t else ({}, stock)
+        rows += [({level: 1, taken: 1} | before, rhs, rhs, 1), ({taken: 1, bought: 1}, 1, 1, 1)]
+    problem = Problem({"only": Block(programme(columns, rows))}, UNCOUPLED, Scales(1, 1, 1, 1))
+    result = optim.solve(problem, optim.InteriorPoint(acceptable=1e-6))
+    assert (result.termination, result.cost) == (Termination.OPTIMAL, approx(10, rel=1e-5))
 
 
 def test_a_callback_sees_each_iterate_and_may_stop_the_solve():

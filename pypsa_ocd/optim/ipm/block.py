@@ -21,6 +21,7 @@ from pypsa_ocd.optim.programme import Solution
 from pypsa_ocd.runtime import threads
 
 _START_SLACK = 10.0  # units between a cold start and its bounds, where they leave that much
+_START_RESIDUAL = 50.0  # units of a row's residual that such a start copes with
 _WARM_SLACK = 0.05  # the same for a warm start, at bounds whose dual is 0
 _STEP_GAIN = 0.3  # how much longer a step a centrality correction aims for
 _WORTH_A_THREAD = 8_000  # chunks of nodes
@@ -70,6 +71,26 @@ class IpmBlock:
         self._last = Direction(*zeros(chunks, bounds, chunks, chunks))
         self._diagonal, self._floor = zeros(chunks, chunks)
         self._multipliers, self._dual_step, self._last_dual_step = np.zeros((3, len(self._shared)))
+        return self._residuals()
+
+    def needed_margin(self) -> messages.StartMargin:
+        """Tell how much larger the slacks of `start` must be, to the next power of ten.
+
+        Steps are tiny while a residual is far above the slacks, as it is for a store that starts
+        with a thousand hours of load.
+        """
+        rows = slice(self._qp.columns, self._qp.nodes)
+        largest = np.abs(self._point.residual[rows] / self._qp.scale[rows]).max(initial=0)
+        return messages.StartMargin(10 ** np.floor(np.log10(max(largest / _START_RESIDUAL, 1.0))))
+
+    def widen_margin(self, margin: messages.StartMargin) -> Residuals:
+        """Enlarge the slacks of `start`, and each product s z by the same factor."""
+        qp, point = self._qp, self._point
+        k, j, _ = finite_bounds(qp)
+        least = margin.factor * _START_SLACK * qp.scale[j] / qp.regularisation[j]
+        products = margin.factor * point.s[k] * point.z[k]
+        point.s[k] = np.maximum(point.s[k], least)
+        point.z[k] = products / point.s[k]
         return self._residuals()
 
     @property

@@ -52,6 +52,13 @@ class StartScales:
 
 
 @dataclass(frozen=True)
+class StartMargin:
+    """From and to a block: the `factor` by which a cold start must lie further from its bounds."""
+
+    factor: float
+
+
+@dataclass(frozen=True)
 class StepLengths:
     """To a block: the step lengths, and whether to `keep` the current iterate as the best."""
 

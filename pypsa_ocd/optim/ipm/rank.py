@@ -5,6 +5,7 @@ the coupling rows' residuals and multipliers.
 """
 
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ class IpmRank:
         self._primal_scale = scales.primal
         self._regularisation_scale = scales.primal / scales.dual * rows.unit / rows.weight
         self._multipliers = np.zeros(len(rows.unit))
-        residuals = self._blocks.call(IpmBlock.start, scales)
+        residuals, margin = self._blocks.call(IpmBlock.start, scales), self._common_margin()
         if any(block.has_guess for block in self._blocks.objects.values()):
             # Each multiplier starts at the mean of the blocks' estimates.
             estimates = self._blocks.call(IpmBlock.estimate_multipliers)
@@ -66,6 +67,8 @@ class IpmRank:
             self._multipliers = np.divide(*rows.start_sum(terms, 2, "multipliers")())
             means = {name: DualStep(self._multipliers[at]) for name, at in rows.of_block.items()}
             residuals = self._blocks.call(IpmBlock.start_warm, means)
+        elif margin.factor > 1:
+            residuals = self._blocks.call(IpmBlock.widen_margin, margin)
         return self._update_residuals(residuals)
 
     def predict(self, regularisation: messages.Regularisation) -> DirectionQuality:
@@ -116,6 +119,11 @@ class IpmRank:
     def resume(self, state: tuple[np.ndarray, dict[str, Any]]) -> None:
         self._multipliers, blocks = state
         self._update_residuals(self._blocks.call(IpmBlock.resume, blocks))
+
+    def _common_margin(self) -> messages.StartMargin:
+        margins = [messages.StartMargin(1.0), *self._blocks.call(IpmBlock.needed_margin).values()]
+        by_factor = attrgetter("factor")
+        return max(self._comm.allgather("margins", max(margins, key=by_factor)), key=by_factor)
 
     def _all_to_all(self, tag: str, parts: dict[str, dict[int, Any]]) -> dict[str, dict[int, Any]]:
         """Send parts by (block, receiver), and return those for this rank by (block, sender)."""
