@@ -29,7 +29,7 @@ _COST_TOLERANCE = 1e-7  # a tenth of what the methods may differ by
 _GAIN = 1e-4  # the least share of the cost for which another commitment is taken up
 _PROGRESS = 0.5  # a round that leaves more of the error than this is slow
 # Penalties, in typical prices. Where losses that equal the real-time ones cost nothing extra, a
-# target has a wide range of shadow prices, and the low penalty keeps those out of the buses' prices.
+# target has a wide range of shadow prices, and the low penalty keeps those out of bus prices.
 _LOW_PENALTY, _HIGH_PENALTY = 1e-3, 1e3
 # Where many flows are optimal, these keep real-time losses from moving from round to round.
 _PROXIMAL = 0.0, 1e-4, 1e-3
@@ -143,8 +143,8 @@ class LossRounds:
         else:
             self._iterate(Statuses.LATEST)
         self._run.bound = min(bound, self._run.cost)
-        if self._run.status.converged and status.converged:
-            self._run.end(status)
+        if self._run.status.converged:
+            self._run.end(status if status.converged else Status.CONVERGED)
 
     def _search(self, penalty: float) -> bool:
         """Look for a commitment at the present targets, and tell whether a round can follow."""
