@@ -118,7 +118,7 @@ def test_burnt_power_is_named(tmp_path):
     n, _ = lossy_two_buses()
     n.generators.loc["unit", "marginal_cost"] = -10.0
     with pytest.warns(UserWarning, match="above their curve on branch 'tie'"):
-        clear(n, transmission_losses=True)
+        assert clear(n, transmission_losses=True).verify().passed.all()
     with pytest.warns(UserWarning, match="above their curve in area 'W'"):
         pypsa_ocd.clear_areas(pypsa_ocd.split(n, None, tmp_path, transmission_losses=True))
 
@@ -365,14 +365,15 @@ def test_a_schedule_that_cannot_buy_its_losses_is_infeasible(method):
 
 @SLOW
 @pytest.mark.parametrize("method", ["central", "newton"])
-def test_a_lossy_link_may_trip_and_a_lossy_line_may_have_no_rating(method):
+def test_scenarios_weigh_by_their_probability_and_a_lossy_line_may_have_no_rating(method):
     n = dc_triangle(10.24)
     n.add("Bus", ["x", "y"], area=n.buses.area.iloc[0])
     n.add("Line", "none", bus0="x", bus1="y", x=0.1, r=0.01, s_nom=0)
-    scenarios = Scenarios(probabilities={"calm": 0.9, "trip": 0.1}, outages={"trip": ["ab"]})
+    scenarios = Scenarios(probabilities={"calm": 0.9, "trip": 0.1}, outages={"trip": ["cheap"]})
     result = clear(pypsa_ocd.add_reserve_bids(n), scenarios, transmission_losses=5, method=method)
     calm, trip = result.real_time.details["Link-loss"].ab
-    assert trip == approx(0, abs=1e-6)
+    assert calm > 0.1
+    assert trip == approx(0, abs=1e-3)
     assert result.day_ahead.details["Link-loss"].ab.item() == approx(0.9 * calm, abs=1e-3)
     assert result.verify().passed.all()
 

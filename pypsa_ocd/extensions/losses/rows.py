@@ -124,7 +124,7 @@ def loss_findings(
         terms = programme.entries[np.isin(programme.entries.row, rows)]
         above = np.zeros(duals.shape)
         np.add.at(above, terms.row, terms.value * values[terms.column])
-        holds = (rows[..., None] >= 0) & np.isfinite(programme.rows.lower[rows])  # unless tripped
+        holds = rows[..., None] >= 0
         offset = np.where(holds, programme.rows.lower[rows], 0.0)
         above = np.where(holds, above[rows] - offset, np.inf).min(axis=1)
         columns = {

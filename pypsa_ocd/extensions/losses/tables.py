@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.components import LOSSY, PASSIVE, series
+from pypsa_ocd.data.components import CAPACITY, LOSSY, PASSIVE, series
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.engine.solution import Records
 from pypsa_ocd.errors import listed
@@ -53,7 +53,7 @@ def loss_costs(views: Sequence[StageView]) -> pd.DataFrame:
 
 
 def check_losses(settings: Mapping[str, Any], view: StageView) -> Violations:
-    """Check that no loss is further below r T² than tangents allow.
+    """Check that no loss is further below r T² than tangents allow, or so high as to cut a rating.
 
     With scenarios, a day-ahead loss must equal the expected real-time loss instead.
     """
@@ -65,12 +65,30 @@ def check_losses(settings: Mapping[str, Any], view: StageView) -> Violations:
         loss, flow = view.losses(component)[r.index], view.power(component)[r.index]
         ends = ["s_max_pu"] if component in PASSIVE else ["p_min_pu", "p_max_pu"]
         share = np.max([view.given(component, end)[r.index].abs() for end in ends], axis=0)
-        step = (
-            share
-            * largest_size(view.n, component)[r.index].to_numpy()
-            / settings.get("segments", np.inf)
-        )
+        static, size = view.n.c[component].static, CAPACITY[component]
+        is_built = static[f"{size}_extendable"][r.index].to_numpy(bool)
+        fixed = view.given(component, size)[r.index]
+        rating = share * np.where(is_built, largest_size(view.n, component)[r.index], fixed)
+        step = rating / settings.get("segments", np.inf)
         yield Violation(component, np.maximum((flow**2 - (step / 2) ** 2) * r, 0) - loss)
+        if view.case.rules_version >= REVISED_RULES:
+            yield _steep_losses(view, component, r, rating)
+
+
+def _steep_losses(view: StageView, component: str, r: pd.Series, rating: np.ndarray) -> Violation:
+    """Find the losses that rise so steeply that their cap, r · rating², would limit the flow.
+
+    A curve that keeps the rating is convex, and is still below the cap at T = rating − cap. So it
+    lies below the chord to that point. Power that is burnt lies above, and has its own warning.
+    """
+    found = context_of(view.solved).records[LOSSES]
+    burnt = found[found.component == component].groupby("name").burnt.max()
+    burnt = burnt.reindex(r.index.astype(str), fill_value=0.0).to_numpy().clip(min=0)
+    share = r.to_numpy() * rating  # of the rating, that the cap is
+    slope = np.divide(share, 1 - share, out=np.full(share.shape, np.nan), where=share < 1)
+    excess = view.losses(component)[r.index] - burnt - slope * view.power(component)[r.index].abs()
+    explained = MARGINAL_LOSS * mismatch_allowed(view.solved)
+    return Violation(f"Loss curve of {component}", excess.fillna(0.0), explained)
 
 
 def _unexpected_losses(day_ahead: StageView) -> Violations:
