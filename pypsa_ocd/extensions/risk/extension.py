@@ -108,8 +108,8 @@ class AreaRisk(AreaExtension):
         unit = typical.price * (float(hours.mean()) or 1.0) * float(np.sqrt(len(hours)))
         later = programme.columns.second_stage.copy()
         # A cost that the market was not built with only breaks ties, and must do so at any ω.
-        built = self.agent.built.programme.cost.any(axis=1)
-        later[: len(built)] &= built
+        built = self.agent.built.programme.cost
+        later[: len(built)] &= built.any(axis=1)
         paid = np.flatnonzero(later & programme.cost.any(axis=1))
         weighted = np.where(later[:, None], self._weight, 1) * programme.cost
         draft.programme, lower = replace(programme, cost=weighted), -np.inf if self._leads else 0
