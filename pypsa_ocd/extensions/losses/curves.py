@@ -49,7 +49,7 @@ def secants(
 
 def _through(r: np.ndarray, start: np.ndarray, end: np.ndarray, where: np.ndarray) -> Segment:
     """Return the line that meets r T² at two flows, for wherever any scenario needs it."""
-    return Segment(r * (start + end), -r * start * end, where.any(axis=2))
+    return Segment(r * (start + end), -r * start * end, where.max(axis=2))
 
 
 def _breakpoints(
