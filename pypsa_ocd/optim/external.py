@@ -22,6 +22,7 @@ _TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-12)
 _ATTEMPTS: list[tuple[float, Mapping[str, Any]]] = [
     (1.0, {}),
     (1.0, {**_TIGHT, "static_regularization_constant": 1e-10}),
+    (1.0, {**_TIGHT, "equilibrate_enable": False}),  # as when an outage forces a flow to zero
     (100.0, {**_TIGHT, "equilibrate_enable": False}),
     (0.01, _TIGHT),
 ]

@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 import pypsa_ocd
+from benchmarks import cases
 from pypsa_ocd import InfeasibleError, InputError, Security, clear
 from tests.extensions.security.copied_grid import copied_grid_cost
 from tests.extensions.security.test_security import random_security
@@ -138,3 +139,16 @@ def test_a_loop_without_impedance_is_refused():
     n.add("Line", "capacitor", bus0="west", bus1="east", x=-10.0, s_nom=120)
     with pytest.raises(InputError, match="add up to zero"):
         clear(n, security=Security())
+
+
+@slow
+def test_central_converges_with_a_bridge_among_the_named_outages():
+    """Line 207-208 is a bridge. Its flow is then held at zero, which leaves no interior."""
+    n, wind = cases.paper("HVDC", 5)
+    n.generators["p_min_pu"] = 0.0
+    security = Security(n.lines.index)
+    central, newton = (clear(n, wind, security=security, method=m) for m in ("central", "newton"))
+    assert central.status == "optimal"
+    assert central.total_cost == approx(newton.total_cost, rel=1e-6)
+    assert central.day_ahead.flows["Line", "207-208"].item() == approx(0, abs=1e-4)
+    assert central.verify().passed.all()
