@@ -12,6 +12,8 @@ from pypsa_ocd import Central, InfeasibleError, Newton, clear
 from pypsa_ocd.extensions.commitment.area import StatusMode
 from pypsa_ocd.extensions.commitment.diving import DivingHeuristic
 from pypsa_ocd.methods.run import Run, Status
+from pypsa_ocd.optim import Solution, external
+from pypsa_ocd.optim.backends import BackendResult, Termination
 from tests.extensions.test_commitment import WHOLE, one_block
 
 
@@ -103,9 +105,9 @@ def test_a_commitment_that_may_be_far_off_is_never_optimal(method):
     assert result.bound <= 29150 * (1 + 1e-6) <= result.total_cost * (1 + 2e-6)  # PyPSA's optimum
 
 
-def fail(monkeypatch, method, is_hit):
-    """Have a method fail on the search's clearings for which `is_hit(mode, diagnose)` holds."""
-    solve, search, hits = method.solve, DivingHeuristic._clear, []
+def fail(monkeypatch, is_hit):
+    """Have `newton` fail on the search's clearings for which `is_hit(mode, diagnose)` holds."""
+    solve, search, hits = Newton.solve, DivingHeuristic._clear, []
 
     def failing(self, *arguments):
         return Run(*arguments).end(Status.FAILED, suspect=True) if hits else solve(self, *arguments)
@@ -117,19 +119,27 @@ def fail(monkeypatch, method, is_hit):
         finally:
             hits.clear()
 
-    monkeypatch.setattr(method, "solve", failing)
+    monkeypatch.setattr(Newton, "solve", failing)
     monkeypatch.setattr(DivingHeuristic, "_clear", watched)
 
 
 @pytest.mark.filterwarnings("ignore:The integer commitment has")
 def test_a_branch_whose_solve_failed_is_solved_again(monkeypatch):
-    fail(monkeypatch, Newton, lambda mode, diagnose: mode == StatusMode.PERTURBED and not diagnose)
+    fail(monkeypatch, lambda mode, diagnose: mode == StatusMode.PERTURBED and not diagnose)
     assert clear(dear_start(), method="newton", **WHOLE).total_cost == approx(2300)
 
 
 @pytest.mark.filterwarnings("ignore:The integer commitment has")
 def test_the_search_takes_over_where_the_milp_solver_fails(monkeypatch):
-    fail(monkeypatch, Central, lambda mode, _: mode == StatusMode.INTEGER)
+    run_solver = external.run_solver
+
+    def failing(flat, *arguments):
+        if not len(flat.integer):
+            return run_solver(flat, *arguments)
+        nothing = Solution(flat.cost * np.nan, flat.row_lower * np.nan)
+        return BackendResult(Termination.FAILED, "out of memory", nothing)
+
+    monkeypatch.setattr(external, "run_solver", failing)
     result = clear(dear_start(), method="central", **WHOLE)
     assert (result.status, result.total_cost) == ("converged", approx(2300))
 
@@ -138,7 +148,7 @@ def test_the_search_takes_over_where_the_milp_solver_fails(monkeypatch):
     "failed", [StatusMode.PERTURBED, pytest.param(StatusMode.ROUNDED, marks=pytest.mark.slow)]
 )
 def test_failed_solves_never_make_a_market_infeasible(failed, monkeypatch):
-    fail(monkeypatch, Newton, lambda mode, _: mode == failed)
+    fail(monkeypatch, lambda mode, _: mode == failed)
     with pytest.raises(RuntimeError, match="one may exist: the method failed") as caught:
         clear(dear_start(), method="newton", **WHOLE)
     assert not isinstance(caught.value, InfeasibleError)
