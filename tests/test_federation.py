@@ -97,8 +97,9 @@ def test_area_files_of_every_format_still_clear(version, objective, tmp_path):
 def test_infeasibility_names_no_bus_of_an_area_that_keeps_its_files(tmp_path):
     n, scenarios = two_buses()
     n.loads["p_set"] = 280.0
-    with pytest.raises(InfeasibleError, match=r"30 MW are missing in area 'E'\.$"):
+    with pytest.raises(InfeasibleError, match=r"30 MW are missing in area 'E'\. ") as caught:
         clear_areas(split(n, scenarios, tmp_path))
+    assert not re.search(r"\b(east|west)\b", str(caught.value))
 
 
 @pytest.mark.filterwarnings("ignore::pypsa_ocd.ConvergenceWarning")
@@ -149,18 +150,19 @@ def leaks(records):
     """Return the secrets to which a number, at one place in all records, is proportional to 3 %.
 
     That finds a secret in any unit, sign or precision, and its reciprocal. Of each kind of message
-    it reads the first and the last.
+    it reads the first and the last. Each find is a secret's name and a type of message.
     """
     by_market = []
     for messages in records:
         kinds = [((m["from"], m["to"], m["step"], m["type"]), m["fields"]) for m in messages]
         by_market.append(dict(numbers_in({"first": dict(kinds[::-1]), "last": dict(kinds)})))
-    numbers = pd.DataFrame([pd.Series(found.values(), map(str, found)) for found in by_market])
-    found = {}
+    places = [place for place in by_market[0] if all(place in other for other in by_market)]
+    numbers = np.array([[market[place] for market in by_market] for place in places], float)
+    types, found = np.array([kind[-1] for _, kind, *_ in places]), set()
     for (name, values), power in product(SECRETS.items(), (1, -1)):
-        factors = numbers.dropna(axis=1).div(np.power(values, power), axis=0)
-        follows = ((factors / factors.mean() - 1).abs() < 0.03).all()
-        found |= dict.fromkeys(follows.index[follows], name)
+        factors = numbers / np.power(values, power)
+        follows = np.isclose(factors, factors.mean(axis=1)[:, None], rtol=0.03, atol=0).all(axis=1)
+        found |= {(name, str(kind)) for kind in types[follows]}
     return found
 
 
@@ -178,13 +180,25 @@ def records(tmp_path_factory):
         n.loads.loc["load", "p_set"] = demand
         n.add("GlobalConstraint", "cap", sense="<=", constant=1000)
         folder = tmp_path_factory.mktemp("areas")
-        clear_areas(split(n, scenarios, folder), record=folder / "messages.jsonl")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("pypsa_ocd.federation.write_result", lambda *_: None)  # to save time
+            clear_areas(split(n, scenarios, folder), record=folder / "messages.jsonl")
         found.append(list(map(json.loads, (folder / "messages.jsonl").read_text().splitlines())))
+        for row in (row for message in found[-1] for row in message["fields"].get("history", ())):
+            del row[4]  # the seconds, which differ from run to run and could match by chance
     return found
 
 
 def test_messages_hold_no_load_bid_or_efficiency(records):
-    assert leaks(records) == {}
+    numbers = [np.abs([x for _, x in numbers_in(messages)]) for messages in records]
+    for (name, values), power in product(SECRETS.items(), (1, -1)):
+        pairs = zip(numbers, np.power(values, power), strict=True)
+        assert not all(np.isclose(sent, x, rtol=1e-4, atol=0).any() for sent, x in pairs), name
+
+
+def test_no_number_follows_a_secret_except_the_emissions_under_a_shared_cap(records):
+    """Emissions are output over efficiency. An area must send them, and their response."""
+    assert leaks(records) <= {("efficiency", "Standing"), ("efficiency", "Response")}
 
 
 @pytest.mark.parametrize(
@@ -200,7 +214,7 @@ def test_a_rounded_or_scaled_secret_would_be_found(disguise, records):
         [*messages[:-1], messages[-1] | {"fields": {"x": [disguise(value) for value in values]}}]
         for messages, *values in zip(records, *SECRETS.values(), strict=True)
     ]
-    assert set(leaks(tampered).values()) == set(SECRETS)
+    assert leaks(tampered) - leaks(records) == set(product(SECRETS, [records[0][-1]["type"]]))
 
 
 def test_a_reused_folder_holds_one_market_and_the_users_own_files(tmp_path):

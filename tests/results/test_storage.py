@@ -25,6 +25,8 @@ def assert_round_trip(result, path):
     loaded = load(path)
     assert named_tables(loaded).keys() == named_tables(result).keys()
     for name, table in named_tables(result).items():
+        if table.empty and table.index.nlevels > 1:  # labels that no row has are not stored
+            table = table.set_axis(table.index.remove_unused_levels())
         pd.testing.assert_frame_equal(named_tables(loaded)[name], table, check_exact=True, obj=name)
     assert (loaded.total_cost, loaded.status, loaded.day_ahead.cost) == (
         result.total_cost,
