@@ -41,8 +41,11 @@ def optimal_face(
     tolerance: FaceTolerance,
     coupled: np.ndarray,
     multipliers: np.ndarray,
+    fixed: np.ndarray | None = None,
 ) -> Face:
-    """Find the face of a solution. `multipliers` are those of the `coupled` columns' rows.
+    """Find the face of a solution, given that the marked columns are `fixed`.
+
+    `multipliers` are those of the `coupled` columns' rows.
 
     An interior point leaves both a limit's slack and its dual positive. It binds if the dual is
     the larger. A column with a quadratic cost has only one optimal value.
@@ -51,6 +54,9 @@ def optimal_face(
     x, y = solution.values, solution.duals
     probabilities = programme.probabilities if programme.scenarios else np.ones(1)
     once = np.arange(len(probabilities)) == 0  # a first-stage row's dual counts once
+    activity = _product(entries, x, len(rows))
+    below, above, is_bound = _room_to_bounds(programme, x, activity, fixed)
+    y = np.where(is_bound[:, None], 0.0, y)
 
     paid = -_product(
         Entries(entries.column, entries.row, entries.value),
@@ -62,17 +68,37 @@ def optimal_face(
         paid[coupled[:, 1]] += multipliers[1:].T
     paid = np.where(columns.second_stage[:, None], paid / probabilities, paid.sum(axis=1)[:, None])
     reduced = (programme.cost + programme.curvature * x + paid) / tolerance.dual
-    distance = np.where(reduced > 0, x - columns.lower, columns.upper - x) / tolerance.primal
+    distance = np.where(reduced > 0, below, above) / tolerance.primal
     distance[coupled] = np.where(distance[coupled] < _NEAR, distance[coupled], np.inf)
     held = np.abs(reduced) > np.maximum(distance, tolerance.noise)
 
     unit = np.zeros((len(rows), 1))
     np.maximum.at(unit[:, 0], entries.row, np.abs(entries.value).max(axis=1, initial=0))
     price = y * unit / np.where(rows.second_stage[:, None], probabilities, 1.0) / tolerance.dual
-    activity = _product(entries, x, len(rows))
     slack = np.where(y > 0, activity - rows.lower, rows.upper - activity) / tolerance.primal
     tight = np.abs(price) > np.maximum(slack / np.where(unit > 0, unit, 1.0), tolerance.noise)
     return Face(held | (programme.curvature > 0), tight)
+
+
+def _room_to_bounds(
+    programme: Programme, x: np.ndarray, activity: np.ndarray, fixed: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return how far each column can fall and rise, and mark the rows that count as its bounds.
+
+    Those are first-stage rows with one column that is not fixed. Between 0 and a capacity of
+    nearly 0, both limits have large duals, and only their difference says whether one binds.
+    """
+    columns, rows, entries = programme.columns, programme.rows, programme.entries
+    below, above = x - columns.lower, columns.upper - x
+    is_free = entries.value[:, 0] != 0
+    free = entries[is_free if fixed is None else is_free & ~fixed[entries.column]]
+    is_bound = (np.bincount(free.row, minlength=len(rows)) == 1) & ~rows.second_stage
+    bounds = free[is_bound[free.row]]
+    value, at = bounds.value[:, :1], activity[bounds.row]
+    room = (at - rows.lower[bounds.row]) / abs(value), (rows.upper[bounds.row] - at) / abs(value)
+    np.minimum.at(below, bounds.column, np.where(value > 0, *room))
+    np.minimum.at(above, bounds.column, np.where(value > 0, *room[::-1]))
+    return below, above, is_bound
 
 
 def steps_on_face(

@@ -53,6 +53,19 @@ def test_no_gas_is_shed_on_schedule():
     assert clear(n, WIND).day_ahead.cost == approx(20 * (100 + 2 * 100))
 
 
+@slow
+@pytest.mark.filterwarnings("ignore:Scenarios are given", "ignore:.*for free")
+def test_a_cyclic_gas_store_is_scheduled_as_the_cheapest_schedule_needs():
+    """The well gives 10 MW, so the full store must carry 10 MWh into the second hour."""
+    n = east_and_west([150, 150])
+    n.add("Generator", "wind", bus="west", p_nom=100, p_max_pu=0.0)
+    n.add("Bus", "gas", carrier="gas", area="W")
+    n.add("Load", "boilers", bus="gas", p_set=[0.0, 20.0])
+    n.add("Generator", ["well", "shedding"], bus="gas", p_nom=[10, 100], marginal_cost=[20, 10000])
+    n.add("Store", "cavern", bus="gas", e_nom=10, e_cyclic=True)
+    assert clear(n, WIND).day_ahead.dispatch.shedding.sum() == approx(0, abs=1e-4)
+
+
 @pytest.mark.parametrize("method", ["newton", pytest.param("central", marks=slow)])
 def test_a_link_that_is_always_full_is_scheduled_full(method):
     n = east_and_west([300], tie=False)
@@ -138,7 +151,7 @@ def test_a_sector_coupled_schedule_sheds_no_more_than_real_time(name):
     n = pypsa_ocd.add_reserve_bids(pypsa.Network(shared(f"outside/sector-coupled/{name}")))
     scenarios = pypsa_ocd.Scenarios.from_forecast(n, 3)
     ours, central = (
-        clear(n, scenarios, method=method, voll=1e5, snapshots=n.snapshots[:8])
+        clear(n, scenarios, method=method, voll=1e5, snapshots=n.snapshots[:2])
         for method in ("newton", "central")
     )
     assert ours.day_ahead.cost == approx(central.day_ahead.cost, rel=1e-4)

@@ -126,6 +126,7 @@ class AreaSchedule(AreaExtension):
                 FaceTolerance(scales.primal, scales.cost, self._prices.noise),
                 columns.searchsorted(given.coupled),
                 self._prices.multipliers,
+                is_held,
             )
             self._face = Face(
                 np.zeros(point.shape, bool), np.zeros_like(self._solution.duals, bool)

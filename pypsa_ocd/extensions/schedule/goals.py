@@ -75,10 +75,14 @@ class ScheduleGoals:
         if not goal.holds_real_time:
             return self._marked(held)
 
+        # A cyclic final level stays where real time starts from it. A gas store has its own cycle.
+        entries = programme.entries
+        in_real_time = self._marked([entries.column[programme.rows.second_stage[entries.row]]])
         for component, attr in LEVEL.items():
             units = model.n.c[component].static
             cyclic = units.index[units[CYCLIC[component]].astype(bool)]
-            held.append(self._columns(Stage.DAY_AHEAD, f"{component}-{attr}", cyclic)[-1:])
+            final = self._columns(Stage.DAY_AHEAD, f"{component}-{attr}", cyclic)[-1]
+            held.append(final[in_real_time[final]])
         if model.case.options.window:
             held.append(self._edge_levels())
         # A variable that is in a real-time family is operation, even if it is decided only once.
