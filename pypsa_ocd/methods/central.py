@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,6 +37,10 @@ class Central(Method):
     solver_options: Mapping[str, Any] | None = None
 
     is_central = True
+
+    def for_further_run(self, mismatch: float) -> Self:
+        """Clarabel's residuals follow the largest step, which in a store can be very large."""
+        return type(self)(solver_options={"tol_feas": 1e-12})
 
     def solve(self, areas: Executor, border: Border, monitor: Monitor) -> Run:
         monitor.phase("solving centrally")

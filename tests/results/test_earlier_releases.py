@@ -27,7 +27,9 @@ def test_a_result_is_verified_and_settled_by_the_rules_of_its_release(option):
     assert result.verify().passed.all()
 
     today = replace(result._context.case, rules_version=RULES_VERSION)
-    assert not replace(result, _context=replace(result._context, case=today)).verify().passed.all()
+    checks = replace(result, _context=replace(result._context, case=today)).verify()
+    # A dispatch that survives the loss of both circuits also survives that of one.
+    assert checks.passed.all() == (option == "security")
 
 
 @pytest.mark.slow

@@ -143,7 +143,7 @@ class AreaSchedule(AreaExtension):
         border = [columns.searchsorted(one[:, stages]) for one in (given.coupled, given.references)]
         self._steps = small = ReducedSteps.of(
             replace(steps, cost=cost, curvature=curvature),
-            np.ravel(border),
+            np.concatenate(border, axis=None),
             abs(objective.value) + floor * max(count, 1),
             order.goal.holds_real_time,
         )

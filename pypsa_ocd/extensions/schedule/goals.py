@@ -77,18 +77,19 @@ class ScheduleGoals:
 
         # A cyclic final level stays where real time starts from it. A gas store has its own cycle.
         entries = programme.entries
-        in_real_time = self._marked([entries.column[programme.rows.second_stage[entries.row]]])
+        in_real_time = entries.column[programme.rows.second_stage[entries.row]]
         for component, attr in LEVEL.items():
             units = model.n.c[component].static
             cyclic = units.index[units[CYCLIC[component]].astype(bool)]
             final = self._columns(Stage.DAY_AHEAD, f"{component}-{attr}", cyclic)[-1]
-            held.append(final[in_real_time[final]])
+            held.append(final[np.isin(final, in_real_time)])
         if model.case.options.window:
             held.append(self._edge_levels())
         # A variable that is in a real-time family is operation, even if it is decided only once.
         for name, _ in model.variables.of(Stage.REAL_TIME):
             if not RESERVE.fullmatch(name):
                 columns = self._columns(Stage.REAL_TIME, name)
+                columns = columns[columns >= 0]
                 held.append(columns[~programme.columns.second_stage[columns]])
         return self._marked(held)
 
