@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.bids import BID_ATTRS, BIDDERS
+from pypsa_ocd.data.bids import ACTIVATION_ATTRS, BIDDERS, OPTIONAL_ATTRS
 from pypsa_ocd.data.components import ASSETS, CAPACITY, active, ports, series
 from pypsa_ocd.data.gaps import resolve_gaps
 from pypsa_ocd.data.physics import dc_links, flow_laws
@@ -99,13 +99,20 @@ def _check_integers(n: pypsa.Network, component: str) -> None:
 
 
 def _check_bids(n: pypsa.Network, component: str) -> None:
-    static = n.c[component].static
-    for attr in (attr for attr in BID_ATTRS if attr in static or attr in n.c[component].dynamic):
+    c = n.c[component]
+    for attr in (attr for attr in OPTIONAL_ATTRS if attr in c.static or attr in c.dynamic):
         values = series(n, component, attr)
-        bad = values < 0 if attr.endswith("max") else np.isinf(values)
+        if attr in ACTIVATION_ATTRS:
+            bad = (values < 0) | np.isinf(values)
+            rule = "An activation cost must be finite, and not negative."
+        elif attr.endswith("max"):
+            bad, rule = values < 0, "A reserve maximum must not be negative."
+        else:
+            bad, rule = np.isinf(values), "A reserve cost must be finite."
         if bad.any(axis=None):
             name = bad.any().idxmax()
+            snapshot = bad[name].idxmax()
+            where = "" if bad[name].all() else f" at snapshot '{snapshot}'"
             raise InputError(
-                f"{component} '{name}' has {attr} = {values[name][bad[name]].iloc[0]:g}. A reserve "
-                "maximum must not be negative, and a cost must be finite."
+                f"{component} '{name}' has {attr} = {values[name][snapshot]:g}{where}. {rule}"
             )

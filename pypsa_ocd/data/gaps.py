@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.bids import BID_ATTRS
+from pypsa_ocd.data.bids import OPTIONAL_ATTRS
 from pypsa_ocd.data.components import (
     ASSETS,
     CAPACITY,
@@ -26,7 +26,7 @@ from pypsa_ocd.errors import InputError, listed
 
 CHECKED = ("Bus", *ASSETS, "GlobalConstraint", "Carrier", "LineType", "TransformerType")
 # Our own attributes, in which NaN means "none".
-OPTIONAL = (*BID_ATTRS, "activation_up_cost", "activation_down_cost", "resistance")
+OPTIONAL = (*OPTIONAL_ATTRS, "resistance")
 
 # These have no effect on a single-period linear model. Patterns match "Component.attribute".
 _NEVER_READ = re.compile(

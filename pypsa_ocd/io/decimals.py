@@ -1,6 +1,5 @@
 """Deciding the decimal mark, on which the value of a number such as 1.500 or 10,125 depends."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,9 +34,10 @@ def check_decimal(decimal: str | None) -> None:
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
 
 
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """Return the decimal mark of a file, if its unambiguous numbers agree on one."""
-    return _only(marks_shown(cells))
+def decimal_mark(cells: np.ndarray, separator: str, decimal: str | None) -> str | None:
+    """Return the decimal mark of a single file's numbers, or None if there is no telling."""
+    numbers = Numbers("", separator, cells)
+    return _only(numbers.shown) or decimal or ("." if _has_points(numbers) else None)
 
 
 def folder_marks(tables: list[Numbers], decimal: str | None) -> list[str | None]:
@@ -56,7 +56,7 @@ def _mark(table: Numbers, tables: list[Numbers], decimal: str | None) -> str | N
         return mark
     if shown:
         return None
-    if table.separator == "," and not any("," in cell for cell in table.ambiguous):
+    if _has_points(table):
         return "."
     if table.separator == ";" and all(map(_suggests_comma, table.cells.T)):
         warn(
@@ -66,6 +66,12 @@ def _mark(table: Numbers, tables: list[Numbers], decimal: str | None) -> str | N
         )
         return ","
     return None
+
+
+def _has_points(table: Numbers) -> bool:
+    """Tell whether a table is plain CSV: with commas between its cells, and none in its numbers."""
+    has_commas = "," in table.shown or any("," in cell for cell in table.ambiguous)
+    return table.separator == "," and not has_commas
 
 
 def _suggests_comma(column: np.ndarray) -> bool:

@@ -132,7 +132,7 @@ class Importer:
         for i, (column, heading) in enumerate(head.iloc[0].items()):
             with _column_errors(source, heading):
                 if stem == "snapshots" and (heading in ("snapshot", "timestep") or i == 0):
-                    self.snapshots = read_snapshots(body[column].tolist(), self.dayfirst)
+                    self.snapshots = read_snapshots(body[column], self.dayfirst)
                     body[column] = self.snapshots.astype(str)
                 elif c is not None and isinstance(blanks.default_of(c, heading), bool):
                     body[column] = list(map(_plain_flag, body[column]))
@@ -183,7 +183,7 @@ class Importer:
         """Order a series' rows by their snapshots or positions; PyPSA takes them as they come."""
         has_values = (body.iloc[:, 1:] != "").any(axis=1)
         body = body[has_values | ~body.iloc[:, 0].isin(["snapshot", "name"])]
-        cells = [re.sub(r"^(\d+)\.0+$", r"\1", cell) for cell in body.iloc[:, 0]]  # 3.0 means 3
+        cells = body.iloc[:, 0].str.replace(r"^(\d+)\.0+$", r"\1", regex=True)  # 3.0 means 3
         labels = read_snapshots(cells, self.dayfirst)
         if labels.has_duplicates:
             raise ValueError(f"the row {listed(labels[labels.duplicated()])} stands twice")

@@ -26,7 +26,13 @@ _WITH_UNIT = re.compile(
 _CURRENCY = re.compile(r"^(currency|euros?|eur|usd|gbp|chf|[dns][kreo]k|pln|czk|[€$£¥])")
 _NO_UNIT = ("", "-", "1", "pu", "p.u.", "perunit", "perunitofp_nom", "n/a", "nan")
 _SAME_UNIT = {"mva": "mw", "hours": "h", "ω": "ohm", "tonnes": "t", "tco2": "t", "years": "a"}
-_OWN_UNITS = {"max": "MW", "cost": "currency/MW", "resistance": "Ohm"}  # by the last word
+# The units of our own columns. Reserve is paid per MW and hour, which has three usual spellings.
+_OWN_UNITS = {
+    r"reserve_\w+_max": ("MW",),
+    r"reserve_\w+_cost": ("currency/MW/h", "currency/MW", "currency/MWh"),
+    r"activation_\w+_cost": ("currency/MWh",),
+    r"resistance": ("Ohm",),
+}
 _LIKENESS = 0.9  # of a misspelled heading to an attribute: one slip in ten letters
 
 
@@ -42,8 +48,9 @@ def asset_table(cells: pd.DataFrame, c: pypsa.Components, source: str) -> pd.Dat
         if heading not in known:
             table[column] = _without_unit(table[column], c, known - set(table.iloc[0]), source)
     _warn_about_misspelled(table.iloc[0], c, known, source)
+    # An asset has a bus, and a summary has none. Other tables may refer to any bus or carrier.
     buses = table.loc[:, table.iloc[0].isin(["bus", "bus0"])]
-    return _without_total(table, source, keep=(buses != "").any(axis=1))
+    return _without_total(table, source, keep=(buses != "").all(axis=1))
 
 
 def snapshot_table(cells: pd.DataFrame, source: str) -> pd.DataFrame:
@@ -123,10 +130,11 @@ def _without_unit(
     attr, unit = _name_and_unit(heading)
     if attr not in absent:
         return column
-    wanted = c.defaults.unit.get(attr, _OWN_UNITS.get(attr.split("_")[-1], ""))
+    own = (units for pattern, units in _OWN_UNITS.items() if re.fullmatch(pattern, attr))
+    wanted, *others = next(own, (c.defaults.unit.get(attr, ""),))
     if unit == "%" and not _plain_unit(wanted):
         column = column.map(lambda cell: cell.rstrip("% ") + "%" if is_number(cell) else cell)
-    elif _plain_unit(unit) != _plain_unit(wanted):
+    elif _plain_unit(unit) not in map(_plain_unit, (wanted, *others)):
         if not can_matter(c.name, attr) or attr in c.defaults.index.difference(list(inputs(c))):
             return column
         expected = f"in {wanted}" if _plain_unit(wanted) else "without a unit"
@@ -164,17 +172,15 @@ def _warn_about_misspelled(
 
 
 def _without_total(table: pd.DataFrame, source: str, keep: pd.Series | None = None) -> pd.DataFrame:
-    """Drop rows named like a summary, with a warning; but `keep` assets that have a bus."""
+    """Drop rows named like a summary, with a warning. Of those to `keep`, name the last row."""
     labels = table.iloc[1:, 0]
-    if keep is not None and not keep.any():  # a table without buses, whose names others may use
-        labels = labels.iloc[:0]
     for line, label in labels[[bool(_SUMMARY.fullmatch(label)) for label in labels]].items():
         if keep is None or not keep[line]:
             warn(f"In {source}, line {line} is not read: '{label}' looks like a summary.")
             table = table.drop(line)
         elif line == labels.index[-1] and len(labels) > 1:
             warn(
-                f"In {source}, the last row is read as an asset named '{label}'. Remove it if it "
-                "is a summary."
+                f"In {source}, the last row is read as a component named '{label}'. Remove it if "
+                "it is a summary."
             )
     return table

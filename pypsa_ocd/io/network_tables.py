@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pypsa
 
+from pypsa_ocd.data.gaps import OPTIONAL
 from pypsa_ocd.errors import InputError, listed, warn
 from pypsa_ocd.io.cells import read_sheets
 from pypsa_ocd.io.importing import Importer, TextTable, spelled_name
@@ -19,6 +20,7 @@ _SHORTENED = {
     "-eff_dispatch": "-efficiency_dispatch",
     "_pw": "_piecewise",
 }
+_LONGEST_SHEET_NAME = 31  # Excel cuts a name off after this many characters
 
 
 def read_csv_folder(
@@ -51,13 +53,27 @@ def read_excel(path: Path, dayfirst: bool | None, decimal: str | None) -> pypsa.
     """Read a workbook as `export_to_excel` writes it."""
     sheets, tables = read_sheets(path, hidden=True), []
     for name, cells in sheets.items():
-        stem = re.sub(f"({'|'.join(_SHORTENED)})$", lambda short: _SHORTENED[short[1]], name)
+        stem = _full_name(name)
         if _is_known(stem) and len(cells):
             cells = _unstack_curves(cells) if stem.endswith("-pw") else cells
             tables.append(TextTable(stem, f"'{path}', sheet '{name}'", cells))
     others = (name for name, cells in sheets.items() if len(cells) and not _is_known(name))
     _warn_unread(path, [name for name in others if name not in ("meta", "crs")])
     return Importer(dayfirst, decimal).read(tables, [])
+
+
+def _full_name(sheet: str) -> str:
+    """Return the name of a sheet's table, which PyPSA may have shortened, or Excel cut off."""
+    if len(sheet) == _LONGEST_SHEET_NAME:
+        series = (
+            f"{kind.list_name}-{attr}"
+            for kind in pypsa.components.types.all_components.values()
+            for attr in (*kind.defaults.index, *OPTIONAL)
+        )
+        fitting = [name for name in series if name.startswith(spelled_name(sheet))]
+        if len(fitting) == 1:
+            return fitting[0]
+    return re.sub(f"({'|'.join(_SHORTENED)})$", lambda short: _SHORTENED[short[1]], sheet)
 
 
 def _is_known(stem: str) -> bool:

@@ -47,18 +47,20 @@ def read_scenarios(
     path = existing(path)
     check_decimal(decimal)
     try:
-        table = below_header(choose_sheet(read_sheets(path, encoding), sheet))
-        return _to_scenarios(to_long(table), dayfirst, decimal)
+        cells = choose_sheet(read_sheets(path, encoding), sheet)
+        long = to_long(below_header(cells))
+        numbers = long.filter(["value", PROBABILITY]).to_numpy()
+        mark = decimal_mark(numbers, cells.attrs.get("separator", ""), decimal)
+        return _to_scenarios(long, dayfirst, mark)
     except (ValueError, OSError) as error:
         cause = str(error).rstrip(".")
         raise InputError(f"{cause}." if str(path) in cause else f"'{path}': {cause}.") from error
 
 
-def _to_scenarios(long: pd.DataFrame, dayfirst: bool | None, decimal: str | None) -> Scenarios:
-    mark = decimal_mark(long.filter(["value", PROBABILITY]).to_numpy().ravel()) or decimal
+def _to_scenarios(long: pd.DataFrame, dayfirst: bool | None, mark: str | None) -> Scenarios:
     levels = [pd.Index(long.scenario, name="scenario")]
     if "snapshot" in long:
-        levels.append(read_snapshots(long.snapshot.tolist(), dayfirst).rename("snapshot"))
+        levels.append(read_snapshots(long.snapshot, dayfirst).rename("snapshot"))
     row, rows = _factorize(levels)
     column, headings = pd.factorize(long["name"])
     is_load = np.array([heading.casefold().startswith(LOAD) for heading in headings])

@@ -107,15 +107,16 @@ def rounding_of(cell: str) -> float:
     return 0.5 * 10.0**-digits if digits else 0.0
 
 
-def read_snapshots(cells: list[str], dayfirst: bool | None = None) -> pd.Index:
+def read_snapshots(cells: pd.Series, dayfirst: bool | None = None) -> pd.Index:
     """Read labels as integers or dates if all are, and else leave them as text.
 
-    Dates are rounded to the second, because a spreadsheet's drift when they are filled down.
+    `cells` is indexed by line. Dates are rounded to the second, because a spreadsheet's drift when
+    they are filled down.
     """
-    codes, labels = pd.factorize(pd.Index(cells, dtype=object))
+    codes, labels = pd.factorize(pd.Index(cells.tolist(), dtype=object))
     distinct = labels.tolist()
     if "" in distinct:
-        raise ValueError(f"row {cells.index('') + 1} below the heading has no snapshot")
+        raise ValueError(f"line {(cells == '').idxmax()} has no snapshot")
     if all(re.fullmatch(r"0|-?[1-9]\d*", cell) for cell in distinct):
         return pd.Index(list(map(int, distinct)))[codes]
     if all(re.fullmatch(r"\d{5}([.,]\d+)?", cell) for cell in distinct):
@@ -126,7 +127,7 @@ def read_snapshots(cells: list[str], dayfirst: bool | None = None) -> pd.Index:
         raise ValueError("a snapshot's formula has no stored value; open the workbook and save it")
     matches = {cell: _YEAR_LAST.fullmatch(cell) for cell in distinct}
     if not any(matches[cell] or _DATE.search(cell) for cell in distinct):
-        return pd.Index(cells)
+        return pd.Index(cells.tolist())
     found = [match for match in matches.values() if match]
     dayfirst = _day_comes_first(found) if dayfirst is None else dayfirst
     dates = {cell: _date(cell, matches[cell], dayfirst) for cell in distinct}

@@ -34,6 +34,8 @@ def test_bad_scenarios_are_named(table, message):
         ("Line", "tie", {"type": "rope"}, "rope"),
         ("Load", "load", {"p_set": np.nan}, "Load 'load' has a missing value"),
         ("Generator", "unit", {"reserve_up_max": -1}, "'unit' has reserve_up_max = -1"),
+        ("Generator", "unit", {"activation_up_cost": -1}, "'unit' has activation_up_cost = -1"),
+        ("Generator", "unit", {"activation_down_cost": np.inf}, "activation_down_cost = inf"),
         ("Generator", "unit", {"marginal_cost_quadratic": -1}, "'unit' is negative"),
         ("Generator", "unit", {"maintainable": True}, "'unit' sets maintainable"),
         ("Generator", "unit", {"p_nom_extendable": True, "p_nom_mod": 5}, "'unit' sets p_nom_mod"),
@@ -45,6 +47,15 @@ def test_bad_networks_are_named(component, name, values, message):
         n.c[component].static.loc[name, attr] = value
     with pytest.raises(InputError, match=message):
         clear(n, scenarios)
+
+
+def test_a_negative_activation_cost_is_named_with_its_snapshot():
+    n, _ = two_buses()
+    n.set_snapshots(["night", "day"])
+    n.add("Store", "tank", bus="east")
+    n.stores_t["activation_up_cost"] = pd.DataFrame({"tank": [np.nan, -2]}, n.snapshots)
+    with pytest.raises(InputError, match="'tank' has activation_up_cost = -2 at snapshot 'day'"):
+        clear(n)
 
 
 def test_a_dc_tie_needs_a_resistance_above_zero():

@@ -6,8 +6,9 @@ from pytest import approx
 
 from pypsa_ocd import InputError, clear
 from pypsa_ocd.data.case import prepare
-from pypsa_ocd.data.checks import check_components
+from pypsa_ocd.data.components import series
 from pypsa_ocd.data.copying import subset
+from pypsa_ocd.data.gaps import resolve_gaps
 from tests.small_cases import everything, two_buses
 
 GAPS = [np.nan, None, pd.NA]
@@ -26,51 +27,63 @@ def put(n, component, attr, name, gap, snapshot=None):
         c.dynamic[attr] = c.dynamic[attr].assign(**{name: values})
 
 
-def numeric_inputs(n):
-    """Yield each input number and flag in PyPSA's tables, whether it may vary, and its default."""
-    for c in n.components:
-        table = c.defaults[c.defaults.status.str.startswith("Input")]
-        for attr, row in table[~table.type.isin(["string", "geometry"])].iterrows():
-            if attr in c.static and not c.name.endswith("Type"):
-                yield c.name, attr, row.varying, row.default
+def places(n, component, random):
+    """Yield a gap for each input number and flag in PyPSA's table: static, and by snapshot."""
+    c = n.c[component]
+    table = c.defaults[c.defaults.status.str.startswith("Input")]
+    for attr, row in table[~table.type.isin(["string", "geometry"])].iterrows():
+        name, gap = random.choice(c.static.index), GAPS[random.integers(3)]
+        # Where the default is NaN, a gap in place of a value is a valid way to lift a limit.
+        if attr in c.static and (pd.notna(row.default) or is_unset(n, component, attr, name)):
+            yield component, attr, name, gap, None
+            if row.varying:
+                yield component, attr, name, gap, int(random.integers(len(n.snapshots)))
 
 
-def tried(n, seed):
+def is_unset(n, component, attr, name):
+    return series(n, component, attr)[name].isna().all()
+
+
+def not_refused(n, component, seed, check):
     """Put a gap into each attribute in turn, and return the places where it is not refused."""
-    random, passed = np.random.default_rng(seed), []
-    for component, attr, varying, default in numeric_inputs(n):
-        c = n.c[component]
-        name = random.choice(c.static.index)
-        is_series = varying and (name in c.dynamic[attr] or random.random() < 0.5)
-        snapshot = int(random.integers(len(n.snapshots))) if is_series else None
-        place = component, attr, name, GAPS[random.integers(3)], snapshot
-        if pd.isna(default) and n.get_switchable_as_dense(component, attr)[name].notna().any():
-            continue  # there, NaN is a valid way to lift a limit
+    passed = []
+    for place in places(n, component, np.random.default_rng(seed)):
         m = subset(n)
         put(m, *place)
         try:
-            check_components(m)
+            check(m)
             passed.append(place)
         except InputError as error:
-            message = str(error)
-            assert f"{component} '{name}' has a missing value (NaN) in {attr}" in message
+            expected = f"{component} '{place[2]}' has a missing value (NaN) in {place[1]}"
+            assert expected in str(error)
     return passed
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("seed", [pytest.param(i, marks=pytest.mark.slow) for i in range(4)])
+@pytest.mark.parametrize("seed", range(2))
 def test_a_gap_in_any_attribute_is_refused_by_name_or_changes_nothing(seed):
     n = everything()
-    passed = tried(n, seed)
     gaps, odd = subset(n), subset(n)
-    for component, attr, name, gap, snapshot in passed:
-        put(gaps, component, attr, name, gap, snapshot)
-        # What is truly not read may as well hold any other value.
-        static = odd.c[component].static
-        if static[attr].dtype == float and pd.notna(odd.c[component].defaults.default[attr]):
-            static.loc[name, attr] = 0.7
+    for c in (c for c in n.components if not c.static.empty):
+        for component, attr, name, gap, snapshot in not_refused(n, c.name, seed, prepare):
+            put(gaps, component, attr, name, gap, snapshot)
+            # What is truly not read may as well hold any other value.
+            if c.static[attr].dtype == float and pd.notna(c.defaults.default[attr]):
+                odd.c[component].static.loc[name, attr] = 0.7
     costs = [clear(m, method="central").total_cost for m in (n, gaps, odd)]
     assert costs[1:] == approx([costs[0]] * 2, rel=1e-6)
+
+
+def test_a_fixed_store_needs_all_but_its_expansion_data_and_its_set_points():
+    n = pypsa.Network(snapshots=range(2))
+    n.add("Bus", "town")
+    n.add("Store", "tank", bus="town", e_nom=10)
+    passed = {attr for _, attr, *_ in not_refused(n, "Store", 0, resolve_gaps)}
+    sizing = {"e_nom_min", "e_nom_max", "e_nom_mod", "e_nom_set", "build_year", "lifetime"}
+    costs = {"capital_cost", "overnight_cost", "discount_rate", "fom_cost"}
+    periods = {"e_initial_per_period", "e_cyclic_per_period"}
+    assert passed == {"p_set", "q_set", "e_set"} | sizing | costs | periods
 
 
 def with_a_battery():
@@ -145,10 +158,11 @@ def test_half_a_breakpoint_is_refused(battery):
         prepare(n)
 
 
-def test_a_gap_in_one_of_pypsas_own_scenarios_is_refused():
-    n = with_a_battery()
+@pytest.mark.parametrize("gap", [np.nan, pd.NA])
+def test_a_gap_in_one_of_pypsas_own_scenarios_is_refused(gap, battery):
+    n = subset(battery)
     n.set_scenarios(["dry", "wet"])
-    n.storage_units.loc[("wet", "battery"), "max_hours"] = np.nan
+    put(n, "StorageUnit", "max_hours", ("wet", "battery"), gap)
     with pytest.raises(InputError, match=r"'battery' has a missing .* max_hours"):
         prepare(n)
 

@@ -1,9 +1,12 @@
 import numpy as np
 import openpyxl
+import pandas as pd
+import pypsa
 import pytest
 
 from pypsa_ocd import InputError, clear, read_network, read_scenarios
 from pypsa_ocd.data.case import prepare
+from pypsa_ocd.data.components import series
 from pypsa_ocd.extensions.requirements.files import read_requirement
 from pypsa_ocd.io.decimals import Numbers, folder_marks
 from pypsa_ocd.io.spellings import read_flag
@@ -77,6 +80,14 @@ def test_every_reader_names_the_keyword_that_settles_an_ambiguous_number(tmp_pat
         assert read(",") == 1125
 
 
+def test_plain_csv_has_decimal_points_in_every_reader(tmp_path):
+    (scenarios := tmp_path / "scenarios.csv").write_text("scenario,load: city\na,1.125\n")
+    (reserve := tmp_path / "reserve.csv").write_text("area,MW\nW,1.125\n")
+    market = dict.fromkeys(["areas", "dayfirst", "decimal", "encoding"], None)
+    required = read_requirement("up", str(reserve), market | {"network": two_buses()[0]})
+    assert (read_scenarios(scenarios).loads.city.a, required.mw["W"]) == (1.125, 1.125)
+
+
 def test_a_workbooks_numbers_say_nothing_about_its_text(tmp_path):
     book = openpyxl.Workbook()
     for row in (["scenario", "load: city"], ["a", 10.5], ["b", "10,125"]):
@@ -117,6 +128,38 @@ def test_a_cell_spelled_nan_is_a_missing_value(attr, tmp_path):
         prepare(n)
 
 
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"snapshots": HOURS.format("2030-02-02", "nan")}, "snapshot_weightings .* in objective"),
+        ({"loads__p_set": ",city\n0,1\n1,NaN\n"}, "'city' has a missing .* at snapshot '1'"),
+    ],
+)
+def test_nan_in_a_weighting_or_a_series_is_a_missing_value(tables, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        prepare(folder(tmp_path, **tables))
+
+
+@pytest.mark.filterwarnings("ignore:Title is more than 31")
+@pytest.mark.parametrize("name", ["folder", "n.nc", "n.xlsx"])
+def test_activation_costs_are_read_from_each_format(name, tmp_path):
+    n = pypsa.Network(snapshots=range(2))
+    n.add("Bus", "town")
+    n.add("StorageUnit", ["lake", "cell"], bus="town", activation_up_cost=[2.5, np.nan])
+    n.storage_units_t["activation_down_cost"] = pd.DataFrame({"cell": [np.nan, 4]}, n.snapshots)
+    export = {"folder": n.export_to_csv_folder, "n.nc": n.export_to_netcdf}
+    export.get(name, n.export_to_excel)(tmp_path / name)
+    if name == "n.xlsx":
+        book = openpyxl.load_workbook(tmp_path / name)
+        for sheet in book:
+            sheet.title = sheet.title[:31]  # as Excel saves it
+        book.save(tmp_path / name)
+    read = prepare(read_network(tmp_path / name)).network
+    up, down = (series(read, "StorageUnit", f"activation_{way}_cost") for way in ("up", "down"))
+    np.testing.assert_equal(up.to_numpy(), [[2.5, np.nan], [2.5, np.nan]])
+    np.testing.assert_equal(down.to_numpy(), [[np.nan, np.nan], [np.nan, 4]])
+
+
 def test_a_gap_that_pypsa_fills_in_a_netcdf_file_is_named(tmp_path):
     n, _ = two_buses()
     n.generators.loc["unit", ["marginal_cost", "capital_cost"]] = np.nan
@@ -138,10 +181,17 @@ def test_headings_with_units_are_read_and_a_total_is_not(tmp_path):
     assert found[["p_nom", "marginal_cost", "efficiency"]].to_numpy().tolist() == [[500, 10, 0.4]]
 
 
+def test_bids_may_state_their_units_and_a_bus_named_total_is_named(tmp_path):
+    units = "name,bus,Activation up cost (€/MWh),reserve_up_cost [EUR/MW/h]\ngas,b,3,2\n"
+    with pytest.warns(UserWarning, match="last row is read as a component named 'Total'"):
+        found = folder(tmp_path, generators=units, buses="name\nb\nTotal\n").generators
+    assert found.loc["gas", ["activation_up_cost", "reserve_up_cost"]].tolist() == [3, 2]
+
+
 @pytest.mark.parametrize(
     ("tables", "message"),
     [
-        ({"snapshots": HOURS.format("", 1)}, "row 2 below the heading has no snapshot"),
+        ({"snapshots": HOURS.format("", 1)}, "line 3 has no snapshot"),
         ({"snapshots": HOURS.format("NaT", 1)}, "'NaT' is no date"),
         ({"generators": "name,bus,p_nom (kW)\ngas,b,5\n"}, r"'p_nom \(kW\)', but .* in MW"),
         ({"generators": "name,bus,p_nom\ngas,b,10,5\n"}, "line 2 has a number in a column without"),

@@ -68,11 +68,12 @@ def _read_table(
         )
         return _numbers(body.iloc[:, 1:], pd.Series(["MW"]), decimal).MW.set_axis(body.iloc[:, 0])
     table = _numbers(cells.iloc[1:, 1:], cells.iloc[0, 1:], decimal)
-    return table.set_axis(read_snapshots(cells.iloc[1:, 0].tolist(), dayfirst))
+    return table.set_axis(read_snapshots(cells.iloc[1:, 0], dayfirst))
 
 
 def _numbers(cells: pd.DataFrame, headings: pd.Series, decimal: str | None) -> pd.DataFrame:
-    mark, values = decimal_mark(cells.to_numpy().ravel()) or decimal, np.empty(cells.shape)
+    mark = decimal_mark(cells.to_numpy(), cells.attrs.get("separator", ""), decimal)
+    values = np.empty(cells.shape)
     for (row, column), cell in np.ndenumerate(cells.to_numpy()):
         try:
             values[row, column] = read_number(cell, mark)
