@@ -73,8 +73,7 @@ def check_buses(n: pypsa.Network) -> None:
 
 def _check_carrier_attributes(n: pypsa.Network) -> None:
     caps = n.global_constraints.carrier_attribute[n.global_constraints.type == "primary_energy"]
-    is_absent = ~caps.isin(n.carriers.columns) & (not n.carriers.empty)
-    for name, attr in caps[is_absent].head(1).items():
+    for name, attr in caps[~caps.isin(n.carriers.columns)].head(1).items():
         raise InputError(
             f"GlobalConstraint '{name}' limits '{attr}', which is no column of network.carriers. "
             "Add the column, or correct the carrier_attribute."

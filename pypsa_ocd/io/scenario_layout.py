@@ -130,6 +130,8 @@ def _unnamed_role(position: int, roles: list[str | None], cells: pd.Series) -> s
 
 def _holds_labels(cells: pd.Series) -> bool:
     """Tell whether a column holds names or row numbers, and so no availabilities."""
+    if str(cells.name).casefold().startswith(LOAD):
+        return False
     counts = cells.str.isdecimal().all() and not cells.isin(["0", "1"]).all()
     return bool(counts or not any(map(is_number, cells.unique())))
 

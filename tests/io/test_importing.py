@@ -88,6 +88,11 @@ def test_plain_csv_has_decimal_points_in_every_reader(tmp_path):
     assert (read_scenarios(scenarios).loads.city.a, required.mw["W"]) == (1.125, 1.125)
 
 
+def test_a_first_column_of_whole_loads_is_not_taken_for_the_scenarios_names(tmp_path):
+    (path := tmp_path / "scenarios.csv").write_text("load: city,wind\n1200,0.5\n900,0.2\n")
+    assert read_scenarios(path).loads.city.tolist() == [1200, 900]
+
+
 def test_a_workbooks_numbers_say_nothing_about_its_text(tmp_path):
     book = openpyxl.Workbook()
     for row in (["scenario", "load: city"], ["a", 10.5], ["b", "10,125"]):

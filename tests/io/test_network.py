@@ -34,7 +34,7 @@ def test_a_matpower_case_clears_as_on_paper():
     [
         ("2 0 0 3 0.1", "2 0 0 4 1 0.1", "'gen 2' has degree 3"),
         ("  2 3 0 0.2", "  2 9 0 0.2", "'branch 2' is at the unknown bus 9"),
-        ("1 2 0.5 0 0 0 0 0 1;\n];", "1 2 0.5", "branchdc has no closing bracket"),
+        ("1 2 0.5 0 0 0 0 0 1;\n];", "1 2 0.5", "dcbranch has no closing .* line 34"),
         ("mpc.dcpol", "mpc.bus(:, 3) = 0;\nmpc.dcpol", "changes mpc.bus with MATLAB code"),
         ("mpc.dcpol", "mpc = scale_load(2, mpc);\nmpc.dcpol", "changes mpc with MATLAB code"),
         ("mpc.dcpol", "x = 1; mpc.gen(1, 9) = 0;\nmpc.dcpol", "changes mpc.gen with MATLAB code"),

@@ -87,7 +87,7 @@ def _by_scenario(
     order = pd.MultiIndex.from_product([n.scenarios, names])
     timed = attr in c.dynamic and not c.dynamic[attr].empty
     table = series(n, component, attr).loc[first.snapshots, order] if timed else None
-    flat = c.static[attr].reindex(order) if table is None else table
+    flat = _with_nan(c.static[attr].reindex(order)) if table is None else table
     values = flat.to_numpy().reshape(-1, len(n.scenarios), len(names)).transpose(0, 2, 1)
     same = (values == values[..., :1]) | (pd.isna(values) & pd.isna(values[..., :1]))
     differs = ~same.all(axis=(0, 2))
@@ -101,6 +101,13 @@ def _by_scenario(
     coords = {"snapshot": first.snapshots[: len(values)], "name": names[differs]}
     array = xr.DataArray(values[:, differs], coords, DIMS)
     return array if timed else array.isel(snapshot=0, drop=True)
+
+
+def _with_nan(column: pd.Series) -> pd.Series:
+    """Turn None and pd.NA, which cannot be compared, into NaN."""
+    if not column.hasnans:
+        return column
+    return column.astype(object).where(column.notna(), np.nan).infer_objects()
 
 
 def _check_capacity_limits(n: pypsa.Network, data: Arrays) -> None:
