@@ -87,7 +87,7 @@ def _take_own_data(c: pypsa.Components) -> dict[str, Any]:
             own.setdefault("names", list(map(str, c.static.index)))
             own.setdefault("static", {})[attr] = _encoded(c.static.pop(attr))
     for attr, table in list(c.dynamic.items()):
-        is_named_well = isinstance(attr, str) and _EXPORTABLE.fullmatch(attr)
+        is_named_well = isinstance(attr, str) and bool(_EXPORTABLE.fullmatch(attr))
         is_numeric = infer_dtype(table.to_numpy()) in ("floating", "integer", "boolean")
         if not (table.empty or (is_named_well and is_numeric)):
             columns = {name: _encoded(column) for name, column in c.dynamic.pop(attr).items()}

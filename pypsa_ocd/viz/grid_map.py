@@ -85,7 +85,8 @@ def _tints_unlike_neighbours(area: pd.Series, branches: pd.DataFrame) -> dict[st
 def _name_areas(ax: Axes, xy: pd.DataFrame, area: pd.Series) -> None:
     """Write each area's name above the bus that is nearest to its middle."""
     distance = (xy - xy.groupby(area).transform("median")).pow(2).sum(axis=1)
-    style = {"weight": "bold", "path_effects": [withStroke(linewidth=2.5, foreground="white")]}
+    outline = withStroke(linewidth=2.5, foreground="white")
+    style: dict[str, Any] = {"weight": "bold", "path_effects": [outline]}
     for name, bus in distance.groupby(area).idxmin().items():
         at = xy.x[bus], xy.y[bus]
         ax.annotate(literal(name), at, (0, 5), textcoords="offset points", ha="center", **style)
