@@ -148,4 +148,6 @@ class IpmStoppingRule:
             return best[-1] > _POLISH_PROGRESS * best[-1 - _POLISH_PATIENCE]
         if len(best) <= _PATIENCE or best[-1] < _PROGRESS * best[-1 - _PATIENCE]:
             return False
+        if errors.worst > _DIVERGED * max(best[-1], 1.0):  # though s z, and so the merit, may fall
+            return True
         return min(merits[-_PATIENCE:]) > _PROGRESS * min(merits[:-_PATIENCE])
