@@ -9,7 +9,6 @@ from hypothesis import settings
 
 import pypsa_ocd
 from benchmarks import cases
-from pypsa_ocd.model import building
 from tests.small_cases import everything, shared, wind_across_a_tie
 
 matplotlib.use("Agg")
@@ -19,33 +18,6 @@ pypsa.options.params.optimize.log_to_console = False
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
-
-
-def remembering(build):
-    """Have PyPSA build each network's model once, since that is most of a small test's time."""
-    templates = {}
-
-    def plain(table):
-        return table.index.tolist(), table.columns.tolist(), table.to_numpy(object).tolist()
-
-    def build_once(n, snapshots, big_m, keywords, extra_functionality):
-        if extra_functionality is not None:
-            return build(n, snapshots, big_m, keywords, extra_functionality)
-        tables = [n.snapshot_weightings, n.scenario_weightings]
-        for c in n.components:
-            ours = [attr for attr in c.static if attr == "area" or attr.startswith("reserve_")]
-            tables += [c.static.drop(columns=ours)] if not c.name.endswith("Type") else []
-            for group in (c.dynamic, c.piecewise):
-                tables += [t.add_prefix(attr) for attr, t in group.items() if not t.empty]
-        key = repr([len(snapshots), big_m, keywords, *map(plain, tables)])
-        if key not in templates:
-            templates[key] = build(n, snapshots, big_m, keywords, None)
-        return templates[key]
-
-    return build_once
-
-
-building.build_template = remembering(building.build_template)
 
 
 def pytest_collection_finish():
