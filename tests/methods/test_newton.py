@@ -126,7 +126,12 @@ def test_no_solver_ever_sees_more_than_its_area(method, monkeypatch):
     assert clear(*two_buses(), method=method).total_cost == approx(1090, rel=1e-4)
     # The unit's cost and the load are the east's alone, and the windy scenario is the west's.
     facts = [(10 in p.cost, 150 in p.rows.lower, 80 in p.columns.upper) for p in seen]
-    assert sorted(facts) == [(False, False, True), (True, True, False)]
+    assert sorted(facts[:2]) == [(False, False, True), (True, True, False)]
+    # Each further run, which chooses the schedule, again has one programme for each area.
+    assert len(facts) % 2 == 0
+    for first, second in zip(facts[2::2], facts[3::2], strict=True):
+        for found, own in zip((first, second), facts[:2], strict=True):
+            assert all(is_own or not is_seen for is_seen, is_own in zip(found, own, strict=True))
 
 
 def test_traffic_grows_linearly_with_the_scenarios(rts_result):

@@ -90,10 +90,11 @@ class DivingHeuristic:
             if self._halt():
                 raise self._undecided()
             return self.by_diving()
-        best = self._result(-np.inf if found.bound is None else found.bound)
+        bound = -np.inf if found.bound is None else found.bound
+        best = self._result(bound)
         if best.status.converged and not found.status.converged:
             return best.end(found.status)
-        is_wide = best.cost - best.bound > WIDE_GAP * best.border.scales.size_of(best.cost)
+        is_wide = best.cost - bound > WIDE_GAP * best.border.scales.size_of(best.cost)
         return best.end(Status.CONVERGED) if is_wide and best.status.converged else best
 
     def by_diving(self) -> Run:
