@@ -54,8 +54,8 @@ def not_refused(n, component, seed, check):
             check(m)
             passed.append(place)
         except InputError as error:
-            expected = f"{component} '{place[2]}' has a missing value (NaN) in {place[1]}"
-            assert expected in str(error)
+            message = str(error)
+            assert f"{component} '{place[2]}' has a missing value (NaN) in {place[1]}" in message
     return passed
 
 
