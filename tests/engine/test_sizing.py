@@ -110,6 +110,7 @@ def test_the_tables_of_security_are_refused_near_their_measured_peak(monkeypatch
     n = cases.pglib("case1354")
     n.lines["s_nom"] *= 100  # so that no row is added
     n.transformers["s_max_pu"] = 100.0
+    n.lines["v_ang_max"] = n.transformers["v_ang_max"] = float("inf")
     peak = peak_of(lambda: clear(n, security=Security(), method="central"))
     leave_free(monkeypatch, 2 * peak)
     clear(n, security=Security(), method="central")
