@@ -50,7 +50,7 @@ def stratify(
     index = pd.MultiIndex.from_product([range(k), snapshots]) if timed else pd.RangeIndex(k)
     chosen = {}
     for kind, cube in cubes.items():
-        rows = np.vstack(_represent(cube, strata, probabilities))
+        rows = np.concatenate(_represent(cube, strata, probabilities))
         chosen[kind] = pd.DataFrame(rows, index, tables[kind].columns)
     return chosen, pd.Series(probabilities)
 

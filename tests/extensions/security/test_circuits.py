@@ -11,8 +11,7 @@ from pytest import approx
 import pypsa_ocd
 from benchmarks import cases
 from pypsa_ocd import InfeasibleError, InputError, Security, clear
-from tests.extensions.security.copied_grid import copied_grid_cost
-from tests.extensions.security.test_security import random_security
+from tests.extensions.security.test_security import random_security, right_and_verified_costs
 
 slow = pytest.mark.slow
 
@@ -108,15 +107,8 @@ def test_random_circuits_equal_a_copy_of_the_grid_per_outage(seed):
     n, scenarios, security = random_security(seed)
     n.lines["num_parallel"] = np.random.default_rng(seed).choice([1, 1.3, 2, 4], len(n.lines))
     security = replace(security, outages=None, penalty=security.penalty or 500.0)
-    right = copied_grid_cost(n, scenarios, security)
-    for method in ("central", "newton"):
-        if right == "infeasible":
-            with pytest.raises(InfeasibleError, match="insecure"):
-                clear(n, scenarios, security=security, method=method)
-            continue
-        result = clear(n, scenarios, security=security, method=method)
-        assert result.total_cost == approx(right, rel=1e-6)
-        assert result.verify().passed.all(), result.verify()
+    right, costs = right_and_verified_costs(n, scenarios, security)
+    assert costs == approx(dict.fromkeys(costs, right), rel=1e-6)
 
 
 @pytest.mark.parametrize("x", [-200.0, pytest.param(-200 + 1e-11, marks=slow)])

@@ -87,6 +87,20 @@ def random_security(seed):
     return n, scenarios.reduce(3) if rng.random() < 0.8 else None, security
 
 
+def right_and_verified_costs(n, scenarios, security):
+    """Return the cost with a copy of the grid per outage, and ours by method."""
+    right, costs = copied_grid_cost(n, scenarios, security), {}
+    for method in ("central", "newton"):
+        if right == "infeasible":
+            with pytest.raises(InfeasibleError, match="insecure"):
+                clear(n, scenarios, security=security, method=method)
+            continue
+        result = clear(n, scenarios, security=security, method=method)
+        assert result.verify().passed.all(), result.verify()
+        costs[method] = result.total_cost
+    return right, costs
+
+
 OFF_ZERO = pytest.mark.xfail(
     reason="The optimum is 0. The cost of moves shifts a purely quadratic unit, for 1e-8 in all.",
     raises=AssertionError,
@@ -99,15 +113,7 @@ OFF_ZERO = pytest.mark.xfail(
 )
 def test_random_grids_equal_a_copy_of_the_grid_per_outage(seed, request):
     n, scenarios, security = random_security(seed)
-    right, costs = copied_grid_cost(n, scenarios, security), {}
-    for method in ("central", "newton"):
-        if right == "infeasible":
-            with pytest.raises(InfeasibleError, match="insecure"):
-                clear(n, scenarios, security=security, method=method)
-            continue
-        result = clear(n, scenarios, security=security, method=method)
-        assert result.verify().passed.all(), result.verify()
-        costs[method] = result.total_cost
+    right, costs = right_and_verified_costs(n, scenarios, security)
     if seed == 97:
         request.applymarker(OFF_ZERO)  # only now, so that it excuses the costs alone
     assert costs == approx(dict.fromkeys(costs, right), rel=1e-6)
