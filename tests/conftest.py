@@ -1,5 +1,7 @@
 import gc
 import os
+import zlib
+from collections import defaultdict
 
 import matplotlib
 import pandas as pd
@@ -18,6 +20,22 @@ pypsa.options.params.optimize.log_to_console = False
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark all cases of a `one_quick_case` test as slow, but one.
+
+    The test's name picks that one, so that the quick tests together still cover every method.
+    """
+    cases_by_test = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("one_quick_case") and not item.get_closest_marker("slow"):
+            cases_by_test[item.path, item.originalname].append(item)
+    for (_, name), cases_of_test in cases_by_test.items():
+        del cases_of_test[zlib.crc32(name.encode()) % len(cases_of_test)]
+        for item in cases_of_test:
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

@@ -46,6 +46,7 @@ def test_one_area_is_cleared_centrally():
     assert (result.method, list(result.costs.index), len(result.ties)) == ("central", ["system"], 0)
 
 
+@pytest.mark.slow
 def test_a_large_single_area_gets_the_faster_solver_unless_central_is_named(monkeypatch):
     n, scenarios = cases.over_a_day(cases.paper("HVDC", 5), 6, storage=True)
     n.buses.pop("area")
@@ -64,6 +65,7 @@ def test_areas_in_one_process_are_built_in_one_call_but_for_those_with_their_own
     assert result.total_cost == approx(10200)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("method", "extra"),
     [("central", cap_unit), ("central", {"E": cap_unit}), ("newton", {"E": cap_unit})],
@@ -73,6 +75,7 @@ def test_a_users_constraint_holds_in_real_time(method, extra):
     assert clear(*two_buses(), method=method, extra_functionality=extra).total_cost == approx(6020)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -92,6 +95,7 @@ def test_bad_settings_are_named(options, message):
         clear(*two_buses(), **options)
 
 
+@pytest.mark.slow
 def test_uncoupled_snapshots_are_cleared_apart_and_add_up(monkeypatch):
     n, scenarios = random_market(1, snapshots=5)
     together = clear(n, scenarios, method="central", extra_functionality=lambda n, snapshots: None)
@@ -132,6 +136,7 @@ def scrambled(n, scenarios, rng):
     return m, Scenarios(pd.concat([wind, twin]), probabilities=chances)
 
 
+@pytest.mark.slow
 @settings(max_examples=2)
 @given(st.integers(0, 10**6))
 def test_the_cost_depends_on_the_market_and_not_on_how_it_is_written(seed):

@@ -83,6 +83,7 @@ def test_the_time_limit_holds_for_the_default_method_and_the_result_is_written()
     assert load("r.nc").status == "time_limit"
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize("presses", [1, 2])
 def test_a_first_ctrl_c_keeps_the_best_iterate_and_a_second_gives_up(
@@ -312,6 +313,7 @@ def test_a_day_cut_from_a_planned_year_warns_unless_capacities_are_fixed(planned
     assert (json.loads(output.out)["total_cost"], output.err) == (approx(2 * 1000), "")
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("file", ["drawn.csv", "drawn.xlsx"])
 def test_written_scenarios_are_those_that_are_drawn(file, planned):
     assert main(["scenarios", *planned, "--draw", "3", "--seed", "7", "--out", file]) == 0

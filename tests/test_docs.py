@@ -59,6 +59,7 @@ def test_every_input_attribute_of_pypsa_is_accounted_for():
             assert {attr for attr in inputs if not known.fullmatch(attr)} <= without_effect, c.name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hours", [3, pytest.param(24, marks=pytest.mark.slow)])
 def test_the_rts_gmlc_example_matches_central(hours):
     folder, day = shared("outside/rts-gmlc"), "2020-07-15"

@@ -16,6 +16,7 @@ from tests.small_cases import two_buses
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The commitment")
 def test_files_clear_like_the_whole_network(everything_cleared, tmp_path):
     n, scenarios, central = everything_cleared
@@ -48,6 +49,7 @@ def test_an_operator_prepares_its_files_without_the_neighbours_data(tmp_path):
     assert clear_areas(paths).total_cost == approx(1090)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -87,6 +89,7 @@ def test_files_of_a_newer_release_or_another_area_are_refused(tmp_path):
         clear_areas(paths)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(("version", "objective"), [(1, 1090), (2, 1240)])
 def test_area_files_of_every_format_still_clear(version, objective, tmp_path):
     shutil.copytree(ROOT / "tests" / "data" / f"areas_v{version}", tmp_path / "areas")
@@ -102,6 +105,7 @@ def test_infeasibility_names_no_bus_of_an_area_that_keeps_its_files(tmp_path):
     assert not re.search(r"\b(east|west)\b", str(caught.value))
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.filterwarnings("ignore::pypsa_ocd.ConvergenceWarning")
 @pytest.mark.parametrize(
     "method", ["newton", OCD(max_iterations=2), OCD(stabilise=False, max_iterations=2)]
@@ -252,6 +256,7 @@ def test_a_split_that_fails_leaves_no_area_of_the_earlier_one_in_use(tmp_path, m
             clear_areas({area: tmp_path / area})
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("value", [0.0, np.nan])
 def test_a_series_that_equals_the_default_survives_in_area_and_result_files(value, tmp_path):
     n, _ = two_buses()

@@ -61,6 +61,7 @@ def small_market(seed, pair):
     return n, pd.DataFrame({"wind": rng.random(len(index))}, index)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "pair"),
     [

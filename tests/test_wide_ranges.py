@@ -92,6 +92,7 @@ def thousands():
     return n, None, 20
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.filterwarnings("ignore:Generator 'shedder' costs")
 @pytest.mark.parametrize(
     "market", [loose_cap, huge_size, sector_coupling, no_circuits, single_precision, thousands]
@@ -112,6 +113,7 @@ def test_a_huge_limit_still_holds_where_it_binds(method):
     assert clear(n, method=method).total_cost == approx(1e7 - 2 * (1e7 - 100), rel=1e-6)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("power", "money"), [(1e3, 1), (1e-3, 1e-6)], ids=["kW", "GW and millions"]
 )
@@ -132,6 +134,7 @@ def outcome(n, scenarios, voll, method):
     return result.total_cost if result.converged else None
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     "seeds",
@@ -157,6 +160,7 @@ def test_random_networks_get_no_wrong_status(seeds):
     assert len(unconverged) <= len(seeds) // 100, unconverged
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Generator .* more than voll")
 @pytest.mark.parametrize(
     ("name", "uncertain", "compared"),
@@ -193,6 +197,7 @@ def test_networks_from_pypsas_workflows(name, uncertain, compared):
     assert result.total_cost == approx(by_highs(n, scenarios, method="highs-ipm"), rel=1e-6)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("seed", "method"), [(526, "central"), (931, "newton")])
 def test_a_market_that_costs_nothing_builds_nothing(seed, method):

@@ -49,7 +49,9 @@ def read_groups(path: str | Path) -> Groups:
 
 def check_version(path: str | Path, found: Any, known: int) -> None:
     """Refuse a format that this release does not know."""
-    if not isinstance(found, int | np.integer) or not 1 <= found <= known:
+    if not isinstance(found, int | np.integer) or found < 1:
+        raise InputError(f"'{path}' has format version {found!r}, which no release has written.")
+    if found > known:
         raise InputError(
             f"'{path}' has format version {found}, but this pypsa-ocd reads up to {known}. "
             "It was written by a newer release; upgrade pypsa-ocd."

@@ -19,6 +19,7 @@ def assert_connected(n, areas, k):
     )
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("name", ["case118", "case300", "case1354", "scigrid"])
 def test_areas_are_connected_balanced_and_repeatable(name):
     n = (
@@ -52,6 +53,7 @@ def test_a_branch_without_impedance_is_never_cut():
         partition(n, 2)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(("method", "close"), [("newton", 1e-6), ("ocd", 1e-4)])
 def test_the_dc_grid_as_its_own_operator_reaches_the_same_optimum(method, close, rts, rts_result):
     result = clear(*rts, areas=separate_dc_grid(rts[0]), method=method)

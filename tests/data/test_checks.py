@@ -25,6 +25,7 @@ def test_bad_scenarios_are_named(table, message):
         clear(two_buses()[0], pd.DataFrame(table))
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("component", "name", "values", "message"),
     [

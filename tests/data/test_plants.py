@@ -66,6 +66,7 @@ def advice(n, scenarios=WIND):
     return [str(one.message) for one in caught if "for free" in str(one.message)]
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(("component", "plant", "expected"), PLANTS.values(), ids=PLANTS)
 def test_a_plant_bids_in_its_own_mw_at_a_share_of_its_fuel_cost(component, plant, expected):
     assert bid(gas_market(component, **plant), component) == approx(expected, nan_ok=True)

@@ -11,6 +11,7 @@ from tests.small_cases import two_buses
 METHODS = ["central", "newton", "ocd"]
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", [*METHODS, Central("highs")])
 def test_missing_power_is_located_long_before_the_iteration_limit(method):
     n, scenarios = two_buses()
@@ -24,6 +25,7 @@ def test_missing_power_is_located_long_before_the_iteration_limit(method):
     assert seen[-1].iteration < (150 if method == "ocd" else 40)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", METHODS)
 def test_a_surplus_in_one_scenario_is_blamed_on_that_scenario(method):
     n, _ = two_buses(reserve_down_max=10)
@@ -57,6 +59,7 @@ def test_a_constraint_that_no_power_can_mend_is_named():
         clear(n)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", METHODS)
 def test_an_unbounded_market_is_bad_input(method):
     n, _ = two_buses()

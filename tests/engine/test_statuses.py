@@ -64,6 +64,7 @@ def test_shedders_of_any_size_and_price_change_nothing_while_they_are_idle(metho
     assert result.total_cost == approx(right, rel=1e-3 if method == "ocd" else 1e-6)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("areas", [["A", "B"], pytest.param(["B", "A"], marks=pytest.mark.slow)])
 def test_a_load_that_is_cut_off_is_infeasible(method, areas):
@@ -74,6 +75,7 @@ def test_a_load_that_is_cut_off_is_infeasible(method, areas):
         clear(n, method=method)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", METHODS)
 def test_areas_of_a_bare_bus_change_nothing(method):
     n = east_and_west([100, 120])

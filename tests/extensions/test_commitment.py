@@ -25,6 +25,7 @@ def one_block(load=(100, 100), backup=200, **unit):
     return n
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton", "ocd"])
 def test_the_bound_is_one_where_pypsas_linearised_form_is_none(method):
     n = one_block(p_max_pu=[1, 0.5], start_up_cost=500, shut_down_cost=500)
@@ -37,6 +38,7 @@ def test_the_bound_is_one_where_pypsas_linearised_form_is_none(method):
         assert clear(n).total_cost == approx(4500)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton"])
 def test_a_unit_that_loses_money_is_made_whole(method, tmp_path):
     n = one_block([60, 20], p_min_pu=0.5, start_up_cost=700, up_time_before=0)
@@ -67,6 +69,7 @@ def outcome(n, scenarios, method):
         return None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 50))]
 )
@@ -79,6 +82,7 @@ def test_a_whole_commitment_is_found_wherever_highs_finds_one(seed):
         assert found.total_cost >= best.bound * (1 - 1e-6)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton"])
 def test_where_no_commitment_is_whole_it_says_so(method):
     with pytest.raises(InfeasibleError, match="whole commitment"):
@@ -114,6 +118,7 @@ def test_every_option_at_once_from_files(tmp_path):
     assert "Units are on or off" in (tmp_path / "r.html").read_text()
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(("status", "where"), [([1, 0.6], "Status"), ([1, 0], "Minimum time")])
 def test_verify_sees_fractions_and_broken_minimum_times(status, where):
     result = clear(one_block(min_up_time=2, up_time_before=0), **WHOLE)

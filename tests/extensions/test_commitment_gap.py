@@ -43,6 +43,7 @@ def test_the_bounds_of_windows_leave_out_the_overlap(method):
     assert result.gap.tolist() == approx([0, 0], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_areas_report_by_the_networks_snapshots_and_warn_of_the_worst_window(tmp_path):
     n, hours = dear_start([60, 20, 100, 100]), pd.date_range("2030-01-01", periods=4, freq="h")
     load = n.loads_t.p_set.set_axis(hours)

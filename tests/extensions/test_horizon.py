@@ -51,6 +51,7 @@ def six_hours(cyclic=False):
     return n, pd.DataFrame({"wind": [0.1, 0.9]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overlap", [pytest.param(0, marks=pytest.mark.slow), 1])
 def test_rolling_is_pypsas(overlap):
     n, _ = six_hours()
@@ -91,6 +92,7 @@ def test_no_energy_appears_at_an_edge(tmp_path):
     assert not elsewhere.verify().passed.all()
 
 
+@pytest.mark.slow
 def test_a_window_that_fails_is_named_and_those_before_it_are_kept(tmp_path, capsys):
     n, _ = six_hours(cyclic=True)
     n.loads_t.p_set.iloc[5] = 900

@@ -36,6 +36,7 @@ def end_ratings_at_breakpoints(n, atol):
     n.transformers["r"] = 4 * atol * factors[2] ** 2 / n.transformers.s_nom
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.filterwarnings("ignore:Losses lie above")
 @pytest.mark.parametrize("losses", [TANGENTS, {"atol": 0.05}], ids=["tangents", "secants"])
 @pytest.mark.parametrize(
@@ -67,6 +68,7 @@ def test_losses_are_pypsas_on_ties_too(seed, losses):
     assert held == approx(cost, rel=1e-6)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("as_lines", [False, True])
 @pytest.mark.parametrize("method", ["central", "newton"])
 def test_a_dc_line_worked_on_paper(as_lines, method):
@@ -93,6 +95,7 @@ def lossy_two_buses():
     return n, wind
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton", "ocd"])
 def test_the_schedule_invents_no_losses(method):
     result = clear(*lossy_two_buses(), transmission_losses=20, method=method)
@@ -104,6 +107,7 @@ def test_the_schedule_invents_no_losses(method):
     assert result.verify().passed.all()
 
 
+@pytest.mark.slow
 def test_pypsas_own_optimize_does_and_is_warned():
     n, wind = lossy_two_buses()
     with pytest.warns(UserWarning, match="invent losses"):
@@ -130,6 +134,7 @@ def test_verify_sees_losses_that_are_left_out():
     assert passed.index[~passed].tolist() == ["balance", "loss"]
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("losses", "words"),
     [
@@ -254,6 +259,7 @@ def runs(monkeypatch):
     return calls
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.filterwarnings("ignore:.*nobody bids")
 @pytest.mark.parametrize("voll", [pytest.param(1000, marks=SLOW), np.inf])
 @pytest.mark.parametrize("method", METHODS)
@@ -272,6 +278,7 @@ def test_and_so_it_does_in_pypsas_own_optimize():
     assert n.objective == approx(10 * SENT)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.filterwarnings("ignore:.*gap")
 @pytest.mark.parametrize("voll", [1000, pytest.param(np.inf, marks=SLOW)])
 @pytest.mark.parametrize("method", METHODS)
@@ -393,6 +400,7 @@ def test_a_certain_forecast_is_deterministic_in_meshed_grids(seed, commitment):
         assert result.verify().passed.all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*linearised")
 @pytest.mark.parametrize(
     ("seed", "omega"),

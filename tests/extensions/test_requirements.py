@@ -48,6 +48,7 @@ def three_areas():
     return n
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ACCURACY)
 def test_forty_megawatts_on_the_two_buses_cost_1110_at_a_price_of_2(method):
     result = clear(*two_buses(), method=method, **up(40))
@@ -56,6 +57,7 @@ def test_forty_megawatts_on_the_two_buses_cost_1110_at_a_price_of_2(method):
     assert result.verify().passed["requirement"]
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ACCURACY)
 def test_the_papers_case_with_requirements_in_each_area(method, danish_wind):
     n, wind = cases.paper("HVDC", danish_wind)
@@ -67,6 +69,7 @@ def test_the_papers_case_with_requirements_in_each_area(method, danish_wind):
     assert result.verify().passed.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["newton", "ocd"])
 def test_a_zone_spans_areas_that_keep_their_own_files(method, tmp_path):
     n = three_areas()
@@ -111,6 +114,7 @@ def test_fast_and_slow_products_nest():
     )
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("component", "attrs", "held", "counted"),
     [
@@ -159,6 +163,7 @@ def test_a_unit_counts_and_is_paid_by_what_it_injects(component, attrs, held, co
     assert result.verify().passed.all()
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("component", "way", "attrs", "counted"),
     [
@@ -192,6 +197,7 @@ def test_an_uncertain_generator_does_not_count():
     assert clear(n, scenarios, **up(40)).reserves.up.iloc[0].tolist() == approx([0, 40])
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton"])
 @pytest.mark.parametrize(("mw", "reported"), [(10, 30), (40, 40)])
 def test_free_reserve_is_reported_at_what_scenarios_or_the_requirement_need(method, mw, reported):
@@ -199,6 +205,7 @@ def test_free_reserve_is_reported_at_what_scenarios_or_the_requirement_need(meth
     assert result.reserves.up.unit.item() == approx(reported, abs=1e-3)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ACCURACY)
 def test_free_reserve_in_several_areas_is_reported_at_what_the_requirement_needs(method):
     n = three_areas()
@@ -207,6 +214,7 @@ def test_free_reserve_in_several_areas_is_reported_at_what_the_requirement_needs
     assert result.reserves.up.sum(axis=1).tolist() == approx([40, 40], rel=5 * ACCURACY[method])
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ACCURACY)
 def test_a_requirement_that_the_bids_cannot_meet_is_named(method):
     n = three_areas()
@@ -276,6 +284,7 @@ OPTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", OPTIONS, ids=lambda options: " ".join(options))
 def test_the_price_is_what_one_more_megawatt_costs_beside_other_options(options):
     n = three_areas()
@@ -290,6 +299,7 @@ def test_the_price_is_what_one_more_megawatt_costs_beside_other_options(options)
     assert evaluate(less, None).total_cost == approx(less.total_cost, rel=1e-6)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton"])
 def test_a_unit_is_started_to_hold_reserve_and_made_whole(method):
     n = three_areas()
@@ -329,6 +339,7 @@ def half_the_output(n, snapshots):
     n.model.add_constraints(reserve >= 0.5 * power, name="half")
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("market", "rows", "cost", "reserve"),
     [
@@ -344,6 +355,7 @@ def test_a_users_rows_hold_the_reserves_day_ahead(market, rows, cost, reserve):
     assert (result.total_cost, result.reserves.up.unit.item()) == approx((cost, reserve))
 
 
+@pytest.mark.slow
 def test_the_rule_of_compare_holds_up_reserve_as_far_as_the_bids_reach():
     n, wind = two_buses(reserve_up_max=35.0)
     n.generators.loc["wind", ["p_min_pu", "reserve_up_cost"]] = 0.0
@@ -352,6 +364,7 @@ def test_the_rule_of_compare_holds_up_reserve_as_far_as_the_bids_reach():
     assert (rule.reserve_up, rule.reserve_down, rule.total_cost) == approx((35, 0, 1220), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_rule_of_compare_covers_wind_that_is_built_in_a_network_with_its_own_risk():
     n = stochastic_two_buses()
     n.set_risk_preference(0.5, 0.5)
@@ -360,6 +373,7 @@ def test_the_rule_of_compare_covers_wind_that_is_built_in_a_network_with_its_own
     assert compare(n, reserve_share=0.5).reserve_up["reserve_rule"] == approx(15)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -396,6 +410,7 @@ def test_the_report_and_the_workbook_show_the_prices_with_names_as_text(tmp_path
     assert pd.read_excel(tmp_path / "result.xlsx", "reserves.prices").iloc[0, 1] == approx(2)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("text", "held"),
     [
@@ -417,6 +432,7 @@ def test_the_command_line_takes_a_number_or_a_file(text, held, tmp_path, monkeyp
     assert load("result.nc").reserves.up.iloc[1].tolist() == approx(held, abs=1e-4)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("text", "message"),
     [

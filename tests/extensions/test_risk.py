@@ -19,6 +19,7 @@ def rare_lull(**bid):
     return n, Scenarios(pd.DataFrame({"wind": [0.2, 0.5]}), probabilities=[0.01, 0.99])
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton", "ocd"])
 @pytest.mark.parametrize(
     ("risk", "objective", "cost", "reserve"),
@@ -54,6 +55,7 @@ def test_outside_the_tail_nothing_has_a_price_but_dispatch_is_still_cheapest():
     assert result.real_time.prices.east.isna().tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_pypsas_own_risk_preference_gives_pypsas_optimum():
     n = pypsa.Network()
     n.set_snapshots(range(2))

@@ -26,6 +26,7 @@ def two_units(**bid):
     return n, wind
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     "method",
     ["central", "newton", "ocd", pytest.param(pypsa_ocd.Central("highs"), marks=slow)],

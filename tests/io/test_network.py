@@ -62,6 +62,7 @@ LARGE = [
 ]
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("name", MATACDC + HVDC + LARGE)
 def test_published_cases_load_and_clear(name):
     folder = (

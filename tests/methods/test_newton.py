@@ -45,6 +45,7 @@ def assert_same_prices(n, scenarios, areas, extras, result, central):
     assert slope(-0.5) - 0.02 <= ours.at[snapshot, bus] <= slope(0.5) + 0.02
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     "seed", [pytest.param(s, marks=pytest.mark.slow if s > 3 else ()) for s in range(200)]
 )
@@ -54,6 +55,7 @@ def test_random_networks(seed):
     )
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.filterwarnings("ignore:The commitment")
 @pytest.mark.parametrize(
     ("kinds", "seed"),
@@ -89,6 +91,7 @@ CUTS = [(2, "order"), (3, "sweep"), (4, "partition"), (8, "partition")]
 QUICK = [("case73", 2), ("case300", 3)]
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("name", "areas", "way"),
     [

@@ -22,6 +22,7 @@ from pypsa_ocd.optim.external import FlatBlock, join_blocks
 from tests.small_cases import dc_triangle, two_buses
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("order", ["sequential", "parallel"])
 @pytest.mark.parametrize(("resistance", "cost"), [(np.nan, 3000), (256, 10200)])
 def test_three_areas_agree_over_plain_links_and_dc_ties(order, resistance, cost):
@@ -30,6 +31,7 @@ def test_three_areas_agree_over_plain_links_and_dc_ties(order, resistance, cost)
     assert result.total_cost == approx(cost, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "size",
     [
@@ -75,6 +77,7 @@ def test_parallel_ties_share_the_flow_by_their_reactance():
     assert clear(n, scenarios, method="ocd").ties.flow.tolist() == approx([40, -10], abs=0.1)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("settings", "status"),
     [

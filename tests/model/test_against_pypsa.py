@@ -35,6 +35,7 @@ GRIDS = {
 }
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.filterwarnings("ignore:Scenarios are given")
 @pytest.mark.parametrize(
     "name",
@@ -60,6 +61,7 @@ def cost():
     return lopf(everything(), linearized_unit_commitment=True)[0]
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     "method", ["central", "newton", pytest.param("ocd", marks=pytest.mark.slow)]
 )
@@ -72,6 +74,7 @@ def test_every_attribute_has_pypsas_effect(method, cost):
     assert result.verify().passed.all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The commitment")
 def test_every_attribute_holds_in_real_time_whatever_the_method(everything_cleared):
     n, scenarios, central = everything_cleared
@@ -107,6 +110,7 @@ def test_the_plugin_gives_the_cost_and_the_day_ahead_price():
     assert n.generators_t.reserve_up["unit"].item() == approx(20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cost"),
     [("ac-dc-meshed", 18441021.478), ("storage-hvdc", 15881838.606)],

@@ -74,6 +74,7 @@ def with_big_m():
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The commitment")
 def test_areas_that_write_their_own_files_agree_on_pypsas_big_m(tmp_path):
     # M is ten times the whole load, so the status is 0.1.
@@ -124,6 +125,7 @@ def by_name(market):
     return found
 
 
+@pytest.mark.slow
 def test_the_areas_programmes_joined_are_the_central_one(everything_cleared):
     n, scenarios, _ = everything_cleared
     n = n.copy()

@@ -15,6 +15,7 @@ def cost(n, scenarios, **options):
     return result.total_cost
 
 
+@pytest.mark.slow
 def test_day_ahead_prices_are_the_slope_of_the_cost(rts, rts_result):
     n, scenarios = rts
     for bus in ("214", "dc3"):
@@ -85,6 +86,7 @@ def test_a_plant_written_as_a_link_is_bound_by_its_bid_and_its_fuel_is_free():
     assert cost(n, scenarios, method="newton") == approx(6020)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("cyclic", [False, True])
 def test_storage_may_shift_energy_within_a_scenario_but_not_spend_it(cyclic):
     n, _ = two_buses(reserve_up_cost=100, reserve_down_cost=100)
@@ -106,6 +108,7 @@ def test_storage_may_shift_energy_within_a_scenario_but_not_spend_it(cyclic):
     assert cost(n, pd.DataFrame({"wind": [0.4, 0.4]}, index)) == approx(energy + 20 * (10 + 100))
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton"])
 def test_pypsas_own_scenarios_may_differ_in_fuel_price(method):
     n = stochastic_two_buses()

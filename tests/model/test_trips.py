@@ -7,6 +7,7 @@ from pypsa_ocd import InputError, Scenarios, Security, clear
 from tests.small_cases import fork, two_buses
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton"])
 def test_reserve_covers_a_plant_that_must_run_and_trips(method):
     n, _ = two_buses()
@@ -20,6 +21,7 @@ def test_reserve_covers_a_plant_that_must_run_and_trips(method):
     assert result.to_network("trip").generators_t.p.base.item() == approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*linearised")
 def test_every_kind_of_unit_can_trip(everything_cleared, tmp_path):
     n, wind, _ = everything_cleared

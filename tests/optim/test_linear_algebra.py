@@ -62,6 +62,7 @@ def random_block(rng, length, scenarios, varied):
     return cut(programme), 6 * np.arange(length)[:, None] + np.arange(1 + (scenarios > 0))
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     "calls", [(0, np.inf), (np.inf, 0), (3e3, 0)], ids=["dense", "low rank", "mixed"]
 )

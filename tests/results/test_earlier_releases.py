@@ -19,6 +19,7 @@ RELEASED = {
 }
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("option", RELEASED)
 def test_a_result_is_verified_and_settled_by_the_rules_of_its_release(option):
     result = load(DATA / f"result_v2_{option}.nc")

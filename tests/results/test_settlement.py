@@ -35,6 +35,7 @@ def test_the_reference_case_obeys_the_laws_of_settlement(rts, rts_result):
     assert_laws_of_settlement(rts[0], rts_result)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("seed", range(10, 13))
 def test_random_networks_obey_the_laws_of_settlement(seed):
     n, scenarios = random_market(seed, 2, coupled=seed % 3 == 0)

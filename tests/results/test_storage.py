@@ -47,6 +47,7 @@ def test_every_kind_of_asset_survives(everything_cleared, tmp_path):
     assert_round_trip(everything_cleared[-1], tmp_path / "result.nc")
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     "market",
     [lambda: two_buses()[:1], lambda: (stochastic_two_buses(),), lambda: random_market(1, 2)],

@@ -20,6 +20,7 @@ def test_a_right_result_passes(result):
     assert result.verify().passed.all()
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("kind", "table", "column", "change", "violation"),
     [
@@ -43,6 +44,7 @@ def test_a_corrupted_table_is_caught(kind, table, column, change, violation, res
     assert violation is None or found.violation == approx(violation, abs=1e-3)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("kind", "component", "name", "attr", "value"),
     [

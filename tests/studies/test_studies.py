@@ -26,6 +26,7 @@ def test_the_scenarios_that_were_cleared_cost_what_was_cleared(rts, rts_result):
     assert evaluate(rts_result, rts[1]).total_cost == approx(rts_result.total_cost, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_so_they_do_with_storage_commitment_and_investment(everything_cleared):
     *_, result = everything_cleared
     assert evaluate(result, None).total_cost == approx(result.total_cost, rel=1e-6)
@@ -58,6 +59,7 @@ def assert_ordered(costs):
     assert costs.full_coordination <= min(costs.frozen_ties, costs.frozen_converters) + noise
 
 
+@pytest.mark.slow
 def test_coordination_pays_in_the_papers_case(danish_wind):
     costs = compare(*cases.paper("HVDC", danish_wind)).total_cost
     assert (costs.isolated, costs.full_coordination) == approx((79898.70, 79019.42), rel=1e-6)
@@ -69,6 +71,7 @@ def test_the_designs_keep_their_order_with_storage():
     assert_ordered(compare(*random_market(5, 3, coupled=True), method="central").total_cost)
 
 
+@pytest.mark.slow
 def test_compare_sets_a_reserve_rule_beside_the_market_and_judges_both_on_unseen_scenarios():
     n, wind = two_buses()
     table = compare(n, wind, reserve_share=0.8, unseen=pd.DataFrame({"wind": [0.1, 0.5]}))

@@ -31,6 +31,7 @@ def secured():
     return clear(fork(20), security=Security())
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton", "ocd"])
 @pytest.mark.parametrize(("link", "security", "cost"), FORKS)
 def test_the_fork(link, security, cost, method):
@@ -108,6 +109,7 @@ OFF_ZERO = pytest.mark.xfail(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(100) if seed != 3)]
 )
@@ -119,6 +121,7 @@ def test_random_grids_equal_a_copy_of_the_grid_per_outage(seed, request):
     assert costs == approx(dict.fromkeys(costs, right), rel=1e-6)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton"])
 def test_dc_voltages_bind_after_an_outage(method):
     """Without line ac, two lines of 256 Ohm in a row carry 40 MW between 1.1 and 0.9."""
@@ -152,6 +155,7 @@ def test_a_bridge_is_left_out_unless_it_is_named():
     assert named.day_ahead.flows["Line", "ac1"].item() == approx(0, abs=1e-4)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton"])
 def test_an_insecure_market_is_explained_and_a_penalty_clears_it(method):
     n = fork(0)
@@ -183,6 +187,7 @@ def test_verify_sees_a_dispatch_that_an_outage_breaks(secured):
     assert replace(secured, _context=idle).verify().violation["security"] == approx(20, abs=0.1)
 
 
+@pytest.mark.slow
 def test_areas_from_files_tell_no_inner_names(tmp_path):
     n, wind = pypsa_ocd.examples.rts_two_area(wind=2)
     n.generators.loc[wind.columns, "p_min_pu"] = 0.0

@@ -72,6 +72,7 @@ def test_a_killed_or_frozen_worker_changes_nothing(iterations, how, client, monk
     assert result.verify().passed.all()
 
 
+@pytest.mark.slow
 def test_each_path_is_opened_only_on_its_own_worker(client, tmp_path):
     # Each worker has its own working folder, so the same relative path means different files.
     workers = dict(zip("WE", client.nthreads(), strict=True))
