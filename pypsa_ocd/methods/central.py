@@ -28,7 +28,8 @@ class Central(Method):
     ----------
     solver_name
         "clarabel" (the default), or any solver that linopy knows, such as "highs". Integer
-        commitment goes to that solver, or to HiGHS in place of Clarabel.
+        commitment goes to that solver, or to HiGHS in place of Clarabel. If neither parameter is
+        given and Clarabel fails on linear costs, HiGHS takes over.
     solver_options
         Passed on to that solver.
     """

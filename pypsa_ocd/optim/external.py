@@ -30,6 +30,7 @@ _ATTEMPTS: list[tuple[float, Mapping[str, Any]]] = [
 # 1e9 for unserved load, and it fails, the scale rises in steps of the second factor.
 _COST_RANGE, _COST_STEP = 1e4, 100.0
 _AT_BOUND = 1e-8  # of a typical value
+_GAVE_UP = {Termination.FAILED, Termination.ITERATION_LIMIT}
 _FINAL = Termination.OPTIMAL, Termination.TIME_LIMIT
 
 
@@ -150,12 +151,18 @@ class _Attempts:
                 return
             endings.add(result.termination)
             factor *= _COST_STEP
+        # The simplex method needs no interior, and copes with values a billion times apart.
+        is_our_choice = self._settings.name is None and not self._settings.options
+        if is_our_choice and endings <= _GAVE_UP and not self._flat.curvature.any():
+            yield self._checked(run_solver(self._flat, self._scales, "highs", self._time_left()))
+
+    def _time_left(self) -> dict[str, float]:
+        left = max(self._deadline - perf_counter(), 0.0)
+        return {"time_limit": left} if left < np.inf else {}
 
     def _run(self, flat: FlatProgramme, factor: float, options: Mapping[str, Any]) -> BackendResult:
-        if self._deadline < np.inf:
-            options = {"time_limit": max(self._deadline - perf_counter(), 0.0), **options}
         scales = replace(self._scales, cost=self._scales.cost * factor)
-        options = {**options, **(self._settings.options or {})}
+        options = {**self._time_left(), **options, **(self._settings.options or {})}
         return run_solver(flat, scales, self._settings.name, options)
 
     def _run_capped(self, factor: float) -> BackendResult:

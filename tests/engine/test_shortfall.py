@@ -87,7 +87,9 @@ def test_an_answer_that_the_solver_calls_solved_is_checked(monkeypatch):
     assert clear(*two_buses(), method="central").total_cost == pytest.approx(1090, rel=1e-6)
     monkeypatch.setattr("pypsa_ocd.optim.external._ATTEMPTS", [(1.0, {})])
     with pytest.warns(UserWarning, match="Solved, but with a relative error"):
-        assert clear(*two_buses(), method="central").status == "stalled"
+        assert clear(*two_buses(), method=Central("clarabel")).status == "stalled"
+    by_highs = clear(*two_buses(), method="central")
+    assert (by_highs.status, by_highs.total_cost) == ("optimal", pytest.approx(1090, rel=1e-9))
 
 
 def test_inner_variables_are_told_by_the_users_assets():

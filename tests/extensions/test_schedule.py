@@ -155,6 +155,7 @@ def test_a_sector_coupled_schedule_sheds_no_more_than_real_time(name):
         clear(n, scenarios, method=method, voll=1e5, snapshots=n.snapshots[:2])
         for method in ("newton", "central")
     )
+    assert (ours.status, central.status) == ("converged", "optimal")
     assert ours.day_ahead.cost == approx(central.day_ahead.cost, rel=1e-4)
     shedders = n.generators.index[n.generators.carrier.str.contains("shed")]
     needed = ours.real_time.dispatch[shedders].sum(axis=1).groupby("scenario").sum().max()

@@ -78,14 +78,17 @@ def test_a_market_without_scarcity_is_cleared_once_and_as_before(tmp_path):
 
 
 @slow
-def test_the_option_holds_in_area_files_saved_results_evaluations_and_own_models(tmp_path):
+def test_the_option_holds_in_area_files_saved_results_and_evaluations(tmp_path):
     n, wind = scarce()
     paths = pypsa_ocd.split(n, wind, tmp_path, day_ahead_shedding=True)
     pypsa_ocd.clear_areas(paths).collect().save(tmp_path / "result.nc")
     result = pypsa_ocd.load(tmp_path / "result.nc")
     assert pypsa_ocd.evaluate(result, None).total_cost == approx(COST, rel=1e-6)
-    n.optimize(extra_functionality=pypsa_ocd.StochasticMarket(wind, day_ahead_shedding=True))
-    assert n.objective == approx(COST)
+
+
+def test_pypsas_own_model_cannot_take_the_option():
+    with pytest.raises(pypsa_ocd.InputError, match="cannot take day_ahead_shedding"):
+        pypsa_ocd.StochasticMarket(None, day_ahead_shedding=True)
 
 
 @slow

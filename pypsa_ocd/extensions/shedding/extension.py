@@ -35,6 +35,8 @@ _ABOVE_VOLL = 1 + 1e-6  # a price that only reaches voll is no reason to shed da
 class SheddingExtension(SheddingSettings, Extension):
     """A scarce hour gets a price of voll, and no longer ends the run."""
 
+    can_extend_model = False  # it adds a term to PyPSA's own balances
+
     def validate(self, case: Case, given: pypsa.Network) -> Self:
         if self.is_on and case.voll == np.inf:
             raise InputError("day_ahead_shedding needs a finite voll: its cost per MWh.")
@@ -78,10 +80,6 @@ class ScarcityLoop(Loop):
     def open(self, span: Span) -> None:
         self._is_allowed = False
         self.inner.open(span)
-
-    def enforce_all(self) -> None:
-        self._allow()
-        self.inner.enforce_all()
 
     def solve(self, request: SolveRequest) -> Run:
         request = replace(request, amend=True)
