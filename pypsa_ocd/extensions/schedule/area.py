@@ -137,7 +137,7 @@ class AreaSchedule(AreaExtension):
 
         objective = goals.objective(order.goal, point)
         cost, curvature = objective.gradient[columns], objective.curvature[columns]
-        count = np.count_nonzero(steps.movable() & (cost.any(axis=1) | curvature.any(axis=1)))
+        count = int(np.sum(steps.movable() & (cost.any(axis=1) | curvature.any(axis=1))))
         floor = min(_CONSTANT * self._prices.noise, 1.0) * scales.primal * scales.cost
         stages = slice(1 if order.goal.holds_real_time else None)
         border = [columns.searchsorted(one[:, stages]) for one in (given.coupled, given.references)]
