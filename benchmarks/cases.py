@@ -21,6 +21,7 @@ PGLIB = {
     "case14": "opf/pglib_opf_case14_ieee.m",
     "case73": "opf/pglib_opf_case73_ieee_rts.m",
     "case118": "opf/pglib_opf_case118_ieee.m",
+    "case240": "opf/pglib_opf_case240_pserc.m",
     "case300": "opf/pglib_opf_case300_ieee.m",
     "case1354": "opf/pglib_opf_case1354_pegase.m",
     "case67-hvdc": "hvdc/case67.m",

@@ -2,7 +2,11 @@
 
 import sys
 import warnings
+from time import perf_counter
+from typing import Any
+from unittest.mock import patch
 
+import numpy as np
 import pandas as pd
 
 import pypsa_ocd
@@ -14,8 +18,10 @@ from pypsa_ocd import OCD, Scenarios, clear, evaluate
 from pypsa_ocd.api import clear_case
 from pypsa_ocd.data.case import prepare
 from pypsa_ocd.extensions import read_options
+from pypsa_ocd.methods.run import Run
+from pypsa_ocd.result import Result
 from pypsa_ocd.studies import comparison
-from tests.random_grids import committed_market
+from tests.random_grids import committed_market, random_market
 
 PAPER = ("HVDC", "HVAC", "three areas")
 
@@ -54,14 +60,55 @@ def convergence() -> None:
 
 
 def paper_form() -> None:
-    """Follow the paper's own form of OCD for 40 iterations."""
-    for name in PAPER[:2]:
+    """Run the paper's form on the paper's cases, by our stopping rules and by the paper's."""
+    row("case", "stop", "near from", "status", "iterations", "gap %", "MW", "times central")
+    clear(*cases.paper("HVDC", 100))  # so that no timed call compiles
+    for name in PAPER:
         market = cases.paper(name, cases.danish_wind())
+        start = perf_counter()
         central = clear(*market, method="central").total_cost
-        history = clear(*market, method=OCD(stabilise=False, max_iterations=40)).history
-        shown = history.loc[history.index % 5 == 0]
-        row(name, "gap %", *(f"{100 * abs(cost / central - 1):.2f}" for cost in shown.total_cost))
-        row(name, "MW", *(f"{worst:.0f}" for worst in shown.flow_mismatch))
+        seconds = perf_counter() - start
+        for stop in ("both", "prices"):
+            start = perf_counter()
+            result, near_from = follow_accuracy(market, OCD(form="paper", stop=stop), central)
+            ratio, ties = (perf_counter() - start) / seconds, result.ties
+            mismatch = ties.day_ahead_mismatch.max(), ties.balancing_mismatch.max()
+            figures = f"{100 * abs(result.total_cost / central - 1):.4f}", np.round(mismatch, 2)
+            row(name, stop, near_from, result.status, result.iterations, *figures, f"{ratio:.1f}")
+
+
+def follow_accuracy(market: cases.Market, method: OCD, central: float) -> tuple[Result, int]:
+    """Clear, and find the iteration from which the run stays as accurate as the paper's result.
+
+    That is within 0.04 % of the central cost, and 2.05 MW of day-ahead or expected mismatch.
+    """
+    mismatches, log = [], Run.log
+
+    def note(run: Run, cost: float, mismatch: np.ndarray, *prices: Any) -> Any:
+        flows = np.abs(mismatch[:, run.border.kind == "flow"])
+        mismatches.append(np.maximum(flows[0], run.border.stage_weight[1:] @ flows[1:]).max())
+        return log(run, cost, mismatch, *prices)
+
+    with patch.object(Run, "log", note):
+        result = clear(*market, method=method)
+    is_far = (result.history.total_cost / central - 1).abs() > 4e-4
+    is_far |= np.array(mismatches[: result.iterations]) > 2.05
+    return result, int(np.flatnonzero(is_far).max(initial=-1)) + 2
+
+
+def random_ocd(first: str = "0", end: str = "30") -> None:
+    """Clear seeded random AC/DC markets by each form. Every third has three coupled snapshots."""
+    found = []
+    for seed in range(int(first), int(end)):
+        market = random_market(seed, *((3, True) if seed % 3 == 0 else (1, False)))
+        exact = clear(*market).total_cost
+        for form in ("consensus", "paper"):
+            result = clear(*market, method=OCD(form=form))
+            gap = abs(result.total_cost - exact) / max(abs(exact), 1.0)
+            found.append((form, result.converged, result.iterations, gap * result.converged))
+            row(seed, form, result.status, result.iterations, f"{gap:.0e}")
+    table = pd.DataFrame(found, columns=["form", "converged", "iterations", "gap"])
+    print(table.groupby("form").agg({"converged": "sum", "iterations": "median", "gap": "max"}))
 
 
 def partitions() -> None:
@@ -80,13 +127,16 @@ def partitions() -> None:
 
 
 def real_grids() -> None:
-    """Clear partitioned grids by `ocd`, in four areas with three scenarios."""
-    row("grid", "status", "iterations", "cost gap")
-    for name in ("case118", "case300", "case1354", "scigrid-de"):
-        market = build(Size(name, scenarios=3, areas=4))
-        result, central = (clear(*market, method=method) for method in ("ocd", "central"))
-        gap = abs(result.total_cost / central.total_cost - 1)
-        row(name, result.status, result.iterations, f"{gap:.0e}")
+    """Clear partitioned grids by each form of `ocd`."""
+    row("grid", "form", "status", "iterations", "cost gap")
+    sizes = [Size(name, 3, 4) for name in ("case118", "case300", "scigrid-de", "case1354")]
+    for size in (*sizes, Size("case240", scenarios=10, areas=5)):
+        market = build(size)
+        central = clear(*market, method="central").total_cost
+        for form in ("consensus", "paper"):
+            result = clear(*market, method=OCD(form=form))
+            gap = abs(result.total_cost / central - 1)
+            row(size.grid, form, result.status, result.iterations, f"{gap:.0e}")
 
 
 def dc_operator() -> None:
@@ -194,6 +244,7 @@ if __name__ == "__main__":
         paper_form,
         partitions,
         real_grids,
+        random_ocd,
         dc_operator,
         reduction,
         coordination,

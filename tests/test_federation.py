@@ -108,7 +108,8 @@ def test_infeasibility_names_no_bus_of_an_area_that_keeps_its_files(tmp_path):
 @pytest.mark.one_quick_case
 @pytest.mark.filterwarnings("ignore::pypsa_ocd.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "method", ["newton", OCD(max_iterations=2), OCD(stabilise=False, max_iterations=2)]
+    "method",
+    ["newton", *(OCD(form=form, max_iterations=2) for form in ("consensus", "paper", "undamped"))],
 )
 def test_messages_hold_documented_fields_and_no_inner_name(method, rts, tmp_path):
     n = rts[0]

@@ -130,6 +130,7 @@ class MarketBlock:
             total,
             np.array([share.unit for share in shares]),
             weight,
+            np.array([share.rating for share in shares]),
             np.unique(self.subproblem.references[:, 0], return_inverse=True)[1],
             np.array([share.floats for share in shares], bool),
             self.programme.probabilities,

@@ -50,6 +50,7 @@ class BorderDeclaration:
     total: np.ndarray  # what the areas' values must add up to
     unit: np.ndarray  # how much of the quantity counts like 1 MW
     weight: np.ndarray  # of its snapshot
+    rating: np.ndarray  # of the tie, in MW; 0 if it has none
     island: np.ndarray  # for a potential: which of the area's islands it lies in
     floats: np.ndarray  # and whether no voltage limit fixes that island's level
     probabilities: np.ndarray  # by scenario
@@ -86,11 +87,12 @@ class Border:
         self.typical_power = self.scales.primal
         self.shape = len(self.stage_weight), len(position)
         total = np.zeros(self.shape)
-        self.sharers, self.unit, snapshot_weight = np.zeros((3, len(position)))
+        self.sharers, self.unit, self.rating, snapshot_weight = np.zeros((4, len(position)))
         for at, area in zip(self.positions.values(), declared, strict=True):
             total[:, at], snapshot_weight[at] = area.total, area.weight
             self.sharers[at] += 1
             self.unit[at] = np.maximum(self.unit[at], area.unit)
+            self.rating[at] = np.maximum(self.rating[at], area.rating)
         self.origin = total / self.sharers
         # A multiplier over this weight is a price per MWh.
         self.weight = self.stage_weight[:, None] * snapshot_weight.clip(_LEAST_WEIGHT)

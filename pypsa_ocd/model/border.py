@@ -124,9 +124,12 @@ class _TieEnds:
     def border_variables(self, kind: str, by_stage: list[np.ndarray]) -> list[BorderVariable]:
         labels, names, shared = np.stack(by_stage, axis=-1), self.names.to_numpy(), []
         ends = zip(self.leads.area, self.leads["name"], self.leads.port, strict=True)
+        sizes = self.model.n.c[self.component].static[CAPACITY[self.component]][self.names]
+        ratings = np.nan_to_num(np.bincount(self.lead_of, sizes, len(self.leads)), posinf=0.0)
         for i, (area, name, port) in enumerate(ends):
-            key, circuits = (kind, self.component, name, port), tuple(names[self.lead_of == i])
-            shared.append(BorderVariable(area, *key, labels[:, i], self.owned, circuits=circuits))
+            key = area, kind, self.component, name, port, labels[:, i], self.owned
+            circuits = tuple(names[self.lead_of == i])
+            shared.append(BorderVariable(*key, circuits=circuits, rating=float(ratings[i])))
         return shared
 
     def with_references(self, potentials: list[BorderVariable], grid: Grid) -> list[BorderVariable]:

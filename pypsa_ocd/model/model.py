@@ -52,7 +52,7 @@ class BorderVariable:
     `columns` holds its variables by (snapshot, stage). Their sum over the areas must equal `total`,
     by (snapshot, day-ahead or scenario). A mismatch of `unit` counts as 1 MW. A potential also has
     the variables of its island's `reference` bus, and `floats` as that island does (see `Grid`).
-    `circuits` names the parallel ties that share it.
+    `circuits` names the parallel ties that share it, and `rating` is their MW, or 0 if unknown.
     """
 
     area: str
@@ -67,6 +67,7 @@ class BorderVariable:
     reference: np.ndarray | None = None
     floats: bool = False
     circuits: tuple[str, ...] = ()
+    rating: float = 0.0
 
 
 class Families(dict[tuple[Stage, str], Family]):

@@ -5,6 +5,7 @@ which its *temporal rows* join. A *rank* is one of the processes that solve toge
 """
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,7 +39,7 @@ def solve(
     """
     if isinstance(executor := problem.blocks, Mapping):
         holders = {name: _BlockHolder(block) for name, block in executor.items()}
-        with threads.all_cores():
+        with nullcontext() if threads.has_pool() else threads.all_cores():
             local = replace(problem, blocks=LocalExecutor(holders, comm=comm))
             result = solve(local, settings, callbacks=callbacks)
         return replace(result, solutions={name: holders[name].solution for name in holders})

@@ -134,6 +134,12 @@ class Programme:
         """Mark the columns that are not fixed in every scenario."""
         return (self.columns.lower != self.columns.upper).any(axis=1)
 
+    def objective(self, x: np.ndarray) -> float:
+        """Return the expected cost of a point, given by (column, scenario)."""
+        costs, later = (self.cost + self.curvature * x / 2) * x, self.columns.second_stage
+        by_scenario = costs[later, : self.scenarios].sum(axis=0)
+        return float(costs[~later, 0].sum() + by_scenario @ self.probabilities)
+
     def shifted(self, origin: np.ndarray) -> Self:
         """Count free columns without a cost from an `origin`, given by (column, scenario).
 

@@ -78,6 +78,11 @@ def all_cores(most: int | None = None) -> Iterator[None]:
             _state.pool, _state.cores = before
 
 
+def has_pool() -> bool:
+    """Tell whether this thread already works within `all_cores`."""
+    return _state.pool is not None
+
+
 def cores() -> int:
     """Return the number of threads that `each` uses."""
     return _state.cores

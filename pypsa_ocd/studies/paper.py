@@ -21,10 +21,12 @@ from pypsa_ocd.io.scenario_table import read_scenarios
 from pypsa_ocd.io.spellings import read_number
 from pypsa_ocd.io.text import existing
 from pypsa_ocd.io.writing import atomically
+from pypsa_ocd.methods.ocd import OCD
 from pypsa_ocd.result import Result
 from pypsa_ocd.viz.style import CHART_INCHES, MAP_INCHES, as_png
 
-_METHODS = ("central", "ocd", "newton")
+_METHODS: dict[str, Any] = {"central": "central", "ocd": OCD(form="paper"), "newton": "newton"}
+_DECENTRALISED = ("ocd", "newton")
 _COST_ROWS = ["central cost", "decentralised cost", "gap %", "iterations"]
 _TIME_ROWS = ["central s", "decentralised s"]
 _PUBLISHED_COSTS = {
@@ -103,13 +105,13 @@ def reproduce(
 
 def _run(network: Any, scenarios: pd.DataFrame, method: str, progress: bool | None) -> _TimedResult:
     start = perf_counter()
-    result = clear(network, scenarios, method=method, progress=progress)
+    result = clear(network, scenarios, method=_METHODS[method], progress=progress)
     return _TimedResult(result, perf_counter() - start)
 
 
 def _costs(runs: dict[str, _TimedResult], published: list[float]) -> pd.DataFrame:
     central, table = runs["central"], {"paper": published}
-    for method in _METHODS[1:]:
+    for method in _DECENTRALISED:
         run, reference = runs[method], central.result.total_cost
         cost, iterations = run.result.total_cost, run.result.iterations
         gap = 100 * abs(cost / reference - 1)
@@ -119,7 +121,7 @@ def _costs(runs: dict[str, _TimedResult], published: list[float]) -> pd.DataFram
 
 def _mismatches(runs: dict[str, _TimedResult]) -> pd.DataFrame:
     table = {"paper": pd.DataFrame(_PUBLISHED_MISMATCHES, _TIES)}
-    for method in _METHODS[1:]:
+    for method in _DECENTRALISED:
         ties = runs[method].result.ties.droplevel(0)
         table[method] = ties.loc[_TIES, list(_PUBLISHED_MISMATCHES)]
     return pd.DataFrame({source: values.unstack() for source, values in table.items()})

@@ -14,8 +14,8 @@ from pypsa_ocd.data.case import prepare
 from pypsa_ocd.engine.blocks import split_market
 from pypsa_ocd.methods.border import Border, BorderQuantity
 from pypsa_ocd.methods.ocd.area import OcdArea
-from pypsa_ocd.methods.ocd.paper import PaperForm
 from pypsa_ocd.methods.ocd.penalty import PenaltyMatrix
+from pypsa_ocd.methods.ocd.undamped import UndampedForm
 from pypsa_ocd.model.building import build_market
 from pypsa_ocd.optim.backends import ClarabelSolver
 from pypsa_ocd.optim.external import FlatBlock, join_blocks
@@ -97,14 +97,14 @@ def test_unknown_settings_are_refused():
         OCD(order="random")
 
 
-def test_the_papers_form_nears_the_optimum_under_an_hvac_overlay():
+def test_the_undamped_form_nears_the_optimum_under_an_hvac_overlay():
     market = cases.paper("HVAC", 10)
     with pytest.warns(ConvergenceWarning):
         result = clear(*market, method=OCD(stabilise=False, max_iterations=20))
     assert result.total_cost == approx(clear(*market, method="central").total_cost, rel=2e-3)
 
 
-def test_the_central_optimum_is_a_fixed_point_of_the_papers_form(rts, rts_result):
+def test_the_central_optimum_is_a_fixed_point_of_the_undamped_form(rts, rts_result):
     n = rts[0].copy()
     n.add("Link", "plain tie", bus0="101", bus1="214", p_nom=5)
     market = build_market(clone(prepare(n, rts[1]), "AB"))
@@ -122,7 +122,7 @@ def test_the_central_optimum_is_a_fixed_point_of_the_papers_form(rts, rts_result
     optimum = dict(zip(books, np.split(central.values, [len(books["A"].flat.cost)]), strict=True))
     prices = -central.duals[-border.origin.size :].reshape(border.shape)
 
-    form = PaperForm(border, voll=1000)
+    form = UndampedForm(border, voll=1000)
     form.values = {area: x[books[area].coupled] for area, x in optimum.items()}
     by_row = np.linalg.solve(np.vstack(list(form.rows.values())).T, prices.T).T
     form.multipliers = dict(

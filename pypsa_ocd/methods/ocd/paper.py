@@ -1,111 +1,151 @@
-"""The paper's form of OCD.
+"""The paper's form of OCD: each area answers its neighbours' potentials, flows and duals.
 
-For a tie from its bus n to a neighbour's bus m, an area holds the row, with multiplier μ,
-
-    T − δ_n / x = −δ̂_m / x
-
-and adds the neighbour's row to its cost at the neighbour's price, which leaves −μ̂ δ_n / x. A hat
-marks the neighbour's last value. Of the areas that share any other quantity, the first holds the
-row Σ v = total, and the others add its multiplier times their own v.
+The exchange only passes those on, and watches for convergence. Each area works out its own terms,
+in `interface.py`.
 """
 
+import copy
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from pypsa_ocd.methods.border import Border
-from pypsa_ocd.methods.ocd.area import BorderValues, OcdArea, TieRows
+from pypsa_ocd.methods.ocd.area import OcdArea
+from pypsa_ocd.methods.ocd.form import OcdForm, RoundResult
+from pypsa_ocd.methods.ocd.interface import Interface, PaperSettings
+from pypsa_ocd.methods.ocd.proximal import ProximalTerm
+from pypsa_ocd.methods.ocd.tie_values import InterfaceLayout, TieCoordinates, TieValues
+from pypsa_ocd.optim.backends import Termination
+from pypsa_ocd.runtime.groups import Group
 
-_FIRST_PENALTY, _LAST_PENALTY = 2.0, 1000.0  # times voll
-_PENALTY_GROWTH = 1.5
-_SLACK = 1e-5  # of a typical power; the penalty grows while any row is violated by more
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """To an area, once: its `interfaces`, and the `settings` that all areas use."""
+
+    interfaces: tuple[InterfaceLayout, ...]
+    settings: PaperSettings
 
 
-class PaperForm:
-    """Keeps each area's last border values and multipliers.
+@dataclass(frozen=True, eq=False)
+class NeighbourValues:
+    """To an area: on each of its `interfaces`, the other areas' latest values, if they have any.
 
-    Every row is a combination of border rows, `rows[area]` · (Σ v − total) = 0.
+    `keep` marks its previous solution as the best so far.
     """
 
-    step = staticmethod(OcdArea.solve_with_tie_rows)
+    interfaces: tuple[tuple[TieValues | None, ...], ...]
+    keep: bool
 
-    def __init__(self, border: Border, voll: float) -> None:
-        self.border, self.voll = border, voll
-        self.penalty = _FIRST_PENALTY * voll
-        self.rows = _share_rows(border)
-        self.anchors = _choose_anchors(border)
-        self.values = border.share_out(np.zeros(border.shape))
-        self.multipliers = {
-            area: np.zeros((border.shape[0], len(rows))) for area, rows in self.rows.items()
-        }
-        self.slack = 0.0
 
-    def terms(self, area: str, keep: bool) -> TieRows:
-        """Return an area's rows at its neighbours' values, and their rows at their prices."""
-        border, at, rows = self.border, self.border.positions[area], self.rows[area]
-        others = border.add_up({a: v for a, v in self.values.items() if a != area})
-        price = self._prices() - self.multipliers[area] @ rows
-        weight = (border.weight / border.unit)[:, np.abs(rows).argmax(axis=1)] if len(rows) else 0.0
-        limit = -others @ rows.T
-        penalty = np.broadcast_to(self.penalty * weight, limit.shape)
-        return TieRows(rows[:, at], limit, price[:, at], penalty, self.anchors[area], keep)
+@dataclass(frozen=True, eq=False)
+class OwnValues:
+    """From an area: its values on each of its `interfaces`, and its own `cost`."""
 
-    def receive(self, replies: Mapping[str, BorderValues], pass_on: bool) -> None:
-        """Note the areas' values. Whoever solves next uses them."""
+    interfaces: tuple[TieValues, ...]
+    cost: float
+    termination: Termination
+
+
+class PaperArea(OcdArea):
+    """An area that sets its own terms."""
+
+    def learn_neighbours(self, given: Neighbours) -> None:
+        self._interfaces = [Interface(layout, given.settings) for layout in given.interfaces]
+
+    def answer_neighbours(self, received: NeighbourValues) -> OwnValues:
+        """Solve the market at the neighbours' values and duals."""
+        found = self.solve_proximal(self._joint_term(received))
+        sent = (one.answer(found.values[:, one.layout.positions]) for one in self._interfaces)
+        return OwnValues(tuple(sent), found.cost, found.termination)
+
+    def state(self) -> Any:
+        return super().state(), copy.deepcopy(self._interfaces)
+
+    def resume(self, state: Any) -> None:
+        super().resume(state[0])
+        self._interfaces = copy.deepcopy(state[1])
+
+    def _joint_term(self, received: NeighbourValues) -> ProximalTerm:
+        """Put the interfaces' terms side by side, padded to the widest block."""
+        stages = 1 + self._market.programme.scenarios
+        width = max((one.penalty.groups.shape[1] for one in self._interfaces), default=0)
+        target = np.zeros((stages, len(self._market.coupled)))
+        groups, penalty = [np.zeros((0, width), int)], [np.zeros((stages, 0, width, width))]
+        for interface, values in zip(self._interfaces, received.interfaces, strict=True):
+            at, members = interface.layout.positions, interface.penalty.groups
+            target[:, at], blocks = interface.term(values)
+            padding = 0, width - members.shape[1]
+            groups.append(np.pad(np.append(at, -1)[members], ((0, 0), padding), constant_values=-1))
+            penalty.append(np.pad(blocks, ((0, 0), (0, 0), padding, padding)))
+        return ProximalTerm(target, np.vstack(groups), np.hstack(penalty), received.keep)
+
+
+class PaperForm(OcdForm):
+    """Keeps what each area last sent, by the area and the areas of the interface."""
+
+    area_class = PaperArea
+    step = staticmethod(PaperArea.answer_neighbours)
+
+    def __init__(self, border: Border, settings: PaperSettings) -> None:
+        self._border, self._settings = border, settings
+        self._layouts = {area: _find_interfaces(border, area) for area in border.declarations}
+        self._sent: dict[tuple[str, tuple[str, ...]], TieValues] = {}
+
+    def start(self, workers: Group) -> None:
+        given = {area: Neighbours(own, self._settings) for area, own in self._layouts.items()}
+        workers.call(PaperArea.learn_neighbours, given)
+
+    def terms(self, area: str, keep: bool) -> NeighbourValues:
+        interfaces = (
+            tuple(self._sent.get((other, layout.areas)) for other in layout.areas if other != area)
+            for layout in self._layouts[area]
+        )
+        return NeighbourValues(tuple(interfaces), keep)
+
+    def receive(self, replies: Mapping[str, OwnValues], pass_on: bool) -> None:
         for area, reply in replies.items():
-            assert reply.multipliers is not None
-            self.values[area], self.multipliers[area] = reply.values, reply.multipliers
-            self.slack = max(self.slack, reply.slack)
+            for layout, sent in zip(self._layouts[area], reply.interfaces, strict=True):
+                self._sent[area, layout.areas] = sent
 
-    def close_round(self) -> tuple[np.ndarray, np.ndarray]:
-        """Raise the penalty while slack remains, and return the prices per MWh."""
-        if self.slack > _SLACK * self.border.typical_power:
-            self.penalty = min(self.penalty * _PENALTY_GROWTH, _LAST_PENALTY * self.voll)
-        self.slack = 0.0
-        return self.border.per_mwh(self._prices()), np.zeros(self.border.shape)
-
-    def _prices(self) -> np.ndarray:
-        """Return the multipliers of the border rows that the areas' own add up to."""
-        return np.sum([self.multipliers[a] @ rows for a, rows in self.rows.items()], axis=0)
-
-
-def _share_rows(border: Border) -> dict[str, np.ndarray]:
-    """Return each area's rows, over all border quantities.
-
-    With the export E and the mid-line potential φ of `model.border`, the owner's δ_n / x is
-    φ + E / 2, and the other side's is −φ + E / 2. So the paper's row is Σ E / 2 ∓ Σ φ = 0.
-    """
-    position = {quantity: i for i, quantity in enumerate(border.quantities)}
-    unit_rows, held, shared = np.eye(len(position)), set(), {}
-    for area, declaration in border.declarations.items():
-        rows = []
-        for quantity, owned in zip(declaration.quantities, declaration.owned, strict=True):
-            if quantity.kind == "potential":
-                flow = unit_rows[position[quantity._replace(kind="flow")]]
-                rows.append(flow / 2 + (-1 if owned else 1) * unit_rows[position[quantity]])
-            elif quantity not in held and quantity._replace(kind="potential") not in position:
-                rows.append(unit_rows[position[quantity]])
-                held.add(quantity)
-        shared[area] = np.array(rows).reshape(len(rows), len(position))
-    return shared
+    def close_round(self) -> RoundResult:
+        """Report the mean of the areas' duals as the price. No area is told it."""
+        border, values, duals = self._border, {}, {}
+        for area, at in border.positions.items():
+            point = np.zeros((2, border.shape[0], len(at)))
+            for layout in self._layouts[area]:
+                sent = self._sent[area, layout.areas]
+                point[..., layout.positions] = TieCoordinates(layout).decode(sent, layout.own)
+            values[area], duals[area] = point[0] * border.unit[at], point[1]
+        mean, deviation = border.add_up(duals) / border.sharers, np.zeros(border.shape)
+        for area, at in border.positions.items():
+            deviation[:, at] = np.maximum(deviation[:, at], np.abs(duals[area] - mean[:, at]))
+        return RoundResult(values, -mean, deviation)
 
 
-def _choose_anchors(border: Border) -> dict[str, np.ndarray]:
-    """Pick one reference bus in each synchronous grid whose level no voltage limit fixes."""
-    count = len(border.quantities)
-    edges, floats = sparse.lil_array((count, count)), np.ones(count, bool)
-    for area, declaration in border.declarations.items():
-        at = border.positions[area]
-        floats[at] &= declaration.floats
-        first = np.unique(declaration.island, return_index=True)[1]
-        edges[at, at[first[declaration.island]]] = 1
-    grid = connected_components(edges, directed=False)[1]
-    open_grids = set(grid) - set(grid[~floats])
-    anchors = {}
-    for area, at in border.positions.items():
-        grids, first = np.unique(grid[at], return_index=True)
-        anchors[area] = first[np.isin(grids, list(open_grids))]
-        open_grids -= set(grids)
-    return anchors
+def _find_interfaces(border: Border, area: str) -> tuple[InterfaceLayout, ...]:
+    """Sort an area's quantities by the areas that share them."""
+    declared, at, names = (
+        border.declarations[area],
+        border.positions[area],
+        sorted(border.positions),
+    )
+    is_shared = np.array([np.isin(at, border.positions[name]) for name in names])
+    by_areas: dict[tuple[str, ...], list[int]] = {}
+    for i, marks in enumerate(is_shared.T):
+        by_areas.setdefault(tuple(names[j] for j in np.flatnonzero(marks)), []).append(i)
+    return tuple(
+        InterfaceLayout(
+            areas,
+            areas.index(area),
+            np.array(own),
+            tuple(declared.quantities[i] for i in own),
+            declared.owned[own],
+            border.unit[at[own]],
+            border.weight[:, at[own]],
+            border.rating[at[own]],
+        )
+        for areas, own in by_areas.items()
+    )

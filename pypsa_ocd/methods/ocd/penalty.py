@@ -28,19 +28,26 @@ class PenaltyMatrix:
     """
 
     def __init__(self, quantities: Sequence[BorderQuantity], stages: int, size: float) -> None:
-        self.groups = _group(quantities)
+        self.groups = group_by_snapshot(quantities)
         count, members = self.groups.shape
         self._set(np.broadcast_to(size * np.eye(members), (stages, count, members, members)))
 
-    def scale(self, factor: float) -> None:
-        """Multiply K by a number."""
+    def scale(self, factor: np.ndarray | float) -> None:
+        """Multiply K by a number, or each block by its own."""
         self._set(factor * self.blocks)
+
+    def set_diagonal(self, values: np.ndarray) -> None:
+        """Make K a diagonal matrix."""
+        self._set(self.by_group(values)[..., None] * np.eye(self.groups.shape[1]))
 
     def root(self, values: np.ndarray, inverse: bool = False) -> np.ndarray:
         """Multiply by the square root of K, or by its inverse."""
-        product = self._roots[inverse] @ self.by_group(values)[..., None]
+        return self.times(self._roots[inverse], values)
+
+    def times(self, blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Multiply by a matrix whose `blocks` are laid out like K's."""
         found = np.empty((*values.shape[:-1], values.shape[-1] + 1))
-        found[..., self.groups] = product[..., 0]
+        found[..., self.groups] = (blocks @ self.by_group(values)[..., None])[..., 0]
         return found[..., :-1]
 
     def inverse(self) -> np.ndarray:
@@ -92,16 +99,15 @@ def _roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return root, np.linalg.inv(root)
 
 
-def _group(quantities: Sequence[BorderQuantity]) -> np.ndarray:
-    """Group quantities by snapshot. If a group must split, a tie's flow and potential adjoin."""
-    by_snapshot: dict[int, list[int]] = {}
+def group_by_snapshot(quantities: Sequence[BorderQuantity]) -> np.ndarray:
+    """Group quantities by snapshot. A tie's flow and potential stay together if a group splits."""
+    by_snapshot: dict[int, list[list[int]]] = {}
     for i in sorted(range(len(quantities)), key=lambda i: quantities[i][1:]):
-        by_snapshot.setdefault(quantities[i].snapshot, []).append(i)
-    runs = [
-        members[first : first + _LARGEST_GROUP]
-        for members in by_snapshot.values()
-        for first in range(0, len(members), _LARGEST_GROUP)
-    ]
+        own = by_snapshot.setdefault(quantities[i].snapshot, [[]])
+        if len(own[-1]) >= _LARGEST_GROUP and quantities[i].kind != "potential":
+            own.append([])
+        own[-1].append(i)
+    runs = [run for own in by_snapshot.values() for run in own]
     groups = np.full((len(runs), max(map(len, runs), default=0)), -1)
     for group, run in zip(groups, runs, strict=True):
         group[: len(run)] = run

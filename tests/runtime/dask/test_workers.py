@@ -236,7 +236,7 @@ def test_matrices_pass_between_workers_and_the_caller_gets_scalars(machines, tmp
     ],
 )
 def test_a_lost_worker_costs_at_most_five_iterations(method, losses, machines, monkeypatch):
-    side = (IpmBlock, "factorise_kkt") if method == "newton" else (OcdArea, "_with_proximal_term")
+    side = (IpmBlock, "factorise_kkt") if method == "newton" else (OcdArea, "_reply")
     market, client = (
         day() if method == "newton" else two_buses(),
         machines.start(*range(len(losses) + 1)),

@@ -1,4 +1,4 @@
-"""The stabilised form of OCD, which belongs to the ADMM family.
+"""The consensus form of OCD, which belongs to the ADMM family.
 
 An area adds the proximal term ½ (v − g)ᵀ K (v − g) to its cost, for its border values v. The target
 g = z − K⁻¹ λ combines the agreed values z and the prices λ. The area's own prices are then
@@ -19,8 +19,10 @@ from scipy.sparse.linalg import splu
 
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.ocd.anderson import Anderson
-from pypsa_ocd.methods.ocd.area import BorderValues, OcdArea, ProximalTerm
+from pypsa_ocd.methods.ocd.area import BorderValues, OcdArea
+from pypsa_ocd.methods.ocd.form import OcdForm, RoundResult
 from pypsa_ocd.methods.ocd.penalty import PenaltyMatrix
+from pypsa_ocd.methods.ocd.proximal import ProximalTerm
 
 _RELAXATION = 0.9  # the share of the way to the double reflection
 # K starts as these multiples of the identity. The large one finds each area's prices without trade.
@@ -31,7 +33,7 @@ _NOISE = 2e-5  # of a typical power or price: the accuracy of an area's solver
 _FADING = 300  # rounds after which updates are half as strong; at full strength K can oscillate
 
 
-class StabilisedForm:
+class ConsensusForm(OcdForm):
     """Keeps the targets g and each area's penalty matrix K."""
 
     step = staticmethod(OcdArea.solve_proximal)
@@ -78,8 +80,8 @@ class StabilisedForm:
             excess = self._root(self._disagreement(self._reflections), inverse=True)
             self._target = np.where(self._waiting, self._reflections - 2 * excess, self._target)
 
-    def close_round(self) -> tuple[np.ndarray, np.ndarray]:
-        """Set the next targets. Return the prices per MWh, and the areas' largest deviation."""
+    def close_round(self) -> RoundResult:
+        """Set the next targets."""
         border, self._round, self._waiting[:] = self._border, self._round + 1, True
         point = np.array([self._values, self._root(self._root(self._values - self._target))])
         prices = point[1] * self._scale
@@ -91,7 +93,8 @@ class StabilisedForm:
         relaxed = self._weighted_target(point) - 2 * _RELAXATION * self._residual(point)
         self._target = self._root(relaxed, inverse=True)
         self._reflections = point[0] + self._root(self._root(point[1], inverse=True), inverse=True)
-        return border.per_mwh(agreed), np.abs(border.per_mwh(deviation))
+        values = {area: (self._values / self._scale)[:, at] for area, at in self._spans.items()}
+        return RoundResult(values, border.per_mwh(agreed), np.abs(border.per_mwh(deviation)))
 
     def _learn(self, point: np.ndarray) -> None:
         self._recent = [*self._recent[-_EVERY:], point]
