@@ -17,6 +17,7 @@ from tests.random_grids import random_market
 from tests.small_cases import cap_unit, dc_triangle, two_buses
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["auto", pypsa_ocd.Central("highs")])
 def test_arguments_stay_as_they_are_and_nothing_is_printed(method, capfd, caplog):
     n, scenarios = two_buses()

@@ -58,6 +58,7 @@ def test_clear_prints_json_and_saves_what_report_reads(capsys, tmp_path):
     assert "1,090.00" in (tmp_path / "result.html").read_text()
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize(
     ("arguments", "code", "text"),
@@ -245,6 +246,7 @@ def test_outputs_may_lie_beside_the_inputs(solved):
     assert before.items() < contents().items()
 
 
+@pytest.mark.slow
 def test_an_output_that_fails_does_not_take_the_others_with_it(capsys, monkeypatch, tmp_path):
     monkeypatch.setattr("pypsa_ocd.results.spreadsheets._SHEET_ROWS", 0)
     assert main(["clear", "grid.nc", "--out", "r.xlsx", "--report", "r.html", "--quiet"]) == 2

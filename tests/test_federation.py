@@ -35,6 +35,7 @@ def test_files_clear_like_the_whole_network(everything_cleared, tmp_path):
         own.settlement()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Scenarios are given")
 def test_an_operator_prepares_its_files_without_the_neighbours_data(tmp_path):
     paths = {}
@@ -97,6 +98,7 @@ def test_area_files_of_every_format_still_clear(version, objective, tmp_path):
     assert clear_areas(paths).objective == approx(objective)
 
 
+@pytest.mark.slow
 def test_infeasibility_names_no_bus_of_an_area_that_keeps_its_files(tmp_path):
     n, scenarios = two_buses()
     n.loads["p_set"] = 280.0
@@ -257,7 +259,7 @@ def test_a_split_that_fails_leaves_no_area_of_the_earlier_one_in_use(tmp_path, m
             clear_areas({area: tmp_path / area})
 
 
-@pytest.mark.one_quick_case
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [0.0, np.nan])
 def test_a_series_that_equals_the_default_survives_in_area_and_result_files(value, tmp_path):
     n, _ = two_buses()

@@ -92,7 +92,7 @@ def thousands():
     return n, None, 20
 
 
-@pytest.mark.one_quick_case
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Generator 'shedder' costs")
 @pytest.mark.parametrize(
     "market", [loose_cap, huge_size, sector_coupling, no_circuits, single_precision, thousands]
@@ -105,6 +105,7 @@ def test_every_method_is_right(market):
         assert result.verify().passed.all(), method
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton"])
 def test_a_huge_limit_still_holds_where_it_binds(method):
     n, _ = two_buses()
@@ -113,7 +114,7 @@ def test_a_huge_limit_still_holds_where_it_binds(method):
     assert clear(n, method=method).total_cost == approx(1e7 - 2 * (1e7 - 100), rel=1e-6)
 
 
-@pytest.mark.one_quick_case
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("power", "money"), [(1e3, 1), (1e-3, 1e-6)], ids=["kW", "GW and millions"]
 )

@@ -6,6 +6,7 @@ from pypsa_ocd import InputError, Scenarios, add_reserve_bids, clear
 from tests.small_cases import dc_triangle, two_buses
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("table", "message"),
     [

@@ -7,6 +7,7 @@ from pypsa_ocd import clear
 from tests.small_cases import two_buses
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["newton", "ocd"])
 def test_a_pipe_gets_plain_lines_with_each_phase_and_the_way_to_go(method, capfd):
     clear(*two_buses(), method=method, progress=True)

@@ -142,6 +142,7 @@ def test_a_store_leaks_across_an_edge_too():
     assert result.verify().passed.all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Scenarios are given")
 @pytest.mark.parametrize(
     ("method", "uncertain"),

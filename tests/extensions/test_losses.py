@@ -118,6 +118,7 @@ def test_pypsas_own_optimize_does_and_is_warned():
     assert n.objective == approx(1067.79, abs=0.01)
 
 
+@pytest.mark.slow
 def test_burnt_power_is_named(tmp_path):
     n, _ = lossy_two_buses()
     n.generators.loc["unit", "marginal_cost"] = -10.0
@@ -186,6 +187,7 @@ def short_line(load):
     return n
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", METHODS)
 def test_a_short_line_carries_its_rating_less_its_loss(method):
     result = clear(short_line([80, 150]), transmission_losses=True, method=method)
@@ -309,6 +311,7 @@ SETTLED_LOSS = 257 / 38
 SETTLED_COST = 5 * (130 + SETTLED_LOSS) + 5 * (100 + 100 / 19) + 500 * 11.5 + 2 * 10 + 21.5
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", METHODS)
 def test_rounds_end_where_the_scheduled_loss_is_the_expected_one(method, runs):
     result = clear(*scarce_reserve(), transmission_losses=2, method=method)
@@ -321,6 +324,7 @@ def test_rounds_end_where_the_scheduled_loss_is_the_expected_one(method, runs):
     assert runs.index("accept") == len(runs) - 1 <= 5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*gap")
 @pytest.mark.parametrize("method", ["central", pytest.param("newton", marks=SLOW)])
 def test_a_unit_is_started_if_only_invented_losses_could_replace_it(method, runs):
@@ -338,6 +342,7 @@ def test_a_unit_is_started_if_only_invented_losses_could_replace_it(method, runs
     assert runs.index("accept") == len(runs) - 1
 
 
+@pytest.mark.slow
 def test_areas_settle_them_by_documented_messages(tmp_path):
     folders = pypsa_ocd.split(*scarce_reserve(), tmp_path, transmission_losses=2)
     apart = pypsa_ocd.clear_areas(folders, record=tmp_path / "said.jsonl")

@@ -57,7 +57,7 @@ def test_forty_megawatts_on_the_two_buses_cost_1110_at_a_price_of_2(method):
     assert result.verify().passed["requirement"]
 
 
-@pytest.mark.one_quick_case
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ACCURACY)
 def test_the_papers_case_with_requirements_in_each_area(method, danish_wind):
     n, wind = cases.paper("HVDC", danish_wind)
@@ -82,6 +82,7 @@ def test_a_zone_spans_areas_that_keep_their_own_files(method, tmp_path):
     assert "south" not in (tmp_path / "A" / "area.json").read_text()
 
 
+@pytest.mark.slow
 def test_areas_that_ask_for_different_amounts_in_one_zone_are_refused(tmp_path):
     paths = split(three_areas(), None, tmp_path, **up(20, zones="region"))
     split(three_areas(), None, tmp_path, only="B", **up(25, zones="region"))
@@ -89,6 +90,7 @@ def test_areas_that_ask_for_different_amounts_in_one_zone_are_refused(tmp_path):
         clear_areas(paths)
 
 
+@pytest.mark.slow
 def test_each_zones_loads_pay_for_its_reserve_by_their_energy(tmp_path):
     n = three_areas()
     n.remove("Load", "c")
@@ -226,6 +228,7 @@ def test_a_requirement_that_the_bids_cannot_meet_is_named(method):
         clear(n, method=method, **up(mw, zones="region"))
 
 
+@pytest.mark.slow
 def test_headroom_that_the_load_needs_is_missing_from_the_requirement():
     with pytest.raises(InfeasibleError, match="zone 'system': 20 MW are missing"):
         clear(*two_buses(), **up(120))
@@ -266,6 +269,7 @@ def by_linopy(n, mw):
     return lopf(n, extra_functionality=require)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [2, *(pytest.param(s, marks=pytest.mark.slow) for s in range(3, 12))]
 )
@@ -313,6 +317,7 @@ def test_a_unit_is_started_to_hold_reserve_and_made_whole(method):
     assert (paid.reserve, paid.make_whole, paid.profit) == approx((300, 900, 0), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_losses_take_the_headroom_that_a_requirement_leaves():
     n = two_buses()[0]
     n.lines["r"] = 1e-4
@@ -323,6 +328,7 @@ def test_losses_take_the_headroom_that_a_requirement_leaves():
         clear(n, transmission_losses=30, **up(100))
 
 
+@pytest.mark.slow
 def test_pypsas_own_optimize_takes_requirements():
     n, scenarios = two_buses()
     cost, solved = lopf(n, extra_functionality=StochasticMarket(scenarios, **up(40)))
@@ -399,6 +405,7 @@ def test_a_carrier_that_no_unit_has_is_pointed_out():
         clear(three_areas(), **up(0, carriers=["gaz"]))
 
 
+@pytest.mark.slow
 def test_the_report_and_the_workbook_show_the_prices_with_names_as_text(tmp_path):
     result = clear(three_areas(), **up(40, name="<i>fast</i>"))
     result.to_html(tmp_path / "report.html")

@@ -111,6 +111,7 @@ def test_risk_in_pypsas_own_optimize():
         pypsa_ocd.StochasticMarket(scenarios, horizon=3)
 
 
+@pytest.mark.slow
 def test_an_infinite_voll_forbids_shedding_and_evaluate_says_what_that_achieves(tmp_path):
     n, scenarios = rare_lull()
     clear(n, scenarios, voll=math.inf).save(tmp_path / "r.nc")

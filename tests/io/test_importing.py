@@ -145,6 +145,7 @@ def test_nan_in_a_weighting_or_a_series_is_a_missing_value(tables, message, tmp_
         prepare(folder(tmp_path, **tables))
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.filterwarnings("ignore:Title is more than 31")
 @pytest.mark.parametrize("name", ["folder", "n.nc", "n.xlsx"])
 def test_activation_costs_are_read_from_each_format(name, tmp_path):

@@ -89,6 +89,7 @@ def test_a_csv_folder_keeps_its_names(spelling, tmp_path):
     assert m.generators_t.p_max_pu["007"].to_dict() == n.generators_t.p_max_pu["007"].to_dict()
 
 
+@pytest.mark.slow
 def test_all_of_pypsas_formats_hold_the_same_market(tmp_path):
     n = everything()
     n.links["efficiency2"] = n.links.efficiency2.fillna(1.0)
@@ -144,6 +145,7 @@ def folder(path, changes, **options):
     return read_network(path, **options)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     "changes",
@@ -165,6 +167,7 @@ def test_an_untidy_folder_holds_the_same_load(changes, tmp_path):
     assert load.rename(str).to_dict() == {"2030-02-01 00:00:00": 150, "2030-02-02 00:00:00": 160}
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -45,7 +45,7 @@ def assert_same_prices(n, scenarios, areas, extras, result, central):
     assert slope(-0.5) - 0.02 <= ours.at[snapshot, bus] <= slope(0.5) + 0.02
 
 
-@pytest.mark.one_quick_case
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [pytest.param(s, marks=pytest.mark.slow if s > 3 else ()) for s in range(200)]
 )
@@ -91,7 +91,7 @@ CUTS = [(2, "order"), (3, "sweep"), (4, "partition"), (8, "partition")]
 QUICK = [("case73", 2), ("case300", 3)]
 
 
-@pytest.mark.one_quick_case
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "areas", "way"),
     [
@@ -114,6 +114,7 @@ def test_prices_may_be_negative_or_beyond_voll():
     assert prices.tolist() == approx([1500, -20], abs=0.01)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["newton", "ocd"])
 def test_no_solver_ever_sees_more_than_its_area(method, monkeypatch):
     seen, side = [], IpmBlock if method == "newton" else OcdArea
@@ -137,6 +138,7 @@ def test_no_solver_ever_sees_more_than_its_area(method, monkeypatch):
             assert all(is_own or not is_seen for is_seen, is_own in zip(found, own, strict=True))
 
 
+@pytest.mark.slow
 def test_traffic_grows_linearly_with_the_scenarios(rts_result):
     few, many = rts_result.history, clear(*cases.paper("HVDC", 40)).history
     assert many["bytes"].min() / few["bytes"].min() == approx(41 / 11, rel=0.1)

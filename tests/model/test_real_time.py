@@ -86,7 +86,7 @@ def test_a_plant_written_as_a_link_is_bound_by_its_bid_and_its_fuel_is_free():
     assert cost(n, scenarios, method="newton") == approx(6020)
 
 
-@pytest.mark.one_quick_case
+@pytest.mark.slow
 @pytest.mark.parametrize("cyclic", [False, True])
 def test_storage_may_shift_energy_within_a_scenario_but_not_spend_it(cyclic):
     n, _ = two_buses(reserve_up_cost=100, reserve_down_cost=100)

@@ -27,6 +27,7 @@ def test_only_noise_and_violations_are_rounded_to_the_bounds(value, coefficient,
     assert onto_bounds(programme, zero + value, scale=100.0).item() == expected
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton"])
 def test_a_market_that_needs_only_free_power_costs_nothing(method):
     n, _ = two_buses()

@@ -39,12 +39,14 @@ def test_a_users_constraints_must_be_given_again():
     assert evaluate(result, None, extra_functionality=cap_unit).total_cost == approx(6020)
 
 
+@pytest.mark.slow
 def test_twenty_danish_scenarios_decide_nearly_as_well_as_a_hundred(danish_wind):
     n, scenarios = cases.paper("HVDC", danish_wind)
     result = clear(n, Scenarios(scenarios).reduce(20), method="central")
     assert 1 - 1e-6 <= evaluate(result, scenarios).total_cost / 79019.42 <= 1.01
 
 
+@pytest.mark.slow
 def test_designs_on_paper():
     table = compare(*two_buses(), method="central")
     assert table.status["isolated"] == "infeasible"

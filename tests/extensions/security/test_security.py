@@ -40,6 +40,7 @@ def test_the_fork(link, security, cost, method):
     assert result.verify().passed.all()
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(("link", "security", "cost"), [FORKS[1], FORKS[4]])
 def test_the_fork_in_pypsas_own_optimize(link, security, cost):
     n = fork(link)
@@ -223,12 +224,14 @@ def test_a_saved_result_keeps_its_security(secured, tmp_path):
     assert "security.binding" in openpyxl.load_workbook(tmp_path / "r.xlsx")
 
 
+@pytest.mark.slow
 def test_compare_shows_what_corrective_control_saves():
     table = pypsa_ocd.compare(fork(), security=Security())
     assert table.total_cost["preventive_security"] == approx(5200)
     assert table.corrective_saves["full_coordination"] == approx(2400)
 
 
+@pytest.mark.slow
 def test_evaluate_keeps_the_grid_secure():
     n, wind = pypsa_ocd.examples.rts_two_area(wind=3)
     n.generators.loc[wind.columns, "p_min_pu"] = 0.0
@@ -245,6 +248,7 @@ def test_the_command_line_and_the_report(tmp_path, capsys):
     assert all(text in page for text in ("Outages that bind", "Line ab1", "Link bc", "1,600.00"))
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -262,6 +266,7 @@ def test_bad_security_is_refused(options, words):
         clear(fork(), security=Security(**options))
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", ["central", "newton"])
 def test_what_moves_are_charged_is_no_part_of_the_history(method):
     """The moves' 80 MW are charged 8e-4 or more."""

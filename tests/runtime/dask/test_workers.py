@@ -305,6 +305,7 @@ def test_a_run_starts_again_if_the_only_saved_state_is_lost_too(machines):
     assert result.total_cost == approx(clear(*day()).total_cost, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_letter_that_goes_astray_is_noticed(machines, monkeypatch):
     async def lose_one(*call):
         if next(letters) != 20:
@@ -317,6 +318,7 @@ def test_a_letter_that_goes_astray_is_noticed(machines, monkeypatch):
     assert next(letters) > 20
 
 
+@pytest.mark.slow
 def test_an_area_whose_worker_never_returns_is_named(machines, tmp_path):
     paths, progress = split(*two_buses(), tmp_path), at((3, lambda: machines.stop("W")))
     with pytest.raises(AreaLostError, match=r"No worker for area 'W' came within 0.3 s"):
