@@ -11,7 +11,7 @@ import xarray as xr
 
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.components import ASSETS, BRANCHES, home_bus, ports
+from pypsa_ocd.data.components import ASSETS, BRANCHES, PORT_ATTRS, home_bus, ports
 from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.uncertainty import Uncertainty
 
@@ -19,7 +19,7 @@ from pypsa_ocd.data.scenarios.uncertainty import Uncertainty
 _BRANCH_PHYSICS = re.compile(
     r"bus\d+|active|carrier|type|model|length|num_parallel|[xrgb](_pu(_eff)?)?|resistance"
     r"|tap_.*|phase_shift.*|[sp]_nom(_extendable)?|[sp]_m(in|ax)_pu|committable"
-    r"|(efficiency|rate|delay|cyclic_delay)\d*|tripped"
+    rf"|({PORT_ATTRS})\d*|tripped"
 )
 _PUBLIC = {"Bus": re.compile(r"area|carrier|v_nom"), **dict.fromkeys(BRANCHES, _BRANCH_PHYSICS)}
 

@@ -1,9 +1,10 @@
 """Warnings about inputs that clear, but likely not as their author meant."""
 
-from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, bidders, bound_units, read_bids
+from pypsa_ocd.data.bids import BIDDERS, bidders, bound_units, read_bids
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import (
     CONTROLLABLE,
+    DIRECTIONS,
     EXPANSION_LIMITS,
     OPERATIONAL_LIMITS,
     active,

@@ -7,16 +7,21 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.components import CONTROLLABLE, STORAGE, active, add_note, ports, series
+from pypsa_ocd.data.components import (
+    BID_ATTRS,
+    CONTROLLABLE,
+    DIRECTIONS,
+    STORAGE,
+    active,
+    add_note,
+    ports,
+    series,
+)
 from pypsa_ocd.data.copying import full_copy, subset
 from pypsa_ocd.data.physics import dc_links, electric_buses
 from pypsa_ocd.data.plants import find_plants, mean_cost
 from pypsa_ocd.errors import InputError, listed
 
-DIRECTIONS = ("up", "down")
-BID_ATTRS = tuple(f"reserve_{way}_{part}" for way in DIRECTIONS for part in ("max", "cost"))
-ACTIVATION_ATTRS = tuple(f"activation_{way}_cost" for way in DIRECTIONS)
-OPTIONAL_ATTRS = BID_ATTRS + ACTIVATION_ATTRS  # the units' columns that PyPSA does not know
 BIDDERS = ("Generator", *STORAGE, *CONTROLLABLE)
 _GIVEN_BIDS = ("Generator", "StorageUnit", *CONTROLLABLE)
 

@@ -61,6 +61,11 @@ class Case:
     rules_version: int = RULES_VERSION
 
     @property
+    def has_legacy_rules(self) -> bool:
+        """Whether the rules before version 3 apply. docs/files.md lists how they differ."""
+        return self.rules_version < 3
+
+    @property
     def areas(self) -> list[str]:
         """The areas whose buses this case clears."""
         return list(self.apart) or sorted(self.network.buses.area.unique())

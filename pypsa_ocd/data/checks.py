@@ -4,8 +4,16 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.bids import ACTIVATION_ATTRS, BIDDERS, OPTIONAL_ATTRS
-from pypsa_ocd.data.components import ASSETS, CAPACITY, active, ports, series
+from pypsa_ocd.data.bids import BIDDERS
+from pypsa_ocd.data.components import (
+    ACTIVATION_ATTRS,
+    ASSETS,
+    CAPACITY,
+    OPTIONAL_ATTRS,
+    active,
+    ports,
+    series,
+)
 from pypsa_ocd.data.gaps import resolve_gaps
 from pypsa_ocd.data.physics import dc_links, flow_laws
 from pypsa_ocd.errors import InputError, listed

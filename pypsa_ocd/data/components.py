@@ -22,6 +22,11 @@ CAPACITY |= dict.fromkeys(PASSIVE, "s_nom") | dict.fromkeys(CONTROLLABLE, "p_nom
 
 LEVEL = {"StorageUnit": "state_of_charge", "Store": "e"}
 CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
+DIRECTIONS = ("up", "down")
+BID_ATTRS = tuple(f"reserve_{way}_{part}" for way in DIRECTIONS for part in ("max", "cost"))
+ACTIVATION_ATTRS = tuple(f"activation_{way}_cost" for way in DIRECTIONS)
+OPTIONAL_ATTRS = BID_ATTRS + ACTIVATION_ATTRS  # the units' columns that PyPSA does not know
+PORT_ATTRS = "efficiency|rate|delay|cyclic_delay"  # of a Link or Process, before a port's number
 # The types of global constraint that PyPSA builds.
 OPERATIONAL_LIMITS = ("primary_energy", "operational_limit")
 EXPANSION_LIMITS = (

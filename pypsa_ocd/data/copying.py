@@ -7,7 +7,7 @@ from functools import cache
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.components import _NOTES, ASSETS, notes
+from pypsa_ocd.data.components import _NOTES, ASSETS, OPTIONAL_ATTRS, notes
 from pypsa_ocd.data.plain_types import plain_table, plain_values
 
 
@@ -18,8 +18,7 @@ def full_copy(n: pypsa.Network) -> pypsa.Network:
     """
     whole = copy.deepcopy(n, {id(n._model): None})
     for c in (whole.c[component] for component in ASSETS):
-        is_bid = [str(attr).startswith("reserve_") for attr in c.static]
-        chosen = c.static.loc[:, c.static.columns.isin(c.defaults.index) | is_bid]
+        chosen = c.static.loc[:, c.static.columns.isin([*c.defaults.index, *OPTIONAL_ATTRS])]
         if (plain := plain_table(chosen, c.name)) is not chosen:
             c.static = c.static.assign(**plain)
     return whole

@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.bids import OPTIONAL_ATTRS
 from pypsa_ocd.data.components import (
     ASSETS,
     CAPACITY,
     EXPANSION_LIMITS,
     OPERATIONAL_LIMITS,
+    OPTIONAL_ATTRS,
     PASSIVE,
+    PORT_ATTRS,
     STORAGE,
     series,
 )
@@ -261,7 +262,7 @@ _READ_IF: dict[str, Callable[[pypsa.Network, str, str], Any]] = {
     r"\w+\.[pse]_nom_mod": lambda *at: _extendable(*at) | _committable(*at),
     r"\w+\.((start_up|shut_down|stand_by)_cost|min_\w+_time|\w+_time_before)": _committable,
     r"\w+\.(marginal_cost|capital_cost)": _has_no_curve,
-    r"\w+\.(efficiency|rate|delay|cyclic_delay)\d+": _has_port,
+    rf"\w+\.({PORT_ATTRS})\d+": _has_port,
     r"(Link|Process)\.length": _extendable,
     r"Line\.length": lambda *at: _extendable(*at) | _typed(*at),
     r"(Line|Transformer)\.(x|r|g|b|tap_ratio)|Transformer\.s_nom": lambda *at: ~_typed(*at),

@@ -12,7 +12,6 @@ from pypsa_ocd.data.components import PASSIVE, Asset, active
 
 ELECTRIC_CARRIERS = ("AC", "DC", "electricity", "low voltage", "battery")
 BRANCH_INDEX = ["component", "name"]
-_PLANNED_SINCE = 3  # the first version of the rules in which a planned branch can be built
 
 
 def dc_links(n: pypsa.Network) -> pd.DataFrame:
@@ -46,15 +45,16 @@ def flow_laws(n: pypsa.Network) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.MultiIndex.from_arrays(levels, names=BRANCH_INDEX))
 
 
-def open_branches(n: pypsa.Network, rules_version: int = _PLANNED_SINCE) -> dict[str, pd.Index]:
+def open_branches(n: pypsa.Network, with_planned: bool = False) -> dict[str, pd.Index]:
     """Return, by component that has any, the branches that infinite impedance keeps without flow.
 
-    In PyPSA, that includes a standard type with `num_parallel` = 0. Planned ones are not open.
+    In PyPSA, that includes a standard type with `num_parallel` = 0. Planned branches count
+    only `with_planned`.
     """
     found = {}
     for component in PASSIVE:
         table, _, is_open = _passive(n, component)
-        if rules_version >= _PLANNED_SINCE:
+        if not with_planned:
             is_open = is_open & ~table.s_nom_extendable.to_numpy(bool)
         if is_open.any():
             found[component] = table.index[is_open]

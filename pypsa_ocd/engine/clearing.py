@@ -17,6 +17,7 @@ from pypsa_ocd.engine.method_runner import MethodRunner, SolveRequest
 from pypsa_ocd.engine.progress import Progress
 from pypsa_ocd.engine.sizing import ProblemSize
 from pypsa_ocd.methods.border import Border
+from pypsa_ocd.methods.central import Central
 from pypsa_ocd.methods.run import Method, Run, Status
 from pypsa_ocd.optim.problem import WorkSplit
 from pypsa_ocd.runtime.executor import Executor
@@ -68,6 +69,7 @@ class Clearing(Loop):
         self.spans = spans(size.snapshots, *self.options.window or (size.together, 0))
         self.runs: list[tuple[Span, Run]] = []
         self.failure: BaseException | None = None
+        self.methods: list[Method] = [Central()]  # until `run` chooses; a user's solver is central
 
     def install(self) -> Loop:
         """Wrap the extensions' loops around this one, and return the outermost."""
@@ -81,6 +83,7 @@ class Clearing(Loop):
         """Clear all snapshots, by "auto" if no method is given. The areas then hold the results."""
         can_split = self._split is not None
         self.runner = MethodRunner(self.areas, method, self.progress, self.size, can_split)
+        self.methods = self.runner.methods
         loop = self.install()
         self.progress.phase("building the market")
         try:

@@ -7,13 +7,14 @@ from typing import Any
 import pandas as pd
 import pypsa
 
+from pypsa_ocd.data.components import PORT_ATTRS
 from pypsa_ocd.data.gaps import can_matter, inputs, is_read, needs_value
 from pypsa_ocd.errors import listed, warn
 from pypsa_ocd.io.text_escapes import plain_text
 from pypsa_ocd.io.workbooks import StoredNumber
 
 WEIGHTINGS = ("objective", "stores", "generators", "weightings")
-_FURTHER_PORT = re.compile(r"(efficiency|rate|delay|cyclic_delay)([2-9]|\d\d+)")
+_FURTHER_PORT = re.compile(rf"({PORT_ATTRS})([2-9]|\d\d+)")
 
 
 def default_of(c: pypsa.Components, attr: str) -> Any:

@@ -6,6 +6,7 @@ from difflib import get_close_matches
 import pandas as pd
 import pypsa
 
+from pypsa_ocd.data.components import PORT_ATTRS
 from pypsa_ocd.data.gaps import OPTIONAL, can_matter, inputs
 from pypsa_ocd.errors import InputError, listed, warn
 from pypsa_ocd.io.blanks import WEIGHTINGS
@@ -103,7 +104,7 @@ def _from_header(table: pd.DataFrame, known: set[str]) -> pd.DataFrame:
 
 def _port_attribute(heading: str, known: set[str]) -> bool:
     """Tell whether a heading belongs to a further port, as bus2 and efficiency2 do."""
-    found = re.fullmatch(r"(bus|efficiency|rate|delay|cyclic_delay)\d+", heading)
+    found = re.fullmatch(rf"(bus|{PORT_ATTRS})\d+", heading)
     return bool(found) and "bus1" in known
 
 

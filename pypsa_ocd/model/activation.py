@@ -3,8 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.data.bids import ACTIVATION_ATTRS, BIDDERS, DIRECTIONS
-from pypsa_ocd.data.components import CONTROLLABLE, ports, rate_attr, series
+from pypsa_ocd.data.bids import BIDDERS
+from pypsa_ocd.data.components import (
+    ACTIVATION_ATTRS,
+    CONTROLLABLE,
+    DIRECTIONS,
+    ports,
+    rate_attr,
+    series,
+)
 from pypsa_ocd.data.physics import electric_buses
 from pypsa_ocd.model.model import MarketModel, Stage
 from pypsa_ocd.model.reserves import SIGN, net_power
@@ -16,7 +23,7 @@ def define_activation(model: MarketModel) -> None:
     e is the electric MW per MW of the unit's power. P gets a variable of its own, so that the
     scenarios depend on one more day-ahead variable per unit, also for storage.
     """
-    if model.case.variant.foresight or model.case.rules_version < 3:
+    if model.case.variant.foresight or model.case.has_legacy_rules:
         return
     for component in BIDDERS:
         c = model.n.c[component]

@@ -64,7 +64,7 @@ def define_flow_laws(model: MarketModel, grid: Grid, stage: Stage) -> None:
     lower, upper = (buses[side].mask(buses.pinned, 0.0).to_numpy() for side in ("lower", "upper"))
     model.add_variables(stage, POTENTIAL, buses.index, lower, upper)
     model.drop_constraints(model.constraints[stage, CYCLES].labels)
-    for component, names in open_branches(model.n, model.case.rules_version).items():
+    for component, names in open_branches(model.n, model.case.has_legacy_rules).items():
         flows = flow(model, stage, component, names)
         model.add_constraints(stage, f"{component}-open", names, [(1.0, flows)], 0, 0, flows >= 0)
     for component, laws in grid.laws.groupby(level="component"):

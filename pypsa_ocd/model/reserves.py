@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
+from pypsa_ocd.data.bids import BIDDERS, bound_units, read_bids
 from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.components import DIRECTIONS
 from pypsa_ocd.data.physics import electric_buses
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, TRIPPED
 from pypsa_ocd.model.conventions import RESERVE, power_limits

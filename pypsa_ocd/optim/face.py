@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from pypsa_ocd.optim.presolve import propagate
 from pypsa_ocd.optim.programme import Bounds, Entries, Programme, Solution, TimeIndex
@@ -54,12 +53,11 @@ def optimal_face(
     x, y = solution.values, solution.duals
     probabilities = programme.probabilities if programme.scenarios else np.ones(1)
     once = np.arange(len(probabilities)) == 0  # a first-stage row's dual counts once
-    activity = _product(entries, x, len(rows))
+    activity = entries.times(x, len(rows))
     below, above, is_bound = _room_to_bounds(programme, x, activity, fixed)
     y = np.where(is_bound[:, None], 0.0, y)
 
-    paid = -_product(
-        Entries(entries.column, entries.row, entries.value),
+    paid = -Entries(entries.column, entries.row, entries.value).times(
         np.where(rows.second_stage[:, None] | once, y, 0.0),
         len(columns),
     )
@@ -117,7 +115,7 @@ def steps_on_face(
         upper = np.where(fixed, 0.0, np.where(widen, upper.clip(min=0), upper))
         return Bounds(lower, upper, limits.second_stage)
 
-    activity = _product(programme.entries, point, len(programme.rows))
+    activity = programme.entries.times(point, len(programme.rows))
     return replace(
         programme,
         columns=moved(programme.columns, point, face.held, np.ones(1, bool)),
@@ -169,7 +167,7 @@ class ReducedSteps:
         if original.scenarios == self.programme.scenarios:
             return step
         columns, rows = original.columns, original.rows
-        activity = _product(original.entries, step, len(rows))
+        activity = original.entries.times(step, len(rows))
         slacks = original.entries[_is_slack(original)[original.entries.column]]
         while len(slacks.row):
             is_next = np.zeros(len(slacks.row), bool)
@@ -206,12 +204,3 @@ def _without_second_stage(steps: Programme) -> Programme:
         replace(entries, value=entries.value[:, :1]),
         steps.time_index,
     )
-
-
-def _product(entries: Entries, x: np.ndarray, rows: int) -> np.ndarray:
-    """Return A x by scenario."""
-    places, shape = (entries.row, entries.column), (rows, len(x))
-    if entries.value.shape[1] == 1:
-        return sparse.csr_array((entries.value[:, 0], places), shape) @ x
-    by_scenario = zip(entries.value.T, x.T, strict=True)
-    return np.transpose([sparse.coo_array((a, places), shape) @ one for a, one in by_scenario])

@@ -68,6 +68,15 @@ class Entries:
         row, column = np.r_[self.row, other.row], np.r_[self.column, other.column]
         return type(self)(row, column, stack([self.value, other.value]))
 
+    def times(self, x: np.ndarray, rows: int) -> np.ndarray:
+        """Return A x by (row, scenario), for x by (column, scenario)."""
+        places, shape = (self.row, self.column), (rows, len(x))
+        if self.value.shape[1] == 1:
+            return sparse.csr_array((self.value[:, 0], places), shape) @ x
+        x = np.broadcast_to(x, (len(x), self.value.shape[1]))
+        by_scenario = zip(self.value.T, x.T, strict=True)
+        return np.transpose([sparse.csr_array((a, places), shape) @ one for a, one in by_scenario])
+
 
 @dataclass(frozen=True, eq=False)
 class FlatProgramme:
@@ -136,7 +145,11 @@ class Programme:
 
     def objective(self, x: np.ndarray) -> float:
         """Return the expected cost of a point, given by (column, scenario)."""
-        costs, later = (self.cost + self.curvature * x / 2) * x, self.columns.second_stage
+        return self.expected((self.cost + self.curvature * x / 2) * x)
+
+    def expected(self, costs: np.ndarray) -> float:
+        """Add up costs by (column, scenario): the first stage once, the second by probability."""
+        later = self.columns.second_stage
         by_scenario = costs[later, : self.scenarios].sum(axis=0)
         return float(costs[~later, 0].sum() + by_scenario @ self.probabilities)
 
@@ -146,9 +159,7 @@ class Programme:
         Only the rows' limits change, by −A · `origin`.
         """
         entries = self.entries[np.asarray(origin.any(axis=1))[self.entries.column]]
-        terms = entries.value * origin[entries.column]
-        shift = np.zeros((len(self.rows), terms.shape[1]))
-        np.add.at(shift, entries.row, terms)
+        shift = entries.times(origin, len(self.rows))
         rows = replace(self.rows, lower=self.rows.lower - shift, upper=self.rows.upper - shift)
         return replace(self, rows=rows)
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.data import physics
-from pypsa_ocd.data.bids import DIRECTIONS, reserve_columns
+from pypsa_ocd.data.bids import reserve_columns
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.components import BRANCHES, CAPACITY, STORAGE, home_bus
+from pypsa_ocd.data.components import BRANCHES, CAPACITY, DIRECTIONS, STORAGE, home_bus
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, TRIPPED
 from pypsa_ocd.engine.solution import SCHEDULE, MarketSolution, join_records, stage_index

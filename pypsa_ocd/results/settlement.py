@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, bidders, reserve_columns
-from pypsa_ocd.data.components import PASSIVE
+from pypsa_ocd.data.bids import BIDDERS, bidders, reserve_columns
+from pypsa_ocd.data.components import DIRECTIONS, PASSIVE
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.data.snapshots import mean_over_snapshots
 from pypsa_ocd.engine.solution import PRICED_COSTS, SCHEDULE

@@ -20,6 +20,7 @@ from pypsa_ocd.io.csv_folder import write_tables
 from pypsa_ocd.io.writing import atomically
 from pypsa_ocd.results.settlement import settle
 from pypsa_ocd.results.storage import GROUPS, UNGROUPED, named_tables
+from pypsa_ocd.results.summary import worst_gap
 from pypsa_ocd.results.tables import ResultData, context_of
 from pypsa_ocd.results.verification import verify
 
@@ -116,7 +117,7 @@ def _status(result: ResultData) -> pd.DataFrame:
     names = "status", "converged", "iterations", "total_cost", "objective"
     row = {name: getattr(result, name) for name in names}
     if result.gap is not None:
-        row = {"status": result.status, "gap": pd.Series(result.gap).max(), **row}
+        row = {"status": result.status, "gap": worst_gap(result.gap), **row}
     return pd.DataFrame([row], pd.Index([result.method], name="method"))
 
 

@@ -98,7 +98,7 @@ class Summary:
 
     def __repr__(self) -> str:
         counts = _counted(self.iterations, "iteration"), _counted(len(self.costs), "area")
-        gap = f", with {_worst_gap(self.gap)}" if has_wide_gap(self.gap) else ""
+        gap = f", with {_describe_gap(self.gap)}" if has_wide_gap(self.gap) else ""
         lines = [
             f"{type(self).__name__}: {self.method}, {self.status} after {counts[0]}{gap}",
             f"  total cost {self.total_cost:,.2f} in {counts[1]}",
@@ -106,31 +106,36 @@ class Summary:
         if self.objective > self.total_cost:
             lines.append(f"  objective {self.objective:,.2f}, with risk")
         if self.gap is not None and not gap:
-            lines.append(f"  integer commitment, at most {np.max(self.gap):.2%} above the best")
+            lines.append(f"  integer commitment, at most {worst_gap(self.gap):.2%} above the best")
         if len(self.ties):
             worst = self.ties.worst_mismatch.max()
             lines.append(f"  {_counted(len(self.ties), 'tie')}, worst mismatch {worst:.2g} MW")
         return "\n".join(lines)
 
 
+def worst_gap(gap: float | pd.Series) -> float:
+    """Return a result's MIP gap, or with a horizon that of its worst window."""
+    return float(np.max(gap))
+
+
 def has_wide_gap(gap: float | pd.Series | None) -> bool:
     """Tell whether a result's MIP gap, or that of any of its windows, is above 1 %."""
-    return gap is not None and bool(np.max(gap) > WIDE_GAP)
+    return gap is not None and worst_gap(gap) > WIDE_GAP
 
 
 def warn_about_gap(gap: float | pd.Series | None, subject: str = "The integer commitment") -> None:
     """Warn if a MIP gap is above 1 %, since `converged` does not speak of the commitment."""
     if has_wide_gap(gap):
         warn(
-            f"{subject} has {_worst_gap(gap)}, so the best one may cost that much less. With "
+            f"{subject} has {_describe_gap(gap)}, so the best one may cost that much less. With "
             "linear costs, method='central' (--method central) closes the gap, unless a time "
             "limit or its solver_options stop it."
         )
 
 
-def _worst_gap(gap: Any) -> str:
+def _describe_gap(gap: Any) -> str:
     where = f" in the window from '{gap.idxmax()}'" if isinstance(gap, pd.Series) else ""
-    size = f"a gap of {np.max(gap):.2%}" if np.isfinite(np.max(gap)) else "an unknown gap"
+    size = f"a gap of {worst_gap(gap):.2%}" if np.isfinite(worst_gap(gap)) else "an unknown gap"
     return size + where
 
 

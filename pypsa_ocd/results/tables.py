@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from pypsa_ocd.data.bids import DIRECTIONS, reserve_columns
+from pypsa_ocd.data.bids import reserve_columns
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.components import STORAGE
+from pypsa_ocd.data.components import DIRECTIONS, STORAGE
 from pypsa_ocd.engine.solution import STARTS, TRUNCATED, Records
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.model.conventions import SHED

@@ -12,9 +12,9 @@ import pypsa
 from pypsa_ocd.api import clear_case
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data.advice import advise
-from pypsa_ocd.data.bids import BID_ATTRS, controllable_links
+from pypsa_ocd.data.bids import controllable_links
 from pypsa_ocd.data.case import DEFAULT_VOLL, WHOLE_SYSTEM, Case, Variant, prepare
-from pypsa_ocd.data.components import active, assign, series
+from pypsa_ocd.data.components import BID_ATTRS, active, assign, series
 from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, Uncertainty, align
@@ -26,7 +26,7 @@ from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement
 from pypsa_ocd.methods.run import Method
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.results.summary import has_wide_gap, warn_about_gap
+from pypsa_ocd.results.summary import has_wide_gap, warn_about_gap, worst_gap
 from pypsa_ocd.studies.evaluation import rebalance
 
 _COLUMNS = ["status", "total_cost", "reserve_up", "reserve_down", "spill", "shed"]
@@ -164,7 +164,7 @@ def _row(
     status = cleared.status if result.converged else result.status
     found = {"status": status, "total_cost": result.total_cost}
     if cleared.gap is not None and not case.variant.foresight:  # that keeps its statuses relaxed
-        found["gap"] = float(np.max(cleared.gap))
+        found["gap"] = worst_gap(cleared.gap)
     if result.real_time.prices.empty:
         return found
     view = StageView(result, Stage.REAL_TIME)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.areas.ties import find_ties
-from pypsa_ocd.data.bids import DIRECTIONS, reserve_columns
+from pypsa_ocd.data.bids import reserve_columns
 from pypsa_ocd.data.case import area_name
-from pypsa_ocd.data.components import LEVEL, PASSIVE, home_bus
+from pypsa_ocd.data.components import DIRECTIONS, LEVEL, PASSIVE, home_bus
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.results.stage_view import stage_views
 from pypsa_ocd.results.tables import ResultData

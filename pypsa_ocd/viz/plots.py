@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pypsa_ocd.data.bids import DIRECTIONS, reserve_columns
-from pypsa_ocd.data.components import home_bus
+from pypsa_ocd.data.bids import reserve_columns
+from pypsa_ocd.data.components import DIRECTIONS, home_bus
 from pypsa_ocd.data.snapshots import mean_over_snapshots, select_snapshots
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.model.model import Stage

@@ -9,8 +9,8 @@ from pytest import approx
 
 from pypsa_ocd import InputError, add_reserve_bids, clear
 from pypsa_ocd.data.advice import advise
-from pypsa_ocd.data.bids import BID_ATTRS
 from pypsa_ocd.data.case import prepare
+from pypsa_ocd.data.components import BID_ATTRS
 from tests.small_cases import east_and_west
 
 WIND = pd.DataFrame({"wind": [0.2, 0.8]})

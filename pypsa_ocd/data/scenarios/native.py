@@ -5,9 +5,10 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_ocd.data.bids import OPTIONAL_ATTRS
-from pypsa_ocd.data.components import ASSETS, EXPANSION_LIMITS, series
+from pypsa_ocd.data.components import ASSETS, EXPANSION_LIMITS, OPTIONAL_ATTRS, series
 from pypsa_ocd.data.copying import subset
+from pypsa_ocd.data.gaps import OPTIONAL, inputs
+from pypsa_ocd.data.plain_types import plain_values
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, DIMS, Arrays, Uncertainty
 from pypsa_ocd.errors import InputError, listed
 
@@ -74,8 +75,7 @@ def _inputs(n: pypsa.Network, component: str) -> list[str]:
         return sorted(_SAME_IN_ALL["Bus"])
     if component == "Carrier":
         return list(c.static.select_dtypes("number"))
-    declared = c.defaults.index[c.defaults.status.str.startswith("Input")]
-    wanted = declared.union([*OPTIONAL_ATTRS, "resistance"]).difference(["control", "weight"])
+    wanted = sorted({*inputs(c), *OPTIONAL} - {"control", "weight"})
     return [attr for attr in wanted if attr in c.static or attr in c.dynamic]
 
 
@@ -87,7 +87,7 @@ def _by_scenario(
     order = pd.MultiIndex.from_product([n.scenarios, names])
     timed = attr in c.dynamic and not c.dynamic[attr].empty
     table = series(n, component, attr).loc[first.snapshots, order] if timed else None
-    flat = _with_nan(c.static[attr].reindex(order)) if table is None else table
+    flat = plain_values(c.static[[attr]].reindex(order)) if table is None else table
     values = flat.to_numpy().reshape(-1, len(n.scenarios), len(names)).transpose(0, 2, 1)
     same = (values == values[..., :1]) | (pd.isna(values) & pd.isna(values[..., :1]))
     differs = ~same.all(axis=(0, 2))
@@ -101,13 +101,6 @@ def _by_scenario(
     coords = {"snapshot": first.snapshots[: len(values)], "name": names[differs]}
     array = xr.DataArray(values[:, differs], coords, DIMS)
     return array if timed else array.isel(snapshot=0, drop=True)
-
-
-def _with_nan(column: pd.Series) -> pd.Series:
-    """Turn None and pd.NA, which cannot be compared, into NaN."""
-    if not column.hasnans:
-        return column
-    return column.astype(object).where(column.notna(), np.nan).infer_objects()
 
 
 def _check_capacity_limits(n: pypsa.Network, data: Arrays) -> None:

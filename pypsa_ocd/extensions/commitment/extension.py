@@ -20,6 +20,7 @@ from pypsa_ocd.extensions.commitment.settings import CommitmentSettings
 from pypsa_ocd.methods.run import Run
 from pypsa_ocd.results.settlement import Settlement, served_energy, with_payments
 from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.results.summary import worst_gap
 from pypsa_ocd.results.tables import ResultData
 from pypsa_ocd.results.verification.violations import Checks, Violation, Violations
 from pypsa_ocd.viz.report.tables import ReportPart
@@ -57,7 +58,8 @@ class CommitmentExtension(CommitmentSettings, Extension):
         return with_payments(settlement, make_whole=owed, uplift=uplift)
 
     def report(self, result: ResultData, settlement: Settlement) -> ReportPart:
-        gap = np.max(np.asarray(result.gap))
+        assert result.gap is not None
+        gap = worst_gap(result.gap)
         text = (
             f"Units are on or off. No commitment is more than {gap:.2%} cheaper. "
             "Prices are those with all statuses fixed, and loads make up each unit's loss."
@@ -87,7 +89,7 @@ class CommitmentLoop(Loop):
         if request.rough:
             return search.relaxation(request)
         self.clearing.progress.phase("looking for an integer commitment")
-        is_milp = self.clearing.runner.methods[0].is_central and all(area.linear for area in units)
+        is_milp = self.clearing.methods[0].is_central and all(area.linear for area in units)
         return search.by_solver() if is_milp else search.by_diving()
 
 

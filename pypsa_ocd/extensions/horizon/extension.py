@@ -91,7 +91,7 @@ class HorizonExtension(HorizonSettings, Extension):
         """Keep the windows. Each scenario then looks as far ahead as it did in the clearing."""
         assert self.horizon is not None
         starts = cyclic_starts(context.records)
-        if context.case.rules_version < 3:  # such a result lacks the look-ahead's schedules
+        if context.case.has_legacy_rules:  # such a result lacks the look-ahead's schedules
             return type(self)(self.horizon - self.overlap, starts=starts)
         return replace(self, starts=starts, look_ahead=context.records.get(LOOK_AHEAD))
 
@@ -184,12 +184,12 @@ def _start_from(case: Case, data: Arrays, component: str, level: pd.Series) -> A
     """
     n, names, attr = case.network, level.index, f"{LEVEL[component]}_initial"
     static, hours = n.c[component].static, n.snapshot_weightings.stores.iloc[0]
-    leaks = static[CYCLIC[component]][names].to_numpy(bool) | (case.rules_version >= 3)
+    leaks = static[CYCLIC[component]][names].to_numpy(bool) | (not case.has_legacy_rules)
     loss = series(n, component, "standing_loss").iloc[0][names] * leaks
     static.loc[names, attr] = level * (1 - loss) ** hours
     static.loc[names, CYCLIC[component]] = False
     uncertain = case.uncertainty.names((component, "standing_loss")).intersection(names[leaks])
-    if uncertain.empty or case.rules_version < 3:
+    if uncertain.empty or case.has_legacy_rules:
         return data
     losses = case.uncertainty.values(n, component, "standing_loss", uncertain)[0]
     coords = {"name": uncertain, "scenario": case.uncertainty.probabilities.index}

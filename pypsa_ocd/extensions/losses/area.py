@@ -185,10 +185,7 @@ class AreaLosses(AreaExtension):
     def _charges(self) -> float:
         built, draft = self.agent.built.programme, self.agent.built.draft()
         self.fix(draft)
-        paid = (draft.programme.cost - built.cost) * self._values
-        later = built.columns.second_stage
-        expected = paid[later, : built.scenarios] @ built.probabilities
-        return float(paid[~later, 0].sum() + expected.sum())
+        return built.expected((draft.programme.cost - built.cost) * self._values)
 
 
 def _is_certain(programme: Programme) -> bool:

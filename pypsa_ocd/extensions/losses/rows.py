@@ -18,8 +18,6 @@ from pypsa_ocd.model.flows import flow
 from pypsa_ocd.model.model import Families, MarketModel, Stage
 
 CURVE, TARGET, ABOVE, BELOW = "loss_curve", "loss_target", "loss_above", "loss_below"
-# From this `rules_version` on, no cap limits a flow, and day-ahead losses equal the expected ones.
-REVISED_RULES = 3
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "secants": {"atol": 1.0, "rtol": 0.1, "max_segments": 20},
     "tangents": {"segments": None},
@@ -89,7 +87,7 @@ def define_losses(model: MarketModel, settings: Mapping[str, Any]) -> None:
         if settings["mode"] == "tangents":
             segments = tangents(r, most, settings)
         else:
-            segments = secants(r, most, settings, model.case.rules_version >= REVISED_RULES)
+            segments = secants(r, most, settings, not model.case.has_legacy_rules)
         cap = r * most**2
         for stage in model.stages:
             upper = cap if stage == last else cap.max(axis=2)

@@ -11,7 +11,7 @@ from pypsa_ocd.data.components import CAPACITY, LOSSY, PASSIVE, series
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.engine.solution import Records
 from pypsa_ocd.errors import listed
-from pypsa_ocd.extensions.losses.rows import REVISED_RULES, largest_size, resistances
+from pypsa_ocd.extensions.losses.rows import largest_size, resistances
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.optim.scales import typical
 from pypsa_ocd.results.stage_view import StageView
@@ -58,7 +58,7 @@ def check_losses(settings: Mapping[str, Any], view: StageView) -> Violations:
     With scenarios, a day-ahead loss must equal the expected real-time loss instead.
     """
     if not view.is_real_time and len(view.case.uncertainty):
-        if view.case.rules_version >= REVISED_RULES:
+        if not view.case.has_legacy_rules:
             yield from _unexpected_losses(view)
         return
     for component, r in resistances(view.n).items():
@@ -71,7 +71,7 @@ def check_losses(settings: Mapping[str, Any], view: StageView) -> Violations:
         rating = share * np.where(is_built, largest_size(view.n, component)[r.index], fixed)
         step = rating / settings.get("segments", np.inf)
         yield Violation(component, np.maximum((flow**2 - (step / 2) ** 2) * r, 0) - loss)
-        if view.case.rules_version >= REVISED_RULES:
+        if not view.case.has_legacy_rules:
             yield _steep_losses(view, component, r, rating)
 
 

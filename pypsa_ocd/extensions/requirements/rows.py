@@ -12,9 +12,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, read_bids
+from pypsa_ocd.data.bids import BIDDERS, read_bids
 from pypsa_ocd.data.case import WHOLE_SYSTEM
-from pypsa_ocd.data.components import LEVEL, STORAGE, home_bus, ports, rate_attr, series
+from pypsa_ocd.data.components import DIRECTIONS, LEVEL, STORAGE, home_bus, ports, rate_attr, series
 from pypsa_ocd.data.physics import electric_buses
 from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement, megawatts
 from pypsa_ocd.extensions.requirements.shortage import ReserveShortage, shortage_error

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS
-from pypsa_ocd.data.components import CONTROLLABLE, LEVEL, STORAGE, ports, rate_attr
+from pypsa_ocd.data.bids import BIDDERS
+from pypsa_ocd.data.components import CONTROLLABLE, DIRECTIONS, LEVEL, STORAGE, ports, rate_attr
 from pypsa_ocd.data.physics import BRANCH_INDEX, electric_buses
 from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement, megawatts
 from pypsa_ocd.results.settlement import served_energy

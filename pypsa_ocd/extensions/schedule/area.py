@@ -87,9 +87,7 @@ class AreaSchedule(AreaExtension):
         programme = self.agent.amended.programme
         new, old = (np.nan_to_num(one.values) for one in (self.agent.solution, self._solution))
         change = (programme.cost + programme.curvature * (new + old) / 2) * (new - old)
-        later = programme.columns.second_stage
-        by_scenario = change[later, : programme.scenarios].sum(axis=0)
-        return CostChange(float(change[~later, 0].sum() + by_scenario @ programme.probabilities))
+        return CostChange(programme.expected(change))
 
     def keep_step(self, prices: OptimalPrices) -> None:
         """Go on from the agent's solution, on the face that is optimal for this goal too."""

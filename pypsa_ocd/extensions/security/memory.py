@@ -7,7 +7,6 @@ import numpy as np
 from pypsa_ocd.engine.clearing import Clearing
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.extensions.security.messages import NEGLIGIBLE, AssignedPairs, TableSize
-from pypsa_ocd.methods.central import Central
 from pypsa_ocd.runtime.memory import gibibytes
 
 # Bytes per monitored element and source: its sensitivity, its two limits' excess, and masks.
@@ -25,8 +24,7 @@ class MemoryBudget:
         self._size, areas = clearing.size, clearing.areas
         self._hosts = list(zip(areas.hosted, areas.free_bytes(), strict=True))
         self._small = _SMALL * min(free for _, free in self._hosts)
-        # `StochasticMarket` has no runner, but a solver of the user's.
-        self._methods = clearing.runner.methods if hasattr(clearing, "runner") else [Central()]
+        self._methods = clearing.methods
 
     def admit_tables(self, sizes: Mapping[str, TableSize]) -> None:
         """Set memory aside for each area's table of its elements by the sources of all areas."""

@@ -11,7 +11,6 @@ from pypsa_ocd.data.components import Asset, read_assets
 from pypsa_ocd.data.options import Options, check_positive
 from pypsa_ocd.errors import InputError
 
-_CIRCUITS_SINCE = 3  # the first version of the rules in which an outage can take one circuit
 _ONE_CIRCUIT = 1 + 1e-6  # a `num_parallel` up to this is 1, but for a file's rounding
 
 
@@ -59,7 +58,7 @@ def named_outages(security: Security | None) -> tuple[Asset, ...] | None:
 
 def share_lost(case: Case, branches: pd.MultiIndex) -> np.ndarray:
     """Return the share of each branch's susceptance and rating that its outage takes."""
-    if case.rules_version < _CIRCUITS_SINCE or security_of(case.options).outages is not None:
+    if case.has_legacy_rules or security_of(case.options).outages is not None:
         return np.ones(len(branches))
     circuits = pd.concat({"Line": case.network.lines.num_parallel}).reindex(branches).astype(float)
     return 1 / circuits.where(circuits.between(_ONE_CIRCUIT, np.inf, "neither"), 1.0).to_numpy()

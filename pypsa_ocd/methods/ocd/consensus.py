@@ -93,7 +93,8 @@ class ConsensusForm(OcdForm):
         relaxed = self._weighted_target(point) - 2 * _RELAXATION * self._residual(point)
         self._target = self._root(relaxed, inverse=True)
         self._reflections = point[0] + self._root(self._root(point[1], inverse=True), inverse=True)
-        values = {area: (self._values / self._scale)[:, at] for area, at in self._spans.items()}
+        unscaled = self._values / self._scale
+        values = {area: unscaled[:, at] for area, at in self._spans.items()}
         return RoundResult(values, border.per_mwh(agreed), np.abs(border.per_mwh(deviation)))
 
     def _learn(self, point: np.ndarray) -> None:

@@ -92,6 +92,9 @@ class PaperForm(OcdForm):
     def __init__(self, border: Border, settings: PaperSettings) -> None:
         self._border, self._settings = border, settings
         self._layouts = {area: _find_interfaces(border, area) for area in border.declarations}
+        self._coordinates = {
+            layout: TieCoordinates(layout) for own in self._layouts.values() for layout in own
+        }
         self._sent: dict[tuple[str, tuple[str, ...]], TieValues] = {}
 
     def start(self, workers: Group) -> None:
@@ -117,7 +120,7 @@ class PaperForm(OcdForm):
             point = np.zeros((2, border.shape[0], len(at)))
             for layout in self._layouts[area]:
                 sent = self._sent[area, layout.areas]
-                point[..., layout.positions] = TieCoordinates(layout).decode(sent, layout.own)
+                point[..., layout.positions] = self._coordinates[layout].decode(sent, layout.own)
             values[area], duals[area] = point[0] * border.unit[at], point[1]
         mean, deviation = border.add_up(duals) / border.sharers, np.zeros(border.shape)
         for area, at in border.positions.items():

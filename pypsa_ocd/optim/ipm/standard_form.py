@@ -34,8 +34,7 @@ class StandardForm:
         """Undo `restore`: add the slacks' values."""
         entries, count = self.programme.entries, self._columns
         original, slack = entries[entries.column < count], entries[entries.column >= count]
-        activity = np.zeros((len(self.programme.rows), given.values.shape[1]))
-        np.add.at(activity, original.row, original.value * given.values[original.column])
+        activity = original.times(given.values, len(self.programme.rows))
         duals = given.duals.copy()
         duals[self._above] += duals[self._below]
         return Solution(np.r_[given.values, activity[slack.row]], duals[self._kept])

@@ -7,8 +7,8 @@ import pandas as pd
 
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data import physics
-from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, bound_units, read_bids
-from pypsa_ocd.data.components import CONTROLLABLE, CYCLIC, LEVEL, PASSIVE, STORAGE
+from pypsa_ocd.data.bids import BIDDERS, bound_units, read_bids
+from pypsa_ocd.data.components import CONTROLLABLE, CYCLIC, DIRECTIONS, LEVEL, PASSIVE, STORAGE
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import context_of, cyclic_starts, reserves_by_component
@@ -41,7 +41,7 @@ def balances(view: StageView) -> Violations:
 def flow_laws(view: StageView) -> Violations:
     """Check that potential0 − potential1 − shift = impedance · flow, on AC and DC branches."""
     all_laws, ties = physics.flow_laws(view.n), _mismatches(view).query("port == 'bus1'")
-    for component, names in physics.open_branches(view.n, view.case.rules_version).items():
+    for component, names in physics.open_branches(view.n, view.case.has_legacy_rules).items():
         yield Violation(f"Open {component}", view.power(component)[names].abs())
     for component in all_laws.index.unique("component"):
         laws = all_laws.loc[component]
@@ -183,7 +183,7 @@ def storage(view: StageView) -> Violations:
         start = np.where(cyclic, np.where(linked, first, cube[:, -1]), initial)
         # PyPSA applies no standing loss to a given initial level.
         kept = view.cube((1 - view.given(component, "standing_loss")[names]) ** hours)
-        is_given = np.r_[True, new_window[1:] & (view.case.rules_version < 3)]
+        is_given = np.r_[True, new_window[1:] & view.case.has_legacy_rules]
         kept = np.where(is_given[:, None] & ~cyclic, 1.0, kept)
         before = view.frame(kept * _previous(view, cube, scheduled, start), names)
         imbalance = (level - before - gain[names] * hours).abs()

@@ -12,7 +12,7 @@ from markupsafe import Markup
 from pypsa_ocd.io.writing import atomically
 from pypsa_ocd.results.settlement import settle
 from pypsa_ocd.results.stage_view import stage_views
-from pypsa_ocd.results.summary import has_wide_gap
+from pypsa_ocd.results.summary import has_wide_gap, worst_gap
 from pypsa_ocd.results.tables import ResultData, deterministic_note
 from pypsa_ocd.results.verification import verify
 from pypsa_ocd.viz.plots import Plots
@@ -80,7 +80,7 @@ def _status(result: ResultData) -> str:
     if result.gap is None:
         return f"{text}."
     where = " in the worst window" if isinstance(result.gap, pd.Series) else ""
-    gap = f"{100 * pd.Series(result.gap).max():.2f} %"
+    gap = f"{100 * worst_gap(result.gap):.2f} %"
     return f"{text}, with a MIP gap of {gap}{where}: the best commitment may cost that much less."
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.data.bids import BIDDERS, DIRECTIONS, read_bids
-from pypsa_ocd.data.components import CAPACITY, active, home_bus, notes
+from pypsa_ocd.data.bids import BIDDERS, read_bids
+from pypsa_ocd.data.components import CAPACITY, DIRECTIONS, active, home_bus, notes
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, DEMAND
 from pypsa_ocd.model.model import Stage

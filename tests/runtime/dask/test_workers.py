@@ -232,7 +232,8 @@ def test_matrices_pass_between_workers_and_the_caller_gets_scalars(machines, tmp
         pytest.param("newton", [1], marks=pytest.mark.slow),
         pytest.param("newton", [10], marks=pytest.mark.slow),
         ("newton", [7, 12]),
-        ("ocd", [8]),
+        (OCD(order="parallel"), [8]),
+        (OCD(order="parallel", form="paper"), [8]),
     ],
 )
 def test_a_lost_worker_costs_at_most_five_iterations(method, losses, machines, monkeypatch):
@@ -241,7 +242,6 @@ def test_a_lost_worker_costs_at_most_five_iterations(method, losses, machines, m
         day() if method == "newton" else two_buses(),
         machines.start(*range(len(losses) + 1)),
     )
-    method = OCD(order="parallel") if method == "ocd" else method
     calls = counting(monkeypatch, *side)
     whole, needed = clear(*market, method=method, client=client), calls.total()
     progress = at(*((when, lambda i=i: machines.stop(i)) for i, when in enumerate(losses)))
