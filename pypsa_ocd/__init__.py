@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from pypsa_ocd.plugin import StochasticMarket
     from pypsa_ocd.result import Result, load
     from pypsa_ocd.studies.comparison import compare
+    from pypsa_ocd.studies.difference import difference
     from pypsa_ocd.studies.evaluation import evaluate
 
 __all__ = [
@@ -44,6 +45,7 @@ __all__ = [
     "clear",
     "clear_areas",
     "compare",
+    "difference",
     "evaluate",
     "examples",
     "fix_capacities",
@@ -77,6 +79,7 @@ _MODULES = {
     "methods.ocd": ("OCD",),
     "result": ("Result", "load"),
     "studies.comparison": ("compare",),
+    "studies.difference": ("difference",),
     "studies.evaluation": ("evaluate",),
 }
 

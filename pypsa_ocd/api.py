@@ -152,9 +152,9 @@ def clear_case(
     else:
         placements = place_case(case, by_area, settings, memories)
     done = execution.run(placements, settings, case.options, _fetch_solution)
-    runs, snapshots = [run for clearing, _ in done for run in clearing.runs], case.network.snapshots
-    record = record_runs(runs, case.uncertainty.probabilities.index, snapshots)
-    if (cleared := sum(span.kept for span, _ in runs)) < len(snapshots):
+    clearings, snapshots = [clearing for clearing, _ in done], case.network.snapshots
+    record = record_runs(clearings, case.uncertainty.probabilities.index, snapshots)
+    if (cleared := sum(clearing.cleared for clearing in clearings)) < len(snapshots):
         case = case.during(snapshots[:cleared])
     solution = join_solutions([solution for _, solution in done], axis=0)
     summary = summarise_area(case, solution)

@@ -1,4 +1,4 @@
-"""The paper's cases: copies of the 24-bus reliability test system under an HVDC or HVAC overlay."""
+"""The shipped cases: the paper's, on the 24-bus reliability test system, and a North Sea."""
 
 from importlib.resources import files
 
@@ -10,7 +10,7 @@ from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import schedule_at_expectation
 from pypsa_ocd.errors import InputError, quiet
 
-__all__ = ["rts_day", "rts_three_area", "rts_two_area"]
+__all__ = ["north_sea", "rts_day", "rts_three_area", "rts_two_area"]
 
 _AC_KV, _DC_KV = 230.0, 320.0
 _OHM_PER_UNIT = _AC_KV**2 / 100  # the tables' reactances are per unit on 100 MVA
@@ -32,6 +32,7 @@ _WIND_QUANTILES = {
 }
 _LOAD_SHAPE = {0: 0.72, 4: 0.62, 8: 0.98, 14: 0.92, 18: 1.08, 23: 0.76}  # by hour
 _FRONT_HOURS = 4  # by which area B's wind follows area A's
+_CO2_PER_MWH = {"gas": 0.37, "coal": 0.85}  # tonnes, per MWh of electricity
 _BATTERY = {
     "carrier": "battery",
     "p_nom": 150.0,
@@ -85,6 +86,52 @@ def rts_day(*, wind: int = 10) -> tuple[pypsa.Network, Scenarios]:
     return n, Scenarios.from_forecast(n, wind)
 
 
+def north_sea(*, wind: int = 5) -> tuple[pypsa.Network, Scenarios]:
+    """Return a made-up day of six countries around the North Sea, and its scenarios.
+
+    Each country is an area. Four offshore wind hubs feed their own shores, and the Links of carrier
+    "North Sea grid" join them. A snapshot lasts four hours. `wind` is the number of scenarios.
+    """
+    buses, hubs = (_table(name, "north_sea").set_index("name") for name in ("buses", "hubs"))
+    with quiet():
+        n = pypsa.Network(name="The North Sea, made up")
+        n.set_snapshots(pd.date_range("2030-01-15", periods=6, freq="4h"))
+        n.snapshot_weightings.loc[:, :] = 4.0
+        carriers = ["AC", "DC", "North Sea grid", "wind", "hydro", "nuclear", "gas", "coal"]
+        n.add("Carrier", carriers, co2_emissions=[_CO2_PER_MWH.get(c, 0.0) for c in carriers])
+        n.add("Bus", buses.index, v_nom=380.0, **buses[["x", "y", "country"]])
+        n.add("Bus", hubs.index, v_nom=525.0, carrier="DC", **hubs[["x", "y", "country"]])
+        n.buses["area"] = n.buses.country
+        shape = np.interp(n.snapshots.hour, list(_LOAD_SHAPE), list(_LOAD_SHAPE.values()))
+        load = pd.DataFrame(
+            np.outer(shape / shape.max(), buses.peak_load), n.snapshots, buses.index
+        )
+        n.add("Load", buses.index, bus=buses.index, p_set=load)
+        to_shore = {"bus0": hubs.index, "bus1": hubs.shore, "p_nom": hubs.p_nom, "carrier": "DC"}
+        links = pd.concat([_table("links", "north_sea"), pd.DataFrame(to_shore)])
+        lines = _table("lines", "north_sea").assign(carrier="AC")
+        for component, table in (("Line", lines), ("Link", links.assign(p_min_pu=-1.0))):
+            table = table.set_index(table.bus0 + " - " + table.bus1)
+            n.add(component, table.index, **table)
+        _add_north_sea_plants(n)
+    return n, Scenarios.from_forecast(n, wind)
+
+
+def _add_north_sea_plants(n: pypsa.Network) -> None:
+    """Add the plants. Their costs rise with output, and a front of wind passes from the west."""
+    plants = _table("plants", "north_sea")
+    plants = plants.set_index(plants.bus + " " + plants.carrier)
+    bid = (0.1 * plants.marginal_cost).where(~plants.carrier.isin(["wind", "nuclear"]))
+    slope = 0.2 * plants.marginal_cost / plants.p_nom
+    costs = {"marginal_cost_quadratic": slope, "reserve_up_cost": bid, "reserve_down_cost": bid / 2}
+    n.add("Generator", plants.index, **plants, **costs)
+    farms = plants.bus[plants.carrier == "wind"]
+    hours = n.snapshots.hour.to_numpy()[:, None] - farms.map(n.buses.x).to_numpy()
+    offshore = 0.1 * (farms.map(n.buses.carrier) == "DC").to_numpy()
+    forecast = 0.47 + offshore + 0.35 * np.cos(2 * np.pi * (hours - 2) / 24)
+    n.generators_t["p_max_pu"] = pd.DataFrame(forecast.round(3), n.snapshots, farms.index)
+
+
 def _case(areas: str, overlay: str, wind: int | pd.Series) -> tuple[pypsa.Network, pd.DataFrame]:
     if overlay not in ("HVDC", "HVAC"):
         raise InputError(f"overlay must be 'HVDC' or 'HVAC', not {overlay!r}.")
@@ -101,8 +148,8 @@ def _case(areas: str, overlay: str, wind: int | pd.Series) -> tuple[pypsa.Networ
     return schedule_at_expectation(n, scenarios), scenarios
 
 
-def _table(name: str) -> pd.DataFrame:
-    with (files("pypsa_ocd_networks") / "rts" / f"{name}.csv").open() as file:
+def _table(name: str, case: str = "rts") -> pd.DataFrame:
+    with (files("pypsa_ocd_networks") / case / f"{name}.csv").open() as file:
         return pd.read_csv(file)
 
 

@@ -152,7 +152,7 @@ def clear_areas(
 
 def _write_results(clearing: Clearing) -> Summary:
     market = clearing.market
-    record = record_runs(clearing.runs, market["scenarios"], pd.Index(market["snapshots"]))
+    record = record_runs([clearing], market["scenarios"], pd.Index(market["snapshots"]))
     orders = {area: record.for_ties(terms.ties) for area, terms in clearing.terms.items()}
     summaries = list(clearing.areas.call(write_area_result, orders).values())
     for message in (message for summary in summaries for message in summary.warnings):

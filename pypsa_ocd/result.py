@@ -10,8 +10,10 @@ import pypsa
 from pypsa_ocd.extensions import read_options
 from pypsa_ocd.extensions.security.tables import SecurityTables, security_tables
 from pypsa_ocd.results import networks, spreadsheets, storage, verification
+from pypsa_ocd.results.expected import Expected, expected_tables
+from pypsa_ocd.results.indicators import indicators
 from pypsa_ocd.results.settlement import Settlement, settle
-from pypsa_ocd.results.tables import ResultData
+from pypsa_ocd.results.tables import ResultData, context_of
 from pypsa_ocd.viz import report
 from pypsa_ocd.viz.plots import Plots
 
@@ -51,9 +53,59 @@ class Result(ResultData):
         """The limits that are `binding` after outages, the `actions`, and what was `left_out`."""
         return security_tables(self)
 
-    def to_network(self, scenario: Any = None) -> pypsa.Network:
-        """Return a solved network of the day-ahead stage or of a scenario."""
-        return networks.to_network(self, scenario)
+    @property
+    def expected(self) -> Expected:
+        """The tables of `real_time` by snapshot, weighted by probability, or the schedule's."""
+        return expected_tables(self)
+
+    @property
+    def probabilities(self) -> pd.Series:
+        """The probability of each scenario."""
+        return context_of(self, whole=False).case.uncertainty.probabilities.rename("probability")
+
+    @property
+    def network(self) -> pypsa.Network:
+        """A copy of the network that was cleared, without results."""
+        return networks.cleared_network(self)
+
+    def indicators(self, by: str | pd.Series | None = None) -> pd.DataFrame:
+        """Return expected prices, welfare, energy and CO2 for each group of buses.
+
+        Parameters
+        ----------
+        by
+            A column of the network's buses, or a Series by bus. The default is the areas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per group, and a last row "total". `price` is the day-ahead price of electricity,
+            weighted by load. `welfare` is `producer_surplus` plus `congestion_rent`, less
+            `consumer_payment` and the value of shed load; its total is minus `total_cost`.
+            `net_export`, `curtailment`, `shed` and `losses` are in MWh, `co2` in the unit of the
+            carriers' `co2_emissions`, and `reserve_up` and `reserve_down` in mean electric MW.
+
+        Examples
+        --------
+        >>> clear(network, scenarios).indicators(by="country").welfare
+        """
+        return indicators(self, by)
+
+    def to_network(self, scenario: Any = None, *, expected: bool = False) -> pypsa.Network:
+        """Return a solved network, with shadow prices, for PyPSA's statistics and plots.
+
+        Parameters
+        ----------
+        scenario
+            The scenario whose real-time operation it holds. The default is the day-ahead schedule.
+        expected
+            Whether it holds the expected operation and availability instead.
+
+        Examples
+        --------
+        >>> clear(network, scenarios).to_network(expected=True).statistics.curtailment()
+        """
+        return networks.to_network(self, scenario, expected)
 
     def settlement(self) -> Settlement:
         """Return expected payments, costs, profits, congestion rent and shared reserve."""

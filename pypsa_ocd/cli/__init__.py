@@ -111,6 +111,12 @@ _REPORT = {
     "result RESULT": _option(Path, "a .nc file from clear --out"),
     "--out FILE": _option(Path, "default: RESULT with .html"),
 }
+_DIFF = {
+    "result RESULT": _option(Path, "a .nc file from clear --out"),
+    "reference REFERENCE": _option(Path, "another, on the same snapshots"),
+    "--by COLUMN": _option(str, "a column of the buses to group by (default: the areas)"),
+    "--report FILE": _option(Path, "write an HTML report"),
+}
 _REPRODUCE = {
     "--wind FILE": _option(Path, "availability by scenario, or by zone and hour"),
     "--zone": _option(int, "the zone to read from that file", "1"),
@@ -184,6 +190,7 @@ def _parser() -> argparse.ArgumentParser:
     add("scenarios", "draw scenarios around the forecast, into a file to edit", drawing)
     add("split", "write one folder of files per area", market | _SPLIT)
     add("report", "write the HTML report of a saved result", _REPORT)
+    add("diff", "show what a result saves against a reference, and who gains", _DIFF)
     add("demo", "clear the paper's two-area case, and compare with central", _METHOD)
     add("reproduce", "write the paper's tables and figures from live runs", _REPRODUCE)
     return parser

@@ -18,13 +18,14 @@ from pypsa_ocd.cli.outputs import check_outputs, check_result_outputs, write_out
 from pypsa_ocd.cli.reading import draw, read_grid, read_market
 from pypsa_ocd.cli.stdout import answering
 from pypsa_ocd.data.case import area_name
+from pypsa_ocd.data.physics import ELECTRICITY
 from pypsa_ocd.engine.progress import Progress, follow
 from pypsa_ocd.errors import InputError, warn
 from pypsa_ocd.methods import METHODS, method_class
 from pypsa_ocd.methods.run import Method, Status
 from pypsa_ocd.result import Result
 from pypsa_ocd.results.spreadsheets import write_scenarios
-from pypsa_ocd.results.tables import deterministic_note, holds_reserves
+from pypsa_ocd.results.tables import deterministic_note, holds_reserves, ties_by_carrier
 from pypsa_ocd.studies import paper
 
 _CONNECT_SECONDS = 10
@@ -88,6 +89,18 @@ def report(arguments: Namespace) -> bool:
         pypsa_ocd.load(arguments.result).to_html(arguments.out)
         answer.append(str(arguments.out))
     return True
+
+
+def diff(arguments: Namespace) -> bool:
+    """Print one saved result's indicators less another's."""
+    check_outputs(arguments)
+    with answering() as answer:
+        sides = pypsa_ocd.load(arguments.result), pypsa_ocd.load(arguments.reference)
+        found = pypsa_ocd.difference(*sides, by=arguments.by)
+        answer.append(repr(found))
+        if arguments.report:
+            found.to_html(arguments.report)
+    return all(side.converged for side in sides)
 
 
 def demo(arguments: Namespace) -> bool:
@@ -174,8 +187,10 @@ def _text_summary(result: Result) -> str:
     if holds_reserves(result):
         parts.append(f"Mean reserves: {up:,.1f} MW up, {down:,.1f} MW down")
     if len(result.ties):
-        ties = result.ties[["area0", "area1", "flow", "price_spread"]]
-        parts.append(f"Ties, day-ahead\n{_formatted(ties)}")
+        for carrier, ties in ties_by_carrier(result).items():
+            of = "" if carrier == ELECTRICITY else f" of {carrier}"
+            shown = _formatted(ties[["area0", "area1", "flow", "price_spread"]])
+            parts.append(f"Ties{of}, day-ahead\n{shown}")
     return "\n\n".join(parts)
 
 

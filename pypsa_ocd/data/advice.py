@@ -21,11 +21,16 @@ _PER_UNIT, _MUCH_LARGER = 2.0, 5.0
 
 def advise(case: Case) -> None:
     """Warn about each likely mistake in the case of a whole grid."""
+    for message in advice(case):
+        warn(message)
+
+
+def advice(case: Case) -> list[str]:
+    """Return those warnings."""
     of_scenarios = _no_bids, _free_plants, _cost_above_voll, _loads_per_unit
     checks = *of_scenarios, _stray_resistance, _idle_constraints
-    for check in (*(extension.advise for extension in case.options.extensions), *checks):
-        if message := check(case):
-            warn(message)
+    of_extensions = (extension.advise for extension in case.options.extensions)
+    return [message for check in (*of_extensions, *checks) if (message := check(case))]
 
 
 def _no_bids(case: Case) -> str | None:

@@ -21,6 +21,7 @@ from pypsa_ocd.errors import InputError, listed, quiet
 ExtraFunctionality = Callable[[pypsa.Network, pd.Index], None]
 WHOLE_SYSTEM = "system"  # the name of the only area, where the user names none
 DEFAULT_VOLL = 1000.0
+_HOW_TO_NAME_AREAS = " Name one (areas=, --areas), or cut the grid (partition(), --areas N)."
 RULES_VERSION = 3  # raised with the result's format; docs/files.md lists what each version changed
 
 
@@ -123,28 +124,32 @@ def bus_areas(n: pypsa.Network, areas: str | pd.Series | None) -> pd.Series:
     """Return each bus's area as text, like every other name in PyPSA."""
     if areas is None and "area" not in n.buses:
         return pd.Series(WHOLE_SYSTEM, n.buses.index)
-    if areas is None or isinstance(areas, str):
-        column = "area" if areas is None else areas
-        if column not in n.buses:
+    names = bus_labels(n, "area" if areas is None else areas, "areas", _HOW_TO_NAME_AREAS)
+    if (names == "").any():
+        raise InputError(f"Bus {listed(names.index[names == ''])} has no area. Give each bus one.")
+    return names
+
+
+def bus_labels(n: pypsa.Network, given: Any, keyword: str, advice: str = "") -> pd.Series:
+    """Read the `keyword` that groups buses. One that it leaves out gets an empty label."""
+    if isinstance(given, str):
+        if given not in n.buses:
+            columns = ", ".join(n.buses)
             raise InputError(
-                f"'{column}' is no column of network.buses, which has {', '.join(n.buses)}. "
-                "Name one (areas=, --areas), or cut the grid (partition(), --areas N)."
+                f"'{given}' is no column of network.buses, which has {columns}.{advice}"
             )
-        by_bus = n.buses[column]
-    elif isinstance(areas, pd.Series | dict):
-        by_bus = pd.Series(areas).rename(index=str)
+        by_bus = n.buses[given]
+    elif isinstance(given, pd.Series | dict):
+        by_bus = pd.Series(given).rename(index=str)
         if len(twice := by_bus.index[by_bus.index.duplicated()]):
-            raise InputError(f"areas names bus {listed(twice)} more than once.")
+            raise InputError(f"{keyword} names bus {listed(twice)} more than once.")
         by_bus = by_bus.reindex(n.buses.index)
     else:
         raise InputError(
-            f"areas must be a column of network.buses or a Series by bus, not {areas!r}. "
-            "partition(network, k) makes such a Series."
+            f"{keyword} must be a column of network.buses or a Series by bus, not {given!r}."
+            + advice
         )
-    names = by_bus.astype(object).map(area_name)
-    if (names == "").any():
-        raise InputError(f"Bus {listed(names.index[names == ''])} has no area. Give each bus one.")
-    return names.astype(object)
+    return by_bus.astype(object).map(area_name).astype(object)
 
 
 def area_name(label: Any) -> str:
@@ -158,7 +163,7 @@ def _day_ahead_and_uncertainty(
     network: pypsa.Network, scenarios: Scenarios | pd.DataFrame | None, snapshots: pd.Index
 ) -> tuple[pypsa.Network, Uncertainty]:
     if not network.has_scenarios:
-        n = subset(network, snapshots=snapshots)
+        n = subset(network, snapshots=snapshots, with_shapes=True)
         carry_history(network, n)
         return n, align(n, scenarios)
     if scenarios is not None:

@@ -37,12 +37,13 @@ def subset(
     keep: Mapping[str, pd.Index] | None = None,
     snapshots: pd.Index | None = None,
     scenario: str | None = None,
+    with_shapes: bool = False,
 ) -> pypsa.Network:
     """Copy a network's input data into a new one, far faster than `n.copy` with a selection.
 
     `keep` maps components to the assets to copy; other components are copied in full. Of a
     network with PyPSA's own scenarios, the copy holds the one named by `scenario`. Its tables
-    have plain types, whatever the user's have.
+    have plain types, whatever the user's have. Only maps need the shapes, which may be large.
     """
     keep = keep or {}
     snapshots = n.snapshots if snapshots is None else snapshots
@@ -53,6 +54,9 @@ def subset(
     weightings = n.snapshot_weightings.loc[snapshots, part.snapshot_weightings.columns]
     part.snapshot_weightings = plain_values(weightings).astype(float)
     blank = pd.DataFrame(index=part.snapshots, columns=part.c.buses.static.index, dtype=float)
+    if with_shapes and len(shapes := n.shapes):
+        shapes = shapes if scenario is None else shapes.xs(scenario)
+        part.c.shapes.static = shapes.copy()
     for source in n.components.values():
         if source.static.empty or source.name in ("SubNetwork", "Shape"):
             continue

@@ -44,6 +44,10 @@ class Options:
         """Return all settings as the keywords of `clear`."""
         return {k: v for extension in self.extensions for k, v in extension.keywords().items()}
 
+    def described(self) -> list[str]:
+        """Name each option that is in use, with its settings."""
+        return [text for extension in self if (text := extension.describe())]
+
     def with_keywords(self, keywords: Mapping[str, Any]) -> Self:
         """Change some settings."""
         for name in keywords.keys() - self.keywords().keys():

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from pypsa_ocd.data.components import PASSIVE, Asset, active
 
 ELECTRIC_CARRIERS = ("AC", "DC", "electricity", "low voltage", "battery")
+ELECTRICITY = "electricity"  # what all electric buses carry, in charts and tables
 BRANCH_INDEX = ["component", "name"]
 
 
@@ -114,6 +115,20 @@ def electric_buses(n: pypsa.Network, carriers: Iterable[str] = ()) -> pd.Index:
     ends = [n.c[c].static[end].to_numpy() for c in PASSIVE for end in ("bus0", "bus1")]
     by_carrier = n.buses.carrier.isin([*ELECTRIC_CARRIERS, *carriers])
     return n.buses.index[by_carrier | n.buses.index.isin(np.concatenate(ends))]
+
+
+def storage_buses(n: pypsa.Network) -> pd.Index:
+    """Return the buses that only hold storage, such as a battery's behind its charger."""
+    in_use = [n.c[c].static[end] for c in PASSIVE for end in ("bus0", "bus1")]
+    in_use += [n.loads.bus, n.generators.bus]
+    buses = n.buses.index[~n.buses.carrier.isin(["AC", "DC"])]
+    is_stored = buses.isin(n.stores.bus) | buses.isin(n.storage_units.bus)
+    return buses[is_stored & ~buses.isin(np.concatenate(in_use))]
+
+
+def energy_carriers(n: pypsa.Network, electric: pd.Index) -> pd.Series:
+    """Return what each bus carries: "electricity", or else its own carrier."""
+    return n.buses.carrier.replace("", "other").mask(n.buses.index.isin(electric), ELECTRICITY)
 
 
 def unify_carriers(n: pypsa.Network) -> None:

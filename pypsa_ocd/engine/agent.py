@@ -208,7 +208,9 @@ class AreaAgent:
         records = join_records(extension.findings(order) for extension in self.extensions)
         values = self.solution.values[: len(self.base.columns)]
         values = onto_bounds(self.base.programme, values, order.power) + self.base.origin
-        self.builder.accept(self.area, self.base, replace(self.solution, values=values), records)
+        found, typical = replace(self.solution, values=values), (order.power, order.price)
+        self.builder.accept(self.area, self.base, found, records)
+        self.builder.note_duals(self.built, self.base, self._base_gradient(), *typical)
 
     def truncate(self, order: Truncation) -> None:
         self.builder.truncate(order.snapshots)
@@ -238,6 +240,13 @@ class AreaAgent:
 
     def describe_ray(self, order: NoiseThreshold) -> UnboundedRay:
         return describe_ray(self.base, self.iterate.values, order.threshold, self.is_private)
+
+    def _base_gradient(self) -> np.ndarray:
+        """Return the objective's gradient on the base, less what the added rows account for."""
+        programme, duals = self.amended.programme, self.solution.duals
+        added = programme.entries[programme.entries.row >= len(self.base.rows)]
+        paid = replace(programme, entries=added).dual_activity(duals)
+        return (programme.gradient(self.solution.values) - paid)[: len(self.base.columns)]
 
     def _offer(self, block: MarketBlock) -> BorderDeclaration:
         self.amended, self.block, self._restore = block, block.subproblem, None

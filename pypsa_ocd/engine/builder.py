@@ -10,6 +10,7 @@ from pypsa_ocd.areas.terms import area_terms
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.snapshots import Span, spans
 from pypsa_ocd.engine.blocks import MarketBlock, split_market
+from pypsa_ocd.engine.duals import DualInputs
 from pypsa_ocd.engine.solution import (
     TRUNCATED,
     MarketSolution,
@@ -42,6 +43,7 @@ class _BuiltMarket:
     span: Span
     market: Market
     solution: Solution
+    dual_inputs: DualInputs
     records: dict[tuple[str, range], Records]
 
 
@@ -69,6 +71,16 @@ class ModelBuilder:
         self._built.solution.values[block.columns] = found.values
         self._built.solution.duals[block.rows] = found.duals[: len(block.rows)]
         self._built.records[area, block.snapshots] = records
+
+    def note_duals(
+        self, built: MarketBlock, solved: MarketBlock, gradient: np.ndarray, *typical: float
+    ) -> None:
+        """Note what the shadow prices need of an accepted block, which may have lost rows."""
+        assert self._built is not None
+        inputs = self._built.dual_inputs
+        inputs.is_solved[built.rows], inputs.is_solved[solved.rows] = False, True
+        self._built.solution.duals[built.rows[~inputs.is_solved[built.rows]]] = 0.0
+        inputs.gradient[solved.columns], (inputs.power, inputs.price) = gradient, typical
 
     def truncate(self, snapshots: int) -> None:
         """Keep only the results of so many snapshots."""
@@ -106,12 +118,16 @@ class ModelBuilder:
         market = build_market(case, big_m)
         whole = market.model.programme
         zeros = (np.zeros((len(r), max(whole.scenarios, 1))) for r in (whole.columns, whole.rows))
-        return _BuiltMarket(span, market, Solution(*zeros), {})
+        solution = Solution(*zeros)
+        inputs = DualInputs(np.zeros_like(solution.values), np.zeros(len(whole.rows), bool))
+        return _BuiltMarket(span, market, solution, inputs, {})
 
     def _read_built(self) -> None:
         built, self._built = self._built, None
         if built:
             records = join_records(built.records.values())
             self._solved.append(
-                read_solution(built.market, built.solution, records, built.span.kept)
+                read_solution(
+                    built.market, built.solution, built.dual_inputs, records, built.span.kept
+                )
             )

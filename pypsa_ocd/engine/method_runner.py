@@ -194,7 +194,7 @@ class MethodRunner:
         if best is not None and not _is_better(run, best):
             return best.end(run.status) if run.status.halted else best
         self._areas.call(AreaAgent.adopt_iterate)
-        return run if best is None else run.after(best)
+        return run if best is None else run.after(best, "another method")
 
     def _give_way(self, reason: str) -> None:
         if not self._alone:

@@ -28,7 +28,7 @@ class Progress:
         self._observer, self._time_limit = observer, time_limit
         self._start = perf_counter()
         self._can_halt = self._interrupted = False
-        self._announced: set[str] = set()
+        self.announced: list[str] = []
 
     def phase(self, text: str) -> None:
         """Note what the run does next."""
@@ -40,8 +40,8 @@ class Progress:
 
     def announce(self, text: str) -> None:
         """Warn now, and only once."""
-        if text not in self._announced:
-            self._announced.add(text)
+        if text not in self.announced:
+            self.announced.append(text)
             warn(text)
 
     def seconds_left(self, time_limit: float | None = None) -> float:

@@ -9,6 +9,7 @@ import pandas as pd
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import ASSETS, CAPACITY
 from pypsa_ocd.data.physics import nominal_potential
+from pypsa_ocd.engine.duals import SHADOW_PRICES, DualInputs, ShadowPriceReader
 from pypsa_ocd.model.conventions import BALANCE, global_constraint
 from pypsa_ocd.model.flows import POTENTIAL
 from pypsa_ocd.model.formulation import Market
@@ -64,11 +65,14 @@ def stage_index(case: Case, stage: Stage, snapshots: pd.Index | None = None) -> 
 
 
 def read_solution(
-    market: Market, solution: Solution, records: Records, count: int
+    market: Market, solution: Solution, dual_inputs: DualInputs, records: Records, count: int
 ) -> MarketSolution:
     """Label a solution, of which the first `count` snapshots are kept."""
     model, kept = market.model, market.model.snapshots[:count]
     values, duals = (_with_absent(array) for array in (solution.values, solution.duals))
+    given = model.case.uncertainty.probabilities.to_numpy()
+    priced = priced_probabilities(records, given)
+    shadow_prices = ShadowPriceReader(market, values, duals, dual_inputs, priced).read()
     lower_free_reserves(model, values)
     for extension in model.case.options:
         records = records | extension.read(model, Solution(values, duals), count)
@@ -79,9 +83,8 @@ def read_solution(
         for (stage, name), family in model.variables.items()
         if family.timed and _kind(name) not in ("other", "activation")
     }
-    given = model.case.uncertainty.probabilities.to_numpy()
-    spent, priced = _spent(model, values[:-1]), priced_probabilities(records, given)
-    charges = records.pop(CHARGES, pd.DataFrame())
+    arrays |= {(stage, SHADOW_PRICES): found for stage, found in shadow_prices.items()}
+    spent, charges = _spent(model, values[:-1]), records.pop(CHARGES, pd.DataFrame())
     arrays |= _prices(model, duals, priced) | _potentials(market, values)
     arrays |= _scenario_costs(model, spent, charges)
     tables = {key: _table(model, kept, key[0], *array) for key, array in arrays.items()}
@@ -173,11 +176,12 @@ def _decided_once(model: MarketModel, values: np.ndarray, duals: np.ndarray) -> 
     for component, size in CAPACITY.items():
         built = model.variables[Stage.DAY_AHEAD, f"{component}-{size}"]
         rows += _members(built, values[built.labels[0], 0], component)
-    for name in model.n.global_constraints.index:
-        scheduled, actual = (model.constraints[s, global_constraint(name)].labels for s in Stage)
-        if scheduled.size:
-            total = duals[scheduled, 0].sum() + duals[actual].sum()
-            rows.append(("GlobalConstraint", name, total / scheduled.size))  # a row per area
+    for name, scheduled in model.constraints.of(Stage.DAY_AHEAD):
+        if name.startswith(prefix := global_constraint("")) and not scheduled.timed:
+            actual = model.constraints[Stage.REAL_TIME, name].labels
+            total = duals[scheduled.labels, 0].sum() + duals[actual].sum()
+            price = total / max(scheduled.labels.size, 1)  # there is a row per area
+            rows.append(("GlobalConstraint", name.removeprefix(prefix), price))
     return _series(rows, ["component", "name"])
 
 

@@ -81,6 +81,14 @@ class Extension(Settings):
         """Add its payments. Inner extensions have added theirs."""
         return settlement
 
+    def contingencies(self, result: ResultData) -> pd.DataFrame | None:
+        """Return the limits that bind after outages, for maps.
+
+        A row has a `snapshot`, an `outage` and a `branch`, each with its `_component`, and the
+        expected `value` of one more MW, per hour.
+        """
+        return None
+
     def tables(self, result: ResultData) -> dict[str, pd.DataFrame]:
         """Return further tables for spreadsheets."""
         return {}

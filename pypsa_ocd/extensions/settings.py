@@ -29,6 +29,11 @@ class Settings:
         """Return the settings by keyword."""
         return {field.name: getattr(self, field.name) for field in fields(self) if field.compare}
 
+    def describe(self) -> str:
+        """Say in a few words what is set, as the keywords of `clear`."""
+        defaults = type(self)().keywords()
+        return ", ".join(f"{k}={v!r}" for k, v in self.keywords().items() if v != defaults[k])
+
     @classmethod
     def from_flags(cls, given: dict[str, Any], market: Mapping[str, Any]) -> dict[str, Any]:
         """Turn the flags that were given into keywords. By default they have the same names.

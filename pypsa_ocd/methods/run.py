@@ -92,6 +92,8 @@ class Run:
         A lower bound on the cost of an integer market, and else None.
     is_rough, is_accepted
         Whether it was stopped at a loose tolerance, and whether the areas have kept its solution.
+    steps
+        Why each further run in the history began, by its first iteration.
     settings
         The method object that made it.
     """
@@ -104,6 +106,7 @@ class Run:
         self.message, self.accuracy = "", np.inf
         self.bound: float | None = None
         self.history: list[Iteration] = []
+        self.steps: dict[int, str] = {}
         self.tie_prices: list[np.ndarray] = []
         self.prices = self.best_mismatch = np.zeros(border.shape)
         self.best_error, self.best_iteration = np.inf, 0
@@ -163,9 +166,11 @@ class Run:
             best = self.best_iteration - 1
             self.history[best] = replace(self.history[best], total_cost=self.cost - amount)
 
-    def after(self, earlier: Self) -> Self:
-        """Put the history of an earlier run in front of this one's."""
+    def after(self, earlier: Self, step: str = "restart") -> Self:
+        """Put the history of an earlier run in front of this one's, which is a further `step`."""
         done = len(earlier.history)
+        own = {done + iteration: name for iteration, name in self.steps.items()}
+        self.steps = earlier.steps | own | {done + 1: step}
         later = [replace(row, iteration=row.iteration + done) for row in self.history]
         self.best_iteration += done
         self.history = earlier.history + later

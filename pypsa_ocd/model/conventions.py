@@ -64,6 +64,11 @@ def global_constraint(name: str) -> str:
     return f"GlobalConstraint-{name}"
 
 
+def is_pypsas_row(family: str) -> bool:
+    """Tell whether a family of a template's rows is PyPSA's own, and not a user's."""
+    return bool(_KNOWN_ROWS.fullmatch(family))
+
+
 def unexpected(what: str) -> RuntimeError:
     """Return the error for an assumption that does not hold."""
     versions = f"PyPSA {version('pypsa')} with linopy {version('linopy')}"

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from pypsa_ocd.optim.presolve import propagate
-from pypsa_ocd.optim.programme import Bounds, Entries, Programme, Solution, TimeIndex
+from pypsa_ocd.optim.programme import Bounds, Programme, Solution, TimeIndex
 
 # Of a typical value. A coupled column that is further from its bound than this is not at it.
 _NEAR = 1e-4
@@ -52,19 +52,15 @@ def optimal_face(
     columns, rows, entries = programme.columns, programme.rows, programme.entries
     x, y = solution.values, solution.duals
     probabilities = programme.probabilities if programme.scenarios else np.ones(1)
-    once = np.arange(len(probabilities)) == 0  # a first-stage row's dual counts once
     activity = entries.times(x, len(rows))
     below, above, is_bound = _room_to_bounds(programme, x, activity, fixed)
     y = np.where(is_bound[:, None], 0.0, y)
 
-    paid = -Entries(entries.column, entries.row, entries.value).times(
-        np.where(rows.second_stage[:, None] | once, y, 0.0),
-        len(columns),
-    )
-    paid[coupled[:, 0], 0] += multipliers[0]
+    paid = -programme.dual_activity(y)
+    paid[coupled[:, 0]] += multipliers[0][:, None]
     if programme.scenarios:
         paid[coupled[:, 1]] += multipliers[1:].T
-    paid = np.where(columns.second_stage[:, None], paid / probabilities, paid.sum(axis=1)[:, None])
+    paid = np.where(columns.second_stage[:, None], paid / probabilities, paid)
     reduced = (programme.cost + programme.curvature * x + paid) / tolerance.dual
     distance = np.where(reduced > 0, below, above) / tolerance.primal
     distance[coupled] = np.where(distance[coupled] < _NEAR, distance[coupled], np.inf)

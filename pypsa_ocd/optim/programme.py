@@ -153,6 +153,19 @@ class Programme:
         by_scenario = costs[later, : self.scenarios].sum(axis=0)
         return float(costs[~later, 0].sum() + by_scenario @ self.probabilities)
 
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """Return the gradient of the expected cost at a point, by (column, scenario)."""
+        probabilities = self.probabilities if self.scenarios else 1.0
+        weight = np.where(self.columns.second_stage[:, None], probabilities, 1.0)
+        return weight * (self.cost + self.curvature * x)
+
+    def dual_activity(self, duals: np.ndarray) -> np.ndarray:
+        """Return Aᵀ y by (column, scenario). A first-stage column has the sum over all its rows."""
+        counts = self.rows.second_stage[:, None] | (np.arange(duals.shape[1]) == 0)
+        transposed = Entries(self.entries.column, self.entries.row, self.entries.value)
+        product = transposed.times(np.where(counts, duals, 0.0), len(self.columns))
+        return np.where(self.columns.second_stage[:, None], product, product.sum(axis=1)[:, None])
+
     def shifted(self, origin: np.ndarray) -> Self:
         """Count free columns without a cost from an `origin`, given by (column, scenario).
 

@@ -13,9 +13,12 @@ from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import BRANCHES, CAPACITY, DIRECTIONS, STORAGE, home_bus
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, TRIPPED
+from pypsa_ocd.engine.duals import SHADOW_PRICES, shadow_price_columns
 from pypsa_ocd.engine.solution import SCHEDULE, MarketSolution, join_records, stage_index
+from pypsa_ocd.model.building import PLACEHOLDER
 from pypsa_ocd.model.conventions import power_variable
 from pypsa_ocd.model.model import Stage
+from pypsa_ocd.results.congestion import with_whole_ties
 from pypsa_ocd.results.summary import AreaSummary, RunRecord, Summary, summarise
 from pypsa_ocd.results.tables import (
     DayAhead,
@@ -52,7 +55,9 @@ def assemble(
         real_time=RealTime(**real_time, shed=actual.table("Load", "shed"), spill=spill),
         reserves=Reserves(*(scheduled.reserves(direction) for direction in DIRECTIONS)),
         capacities=capacities,
-        _context=ResultContext(case, solution.costs, limit_prices, customised, solution.records),
+        _context=ResultContext(
+            case, solution.costs, limit_prices, customised, solution.records, record.log
+        ),
     )
     return _completed(result)
 
@@ -69,22 +74,25 @@ def join_results(case: Case, summary: Summary, parts: Sequence[ResultData]) -> R
         real_time=RealTime(**_join_stage(case, [part.real_time for part in parts])),
         reserves=Reserves(*(_join_reserves(case, parts, way) for way in DIRECTIONS)),
         capacities=pd.concat([part.capacities for part in parts]),
-        _context=ResultContext(case, asset_costs, limit_prices, records=records),
+        _context=ResultContext(case, asset_costs, limit_prices, False, records, contexts[0].log),
     )
     return _completed(result)
 
 
 def _completed(result: ResultData) -> ResultData:
-    for extension in context_of(result, whole=False).case.options:
+    case = context_of(result, whole=False).case
+    for extension in case.options:
         result = extension.complete(result)
-    return result
+    return with_whole_ties(result) if case.area is None else result
 
 
 def _join_stage(case: Case, parts: Sequence[StageTables]) -> dict[str, Any]:
     joined: dict[str, Any] = {}
     for name, first in vars(parts[0]).items():
         values = [getattr(part, name) for part in parts]
-        if isinstance(first, dict):
+        if first is None:
+            joined[name] = None
+        elif isinstance(first, dict):
             keys = dict.fromkeys(key for details in values for key in details)
             joined[name] = {k: pd.concat([v[k] for v in values if k in v], axis=1) for k in keys}
         else:
@@ -140,7 +148,15 @@ class _StageReader:
             "potentials": _referenced(self.case, self.table("Bus", "potential", fill=np.nan)),
             "storage": _by_component(storage),
             "details": details,
+            "shadow_prices": self.shadow_prices(),
         }
+
+    def shadow_prices(self) -> pd.DataFrame:
+        none = pd.DataFrame(index=self.index, columns=shadow_price_columns([]), dtype=float)
+        table = self.tables.get(SHADOW_PRICES, none).reindex(self.index).fillna(0.0)
+        keys = table.columns.to_frame(index=False)
+        is_placeholder = keys["name"].str.startswith(PLACEHOLDER).to_numpy(bool)
+        return table.loc[:, ~is_placeholder & table.any().to_numpy(bool)].sort_index(axis=1)
 
     def reserves(self, direction: str) -> pd.DataFrame:
         tables = []

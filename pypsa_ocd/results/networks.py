@@ -1,4 +1,4 @@
-"""A stage of a result as a solved PyPSA network."""
+"""A stage of a result, or its expected operation, as a solved PyPSA network."""
 
 from typing import Any
 
@@ -6,12 +6,27 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.components import ASSETS, BRANCHES, CAPACITY, PASSIVE, assign, ports
+from pypsa_ocd.data.components import (
+    ASSETS,
+    BRANCHES,
+    CAPACITY,
+    LEVEL,
+    PASSIVE,
+    active,
+    assign,
+    ports,
+    series,
+)
 from pypsa_ocd.data.copying import subset
-from pypsa_ocd.errors import InputError, listed, quiet
-from pypsa_ocd.model.model import Stage
-from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY
+from pypsa_ocd.errors import InputError, listed, quiet, warn
+from pypsa_ocd.results.stage_view import StageView, stage_views
 from pypsa_ocd.results.tables import ResultData, context_of, reserves_by_component
+
+_NO_SHADOW_PRICES = (
+    "This result was stored by an earlier release, which kept no shadow prices of limits. So the "
+    "network has no mu_upper, mu_lower and the like. Clear the market again to get them."
+)
 
 
 def scenario_position(result: ResultData, scenario: Any) -> int:
@@ -24,48 +39,116 @@ def scenario_position(result: ResultData, scenario: Any) -> int:
     return int(found[0])
 
 
-def to_network(result: ResultData, scenario: Any = None) -> pypsa.Network:
-    """Write the day-ahead stage, or one scenario, into a copy of the network."""
-    context = context_of(result)
-    position = 0 if scenario is None else scenario_position(result, scenario)
-    view = StageView(result, Stage.DAY_AHEAD if scenario is None else Stage.REAL_TIME)
+def cleared_network(result: ResultData) -> pypsa.Network:
+    """Return a copy of the network's inputs."""
     with quiet():
-        n = subset(context.case.network)
+        return subset(context_of(result, whole=False).case.network, with_shapes=True)
 
-    def write(component: str, attr: str, table: pd.DataFrame) -> None:
-        names = table.columns.astype(n.c[component].static.index.dtype).rename("name")
-        values = view.cube(table)[position]
-        n.c[component].dynamic[attr] = pd.DataFrame(values, n.snapshots, names, copy=True)
 
+def to_network(result: ResultData, scenario: Any = None, expected: bool = False) -> pypsa.Network:
+    """Write the day-ahead stage, one scenario, or their mean, into a copy of the network."""
+    if expected and scenario is not None:
+        raise InputError("to_network() takes a scenario or expected=True, but not both.")
+    view = stage_views(result)[-1 if expected or scenario is not None else 0]
+    weights = view.probabilities
     if scenario is not None:
-        context.case.uncertainty.write(n, np.arange(len(view.probabilities)) == position)
-        assign(n, "Generator", "p_min_pu", pd.Series(0.0, result.real_time.spill.columns))
-    for component in ASSETS:
-        if component not in PASSIVE:
-            write(component, "p", view.power(component))
-        for port in ports(n, component) if component in BRANCHES else ():
-            used = n.c[component].static[port].isin(n.buses.index).to_numpy()
-            write(component, port.replace("bus", "p"), -view.fed(component, port) * used)
-    scheduled = {name: view.repeat(table) for name, table in result.day_ahead.details.items()}
-    for name, table in (scheduled | view.tables.details).items():
-        component, attr = name.replace("phase_shift", "phase_shift_opt").split("-")
-        write(component, attr, table)
-    for component, tables in reserves_by_component(result).items():
-        for way, table in tables.items():
-            if not table.empty:
-                write(component, f"reserve_{way}", view.repeat(table))
+        weights = np.eye(len(weights))[scenario_position(result, scenario)]
+    writer = NetworkWriter(view, weights, cleared_network(result))
+    if view.is_real_time:
+        writer.write_uncertain_inputs()
+    writer.write_solution()
+    return writer.n
 
-    injections, is_dc = view.injections(), (n.buses.carrier == "DC").to_numpy()
-    is_line = injections.columns.get_level_values("component").isin(PASSIVE)
-    write("Bus", "p", view.by_bus(injections.loc[:, ~is_line]))
-    write("Bus", "marginal_price", view.tables.prices)
-    # PyPSA keeps a DC bus's distance from its nominal voltage in v_ang.
-    write("Bus", "v_ang", view.tables.potentials - is_dc)
-    write("Bus", "v_mag_pu", 1 + (view.tables.potentials - 1) * is_dc)
-    for component, size in CAPACITY.items():
-        if not n.c[component].static.empty:
-            n.c[component].static[f"{size}_opt"] = result.capacities[component]
-    limits = n.global_constraints
-    limits["mu"] = context.limit_prices.reindex(limits.index, fill_value=0.0)
-    n._objective, n._objective_constant = result.objective, 0.0
-    return n
+
+class NetworkWriter:
+    """Writes the mean of a stage's scenarios, under some `weights`, into the network `n`."""
+
+    def __init__(self, view: StageView, weights: np.ndarray, n: pypsa.Network) -> None:
+        self._view, self._weights, self.n = view, weights, n
+
+    def write_uncertain_inputs(self) -> None:
+        """Set the inputs so that PyPSA's statistics give the mean curtailment and cost."""
+        view, n, uncertainty = self._view, self.n, self._view.case.uncertainty
+        uncertainty.write(n, self._weights)
+        uncertain = view.solved.real_time.spill.columns
+        available = view.unless_tripped("Generator", view.given(*AVAILABILITY)[uncertain])
+        if len(uncertain):
+            assign(n, *AVAILABILITY, self._mean(available))
+        assign(n, "Generator", "p_min_pu", pd.Series(0.0, uncertain))
+        for component in ASSETS:  # a cost that differs by scenario is weighted by the output there
+            if len(names := uncertainty.names((component, "marginal_cost"))):
+                cost = view.given(component, "marginal_cost")[names]
+                power = view.tables.details.get(f"{component}-p_dispatch", view.power(component))
+                power = power.reindex(columns=names, fill_value=0.0)
+                total = self._mean(power).where(lambda table: table != 0)
+                mean = (self._mean(cost * power) / total).fillna(self._mean(cost))
+                assign(n, component, "marginal_cost", mean)
+
+    def write_solution(self) -> None:
+        """Write what `n.optimize(assign_all_duals=True)` would."""
+        view, n, result = self._view, self.n, self._view.solved
+        for component in ASSETS:
+            if component not in PASSIVE:
+                self._write(component, "p", view.power(component))
+            for port in ports(view.n, component) if component in BRANCHES else ():
+                used = view.n.c[component].static[port].isin(n.buses.index).to_numpy()
+                self._write(component, port.replace("bus", "p"), -view.fed(component, port) * used)
+        scheduled = {name: view.repeat(table) for name, table in result.day_ahead.details.items()}
+        for name, table in (scheduled | view.tables.details).items():
+            component, attr = name.replace("phase_shift", "phase_shift_opt").split("-")
+            self._write(component, attr, table)
+        for component, tables in reserves_by_component(result).items():
+            for way, table in tables.items():
+                if not table.empty:
+                    self._write(component, f"reserve_{way}", view.repeat(table))
+        self._write_buses()
+        self._write_shadow_prices()
+        for component, size in CAPACITY.items():
+            if not n.c[component].static.empty:
+                n.c[component].static[f"{size}_opt"] = result.capacities[component]
+        n._objective, n._objective_constant = result.objective, 0.0
+
+    def _write_buses(self) -> None:
+        view = self._view
+        injections, is_dc = view.injections(), (view.n.buses.carrier == "DC").to_numpy()
+        is_line = injections.columns.get_level_values("component").isin(PASSIVE)
+        self._write("Bus", "p", view.by_bus(injections.loc[:, ~is_line]))
+        self._write("Bus", "marginal_price", view.tables.prices)
+        # PyPSA keeps a DC bus's distance from its nominal voltage in v_ang.
+        self._write("Bus", "v_ang", view.tables.potentials - is_dc)
+        self._write("Bus", "v_mag_pu", 1 + (view.tables.potentials - 1) * is_dc)
+
+    def _write_shadow_prices(self) -> None:
+        view, n = self._view, self.n
+        prices = context_of(view.solved).limit_prices
+        for name in prices.index.difference(n.global_constraints.index):  # a user's own rows
+            n.global_constraints.loc[name] = None
+        n.global_constraints["mu"] = prices.reindex(n.global_constraints.index, fill_value=0.0)
+        if (table := view.tables.shadow_prices) is None:
+            warn(_NO_SHADOW_PRICES)
+            return
+        found = set(table.columns.droplevel("name"))
+        for component, attribute in sorted(found | _limits_of(view.n)):
+            names = view.n.c[component].static.index
+            duals = table[component][attribute] if (component, attribute) in found else table[[]]
+            self._write(component, attribute, duals.reindex(columns=names, fill_value=0.0))
+
+    def _mean(self, table: pd.DataFrame) -> pd.DataFrame:
+        return self._view.mean(table, self._weights)
+
+    def _write(self, component: str, attr: str, table: pd.DataFrame) -> None:
+        c, mean = self.n.c[component], self._mean(table)
+        names = table.columns.astype(c.static.index.dtype).rename("name")
+        c.dynamic[attr] = mean.set_axis(names, axis=1).reindex(self.n.snapshots)
+
+
+def _limits_of(n: pypsa.Network) -> set[tuple[str, str]]:
+    """Return the (component, attribute) of each shadow price that PyPSA writes, even if it is 0."""
+    found = set()
+    for component in (c for c in CAPACITY if len(active(n, c))):
+        attributes = ["lower", "upper"] + ["energy_balance"] * (component in LEVEL)
+        for attrs in (["p_set"], ["state_of_charge_set"], ["ramp_limit_up", "ramp_limit_down"]):
+            if any(series(n, component, attr).notna().any(axis=None) for attr in attrs):
+                attributes += attrs
+        found |= {(component, f"mu_{attr}") for attr in attributes}
+    return found

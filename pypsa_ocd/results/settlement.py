@@ -7,7 +7,7 @@ import pandas as pd
 
 from pypsa_ocd.data.bids import BIDDERS, bidders, reserve_columns
 from pypsa_ocd.data.components import DIRECTIONS, PASSIVE
-from pypsa_ocd.data.physics import BRANCH_INDEX
+from pypsa_ocd.data.physics import BRANCH_INDEX, storage_buses
 from pypsa_ocd.data.snapshots import mean_over_snapshots
 from pypsa_ocd.engine.solution import PRICED_COSTS, SCHEDULE
 from pypsa_ocd.model.model import Stage
@@ -82,7 +82,7 @@ def settle(result: ResultData) -> Settlement:
     buses = views[0].n.buses
     by_port["area"] = by_port.bus.map(buses.area)
     by_port["is_dc"] = by_port.bus.map(buses.carrier) == "DC"
-    by_port["is_grid"] = _is_grid(views[0], by_port)
+    by_port["is_grid"] = is_grid(views[0], by_port)
 
     assets = by_port.groupby(BRANCH_INDEX, sort=False)
     money = assets[_STAGES].sum()
@@ -92,16 +92,16 @@ def settle(result: ResultData) -> Settlement:
     costs = costs.drop(SCHEDULE, level="kind", errors="ignore").groupby(BRANCH_INDEX).sum()
     money["payment"], money["cost"] = money.sum(axis=1), costs.reindex(money.index, fill_value=0.0)
     money["profit"], money["area"] = money.payment - money.cost, assets.area.first()
-    is_grid = assets.is_grid.first()
+    in_grid = assets.is_grid.first()
 
     is_tie, converts = assets.area.nunique() > 1, assets.is_dc.nunique() > 1
     kinds = np.array(["inner", "tie", "converter", "converter tie"])[is_tie + 2 * converts]
     rent = money.assign(kind=kinds, area0=money.area, area1=assets.area.last(), rent=money.payment)
-    rent = rent.loc[is_grid, ["kind", "area0", "area1", *_STAGES, "rent", "cost"]]
+    rent = rent.loc[in_grid, ["kind", "area0", "area1", *_STAGES, "rent", "cost"]]
     areas = pd.Index(context.case.areas, name="area")
     no_rows = pd.MultiIndex.from_arrays([pd.Index([], dtype=str)] * 2, names=BRANCH_INDEX)
     settlement = Settlement(
-        money.loc[~is_grid, ["area", *_MONEY]],
+        money.loc[~in_grid, ["area", *_MONEY]],
         rent,
         pd.DataFrame(index=areas),
         _reserves(views[-1], traded[-1] * views[-1].is_real_time, by_port, areas),
@@ -128,9 +128,13 @@ def served_energy(view: StageView) -> pd.Series:
     return view.expected(view.power("Load") * -view.n.loads.sign).clip(lower=0)
 
 
-def _is_grid(view: StageView, by_port: pd.DataFrame) -> pd.Series:
-    """Mark lines, transformers, and links without a bid that join electric buses only."""
-    electric = by_port.bus.isin(view.electric)
+def is_grid(view: StageView, by_port: pd.DataFrame) -> pd.Series:
+    """Mark lines, transformers, and Links without a bid that join electric buses only.
+
+    A battery's charger is part of the battery, and so of no grid.
+    """
+    batteries = () if view.case.has_legacy_rules else storage_buses(view.n)
+    electric = by_port.bus.isin(view.electric) & ~by_port.bus.isin(batteries)
     all_electric = electric.groupby([by_port.component, by_port["name"]]).transform("all")
     is_link = (by_port.component == "Link") & ~by_port["name"].isin(bidders(view.n, "Link"))
     return by_port.component.isin(PASSIVE) | (is_link & all_electric)

@@ -18,6 +18,7 @@ from openpyxl.workbook.child import INVALID_TITLE_REGEX
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.io.csv_folder import write_tables
 from pypsa_ocd.io.writing import atomically
+from pypsa_ocd.results.indicators import indicators
 from pypsa_ocd.results.settlement import settle
 from pypsa_ocd.results.storage import GROUPS, UNGROUPED, named_tables
 from pypsa_ocd.results.summary import worst_gap
@@ -56,8 +57,8 @@ def write_excel(result: ResultData, path: str | Path) -> None:
     """Write one sheet per table, each with a single row of headings, so that it can be filtered."""
     tables = _tables(result)
     if context_of(result, whole=False).case.area is None:  # one area cannot settle or verify
-        settled = vars(settle(result)).items()
-        tables |= {f"settlement.{name}": table for name, table in settled if len(table)}
+        tables["indicators"] = indicators(result, settlement=(settlement := settle(result)))
+        tables |= {f"settlement.{name}": t for name, t in vars(settlement).items() if len(t)}
         tables["checks"] = verify(result)
     for name, table in tables.items():
         if len(table) > _SHEET_ROWS or table.shape[1] > _SHEET_COLUMNS:

@@ -1,5 +1,6 @@
 """One stage of a result together with its input data, as tables with the same rows."""
 
+import re
 from dataclasses import replace
 from functools import cached_property
 
@@ -81,6 +82,15 @@ class StageView:
         weights = np.outer(probabilities, self.n.snapshot_weightings.objective).ravel()
         return table.mul(weights, axis=0).sum()
 
+    def mean(self, table: pd.DataFrame, weights: np.ndarray | None = None) -> pd.DataFrame:
+        """Return a table's mean over the scenarios that have a value, by default by probability."""
+        weights = self.probabilities if weights is None else weights
+        cube, weights = self.cube(table)[weights > 0].astype(float), weights[weights > 0]
+        known = np.tensordot(weights, ~np.isnan(cube), 1)
+        total = np.tensordot(weights, np.where(np.isnan(cube), 0.0, cube), 1)
+        mean = total / np.where(known > 0, known, np.nan)
+        return pd.DataFrame(mean, self.n.snapshots, table.columns)
+
     def capacity(self, component: str) -> pd.DataFrame:
         """Return sizes: what was built of extendable assets, and 0 for inactive ones."""
         static, size = self.n.c[component].static, CAPACITY[component]
@@ -118,6 +128,16 @@ class StageView:
         """Return the MW that a component feeds into the bus at one of its ports."""
         fed = self._fed_without_losses(component, port)
         return fed - self.losses(component) / 2 if port in ("bus0", "bus1") else fed
+
+    def per_mw(self, component: str, port: str) -> pd.DataFrame:
+        """Return what one more MW of each unit's power feeds into a port, in the same snapshot."""
+        if component not in CONTROLLABLE:
+            return self.given(component, "sign")
+        if (component, port) == ("Link", "bus0"):
+            return pd.DataFrame(-1.0, self.index, self.n.links.index)
+        rate = rate_attr(component, port)
+        delay = self.given(component, re.sub("rate|efficiency", "delay", rate))
+        return self.given(component, rate).fillna(0.0).mask(delay > 0, 0.0)
 
     def losses(self, component: str) -> pd.DataFrame:
         """Return the MW that each branch loses."""

@@ -15,7 +15,8 @@ from pypsa_ocd.data.components import CONTROLLABLE
 from pypsa_ocd.data.options import Options
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.io import netcdf
-from pypsa_ocd.results.summary import operating_cost
+from pypsa_ocd.io.shapes import pack_shapes, unpack_shapes
+from pypsa_ocd.results.summary import RunLog, operating_cost
 from pypsa_ocd.results.tables import (
     DayAhead,
     RealTime,
@@ -53,6 +54,10 @@ def write_result(result: ResultData, path: str | Path) -> None:
     tables["asset_costs"] = context.asset_costs.to_frame("cost")
     tables["limit_prices"] = context.limit_prices.to_frame("price")
     tables |= {f"records/{subject}": table for subject, table in context.records.items()}
+    if context.log is not None:
+        tables["iterations"] = context.log.iterations
+    if len(shapes := case.network.shapes):
+        tables["shapes"] = pack_shapes(shapes)
     facts = {
         "method": result.method,
         "status": result.status,
@@ -65,6 +70,7 @@ def write_result(result: ResultData, path: str | Path) -> None:
         "rules_version": case.rules_version,
         "area": case.area,
         "customised": context.customised,
+        "notices": context.log.notices if context.log else (),
         "tables": list(tables),
     }
     head = {"format": FORMAT, "format_version": VERSION, "facts": json.dumps(facts)}
@@ -99,6 +105,9 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any], defaults: Options) ->
         return {name: table for parent, _, name, table in paths if parent == group}
 
     n = netcdf.unpack_network(groups["/network"])
+    if "shapes" in tables:
+        n.c.shapes.static = unpack_shapes(tables["shapes"])
+    log = RunLog(tables["iterations"], tuple(facts["notices"])) if "iterations" in tables else None
     uncertainty = netcdf.unpack_uncertainty(groups, n.snapshots)
     apart = () if facts["area"] is None else (facts["area"],)
     options = defaults.restored(facts.get("rules", {}))
@@ -119,7 +128,9 @@ def _rebuild(groups: netcdf.Groups, facts: dict[str, Any], defaults: Options) ->
         objective=facts.get("objective", math.nan),
         **{name: tables.get("windows", facts).get(name) for name in ("bound", "gap")},
         capacities=tables["capacities"].capacity,
-        _context=ResultContext(case, costs, limit_prices, facts["customised"], within("records")),
+        _context=ResultContext(
+            case, costs, limit_prices, facts["customised"], within("records"), log
+        ),
     )
     if "objective" in facts:
         return result

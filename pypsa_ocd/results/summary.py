@@ -13,7 +13,8 @@ from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import ASSETS, home_bus
 from pypsa_ocd.data.options import Options
 from pypsa_ocd.data.physics import BRANCH_INDEX
-from pypsa_ocd.data.snapshots import Span, mean_over_snapshots
+from pypsa_ocd.data.snapshots import mean_over_snapshots
+from pypsa_ocd.engine.clearing import Clearing
 from pypsa_ocd.engine.solution import SCENARIO_COST, WINDOW_COSTS, MarketSolution
 from pypsa_ocd.errors import warn
 from pypsa_ocd.methods.run import WIDE_GAP, Iteration, Run, Status
@@ -27,6 +28,18 @@ _TIE_COLUMNS = ["area0", "area1", "bus0", "bus1", "flow", "price_spread", *MISMA
 
 
 @dataclass(frozen=True, eq=False)
+class RunLog:
+    """The `iterations` in the order in which they ran, and the `notices` given on the way.
+
+    Each iteration has its `total_cost` and `flow_mismatch`, and names the `step` that it begins,
+    if any. Of snapshots that are cleared one by one, only the longest run's steps are named.
+    """
+
+    iterations: pd.DataFrame
+    notices: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class RunRecord:
     """The status, history and tie data of the runs on all blocks of snapshots, joined."""
 
@@ -36,6 +49,7 @@ class RunRecord:
     tie_prices: pd.DataFrame
     mismatches: pd.DataFrame
     bounds: pd.DataFrame  # by a block's first snapshot: `cost`, `bound`, and a negligible cost
+    log: RunLog
 
     def at(self, snapshots: Sequence[Any] | pd.Index) -> Self:
         """Replace the snapshots' text labels, which areas exchange, by the network's own."""
@@ -228,9 +242,10 @@ def _scenario_costs(case: Case, solution: MarketSolution, expected: float) -> pd
 
 
 def record_runs(
-    blocks: Sequence[tuple[Span, Run]], scenarios: Sequence[object], snapshots: pd.Index
+    clearings: Sequence[Clearing], scenarios: Sequence[object], snapshots: pd.Index
 ) -> RunRecord:
     """Join the runs on consecutive blocks of snapshots, as if they had iterated side by side."""
+    blocks = [block for clearing in clearings for block in clearing.runs]
     runs, ends = [run for _, run in blocks], np.cumsum([span.kept for span, _ in blocks])
     failed = [run.status for run in runs if not run.status.converged]
     methods = {run.method for run in runs}
@@ -247,7 +262,30 @@ def record_runs(
     starts = snapshots[np.r_[0, ends[:-1]]].rename("snapshot")
     costs = [(run.cost, run.bound, run.border.scales.size_of(0.0)) for run in runs]
     bounds = pd.DataFrame(costs, starts, ["cost", "bound", "negligible"], float)
-    return RunRecord(method, status.value, _history(runs), tie_prices, mismatches, bounds)
+    history, in_turn = _history(runs), clearings[0].options.window
+    iterations = _windows_in_turn(runs) if in_turn else _with_steps(history, runs)
+    log = RunLog(iterations, tuple(clearings[0].progress.announced))
+    return RunRecord(method, status.value, history, tie_prices, mismatches, bounds, log)
+
+
+def _with_steps(history: pd.DataFrame, runs: Sequence[Run]) -> pd.DataFrame:
+    steps = max(runs, key=lambda run: len(run.history)).steps
+    named = pd.Series([steps.get(i, "") for i in history.index], history.index, str)
+    return history[["total_cost", "flow_mismatch"]].assign(step=named)
+
+
+def _windows_in_turn(runs: Sequence[Run]) -> pd.DataFrame:
+    rows = [
+        (
+            row.total_cost,
+            row.flow_mismatch,
+            "window" if window and not i else run.steps.get(i + 1, ""),
+        )
+        for window, run in enumerate(runs)
+        for i, row in enumerate(run.history)
+    ]
+    index = pd.RangeIndex(1, len(rows) + 1, name="iteration")
+    return pd.DataFrame(rows, index, ["total_cost", "flow_mismatch", "step"]).astype({"step": str})
 
 
 def _history(runs: Sequence[Run]) -> pd.DataFrame:

@@ -7,11 +7,12 @@ import pandas as pd
 from pypsa_ocd.data.bids import reserve_columns
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import DIRECTIONS, STORAGE
+from pypsa_ocd.data.physics import ELECTRICITY, electric_buses, energy_carriers
 from pypsa_ocd.engine.solution import STARTS, TRUNCATED, Records
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.model.conventions import SHED
 from pypsa_ocd.model.model import Stage
-from pypsa_ocd.results.summary import Summary
+from pypsa_ocd.results.summary import RunLog, Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +33,9 @@ class StageTables:
         Net output in MW of storage units and stores, by (component, name). Charging is negative.
     details
         PyPSA's other variables by name, such as "StorageUnit-state_of_charge".
+    shadow_prices
+        By (component, attribute, name), such as ("Line", "mu_upper", "A-B"), for the limits that
+        ever bind. Signs and snapshot weights are PyPSA's. None in a result of an earlier release.
     """
 
     dispatch: pd.DataFrame
@@ -40,6 +44,7 @@ class StageTables:
     potentials: pd.DataFrame
     storage: pd.DataFrame
     details: dict[str, pd.DataFrame]
+    shadow_prices: pd.DataFrame | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(vars(self))}; {len(self.prices)} rows)"
@@ -83,7 +88,7 @@ class ResultContext:
 
     `asset_costs` are expected costs by (component, name, kind), and `limit_prices` the shadow
     prices of the global constraints. It is `customised` if it had `extra_functionality`.
-    `records` are the extensions' tables, by subject.
+    `records` are the extensions' tables, by subject. An earlier release kept no `log`.
     """
 
     case: Case
@@ -91,6 +96,7 @@ class ResultContext:
     limit_prices: pd.Series
     customised: bool = False
     records: Records = field(default_factory=dict)
+    log: RunLog | None = None
 
     @property
     def is_truncated(self) -> bool:
@@ -109,7 +115,9 @@ class ResultData(Summary):
     _context: ResultContext
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()}\n  {deterministic_note(self)}".rstrip()
+        options = ", ".join(self._context.case.options.described())
+        lines = super().__repr__(), options and f"options: {options}", deterministic_note(self)
+        return "\n  ".join(filter(None, lines))
 
 
 def holds_reserves(result: ResultData) -> bool:
@@ -148,6 +156,16 @@ def reserves_by_component(result: ResultData) -> dict[str, dict[str, pd.DataFram
         }
         for component, labels in reserve_columns(context_of(result).case.network).items()
     }
+
+
+def ties_by_carrier(result: ResultData) -> dict[str, pd.DataFrame]:
+    """Sort the ties by what they carry, electricity first. A plant at a border is "gas to heat"."""
+    case, ties = context_of(result, whole=False).case, result.ties
+    carriers = energy_carriers(case.network, electric_buses(case.network, case.electric_carriers))
+    start, end = ties.bus0.map(carriers).astype(str), ties.bus1.map(carriers).astype(str)
+    kinds = start.where(start == end, start + " to " + end)
+    in_order = sorted(kinds.unique(), key=lambda kind: (kind != ELECTRICITY, kind))
+    return {kind: ties[kinds == kind] for kind in in_order}
 
 
 def cyclic_starts(records: Records) -> dict[str, pd.Series]:

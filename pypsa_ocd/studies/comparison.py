@@ -1,6 +1,6 @@
 """What coordination is worth: the same market under other designs."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -23,13 +23,17 @@ from pypsa_ocd.errors import InfeasibleError, InputError, listed
 from pypsa_ocd.extensions import read_options
 from pypsa_ocd.extensions.requirements.extension import RequirementsExtension
 from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement
+from pypsa_ocd.extensions.security.outages import Security
 from pypsa_ocd.methods.run import Method
 from pypsa_ocd.model.model import Stage
+from pypsa_ocd.result import Result
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.summary import has_wide_gap, warn_about_gap, worst_gap
-from pypsa_ocd.studies.evaluation import rebalance
+from pypsa_ocd.results.tables import context_of
+from pypsa_ocd.studies.evaluation import at_day_ahead_prices, rebalance
 
 _COLUMNS = ["status", "total_cost", "reserve_up", "reserve_down", "spill", "shed"]
+_Design = tuple[Case, Uncertainty | None]  # with the scenarios to evaluate it on, if not its own
 
 
 def compare(
@@ -43,8 +47,10 @@ def compare(
     electric_carriers: Iterable[str] = (),
     reserve_share: float | None = None,
     unseen: Scenarios | pd.DataFrame | None = None,
+    designs: Iterable[str] | None = None,
+    return_results: bool = False,
     **options: Any,
-) -> pd.DataFrame:
+) -> pd.DataFrame | tuple[pd.DataFrame, dict[str, Result]]:
     """Clear the same market under several designs, to show what coordination is worth.
 
     The designs are "isolated" (ties removed), "frozen_ties" and "frozen_converters" (these keep
@@ -62,6 +68,11 @@ def compare(
         share of the uncertain generators' forecast, and is then evaluated on the scenarios.
     unseen
         Scenarios on which each design's day-ahead decisions are evaluated out of sample.
+    designs
+        The names of the designs to run, in the order of the table. By default, all of the above.
+    return_results
+        Whether to return each design's result too, as a dict beside the table. For a design that
+        was evaluated on other scenarios, that is their balancing under its decisions.
 
     Returns
     -------
@@ -85,34 +96,35 @@ def compare(
     )
     security = case.options.keywords()["security"]
     test_set = None if unseen is None else align(case.network, unseen)
-    if not len(case.uncertainty) and not (security and unseen is None and reserve_share is None):
+    needs_none = (security or designs is not None) and unseen is None and reserve_share is None
+    if not len(case.uncertainty) and not needs_none:
         raise InputError("compare() needs scenarios: the designs differ in how they meet them.")
+    available = _designs(case, test_set, reserve_share, method)
+    names = _read_designs(designs, list(available))
     advise(case)
-    # Each design is a case, and the scenarios to evaluate it on if they are not its own.
-    designs = {name: (design, test_set) for name, design in _designs(case).items()}
-    if len(case.uncertainty):
-        at_once = case.options.with_keywords({"horizon": None, "overlap": 0})
-        foreseen = replace(case, uncertainty=test_set or case.uncertainty, options=at_once)
-        designs["perfect_foresight"] = replace(foreseen, variant=Variant(foresight=True)), None
-    if reserve_share is not None:
-        rule = reserve_rule(case, reserve_share, method)
-        designs["reserve_rule"] = rule, test_set or case.uncertainty
-    if security:
-        other = "preventive_security" if security.corrective else "corrective_security"
-        keywords = {"security": replace(security, corrective=not security.corrective)}
-        designs[other] = case.with_options(case.options.with_keywords(keywords)), test_set
-    rows = [_row(design, method, sample, case.voll) for design, sample in designs.values()]
-    table = pd.DataFrame(rows, pd.Index(designs, name="design"), [*_COLUMNS, "gap"])
+    rows, results = [], {}
+    for name in names:
+        design, sample = available[name]()
+        try:
+            cleared = results[name] = clear_case(design, method)
+            if sample is not None:
+                balanced = rebalance(cleared, sample.within(design.network), case.voll)
+                results[name] = at_day_ahead_prices(balanced, cleared)
+            rows.append(_row(cleared, results[name]))
+        except InfeasibleError:
+            results.pop(name, None)
+            rows.append({"status": "infeasible"})
+    table = pd.DataFrame(rows, pd.Index(names, name="design"), [*_COLUMNS, "gap"])
     if case.options.keywords()["commitment"] != "integer":
         del table["gap"]
     elif wide := [design for design, gap in table.gap.items() if has_wide_gap(gap)]:
         subject = f"In design {listed(wide)}, the worst integer commitment"
         warn_about_gap(table.gap.max(), subject)
-    if security:
+    if security and {"full_coordination", other := _other_security(security)} <= set(names):
         corrective, preventive = ["full_coordination", other][:: 1 if security.corrective else -1]
         saved = table.total_cost[preventive] - table.total_cost[corrective]
         table["corrective_saves"] = pd.Series({corrective: saved})
-    return table
+    return (table, results) if return_results else table
 
 
 def reserve_rule(case: Case, share: float, method: str | Method = "auto") -> Case:
@@ -120,10 +132,7 @@ def reserve_rule(case: Case, share: float, method: str | Method = "auto") -> Cas
 
     Where the bids cannot cover the requirement, each missing MW costs voll.
     """
-    if isinstance(share, bool) or not (isinstance(share, Real) and 0 <= float(share) <= 1):
-        raise InputError(f"reserve_share must lie between 0 and 1, but is {share!r}.")
-    if (names := case.uncertainty.names(AVAILABILITY)).empty:
-        raise InputError("reserve_share needs uncertain generators, and the scenarios name none.")
+    names = case.uncertainty.names(AVAILABILITY)
     n, options = subset(case.network), case.options.with_keywords({"risk": None})
     for attr in BID_ATTRS:  # without scenarios, they would count as firm
         assign(n, "Generator", attr, pd.Series(np.nan, names))
@@ -139,28 +148,73 @@ def reserve_rule(case: Case, share: float, method: str | Method = "auto") -> Cas
     return case.with_options(options.with_extension(rule))
 
 
-def _designs(case: Case) -> dict[str, Case]:
-    n = case.network
+def _read_designs(given: Iterable[str] | None, available: list[str]) -> list[str]:
+    if given is None:
+        return available
+    names = list(dict.fromkeys(map(str, given if pd.api.types.is_list_like(given) else [given])))
+    if not names or (unknown := [name for name in names if name not in available]):
+        found = f"There is no design {listed(unknown)} here" if names else "designs is empty"
+        raise InputError(
+            f"{found}. Choose from {', '.join(available)}. Others need scenarios, security= or "
+            "reserve_share=."
+        )
+    return names
+
+
+def _designs(
+    case: Case, test_set: Uncertainty | None, reserve_share: float | None, method: str | Method
+) -> dict[str, Callable[[], _Design]]:
+    """Return a function for each design that applies, so that only the named ones are made."""
+    n, has_scenarios = case.network, bool(len(case.uncertainty))
     ties = {str(c): pd.Index(t["name"].unique()) for c, t in find_ties(n).groupby("component")}
-    apart = subset(n, {c: n.c[c].static.index.difference(names) for c, names in ties.items()})
+    designs = {"isolated": lambda: (_without(case, ties), test_set)}
+    if has_scenarios:
+        converters = Variant(frozen={"Link": controllable_links(n)})
+        designs["frozen_ties"] = lambda: (replace(case, variant=Variant(frozen=ties)), test_set)
+        designs["frozen_converters"] = lambda: (replace(case, variant=converters), test_set)
+    designs["full_coordination"] = lambda: (case, test_set)
+    if has_scenarios:
+        at_once = case.options.with_keywords({"horizon": None, "overlap": 0})
+        foreseen = replace(case, uncertainty=test_set or case.uncertainty, options=at_once)
+        designs["perfect_foresight"] = lambda: (
+            replace(foreseen, variant=Variant(foresight=True)),
+            None,
+        )
+    if reserve_share is not None:
+        _check_reserve_share(case, reserve_share)
+        designs["reserve_rule"] = lambda: (
+            reserve_rule(case, reserve_share, method),
+            test_set or case.uncertainty,
+        )
+    if security := case.options.keywords()["security"]:
+        keywords = {"security": replace(security, corrective=not security.corrective)}
+        other = case.with_options(case.options.with_keywords(keywords))
+        designs[_other_security(security)] = lambda: (other, test_set)
+    return designs
+
+
+def _check_reserve_share(case: Case, share: float) -> None:
+    if isinstance(share, bool) or not (isinstance(share, Real) and 0 <= float(share) <= 1):
+        raise InputError(f"reserve_share must lie between 0 and 1, but is {share!r}.")
+    if case.uncertainty.names(AVAILABILITY).empty:
+        raise InputError("reserve_share needs uncertain generators, and the scenarios name none.")
+
+
+def _other_security(security: Security) -> str:
+    return "preventive_security" if security.corrective else "corrective_security"
+
+
+def _without(case: Case, branches: dict[str, pd.Index]) -> Case:
+    n = case.network
+    keep = {c: n.c[c].static.index.difference(names) for c, names in branches.items()}
+    apart = subset(n, keep, with_shapes=True)
     within, options = case.uncertainty.within(apart), case.options.map(lambda e: e.within(apart))
-    designs = {"isolated": replace(case, network=apart, uncertainty=within, options=options)}
-    if len(case.uncertainty):
-        converters = {"Link": controllable_links(n)}
-        designs["frozen_ties"] = replace(case, variant=Variant(frozen=ties))
-        designs["frozen_converters"] = replace(case, variant=Variant(frozen=converters))
-    return designs | {"full_coordination": case}
+    return replace(case, network=apart, uncertainty=within, options=options)
 
 
-def _row(
-    case: Case, method: str | Method, test_set: Uncertainty | None, voll: float
-) -> dict[str, Any]:
-    try:
-        cleared = result = clear_case(case, method)
-        if test_set is not None:
-            result = rebalance(cleared, test_set.within(case.network), voll)
-    except InfeasibleError:
-        return {"status": "infeasible"}
+def _row(cleared: Result, result: Result) -> dict[str, Any]:
+    """Return the figures of a design that was `cleared`, and then perhaps evaluated."""
+    case = context_of(cleared).case
     status = cleared.status if result.converged else result.status
     found = {"status": status, "total_cost": result.total_cost}
     if cleared.gap is not None and not case.variant.foresight:  # that keeps its statuses relaxed

@@ -58,6 +58,11 @@ class Evaluation:
     shed_probability: float
     shed_probability_bound: float
     shedding: pd.DataFrame
+    _settled: Result
+
+    def indicators(self, by: str | pd.Series | None = None) -> pd.DataFrame:
+        """Return `Result.indicators` here. The schedule is paid the result's day-ahead prices."""
+        return self._settled.indicators(by)
 
     def __repr__(self) -> str:
         low, high = self.confidence_interval
@@ -129,6 +134,19 @@ def evaluate(
         shed_probability=overall,
         shed_probability_bound=bound(overall),
         shedding=pd.DataFrame({"probability": by_area, "bound": by_area.apply(bound)}),
+        _settled=at_day_ahead_prices(balanced, result),
+    )
+
+
+def at_day_ahead_prices(balanced: Result, result: Result) -> Result:
+    """Give a balanced market the result's day-ahead and reserve prices, and its rules for them."""
+    context, options = context_of(balanced), context_of(result).case.options
+    return replace(
+        balanced,
+        status=balanced.status if result.converged else result.status,
+        day_ahead=replace(balanced.day_ahead, prices=result.day_ahead.prices),
+        reserves=result.reserves,
+        _context=replace(context, case=replace(context.case, options=options)),
     )
 
 

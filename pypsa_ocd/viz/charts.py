@@ -1,7 +1,7 @@
 """Time series of some areas or of all, as data for the plots and the report."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data.bids import reserve_columns
 from pypsa_ocd.data.case import area_name
-from pypsa_ocd.data.components import DIRECTIONS, LEVEL, PASSIVE, home_bus
+from pypsa_ocd.data.components import DIRECTIONS, LEVEL, PASSIVE
+from pypsa_ocd.data.physics import ELECTRICITY, energy_carriers, storage_buses
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.results.stage_view import stage_views
 from pypsa_ocd.results.tables import ResultData
@@ -38,28 +39,42 @@ class Chart:
 
 
 class Charts:
-    """Makes each of the `KINDS` of chart. Only electric buses count."""
+    """Makes each of the `KINDS` of chart, for the buses of one carrier."""
 
     def __init__(self, result: ResultData) -> None:
         self._result = result
         self._views = stage_views(result)
         self._n = n = self._views[0].n
-        self._electric, self._injections = self._views[0].electric, self._views[0].injections()
+        self._carried = energy_carriers(n, self._views[0].electric)
+        self._injections = self._views[0].injections()
         self._ports = ports = self._injections.columns.to_frame(index=False)
-        ports["area"] = ports.bus.map(n.buses.area)
         ports["carrier"] = self._carriers(ports.component, ports["name"])
-        is_electric = ports.bus.isin(self._electric)
-        at_grid = is_electric & ports.bus.map(n.buses.carrier).isin(["AC", "DC"])
-        within_grid = at_grid.groupby([ports.component, ports["name"]]).transform("all")
-        is_branch = ports.component.isin(PASSIVE) | ((ports.component == "Link") & within_grid)
-        ports["is_plant"] = is_electric & ~is_branch
+        grid = ports.bus.map(n.buses.carrier.replace("DC", "AC"))
+        is_within = grid.groupby([ports.component, ports["name"]]).transform("nunique") == 1
+        ports["is_plant"] = ~(
+            ports.component.isin(PASSIVE) | ((ports.component == "Link") & is_within)
+        )
         self._ties = find_ties(n)
 
-    def chart(self, kind: str, area: object = None) -> Chart:
+    @property
+    def carriers(self) -> list[str]:
+        """What the buses carry, electricity first."""
+        return sorted(self._carried.unique(), key=lambda name: (name != ELECTRICITY, name))
+
+    def chart(self, kind: str, area: object = None, carrier: str | None = None) -> Chart:
         """Return a chart of one area, of a list of areas together, or of all."""
         if not isinstance(kind, str) or kind not in KINDS:
             raise InputError(f"There is no chart '{kind}'. Choose one of {', '.join(KINDS)}.")
-        return getattr(self, f"_{kind}")(self.areas(area))
+        if (carrier := carrier or self.carriers[0]) not in self.carriers:
+            raise InputError(
+                f"No bus carries '{carrier}'. The network has {listed(self.carriers)}."
+            )
+        areas = self.areas(area)
+        buses = self._n.buses.index[self._n.buses.area.isin(areas) & (self._carried == carrier)]
+        chart = getattr(self, f"_{kind}")(buses, areas)
+        return (
+            replace(chart, title=f"{carrier}: {chart.title}") if len(self.carriers) > 1 else chart
+        )
 
     def areas(self, area: Any) -> list[str]:
         """Return the names of one area, of a list of areas, or with None of all."""
@@ -72,29 +87,31 @@ class Charts:
             raise InputError(f"There is no area {listed(unknown)}. The result has {listed(known)}.")
         return names
 
-    def _prices(self, areas: list[str]) -> Chart:
-        buses = self._electric[self._n.buses.area[self._electric].isin(areas)]
-        buses = buses if len(buses) else self._n.buses.index[self._n.buses.area.isin(areas)]
+    def _prices(self, buses: pd.Index, _: list[str]) -> Chart:
+        title = "Prices, as means over the buses"
+        if buses.empty:
+            return Chart(title, "per MWh")
+        if len(in_grid := buses.difference(storage_buses(self._n))):
+            buses = in_grid
         lines, band = {"day-ahead": self._result.day_ahead.prices[buses].mean(axis=1)}, {}
         for view in self._views[1:]:
             means = view.cube(view.tables.prices[buses].mean(axis=1).to_frame())
             means = means[view.probabilities > 0, :, 0]
             band = {"lowest scenario": means.min(axis=0), "highest scenario": means.max(axis=0)}
-        title = "Prices, as means over the buses"
         return Chart(title, "per MWh", lines=self._frame(lines), band=self._frame(band))
 
-    def _dispatch(self, areas: list[str]) -> Chart:
+    def _dispatch(self, buses: pd.Index, _: list[str]) -> Chart:
         ports = self._ports
-        here = ports.is_plant & ports.area.isin(areas)
+        here = ports.is_plant & ports.bus.isin(buses)
         is_load = ports.component == "Load"
         stacked = self._sum(self._injections, ports.carrier, here & ~is_load)
         load = -self._injections.loc[:, (here & is_load).to_numpy()].sum(axis=1)
         lines, colours = self._frame({"load": load}), carrier_colours(self._n, stacked.columns)
         return Chart("Day-ahead dispatch", "MW", stacked, lines, colours=colours)
 
-    def _wind(self, areas: list[str]) -> Chart:
+    def _wind(self, buses: pd.Index, _: list[str]) -> Chart:
         n, spill, title = self._n, self._result.real_time.spill, "Uncertain generators"
-        names = spill.columns[n.generators.bus[spill.columns].map(n.buses.area).isin(areas)]
+        names = spill.columns[n.generators.bus[spill.columns].isin(buses)]
         if names.empty:
             return Chart(title, "MW")
         day_ahead, real_time = self._views
@@ -109,10 +126,12 @@ class Charts:
         band = {"least available": available.min(axis=0), "most available": available.max(axis=0)}
         return Chart(title, "MW", lines=self._frame(lines), band=self._frame(band))
 
-    def _reserves(self, areas: list[str]) -> Chart:
+    def _reserves(self, buses: pd.Index, _: list[str]) -> Chart:
         n, parts = self._n, []
         for component, labels in reserve_columns(n).items():
-            here = home_bus(n, component)[labels.index].map(n.buses.area).isin(areas)
+            units = self._ports[(self._ports.component == component) & self._ports.bus.isin(buses)]
+            units = units[units.bus.isin(self._views[0].electric)]
+            here = labels.index.to_series().isin(units["name"])
             carriers = self._carriers(pd.Series(component, labels.index), labels.index.to_series())
             for way, sign in zip(DIRECTIONS, (1, -1), strict=True):
                 held = sign * getattr(self._result.reserves, way)[labels]
@@ -124,22 +143,20 @@ class Charts:
         colours = {name: palette[carrier] for name, carrier in carrier_of.items()}
         return Chart("Reserves: up above zero, down below", "MW", stacked, colours=colours)
 
-    def _storage(self, areas: list[str]) -> Chart:
+    def _storage(self, buses: pd.Index, _: list[str]) -> Chart:
         n, parts = self._n, [pd.DataFrame(index=self._n.snapshots)]
         for component, attr in LEVEL.items():
             if (level := self._result.day_ahead.details.get(f"{component}-{attr}")) is not None:
                 bus = n.c[component].static.bus[level.columns]
                 carriers = self._carriers(pd.Series(component, bus.index), bus.index.to_series())
-                is_co2 = carriers.str.contains("co2", case=False)
-                parts.append(
-                    self._sum(level, carriers, bus.map(n.buses.area).isin(areas) & ~is_co2)
-                )
+                parts.append(self._sum(level, carriers, bus.isin(buses)))
         stacked = pd.concat(parts, axis=1).T.groupby(level=0).sum().T
         colours = carrier_colours(n, stacked.columns)
         return Chart("Energy in storage, day-ahead", "MWh", stacked, colours=colours)
 
-    def _exchanges(self, areas: list[str]) -> Chart:
-        ties = self._ties[self._ties.bus1.isin(self._electric)]
+    def _exchanges(self, buses: pd.Index, areas: list[str]) -> Chart:
+        same = self._carried.index[self._carried.isin(self._carried[buses])]
+        ties = self._ties[self._ties.bus0.isin(same) & self._ties.bus1.isin(same)]
         keys = pd.MultiIndex.from_frame(ties[["component", "name", "port", "bus1"]])
         arriving = self._injections.iloc[:, self._injections.columns.get_indexer(keys)]
         both = pd.concat([arriving, -arriving], axis=1)

@@ -6,18 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from pypsa_ocd.data.bids import reserve_columns
-from pypsa_ocd.data.components import DIRECTIONS, home_bus
+from pypsa_ocd.data.components import DIRECTIONS, home_bus, ports
+from pypsa_ocd.data.physics import ELECTRICITY, electric_buses, storage_buses
+from pypsa_ocd.data.plants import find_plants
 from pypsa_ocd.data.snapshots import mean_over_snapshots, select_snapshots
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.model.model import Stage
+from pypsa_ocd.results.indicators import bus_groups
 from pypsa_ocd.results.networks import scenario_position
+from pypsa_ocd.results.stage_view import stage_views
 from pypsa_ocd.results.summary import Summary
-from pypsa_ocd.results.tables import ResultData, context_of
+from pypsa_ocd.results.tables import ResultData, context_of, ties_by_carrier
 from pypsa_ocd.viz.charts import Charts
-from pypsa_ocd.viz.grid_map import draw_grid
+from pypsa_ocd.viz.convergence import iteration_axes, iterations, mark_steps
+from pypsa_ocd.viz.grid_map import GridMap
 from pypsa_ocd.viz.style import area_colours, axes, carrier_colours, legend, literal
 
 _MOST_LINES = 10  # matplotlib's colours repeat after that
@@ -34,11 +38,16 @@ class Plots:
     def __init__(self, result: ResultData) -> None:
         self._result = result
         self._case = context_of(result, whole=False).case
+        self._electric = electric_buses(self._case.network, self._case.electric_carriers)
 
     def cost(self, central: Summary | float | None = None, *, ax: Axes | None = None) -> Axes:
-        """Plot the expected cost by iteration. A `central` result or cost adds a reference line."""
-        costs = self._result.history.total_cost
-        ax = _by_iteration(ax, "Expected cost", "cost")
+        """Plot the expected cost by iteration. A `central` result or cost adds a reference line.
+
+        Vertical lines mark each further window, round, or step of the search for a commitment.
+        """
+        history = iterations(self._result)
+        costs = history.total_cost
+        ax = iteration_axes(ax, "Expected cost", "cost")
         ax.plot(costs, marker=".", label=self._result.method)
         if central is not None:
             reference = central.total_cost if isinstance(central, Summary) else central
@@ -47,13 +56,18 @@ class Plots:
             ax.set_yscale("log")
         else:
             ax.ticklabel_format(axis="y", useOffset=False)
+        mark_steps(ax, history.step)
         legend(ax)
         return ax
 
     def mismatch(self, *, ax: Axes | None = None) -> Axes:
         """Plot the areas' largest disagreement on any tie and in any stage, by iteration."""
-        ax = _by_iteration(ax, "Worst mismatch between areas", "MW")
-        ax.semilogy(self._result.history.flow_mismatch.clip(lower=_LEAST_MISMATCH), marker=".")
+        ax = iteration_axes(ax, "Worst mismatch between areas", "MW")
+        history = iterations(self._result)
+        ax.semilogy(history.flow_mismatch.clip(lower=_LEAST_MISMATCH), marker=".")
+        mark_steps(ax, history.step)
+        if (history.step != "").any():
+            legend(ax)
         return ax
 
     def tie_prices(
@@ -61,7 +75,7 @@ class Plots:
     ) -> Axes:
         """Plot the ties' prices by iteration, in one scenario and snapshot: by default the first.
 
-        Without scenarios, they are the day-ahead prices.
+        Without scenarios, they are the day-ahead prices. If any tie is electric, only those count.
         """
         prices, scenarios = self._result.tie_prices, self._case.uncertainty.probabilities.index
         if prices.empty:
@@ -73,31 +87,73 @@ class Plots:
             stage = str(scenarios[position])
             title = f"Balancing prices on ties, scenario {stage}"
         shown = prices.xs((stage, self._snapshot(snapshot)), level=["stage", "snapshot"])
+        ties = next(iter(ties_by_carrier(self._result).values()))
+        shown = shown.loc[:, shown.columns.isin(ties.index)]
         if shown.shape[1] > _MOST_LINES:
             shown = shown[shown.iloc[-1].abs().nlargest(_MOST_LINES).index]
             title += f" (the {_MOST_LINES} highest)"
-        ax = _by_iteration(ax, title, "price per MWh")
+        ax = iteration_axes(ax, title, "price per MWh")
         lines = ax.plot(shown.index, shown.to_numpy(), marker=".")
         if np.abs(shown.to_numpy()).max() > 20 * max(shown.iloc[-1].abs().max(), 1):
             ax.set_yscale("symlog", linthresh=10)
         legend(ax, lines, shown.columns.get_level_values("name"))
         return ax
 
-    def grid(self, snapshot: Any = None, *, ax: Axes | None = None) -> Axes:
-        """Draw a map of day-ahead prices and congestion in a snapshot, by default the first."""
-        return draw_grid(self._result, self._snapshot(snapshot), ax)
+    def grid(
+        self,
+        snapshot: Any = None,
+        *,
+        values: pd.Series | None = None,
+        by: str | pd.Series | None = None,
+        diverging: bool | None = None,
+        carrier: str = ELECTRICITY,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw a map of day-ahead prices and congestion, or of your own values.
+
+        Parameters
+        ----------
+        snapshot
+            The snapshot whose prices are shown; by default the first.
+        values
+            A Series by bus or by area, to show in place of the prices. Its name is the title.
+        by
+            The column of the buses, or the Series, whose groups `values` has in place of areas.
+        diverging
+            Whether the scale is centred on 0, as for a difference. By default it is if `values`
+            has both signs.
+        carrier
+            Whose buses and branches are shown.
+
+        Examples
+        --------
+        >>> result.plot.grid(values=result.indicators().net_export)
+        """
+        if isinstance(snapshot, pd.Series) and values is None:
+            raise InputError("To show your own values, name the keyword: plot.grid(values=...).")
+        view = stage_views(self._result)[0]
+        grid = GridMap(view.n, view.electric, carrier)
+        if values is None:
+            return grid.prices(view, self._snapshot(snapshot), ax)
+        title = str(getattr(values, "name", None) or "")
+        return grid.values(values, bus_groups(view, by), title, diverging, ax)
 
     def over_time(
-        self, kind: str = "dispatch", area: Any = None, *, ax: Axes | None = None
+        self,
+        kind: str = "dispatch",
+        area: Any = None,
+        *,
+        carrier: str | None = None,
+        ax: Axes | None = None,
     ) -> Axes:
         """Plot an area's "prices", "dispatch", "wind", "reserves", "storage" or "exchanges".
 
         They are shown by snapshot. A list of areas is shown together, and without an `area` the
-        whole system.
+        whole system. Only electric buses count, or else those of a `carrier` such as "gas".
         """
         charts, snapshots = Charts(self._result), self._case.network.snapshots
         areas = charts.areas(area)
-        chart = charts.chart(kind, areas)
+        chart = charts.chart(kind, areas, carrier)
         named = f", area{'s' * (len(areas) > 1)} {', '.join(areas)}"
         ax = axes(ax, chart.title + ("" if area is None else named), ylabel=chart.unit)
         x = np.arange(len(snapshots))
@@ -118,11 +174,9 @@ class Plots:
         return ax
 
     def dispatch(self, *, ax: Axes | None = None) -> Axes:
-        """Plot the mean day-ahead dispatch by area and carrier."""
-        n, power = self._case.network, self._mean(self._result.day_ahead.dispatch)
-        units = n.generators.loc[power.index]
-        carrier = units.carrier.replace("", "other")
-        power *= units.sign
+        """Plot the mean day-ahead generation of electricity, by area and carrier."""
+        n, units = self._case.network, self._generation()
+        power, carrier = units.power, units.carrier.replace("", "other")
         largest = power.abs().groupby(carrier).sum().nlargest(_MOST_LINES - 1).index
         groups = [units.bus.map(n.buses.area), carrier.where(carrier.isin(largest), "other")]
         table = power.groupby(groups).sum().unstack(fill_value=0.0)
@@ -139,8 +193,12 @@ class Plots:
         return self._bars(pd.DataFrame(held).groupby(area).sum() * [1, -1], "Reserves", ax)
 
     def balancing_prices(self, *, ax: Axes | None = None) -> Axes:
-        """Plot the cumulative distribution of each area's balancing prices."""
+        """Plot the cumulative distribution of each area's balancing prices of electricity."""
         prices, n = self._result.real_time.prices.dropna(), self._case.network
+        if len(
+            electric := prices.columns.intersection(self._electric.difference(storage_buses(n)))
+        ):
+            prices = prices[electric]
         if prices.empty:
             raise InputError("This result has no balancing prices: it has no scenarios.")
         scenarios, snapshots = prices.index.get_level_values(0), prices.index.get_level_values(1)
@@ -148,7 +206,9 @@ class Plots:
         weights = probabilities * n.snapshot_weightings.objective[snapshots].to_numpy()
         labels = "Spread of balancing prices", "price per MWh", "share of buses and outcomes below"
         ax, lines = axes(ax, *labels), []
-        for i, (area, colour) in enumerate(area_colours(self._case.areas).items()):
+        areas = sorted(n.buses.area[prices.columns].unique())
+        for i, area in enumerate(areas):
+            colour = area_colours(self._case.areas)[area]
             values = prices.loc[:, n.buses.area[prices.columns] == area].to_numpy()
             shares = weights.repeat(values.shape[1])
             line = ax.ecdf(values.ravel(), shares, compress=True, color=colour)
@@ -162,12 +222,26 @@ class Plots:
             ax.set(xticks=ticks, xlim=ax.get_xlim())
             ax.xaxis.set_major_formatter("{x:g}")
         ax.set_ylim(0, 1.02)
-        legend(ax, lines, self._case.areas, title="area")
+        legend(ax, lines, areas, title="area")
         return ax
 
     def _snapshot(self, snapshot: Any) -> Any:
         snapshot = _only(snapshot, "snapshot", self._case.network.snapshots)
         return select_snapshots(self._case.network, None if snapshot is None else [snapshot])[0]
+
+    def _generation(self) -> pd.DataFrame:
+        """Return the `bus`, `carrier` and mean electric `power` of generators and of plants."""
+        n, day_ahead = self._case.network, self._result.day_ahead
+        units = n.generators.assign(power=self._mean(day_ahead.dispatch) * n.generators.sign)
+        tables, flows = [units[units.bus.isin(self._electric)]], self._mean(day_ahead.flows)
+        for (component, name), plant in find_plants(n, self._electric).iterrows():
+            unit = n.c[component].static.loc[[name]]
+            buses = unit[ports(n, component)].iloc[0]
+            power = abs(flows.get((component, name), np.nan)) * plant.output
+            tables.append(unit.assign(bus=buses[buses.isin(self._electric)].iloc[0], power=power))
+        return pd.concat(
+            [t[["bus", "carrier", "power"]] for t in tables], ignore_index=True
+        ).dropna()
 
     def _mean(self, table: pd.DataFrame) -> pd.Series:
         return mean_over_snapshots(self._case.network, table)
@@ -190,10 +264,3 @@ def _only(given: Any, noun: str, labels: pd.Index) -> Any:
     if len(chosen := list(given)) != 1:
         raise InputError(f"This plot shows one {noun}, but {len(chosen)} were given. Name one.")
     return chosen[0]
-
-
-def _by_iteration(ax: Axes | None, title: str, unit: str) -> Axes:
-    ax = axes(ax, title, "iteration", unit)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.grid(alpha=0.25)
-    return ax

@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from pypsa_ocd.data.components import ASSETS
 
 CHART_INCHES, MAP_INCHES = (6.4, 3.6), (9.0, 5.5)
+DIVERGING = "RdBu"  # red below zero, and blue above
 _GOLDEN = 0.618034  # steps of this share of a range never return, and spread most evenly
 # A carrier gets the colour of the first pattern that matches its name.
 _CARRIER_COLOURS = {
@@ -57,6 +58,14 @@ def as_png(plot: Callable[..., Any], size: tuple[float, float] = CHART_INCHES) -
 def literal(text: object) -> str:
     """Keep matplotlib from reading a user's text as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def short_number(value: float) -> str:
+    """Write a number for a headline or an axis: 0.125, 12,346 or 12.3 million."""
+    for size, word in ((1e9, "billion"), (1e6, "million")):
+        if abs(value) >= size:
+            return f"{float(format(value / size, '.3g')):,g} {word}"
+    return f"{value:,.0f}" if abs(value) >= 1e3 else f"{value + 0.0:.4g}"
 
 
 def axes(

@@ -27,7 +27,7 @@ def split_native(n: pypsa.Network, snapshots: pd.Index) -> tuple[pypsa.Network, 
     if (probabilities < 0).any():
         raise InputError(f"The probability of scenario '{probabilities.idxmin()}' is negative.")
     probabilities /= probabilities.sum()
-    mean = subset(n, snapshots=snapshots, scenario=n.scenarios[0])
+    mean = subset(n, snapshots=snapshots, scenario=n.scenarios[0], with_shapes=True)
     data = {}
     for component in (*ASSETS, "Bus", "Carrier", "GlobalConstraint"):
         for attr in _inputs(n, component):

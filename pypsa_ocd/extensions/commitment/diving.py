@@ -240,7 +240,7 @@ class DivingHeuristic:
                 raise self._undecided()
             raise InfeasibleError(_NONE_EXISTS)
         for run in reversed(self._runs):
-            best = best if run is best else best.after(run)
+            best = best if run is best else best.after(run, "commitment step")
         best.bound = bound
         return best
 

@@ -174,7 +174,8 @@ class LossRounds:
 
     def _solve(self, request: SolveRequest) -> None:
         run = self._inner.solve(request)
-        self._run, self._rounds = run.after(self._run) if self._rounds else run, self._rounds + 1
+        self._run = run.after(self._run, "loss round") if self._rounds else run
+        self._rounds += 1
         areas = self._areas.call(AreaLosses.review).values()
         self._found = LossResiduals(
             max(area.error for area in areas),

@@ -69,6 +69,9 @@ class RequirementsExtension(RequirementsSettings, Extension):
             named.append(item if item.name else replace(item, name=taken[-1]))
         object.__setattr__(self, "requirements", tuple(named))
 
+    def describe(self) -> str:
+        return f"requirements={[item.name for item in self.requirements]}"
+
     def stored(self) -> dict[str, Any]:
         def plain(value: Any) -> Any:
             return value.to_dict() if isinstance(value, pd.Series | pd.DataFrame) else value

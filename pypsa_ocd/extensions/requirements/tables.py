@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.data.bids import BIDDERS
-from pypsa_ocd.data.components import CONTROLLABLE, DIRECTIONS, LEVEL, STORAGE, ports, rate_attr
+from pypsa_ocd.data.components import DIRECTIONS, LEVEL, STORAGE, ports
 from pypsa_ocd.data.physics import BRANCH_INDEX, electric_buses
 from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement, megawatts
 from pypsa_ocd.results.settlement import served_energy
@@ -38,8 +38,7 @@ def counted_reserve(view: StageView, requirement: ReserveRequirement) -> pd.Data
         for zone in requirement.mw.columns:
             names = units.index[(zones == zone).any(axis=1)]
             fed = sum(
-                _per_mw(view, component, port)[names] * (zones[port][names] == zone)
-                for port in zones
+                view.per_mw(component, port)[names] * (zones[port][names] == zone) for port in zones
             )
             if len(names):
                 tables[component, zone] = (fed * same[names]).where(fed > 0, -fed * other[names])
@@ -85,17 +84,6 @@ def reserve_payments(
             shares = next((one / one.sum() for one in payers if one.any()), 0 * energy)
             parts.append(pd.concat({"Load": -bill * shares}, names=BRANCH_INDEX))
     return pd.concat(parts).groupby(level=BRANCH_INDEX).sum()
-
-
-def _per_mw(view: StageView, component: str, port: str) -> pd.DataFrame:
-    """Return what one more MW of each unit's power feeds into a port, in the same snapshot."""
-    if component not in CONTROLLABLE:
-        return view.given(component, "sign")
-    if (component, port) == ("Link", "bus0"):
-        return view.given(component, "p_nom").map(lambda _: -1.0)
-    rate = rate_attr(component, port)
-    delay = view.given(component, f"delay{rate.removeprefix('rate').removeprefix('efficiency')}")
-    return view.given(component, rate).fillna(0.0).mask(delay > 0, 0.0)
 
 
 def _lasting(view: StageView, component: str, way: str, reserve: pd.DataFrame) -> pd.DataFrame:

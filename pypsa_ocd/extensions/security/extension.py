@@ -53,6 +53,13 @@ class SecurityExtension(SecuritySettings, Extension):
             given["outages"] = list(map(outage, given["outages"]))
         return {"security": Security(**given)} if given.pop("security", False) or given else {}
 
+    def describe(self) -> str:
+        assert self.security is not None
+        named = named_outages(self.security)
+        outages = "None" if named is None else f"[{len(named):,} named]"
+        settings = (f"{k}={v!r}" for k, v in vars(self.security).items() if k != "outages")
+        return f"security=Security(outages={outages}, {', '.join(settings)})"
+
     def restored(self, stored: Mapping[str, Any]) -> Self:
         keywords = stored.get("security")
         return replace(self, security=Security(**keywords)) if keywords else self
@@ -91,6 +98,11 @@ class SecurityExtension(SecuritySettings, Extension):
 
     def settle(self, settlement: Settlement, views: Sequence[StageView]) -> Settlement:
         return replace(settlement, corrective=tables.corrective_earnings(views[0].solved))
+
+    def contingencies(self, result: ResultData) -> pd.DataFrame:
+        found = tables.security_tables(result)
+        assert found is not None
+        return found.binding.assign(value=_expected_prices(result, found.binding))
 
     def tables(self, result: ResultData) -> dict[str, pd.DataFrame]:
         return {
@@ -152,13 +164,18 @@ def _validate_outages(n: pypsa.Network, security: Security) -> None:
         )
 
 
+def _expected_prices(result: ResultData, binding: pd.DataFrame) -> pd.Series:
+    """Weigh each limit's shadow price by the probability of its stage."""
+    probabilities = context_of(result).case.uncertainty.probabilities.rename(index=str)
+    return binding.shadow_price * binding.stage.map(probabilities).astype(float).fillna(1.0)
+
+
 def _summarise_binding(result: ResultData, binding: pd.DataFrame) -> pd.DataFrame:
     """Return a row for each outage and limit that binds, over all stages and snapshots."""
     case = context_of(result).case
-    probabilities = case.uncertainty.probabilities.rename(index=str)
     hours = case.network.snapshot_weightings.objective[binding.snapshot].to_numpy()
-    weight = hours * binding.stage.map(probabilities).fillna(1.0).astype(float)
-    binding = binding.assign(value=binding.shadow_price * weight, percent=100 * binding.loading)
+    value = hours * _expected_prices(result, binding)
+    binding = binding.assign(value=value, percent=100 * binding.loading)
     columns = {
         "highest loading in %": ("percent", "max"),
         "most MW paid for": ("overload", "max"),

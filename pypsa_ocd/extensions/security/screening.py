@@ -54,7 +54,7 @@ class ContingencyScreening(Loop):
                 run.deduct(sum(charge.cost for charge in charges))
             else:
                 run = self.inner.solve(request)
-            run = earlier = run.after(earlier) if earlier else run
+            run = earlier = run.after(earlier, "security round") if earlier else run
             is_final = run.status.converged and not run.is_rough
             is_insecure = is_final and self._screen(messages.TOLERANCE, running=False)
             if run.status != Status.SUPERSEDED and not is_insecure:

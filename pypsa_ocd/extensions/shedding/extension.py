@@ -93,7 +93,7 @@ class ScarcityLoop(Loop):
         elif not self._allow_if(AreaShedding.has_price_above_voll):
             return first
         self.clearing.progress.phase("clearing again, with load shed day-ahead")
-        return self.inner.solve(replace(request, barrier=None)).after(first)
+        return self.inner.solve(replace(request, barrier=None)).after(first, "day-ahead shedding")
 
     def _allow_if(self, question: Callable[["AreaShedding"], Scarcity]) -> bool:
         if any(reply.may_pay for reply in self._areas.call(question).values()):

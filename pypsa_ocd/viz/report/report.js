@@ -1,70 +1,38 @@
-// Draws the report's map and charts from the data in the page. Names in the data are escaped.
-"use strict";
-const data = JSON.parse(document.getElementById("data").textContent);
-const options = { responsive: true, displaylogo: false, showSendToCloud: false,
-                  modeBarButtonsToRemove: ["select2d", "lasso2d"] };
-const font = { family: "system-ui, sans-serif", size: 12, color: "#1c2430" };
-const number = (value, digits) => value === null ? "none"
-  : value.toLocaleString("en", { minimumFractionDigits: digits, maximumFractionDigits: digits });
+// Draws the report's map and charts from the data in the page.
 
-function drawMap(map) {
-  const { buses, branches } = map;
-  const all = branches.name.map((_, i) => i);
-  const dot = Math.max(3.5, Math.min(13, 210 / Math.sqrt(buses.name.length)));
-  const thin = Math.max(0.6, dot / 9);
-  const ends = (axis, i) => [buses[axis][branches.bus0[i]], buses[axis][branches.bus1[i]]];
-  const segments = (axis, chosen) => chosen.flatMap(i => [...ends(axis, i), null]);
-  const lines = (name, chosen, line) => ({
-    name, line, mode: "lines", hoverinfo: "skip", showlegend: chosen.length > 0,
-    x: segments("x", chosen), y: segments("y", chosen),
-  });
-  const kind = (dc, tie) => all.filter(i => branches.dc[i] === dc && branches.tie[i] === tie);
-  const middles = axis => all.flatMap(i => [(ends(axis, i)[0] + ends(axis, i)[1]) / 2, null]);
-  const fixed = [
-    lines("AC", kind(false, false), { color: "#a3a9b1", width: thin }),
-    lines("AC tie", kind(false, true), { color: "#111", width: 2 * thin, dash: "4px,2px" }),
-    lines("DC", kind(true, false), { color: "#c026d3", width: 2.5 * thin }),
-    lines("DC tie", kind(true, true), { color: "#c026d3", width: 2.5 * thin, dash: "5px,3px" }),
-  ];
-  const between = { x: middles("x"), y: middles("y") };
-  const symbol = buses.dc.map(dc => dc ? "square" : "circle");
-  const hidden = { visible: false };
-  const layout = {
-    font, margin: { l: 0, r: 0, t: 0, b: 0 }, hovermode: "closest", dragmode: "pan", uirevision: "kept",
-    xaxis: hidden, yaxis: { ...hidden, scaleanchor: "x", scaleratio: map.stretch },
-    legend: { orientation: "h", y: 0, yanchor: "top" }, hoverlabel: { bgcolor: "white" },
-  };
-
-  function show(t) {
-    const prices = map.prices[t], known = prices.filter(price => price !== null);
-    const mean = known.length ? known.reduce((sum, price) => sum + price, 0) / known.length : null;
-    document.getElementById("when").textContent = map.snapshots[t];
-    document.getElementById("mean-price").textContent = number(mean, 2);
-    document.getElementById("full").textContent = map.full[t].length;
-    const branchText = i => `${branches.name[i]}<br>${buses.name[branches.bus0[i]]} → ` +
-      `${buses.name[branches.bus1[i]]}<br>${number(map.flows[t][i], 1)} MW, ${map.loading[t][i]} % of its rating`;
-    return Plotly.react("map", [
-      lines("full in some scenarios", map.often[t], { color: "#ffb199", width: 3 + 3 * thin }),
-      lines("full day-ahead", map.full[t], { color: "#e8201c", width: 3 + 3 * thin }),
-      ...fixed,
-      // Points with gaps between them draw nothing, but answer to the pointer.
-      { ...between, mode: "lines", showlegend: false, hoverinfo: "text",
-        hovertext: all.flatMap(i => [branchText(i), ""]) },
-      { x: buses.x, y: buses.y, mode: "markers", showlegend: false, hoverinfo: "text",
-        hovertext: prices.map((price, i) =>
-          `Bus ${buses.name[i]}, area ${buses.area[i]}<br>${number(price, 2)} per MWh`),
-        marker: { symbol, size: dot, color: prices, colorscale: "Viridis", cmin: map.scale[0], cmax: map.scale[1],
-                  colorbar: { title: { text: "per MWh" }, len: 0.5, thickness: 14 } } },
-    ], layout, { ...options, scrollZoom: true });
-  }
-
-  const slider = document.getElementById("snapshot");
-  slider.addEventListener("input", () => show(Number(slider.value)));
-  return show(Number(slider.value));
+function drawPrices(map) {
+  const layer = map.layers[element("carrier").value], t = Number(element("snapshot").value);
+  const grid = new GridMap(layer), { buses, branches } = layer, prices = layer.prices[t];
+  const known = prices.filter(price => price !== null), width = 3 + 3 * grid.thin;
+  const congested = new Set([layer.dayAhead, layer.realTime, layer.afterOutage].flatMap(marks => marks[t]));
+  element("when").textContent = map.snapshots[t];
+  element("mean-price").textContent = number(known.length ? known.reduce((a, b) => a + b) / known.length : null, 2);
+  element("congested").textContent = congested.size;
+  element("extremes").textContent = !layer.extremes ? "" : `Prices range from ${number(layer.extremes[0], 2)} to ` +
+    `${number(layer.extremes[1], 2)}. Those beyond the scale take the colour of its end.`;
+  const branchText = i => `${branches.name[i]}<br>${buses.name[branches.bus0[i]]} → ` +
+    `${buses.name[branches.bus1[i]]}<br>${number(layer.flows[t][i], 1)} MW, ${layer.loading[t][i]} % of its rating` +
+    (layer.value[t][i] ? `<br>One more MW is worth ${number(layer.value[t][i], 2)} per hour` : "");
+  const withGaps = axis => grid.middles(axis, grid.all).flatMap(middle => [middle, null]);
+  const outages = layer.outages[t];
+  grid.draw([
+    grid.lines("congested in some scenarios", layer.realTime[t], { color: "#ffb199", width }),
+    grid.lines("congested after an outage", layer.afterOutage[t], { color: "#f59f00", width }),
+    grid.lines("congested day-ahead", layer.dayAhead[t], { color: "#e8201c", width }),
+    ...grid.branches(),
+    // Points with gaps between them draw nothing, but answer to the pointer.
+    { x: withGaps("x"), y: withGaps("y"), mode: "lines", showlegend: false, hoverinfo: "text",
+      hovertext: grid.all.flatMap(i => [branchText(i), ""]) },
+    { name: "outage that binds", x: grid.middles("x", outages), y: grid.middles("y", outages), mode: "markers",
+      showlegend: outages.length > 0, hoverinfo: "skip", marker: { symbol: "x", size: 10, color: "#111" } },
+    grid.buses(prices.map((price, i) => `Bus ${buses.name[i]}, area ${buses.area[i]}<br>${number(price, 2)} per MWh`), {
+      color: prices, colorscale: "Viridis", cmin: layer.scale[0], cmax: layer.scale[1],
+      colorbar: { title: { text: "per MWh" }, len: 0.5, thickness: 14 } }),
+  ], map.outlines, [], layer.carrier);
 }
 
 function drawCharts(area) {
-  const holder = document.getElementById("charts");
+  const holder = element("charts");
   [...holder.children].forEach(child => Plotly.purge(child));
   holder.replaceChildren(...area.charts.map(() => document.createElement("div")));
   const mode = area.x.length > 1 ? "lines" : "markers";
@@ -82,14 +50,16 @@ function drawCharts(area) {
       font, title: { text: chart.title, x: 0, font: { size: 15 } }, barmode: "relative", bargap: 0.05,
       margin: { l: 60, r: 10, t: 40, b: 45 }, hovermode: "x unified", showlegend: true,
       legend: { font: { size: 11 } },
-      xaxis: { type: area.is_time ? "date" : "category" },
-      yaxis: { title: { text: chart.unit }, hoverformat: ",.2f", tickformat: ",~r" },
+      xaxis: { type: area.is_time ? "date" : "category", automargin: true },
+      yaxis: { title: { text: chart.unit, standoff: 10 }, automargin: true, hoverformat: ",.2f", tickformat: ",~r" },
     }, options);
   });
 }
 
-const choice = document.getElementById("area");
-data.areas.forEach((own, i) => choice.add(new Option(own.area, i)));
-choice.addEventListener("change", () => drawCharts(data.areas[choice.value]));
-drawMap(data.map);
+data.map.layers.forEach((layer, i) => element("carrier").add(new Option(layer.carrier, i)));
+data.areas.forEach((own, i) => element("area").add(new Option(own.area, i)));
+element("carrier").addEventListener("change", () => drawPrices(data.map));
+element("snapshot").addEventListener("input", () => drawPrices(data.map));
+element("area").addEventListener("change", () => drawCharts(data.areas[element("area").value]));
+drawPrices(data.map);
 drawCharts(data.areas[0]);

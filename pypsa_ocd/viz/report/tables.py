@@ -6,16 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pypsa_ocd.data.advice import advice
 from pypsa_ocd.data.bids import BIDDERS, read_bids
 from pypsa_ocd.data.components import CAPACITY, DIRECTIONS, active, home_bus, notes
-from pypsa_ocd.data.physics import BRANCH_INDEX
+from pypsa_ocd.data.physics import BRANCH_INDEX, ELECTRICITY
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, DEMAND
+from pypsa_ocd.errors import listed
 from pypsa_ocd.model.model import Stage
+from pypsa_ocd.results.congestion import Congestion
 from pypsa_ocd.results.settlement import Settlement
 from pypsa_ocd.results.stage_view import StageView
-from pypsa_ocd.viz.geography import FULL, branch_table, loading
+from pypsa_ocd.results.tables import ResultData, context_of
+from pypsa_ocd.viz.geography import Layout
 
-_BUILT = 5e-3  # MW; less is a solver's noise
+_SHOWN = 5e-3  # a smaller size or price would be written as 0.00
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +34,43 @@ class ReportPart:
     items: Sequence[tuple[str, str, pd.DataFrame | None]] = ()
 
 
-def congestion(views: list[StageView], settlement: Settlement) -> pd.DataFrame:
-    """Return the grid's branches that are ever full, by their rent."""
-    n, rent = views[0].n, settlement.congestion_rent
-    table = branch_table(n)
-    table = table[table.index.isin(rent.index)]
-    hours = n.snapshot_weightings.objective.to_numpy()
-    names = "hours full day-ahead", "expected hours full in real time"
-    full = {
-        name: hours @ np.tensordot(view.probabilities, loading(view, table) >= FULL, 1)
-        for name, view in zip(names, views, strict=False)
+def congestion(
+    view: StageView, layout: Layout, found: Congestion, settlement: Settlement
+) -> pd.DataFrame:
+    """Return the branches that are ever congested, by the value of one more MW."""
+    hours, rent = view.n.snapshot_weightings.objective.to_numpy(), settlement.congestion_rent
+    columns = {
+        "value of one more MW": hours @ found.value,
+        "hours day-ahead": hours @ found.day_ahead,
+        "expected hours in real time": hours @ found.real_time,
+        "hours after an outage": hours @ (found.after_outage > 0),
     }
-    table = table[["bus0", "bus1"]].assign(kind=rent.kind, **full, rent=rent.rent)
-    return table[np.any(list(full.values()), axis=0)].sort_values("rent", key=abs, ascending=False)
+    table = layout.branches[["bus0", "bus1", "carrier"]].assign(kind=rent.kind, **columns)
+    table = table.assign(rent=rent.rent).fillna({"kind": ""})[found.anywhere.any(axis=0)]
+    table = table.sort_values(["value of one more MW", "rent"], key=abs, ascending=False)
+    table = table.sort_values("carrier", key=lambda name: name != ELECTRICITY, kind="stable")
+    return table.drop(columns="carrier") if layout.buses.carrier.nunique() == 1 else table
+
+
+def other_limits(view: StageView) -> list[str]:
+    """Describe the global constraints and the voltage limits that have a shadow price."""
+    prices, duals = context_of(view.solved).limit_prices, view.tables.shadow_prices
+    texts = [
+        f"GlobalConstraint {name}: its shadow price is {abs(price):,.2f}"
+        for name, price in prices.items()
+        if abs(price) >= _SHOWN
+    ]
+    if duals is not None and "Bus" in duals:
+        texts.append(f"The voltage limits of DC bus {listed(duals['Bus'].columns.unique('name'))}")
+    return texts
+
+
+def warnings(result: ResultData) -> list[str]:
+    """Return the warnings that were given on the way, about the solution, and about the inputs."""
+    context = context_of(result)
+    case = context.case
+    found = [text for e in case.options for text in e.warnings(case, context.records)]
+    return [*(context.log.notices if context.log else ()), *found, *advice(case)]
 
 
 def uncertainty(view: StageView) -> pd.DataFrame:
@@ -73,7 +101,7 @@ def built(view: StageView) -> pd.DataFrame:
         tables[component] = pd.DataFrame(columns)
     table = pd.concat(tables, names=BRANCH_INDEX)
     table["optimal size"] = view.solved.capacities.reindex(table.index)
-    return table[table["optimal size"] >= _BUILT].sort_values("optimal size", ascending=False)
+    return table[table["optimal size"] >= _SHOWN].sort_values("optimal size", ascending=False)
 
 
 def payments(settlement: Settlement) -> pd.DataFrame:
