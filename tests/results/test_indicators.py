@@ -141,7 +141,7 @@ def test_plants_and_batteries_count_where_they_meet_the_grid():
     assert found.congestion_rent.tolist() == approx([0] * 4, abs=1e-3)
     assert found.co2.tolist() == approx([0.2 * 160, 0, 0, 0.2 * 160], abs=1e-4)
     assert sum(bar.get_height() for bar in result.plot.dispatch().patches) == approx(60)
-    assert result.plot.over_time("prices").lines[0].get_ydata() == approx([20, 100], abs=1e-4)
+    assert result.plot.over_time("prices", "E").lines[0].get_ydata() == approx([20, 100], abs=1e-4)
     assert result.plot.over_time("prices", carrier="gas").lines[0].get_ydata() == approx([10, 10])
 
 

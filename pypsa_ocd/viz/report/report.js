@@ -50,7 +50,7 @@ function drawCharts(area) {
       font, title: { text: chart.title, x: 0, font: { size: 15 } }, barmode: "relative", bargap: 0.05,
       margin: { l: 60, r: 10, t: 40, b: 45 }, hovermode: "x unified", showlegend: true,
       legend: { font: { size: 11 } },
-      xaxis: { type: area.is_time ? "date" : "category", automargin: true },
+      xaxis: { type: area.is_time ? "date" : "category", automargin: true, ticks: "outside", ticklen: 8 },
       yaxis: { title: { text: chart.unit, standoff: 10 }, automargin: true, hoverformat: ",.2f", tickformat: ",~r" },
     }, options);
   });
