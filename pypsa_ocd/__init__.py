@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from pypsa_ocd.data.investment import fix_capacities
     from pypsa_ocd.data.scenarios.scenarios import Scenarios
     from pypsa_ocd.data.scenarios.uncertainty import schedule_at_expectation
+    from pypsa_ocd.designs.sequential import NTC, FlowBased, Sequential
     from pypsa_ocd.errors import AreaLostError, ConvergenceWarning, InfeasibleError, InputError
     from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement
     from pypsa_ocd.extensions.risk.settings import CVaR
@@ -28,11 +29,13 @@ if TYPE_CHECKING:
     from pypsa_ocd.studies.evaluation import evaluate
 
 __all__ = [
+    "NTC",
     "OCD",
     "AreaLostError",
     "CVaR",
     "Central",
     "ConvergenceWarning",
+    "FlowBased",
     "InfeasibleError",
     "InputError",
     "Newton",
@@ -40,6 +43,7 @@ __all__ = [
     "Result",
     "Scenarios",
     "Security",
+    "Sequential",
     "StochasticMarket",
     "add_reserve_bids",
     "clear",
@@ -66,6 +70,7 @@ _MODULES = {
     "federation": ("clear_areas", "split"),
     "data.bids": ("add_reserve_bids",),
     "data.investment": ("fix_capacities",),
+    "designs.sequential": ("NTC", "FlowBased", "Sequential"),
     "io.network": ("read_network",),
     "io.scenario_table": ("read_scenarios",),
     "extensions.requirements.requirement": ("ReserveRequirement",),

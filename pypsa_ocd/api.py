@@ -14,6 +14,8 @@ from pypsa_ocd.data.advice import advise
 from pypsa_ocd.data.case import DEFAULT_VOLL, Case, ExtraFunctionality, area_name, prepare
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.snapshots import SnapshotSelection
+from pypsa_ocd.designs import read_all_options
+from pypsa_ocd.designs.clearing import clear_sequential
 from pypsa_ocd.engine.agent import AreaAgent
 from pypsa_ocd.engine.clearing import Clearing
 from pypsa_ocd.engine.placement import place_case
@@ -21,12 +23,12 @@ from pypsa_ocd.engine.progress import Observer, Progress, follow
 from pypsa_ocd.engine.running import Execution
 from pypsa_ocd.engine.solution import MarketSolution, join_solutions
 from pypsa_ocd.errors import InputError, listed, warn
-from pypsa_ocd.extensions import read_options
 from pypsa_ocd.methods import read_method
 from pypsa_ocd.methods.run import Method
 from pypsa_ocd.result import Result
 from pypsa_ocd.results.assembly import assemble
 from pypsa_ocd.results.summary import record_runs, summarise_area, warn_about_gap
+from pypsa_ocd.results.tables import ResultData
 
 Extras = ExtraFunctionality | Mapping[Any, ExtraFunctionality] | None
 
@@ -85,6 +87,8 @@ def clear(
 
     Other Parameters
     ----------------
+    design
+        A `Sequential`, for today's market: an auction, redispatch and balancing.
     security
         A `Security`: the outages that the grid must survive.
     risk
@@ -123,7 +127,7 @@ def clear(
             snapshots=snapshots,
             voll=voll,
             electric_carriers=electric_carriers,
-            options=read_options(options),
+            options=read_all_options(options),
         )
         advise(case)
         execution = Execution(followed, record, client, timeout)
@@ -142,12 +146,22 @@ def clear_case(
     """Clear a checked case of a whole grid. With `as_one` it is one area, whatever the method."""
     settings, execution = read_method(method), execution or Execution()
     is_central = settings is not None and settings.is_central
+    if (design := case.options.keywords().get("design")) is not None:
+        if design.coupling and isinstance(extras, Mapping) and len(case.areas) > 1:
+            raise InputError(
+                "A zonal auction is one model, so extra_functionality cannot be given per area. "
+                "Give one function, and method='central'."
+            )
+        return _clear_design(case, method, extras, execution)
     check_ties(case.network)
     for_all, by_area = _read_extras(extras, case.areas, is_central)
     memories = execution.cluster.memories() if execution.cluster else []
     if (as_one or len(case.areas) == 1 or is_central) and not by_area:
         placements = place_case(
-            replace(case, extra_functionality=for_all), None, settings, memories
+            replace(case, extra_functionality=for_all or case.extra_functionality),
+            None,
+            settings,
+            memories,
         )
     else:
         placements = place_case(case, by_area, settings, memories)
@@ -162,6 +176,26 @@ def clear_case(
         warn(message)
     data = assemble(case, solution, summary, record, customised=extras is not None)
     return done[0][0].deliver(Result(**vars(data)))
+
+
+def _clear_design(case: Case, method: str | Method, extras: Extras, execution: Execution) -> Result:
+    settings = read_method(method)
+    check_ties(case.network)
+    for_all, _ = _read_extras(extras, case.areas, settings is not None and settings.is_central)
+
+    def clear_step(case: Case, as_one: bool = False) -> ResultData:
+        if not as_one:
+            return clear_case(case, method, extras, execution)
+        central = method if settings is not None and settings.is_central else "auto"
+        whole = replace(case, extra_functionality=for_all)
+        return clear_case(whole, central, None, execution, as_one=True)
+
+    data, failure = clear_sequential(case, clear_step)
+    result = Result(**vars(data))
+    if failure is not None:
+        failure.result = result  # type: ignore[attr-defined]
+        raise failure
+    return result
 
 
 def _fetch_solution(clearing: Clearing) -> MarketSolution:

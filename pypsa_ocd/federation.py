@@ -16,6 +16,7 @@ from pypsa_ocd.data.advice import advise
 from pypsa_ocd.data.case import DEFAULT_VOLL, area_name, prepare
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.snapshots import SnapshotSelection
+from pypsa_ocd.designs import read_options_without_design
 from pypsa_ocd.engine.agent import AreaAgent
 from pypsa_ocd.engine.clearing import Clearing
 from pypsa_ocd.engine.placement import place_folders
@@ -88,7 +89,7 @@ def split(
         snapshots=snapshots,
         voll=voll,
         electric_carriers=electric_carriers,
-        options=read_options(options),
+        options=read_options_without_design(options, "split()"),
     )
     check_ties(case.network)
     advise(case)

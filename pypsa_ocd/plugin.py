@@ -13,13 +13,13 @@ from scipy import sparse
 from pypsa_ocd.data.case import DEFAULT_VOLL, WHOLE_SYSTEM, prepare
 from pypsa_ocd.data.components import LOSSY
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
+from pypsa_ocd.designs import read_options_without_design
 from pypsa_ocd.engine.agent import AreaAgent
 from pypsa_ocd.engine.blocks import MarketBlock, whole_block
 from pypsa_ocd.engine.builder import BuildPlan, ModelBuilder
 from pypsa_ocd.engine.clearing import Clearing
 from pypsa_ocd.engine.progress import Progress
 from pypsa_ocd.errors import InputError, quiet, warn
-from pypsa_ocd.extensions import read_options
 from pypsa_ocd.extensions.losses.caps import lift_loss_caps
 from pypsa_ocd.model.conventions import BALANCE, RESERVE, check_model
 from pypsa_ocd.model.formulation import Market, formulate
@@ -47,7 +47,7 @@ class StochasticMarket:
         electric_carriers: Iterable[str] = (),
         **options: Any,
     ) -> None:
-        self._options = read_options(options)
+        self._options = read_options_without_design(options, "StochasticMarket")
         for extension in (e for e in self._options if not e.can_extend_model):
             raise InputError(
                 "StochasticMarket extends one finished model, so it cannot take "

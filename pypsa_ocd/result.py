@@ -7,7 +7,9 @@ from typing import Any
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.extensions import read_options
+from pypsa_ocd.designs import read_all_options
+from pypsa_ocd.designs.plots import DesignPlots
+from pypsa_ocd.designs.tables import Auction, Redispatch, auction_tables, redispatch_tables
 from pypsa_ocd.extensions.security.tables import SecurityTables, security_tables
 from pypsa_ocd.results import networks, spreadsheets, storage, verification
 from pypsa_ocd.results.expected import Expected, expected_tables
@@ -15,7 +17,6 @@ from pypsa_ocd.results.indicators import indicators
 from pypsa_ocd.results.settlement import Settlement, settle
 from pypsa_ocd.results.tables import ResultData, context_of
 from pypsa_ocd.viz import report
-from pypsa_ocd.viz.plots import Plots
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,14 +45,24 @@ class Result(ResultData):
     """
 
     @property
-    def plot(self) -> Plots:
+    def plot(self) -> DesignPlots:
         """The plots, such as `result.plot.grid()`."""
-        return Plots(self)
+        return DesignPlots(self)
 
     @property
     def security(self) -> SecurityTables | None:
         """The limits that are `binding` after outages, the `actions`, and what was `left_out`."""
         return security_tables(self)
+
+    @property
+    def auction(self) -> Auction | None:
+        """With a design: its `dispatch`, `prices`, `net_positions`, `cost` and `domain`."""
+        return auction_tables(self)
+
+    @property
+    def redispatch(self) -> Redispatch | None:
+        """With a design: the `moves`, `volume`, `shed` and `cost` of redispatch."""
+        return redispatch_tables(self)
 
     @property
     def expected(self) -> Expected:
@@ -141,4 +152,4 @@ class Result(ResultData):
 
 def load(path: str | Path) -> Result:
     """Read a result that `Result.save` wrote."""
-    return Result(**vars(storage.read_result(path, read_options({}))))
+    return Result(**vars(storage.read_result(path, read_all_options({}))))

@@ -14,8 +14,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from pypsa_ocd.designs import option_classes
 from pypsa_ocd.errors import InfeasibleError, InputError
-from pypsa_ocd.extensions import extension_classes
 from pypsa_ocd.methods import METHODS
 
 
@@ -172,7 +172,7 @@ def _parser() -> argparse.ArgumentParser:
 
     groups = dict.fromkeys(_DRAWING, "drawn scenarios")  # by flag, its heading in --help
     market = _GRID | _MARKET | _DRAWING
-    for settings in extension_classes("settings"):
+    for settings in option_classes("settings"):
         groups |= dict.fromkeys(settings.flags, settings.__doc__[:-1].lower())
         market |= {flag: {"default": None, **how} for flag, how in settings.flags.items()}
 

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import pypsa
 
+from pypsa_ocd.designs import option_classes
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.extensions import EXTENSIONS, extension_classes
+from pypsa_ocd.extensions import EXTENSIONS
 from pypsa_ocd.io.csv_folder import refuse_foreign_files
 from pypsa_ocd.result import Result
 from pypsa_ocd.results.spreadsheets import is_table_file
@@ -19,6 +20,7 @@ from pypsa_ocd.results.spreadsheets import is_table_file
 FilesAtRisk = Callable[[Path], Iterable[Path]]
 _OUTPUTS = ("out", "report")
 _EXPORTS = {".nc": "save", ".xlsx": "to_excel"}
+_GROUPS = (*EXTENSIONS, "auction", "redispatch")  # of the options' own tables
 _IN_EVERY_RESULT = ("costs.csv", "history.csv", "capacities.csv")
 _NETWORK_SUFFIXES = (".csv", ".json")  # of the files that are read from a network's folder
 _GENERAL_TABLES = ("network", "snapshots", "scenarios", "investment_periods", "meta", "crs")
@@ -108,7 +110,7 @@ def _inputs(arguments: Namespace) -> list[Path]:
     """Return the files that a command reads. A network's folder stands for its tables too."""
     flags = {
         flag.removeprefix("--").replace("-", "_")
-        for settings in extension_classes("settings")
+        for settings in option_classes("settings")
         for flag, how in settings.flags.items()
         if "FILE" in how.get("metavar", "")
     }
@@ -122,7 +124,7 @@ def _inputs(arguments: Namespace) -> list[Path]:
 
 
 def _table_files(folder: Path) -> list[Path]:
-    found = [path for path in folder.glob("*") if is_table_file(path.name, EXTENSIONS)]
+    found = [path for path in folder.glob("*") if is_table_file(path.name, _GROUPS)]
     return found + [folder / name for name in _IN_EVERY_RESULT]
 
 

@@ -15,10 +15,10 @@ from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.options import check_count
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.snapshots import BETWEEN_DATES, are_between
+from pypsa_ocd.designs import option_classes, read_all_options
 from pypsa_ocd.engine.placement import check_fits_here
 from pypsa_ocd.engine.progress import follow
 from pypsa_ocd.errors import InputError, listed, quiet
-from pypsa_ocd.extensions import extension_classes, read_options
 from pypsa_ocd.methods import read_method
 
 _DRAWS_PER_STRATUM, _MIN_DRAWS, _MAX_DRAWS = 10, 100, 2000
@@ -49,7 +49,7 @@ def read_market(arguments: Namespace) -> tuple[pypsa.Network, Scenarios | None, 
     if areas is not None and areas.isdecimal() and areas not in n.buses:
         areas = pypsa_ocd.partition(n, int(areas))
     keywords = _extension_keywords(arguments, n, areas)
-    stratify = all(extension.takes_strata for extension in read_options(keywords))
+    stratify = all(extension.takes_strata for extension in read_all_options(keywords))
     if arguments.draw is not None and arguments.command == "clear" and not arguments.scheduler:
         _check_before_drawing(arguments, n, snapshots, areas, keywords)
     scenarios = _scenarios(arguments, n, snapshots, stratify)
@@ -65,7 +65,7 @@ def _extension_keywords(arguments: Namespace, n: pypsa.Network, areas: Any) -> d
     file_format = {name: getattr(arguments, name) for name in _FILE_FORMAT}
     market = {"network": n, "areas": areas, **file_format}
     keywords: dict[str, Any] = {}
-    for extension in extension_classes():
+    for extension in option_classes():
         names = (flag.removeprefix("--").replace("-", "_") for flag in extension.flags)
         keywords |= extension.from_flags(_given(arguments, *names), market)
     return keywords
@@ -110,7 +110,7 @@ def _check_before_drawing(
     if _sample_size(count) * len(snapshots) * len(n.generators) <= _LONG_DRAW or n.has_scenarios:
         return
     with warnings.catch_warnings(action="ignore"):  # the clearing gives them
-        case = prepare(n, areas=areas, snapshots=snapshots, options=read_options(keywords))
+        case = prepare(n, areas=areas, snapshots=snapshots, options=read_all_options(keywords))
     check_fits_here(case, read_method(arguments.method), min(count, arguments.reduce or count))
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Self, TypeVar
 
+from pypsa_ocd.data.spans import Span, spans
 from pypsa_ocd.errors import InputError
 
 Kind = TypeVar("Kind")
@@ -35,6 +36,16 @@ class Options:
     def couple_snapshots(self) -> bool:
         """Whether any extension couples the snapshots."""
         return bool(self.window) or any(extension.weighs_whole_period for extension in self)
+
+    @property
+    def is_redispatched(self) -> bool:
+        """Whether the schedule comes from an auction and redispatch, and so knows no scenario."""
+        return any(extension.is_redispatched for extension in self)
+
+    def spans(self, count: int, length: int) -> list[Span]:
+        """Cut snapshots into the spans that are solved in turn: windows, or else of this length."""
+        windows = (extension.spans(count) for extension in self if extension.window)
+        return next(windows, None) or spans(count, length)
 
     def get(self, kind: type[Kind]) -> Kind:
         """Return the settings of one extension."""

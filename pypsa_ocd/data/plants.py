@@ -67,6 +67,19 @@ def find_plants(n: pypsa.Network, electric: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(columns, ways.units)[(output > 0) & (fuel >= 0) & ~is_converter]
 
 
+def injection_per_mw(n: pypsa.Network, component: str, buses: pd.Index) -> pd.DataFrame:
+    """Return what one more MW of each unit's power feeds into some buses, by snapshot."""
+    static = n.c[component].static
+    total = pd.DataFrame(0.0, n.snapshots, static.index)
+    for port in ports(n, component):
+        if port == "bus" or (component, port) == ("Link", "bus0"):
+            factor = series(n, component, "sign", -1.0)
+        else:
+            factor = series(n, component, rate_attr(component, port)).fillna(0.0)
+        total += factor * static[port].isin(buses)
+    return total
+
+
 def mean_cost(n: pypsa.Network, component: str) -> pd.Series:
     """Return the marginal cost at half load, with quadratic and piecewise terms."""
     slope = series(n, component, "marginal_cost_quadratic").mean()

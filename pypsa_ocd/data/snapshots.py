@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import date, datetime
 from numbers import Integral
 from typing import Any
@@ -207,21 +206,6 @@ def mean_over_snapshots(n: pypsa.Network, table: pd.DataFrame) -> pd.Series:
     """Return each column's mean over the snapshots, weighted as in the objective."""
     hours = n.snapshot_weightings.objective.to_numpy()
     return table.mul(hours, axis=0).sum() / hours.sum()
-
-
-@dataclass(frozen=True)
-class Span:
-    """The positions of the snapshots that are `solved` at once, and how many of them are `kept`."""
-
-    solved: range
-    kept: int
-
-
-def spans(count: int, length: int, overlap: int = 0) -> list[Span]:
-    """Cut `count` snapshots into spans of `length`, whose last `overlap` are only look-ahead."""
-    step = length - overlap
-    starts = range(0, count, step)
-    return [Span(range(t, min(t + length, count)), min(step, count - t)) for t in starts]
 
 
 def whole_period_decision(n: pypsa.Network) -> str | None:

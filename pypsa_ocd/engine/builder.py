@@ -8,7 +8,7 @@ import pandas as pd
 
 from pypsa_ocd.areas.terms import area_terms
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.snapshots import Span, spans
+from pypsa_ocd.data.spans import Span
 from pypsa_ocd.engine.blocks import MarketBlock, split_market
 from pypsa_ocd.engine.duals import DualInputs
 from pypsa_ocd.engine.solution import (
@@ -104,7 +104,7 @@ class ModelBuilder:
         size = sum(terms.size.variables for terms in self.terms.values())
         size *= len(case.uncertainty) + _PYPSA_WEIGHT
         length = count if plan.coupled else max(_VARIABLES_AT_ONCE // size, 1)
-        for span in spans(count, *case.options.window or (length, 0)):
+        for span in case.options.spans(count, length):
             self._read_built()
             self._built = self._build(span, plan.big_m)
             yield from split_market(self._built.market, plan.coupled)

@@ -10,7 +10,7 @@ import numpy as np
 from pypsa_ocd.areas.terms import check_agreement
 from pypsa_ocd.data.big_m import agree_on_big_m
 from pypsa_ocd.data.options import Options
-from pypsa_ocd.data.snapshots import Span, spans
+from pypsa_ocd.data.spans import Span
 from pypsa_ocd.engine.agent import Acceptance, AreaAgent, BorderOrigin, Truncation, TypicalValues
 from pypsa_ocd.engine.builder import BuildPlan
 from pypsa_ocd.engine.method_runner import MethodRunner, SolveRequest
@@ -66,7 +66,7 @@ class Clearing(Loop):
         common = next(iter(self.terms.values()))
         self.market, self.options = common.market, defaults.restored(common.rules)
         self.size = size = ProblemSize.of(self.terms, self.options)
-        self.spans = spans(size.snapshots, *self.options.window or (size.together, 0))
+        self.spans = self.options.spans(size.snapshots, size.together)
         self.runs: list[tuple[Span, Run]] = []
         self.failure: BaseException | None = None
         self.methods: list[Method] = [Central()]  # until `run` chooses; a user's solver is central

@@ -30,6 +30,7 @@ class Execution:
     ) -> None:
         self._progress, self._record = progress or Progress(), record
         self.cluster: Any = None
+        self._has_run = False
         if client is not None:
             if not all(hasattr(client, name) for name in ("submit", "scheduler")):
                 raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
@@ -50,7 +51,8 @@ class Execution:
             clearing = Clearing(areas, defaults, self._progress, placements[0].split).run(method)
             return clearing, collect(clearing)
 
-        with open_record(self._record) as log, threads.all_cores():
+        with open_record(self._record, self._has_run) as log, threads.all_cores():
+            self._has_run = True
             if self.cluster is None:
                 with closing(LocalExecutor(placements[0].hosts[0].build(), log)) as areas:
                     done = [clear(areas)]

@@ -36,6 +36,7 @@ _KIND_OF = {
     "reserve_up": "reserve_up",
     "reserve_down": "reserve_down",
     **dict.fromkeys(["activation_up", "activation_down"], "activation"),
+    **dict.fromkeys(["redispatch_up", "redispatch_down"], "redispatch"),
     "shed": "shedding",
 }
 
@@ -81,7 +82,7 @@ def read_solution(
     arrays = {
         (stage, name): (values[family.labels], family.names)
         for (stage, name), family in model.variables.items()
-        if family.timed and _kind(name) not in ("other", "activation")
+        if family.timed and _kind(name) not in ("other", "activation", "redispatch")
     }
     arrays |= {(stage, SHADOW_PRICES): found for stage, found in shadow_prices.items()}
     spent, charges = _spent(model, values[:-1]), records.pop(CHARGES, pd.DataFrame())

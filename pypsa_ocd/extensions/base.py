@@ -9,7 +9,7 @@ import pypsa
 
 from pypsa_ocd.areas.terms import Facts
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.snapshots import Span
+from pypsa_ocd.data.spans import Span
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.solution import MarketSolution, Records
 from pypsa_ocd.extensions.settings import Settings
@@ -63,6 +63,10 @@ class Extension(Settings):
 
     def read(self, model: MarketModel, solution: Solution, kept: int) -> Records:
         """Return records of a solution's first `kept` snapshots, to be stored with the result."""
+        return {}
+
+    def join_stages(self, planned: Records, balanced: Records) -> Records:
+        """Return its records where a `planned` schedule has been `balanced` in other scenarios."""
         return {}
 
     def warnings(self, case: Case, records: Records) -> list[str]:

@@ -14,6 +14,7 @@ class Settings:
 
     flags: ClassVar[Mapping[str, Mapping[str, Any]]] = {}  # with the arguments for argparse
     weighs_whole_period: ClassVar[bool] = False  # so that all snapshots must be solved at once
+    is_redispatched: ClassVar[bool] = False  # the schedule then knows no scenario
 
     @property
     def is_on(self) -> bool:

@@ -50,7 +50,7 @@ ALIASES = dict(pair.split(":") for pair in _RECORDED.split())
 
 
 @contextmanager
-def open_record(path: str | Path | None) -> Iterator[MessageLog]:
+def open_record(path: str | Path | None, append: bool = False) -> Iterator[MessageLog]:
     """Yield a log that writes to a file, or without a path only counts."""
     if path is None:
         yield MessageLog()
@@ -58,5 +58,5 @@ def open_record(path: str | Path | None) -> Iterator[MessageLog]:
     path = Path(path).expanduser()
     if path.is_file() and path.stat().st_size and not starts_with(path, b'{"from": '):
         raise InputError(f"record would replace '{path}', which is no record. Choose another path.")
-    with LogFile(path) as file:
+    with LogFile(path, append) as file:
         yield MessageLog(file, ALIASES)

@@ -63,9 +63,11 @@ def starts_with(path: Path, head: bytes) -> bool:
 class LogFile(io.TextIOWrapper):
     """A text file that grows during a run. The first write that fails raises, and is the last."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, append: bool = False) -> None:
         try:
-            super().__init__(path.open("wb"), encoding="utf-8", line_buffering=True)
+            super().__init__(
+                path.open("ab" if append else "wb"), encoding="utf-8", line_buffering=True
+            )
         except OSError as error:
             raise unwritable(path, error) from error
 

@@ -51,6 +51,28 @@ def define_border(model: MarketModel, grid: Grid) -> None:
         model.drop_constraints(model.constraints[stage, BALANCE][foreign])
 
 
+def define_shares(
+    model: MarketModel,
+    key: tuple[str, str, str],
+    members: pd.MultiIndex,
+    rows: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """Make day-ahead `rows` by (area, zone) each an area's share in its zone's total.
+
+    `key` is the (kind, component, name) of these border quantities. In real time they are idle.
+    """
+    zones, shares = members.get_level_values(1), []
+    for stage in model.stages:
+        most = np.where((rows >= 0) & (stage == Stage.DAY_AHEAD), np.inf, 0.0)
+        shares.append(model.add_variables(stage, f"Share-{key[2]}", zones, -most, most))
+    model.add_terms(rows, [(-1.0, shares[0])])
+    columns = np.stack(shares, axis=-1)
+    for i, (area, zone) in enumerate(members):
+        total = np.pad(totals[:, [i]], ((0, 0), (0, len(model.case.uncertainty))))
+        model.shared.append(BorderVariable(area, *key, zone, columns[:, i], total=total))
+
+
 @dataclass(frozen=True, eq=False)
 class _TieEnds:
     """The ends of one component's ties: the owners' at `bus0` if `owned`, else the far ones."""

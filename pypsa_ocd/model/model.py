@@ -118,7 +118,8 @@ class MarketModel:
 
     It may extend a `base`: the programme of the snapshots at some `positions`. It then lists only
     the families added since. `shared` holds the border variables, `integer` the labels of integer
-    variables, and `priced` the names of the constraints whose duals are prices.
+    variables, and `priced` the names of the constraints whose duals are prices. `secondary_costs`
+    holds labels with their weights, for a choice among the optimal solutions.
     """
 
     def __init__(
@@ -133,6 +134,7 @@ class MarketModel:
         self.constraints = Families(len(self.weights))
         no_values, no_labels = np.zeros((0, 1)), np.zeros(0, int)
         self.shared: list[BorderVariable] = []
+        self.secondary_costs: list[tuple[np.ndarray, np.ndarray]] = []
         self.integer, self.priced = no_labels, {BALANCE}
         empty = Bounds(no_values, no_values, no_labels.astype(bool))
         entries = Entries(no_labels, no_labels, no_values)

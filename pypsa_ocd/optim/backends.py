@@ -1,7 +1,7 @@
 """Clarabel and linopy's solvers behind one interface."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 from typing import Any
 
@@ -163,6 +163,16 @@ def _clarabel_settings(options: Mapping[str, Any]) -> Any:
     return settings
 
 
+def _with_one_sided_rows(flat: FlatProgramme) -> tuple[FlatProgramme, np.ndarray]:
+    """Repeat each row with two limits at the end, for its upper one. Also return those rows."""
+    lower, upper = flat.row_lower, flat.row_upper
+    ranged = np.flatnonzero(np.isfinite(lower) & np.isfinite(upper) & (lower != upper))
+    matrix = sparse.vstack([flat.matrix, flat.matrix[ranged]], "csr")
+    lower, upper = np.r_[lower, np.full(len(ranged), -np.inf)], np.r_[upper, upper[ranged]]
+    upper[ranged] = np.inf
+    return replace(flat, matrix=matrix, row_lower=lower, row_upper=upper), ranged
+
+
 def _linopy_model(flat: FlatProgramme) -> linopy.Model:
     model, columns = linopy.Model(), [pd.RangeIndex(len(flat.cost), name="column")]
     bounds = [xr.DataArray(bound, columns) for bound in (flat.lower, flat.upper)]
@@ -179,6 +189,7 @@ def _linopy_model(flat: FlatProgramme) -> linopy.Model:
 
 
 def _solve_with_linopy(flat: FlatProgramme, name: str, options: Mapping[str, Any]) -> BackendResult:
+    count, (flat, ranged) = len(flat.row_lower), _with_one_sided_rows(flat)
     model = _linopy_model(flat)
     # linopy's status calls an iteration limit "ok", so only the termination condition is read.
     _, condition = model.solve(name, **{**_SILENT.get(name, {}), "progress": False, **options})
@@ -189,13 +200,14 @@ def _solve_with_linopy(flat: FlatProgramme, name: str, options: Mapping[str, Any
     x, rows = model.variables["x"], model.constraints["rows"]
     values = x.solution.to_numpy() if "solution" in x.data else np.full(x.size, np.nan)
     duals = rows.dual.fillna(0) if "dual" in rows.data else np.full(rows.shape[0], np.nan)
+    duals = np.bincount(np.r_[:count, ranged], duals, count)
     if not len(flat.integer) or "solution" not in x.data:
-        return BackendResult(termination, condition, Solution(values, np.asarray(duals)))
+        return BackendResult(termination, condition, Solution(values, duals))
     values = np.where(x.labels >= 0, values, model.variables["integer"].solution)
     bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
     if bound is None:
         bound = model.objective.value if termination == Termination.OPTIMAL else -np.inf
-    return BackendResult(termination, condition, Solution(values, np.asarray(duals)), bound)
+    return BackendResult(termination, condition, Solution(values, duals), bound)
 
 
 def row_senses(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import pypsa
 from pypsa_ocd.data.case import bus_labels
 from pypsa_ocd.data.components import CYCLIC, DIRECTIONS, LEVEL, active
 from pypsa_ocd.data.physics import BRANCH_INDEX
+from pypsa_ocd.data.plants import injection_per_mw
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY
 from pypsa_ocd.data.snapshots import mean_over_snapshots
 from pypsa_ocd.engine.solution import SCHEDULE
@@ -121,12 +122,7 @@ class _Accounts:
         view = self._views[0]
         held: dict[str, dict[str, pd.Series]] = {way: {} for way in DIRECTIONS}
         for component, tables in reserves_by_component(view.solved).items():
-            static = self._n.c[component].static.loc[tables["up"].columns]
-            rates = [
-                view.per_mw(component, port)[static.index] * static[port].isin(view.electric)
-                for port in self._ports.port[self._ports.component == component].unique()
-            ]
-            rate = sum(rates, 0 * tables["up"])
+            rate = injection_per_mw(self._n, component, view.electric)[tables["up"].columns]
             for way, other in zip(DIRECTIONS, DIRECTIONS[::-1], strict=True):
                 electric = (rate * tables[way]).where(rate > 0, -rate * tables[other])
                 held[way][component] = mean_over_snapshots(self._n, electric)

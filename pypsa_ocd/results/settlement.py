@@ -110,7 +110,9 @@ def settle(result: ResultData) -> Settlement:
     )
     for extension in reversed(context.case.options):
         settlement = extension.settle(settlement, views)
-    return replace(settlement, areas=_by_area(settlement.participants, rent, areas))
+    return replace(
+        settlement, areas=_by_area(settlement.participants, settlement.congestion_rent, areas)
+    )
 
 
 def with_payments(settlement: Settlement, **payments: pd.Series) -> Settlement:

@@ -192,17 +192,7 @@ def _bound_and_gap(
 
 def summarise_area(case: Case, solution: MarketSolution) -> AreaSummary:
     """Sum a solution's costs by area and kind, and read its ties' mean flows and prices."""
-    n, costs = case.network, solution.costs.reset_index()
-    added = [kind for extension in case.options for kind in extension.cost_kinds]
-    areas = pd.Index(case.areas, name="area")
-    kinds = pd.Index([*_COST_KINDS, *added, *_LATER_KINDS], name="kind")
-    first, owners = areas[0], {c: home_bus(n, c).map(n.buses.area).to_dict() for c in ASSETS}
-    # A cost that a user's own code puts on no asset counts for the first area.
-    costs["area"] = [
-        owners.get(component, {}).get(name, first)
-        for component, name in zip(costs.component, costs["name"], strict=True)
-    ]
-    by_area = costs.groupby(["area", "kind"]).value.sum().unstack(fill_value=0.0)
+    n, by_area = case.network, costs_by_area(case, solution.costs)
 
     def mean(name: str) -> pd.Series:
         table = solution.tables.get((Stage.DAY_AHEAD, name), pd.DataFrame(index=n.snapshots))
@@ -216,7 +206,6 @@ def summarise_area(case: Case, solution: MarketSolution) -> AreaSummary:
         price0=prices.reindex(ties.bus0).to_numpy(),
         price1=prices.reindex(ties.bus1).to_numpy(),
     ).astype(dict.fromkeys(_TIE_COLUMNS[:4], str))
-    by_area = by_area.reindex(index=areas, columns=kinds, fill_value=0.0).astype(float)
     by_scenario = _scenario_costs(case, solution, operating_cost(by_area))
     tie_ends = ends.set_index(BRANCH_INDEX).drop(columns=["port", "impedance"])
     warnings = [text for e in case.options for text in e.warnings(case, solution.records)]
@@ -225,10 +214,25 @@ def summarise_area(case: Case, solution: MarketSolution) -> AreaSummary:
     return AreaSummary(by_area, by_scenario, tie_ends, warnings, tuple(n.snapshots), by_window)
 
 
+def costs_by_area(case: Case, asset_costs: pd.Series) -> pd.DataFrame:
+    """Sum costs by area and kind. One that is on no asset counts for the first area."""
+    n, costs = case.network, asset_costs.rename("value").reset_index()
+    added = [kind for extension in case.options for kind in extension.cost_kinds]
+    areas = pd.Index(case.areas, name="area")
+    kinds = pd.Index([*_COST_KINDS, *added, *_LATER_KINDS], name="kind")
+    first, owners = areas[0], {c: home_bus(n, c).map(n.buses.area).to_dict() for c in ASSETS}
+    costs["area"] = [
+        owners.get(component, {}).get(name, first)
+        for component, name in zip(costs.component, costs["name"], strict=True)
+    ]
+    by_area = costs.groupby(["area", "kind"]).value.sum().unstack(fill_value=0.0)
+    return by_area.reindex(index=areas, columns=kinds, fill_value=0.0).astype(float)
+
+
 def operating_cost(costs: pd.DataFrame) -> float:
     """Return the expected second-stage cost: all but investment, commitment and reserves."""
-    decided_ahead = ["investment", "commitment", "reserve_up", "reserve_down"]
-    return float(costs.drop(columns=decided_ahead).to_numpy().sum())
+    decided_ahead = ["investment", "commitment", "reserve_up", "reserve_down", "redispatch"]
+    return float(costs.drop(columns=decided_ahead, errors="ignore").to_numpy().sum())
 
 
 def _scenario_costs(case: Case, solution: MarketSolution, expected: float) -> pd.Series:

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pypsa
 
@@ -14,13 +14,17 @@ from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data.advice import advise
 from pypsa_ocd.data.bids import controllable_links
 from pypsa_ocd.data.case import DEFAULT_VOLL, WHOLE_SYSTEM, Case, Variant, prepare
-from pypsa_ocd.data.components import BID_ATTRS, active, assign, series
+from pypsa_ocd.data.components import active, series
 from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, Uncertainty, align
 from pypsa_ocd.data.snapshots import SnapshotSelection, mean_over_snapshots
+from pypsa_ocd.designs import read_all_options
+from pypsa_ocd.designs.extension import DesignExtension
+from pypsa_ocd.designs.sequential import Sequential, coupling_named
+from pypsa_ocd.designs.settings import NAMES
+from pypsa_ocd.designs.steps import on_forecast
 from pypsa_ocd.errors import InfeasibleError, InputError, listed
-from pypsa_ocd.extensions import read_options
 from pypsa_ocd.extensions.requirements.extension import RequirementsExtension
 from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement
 from pypsa_ocd.extensions.security.outages import Security
@@ -30,7 +34,7 @@ from pypsa_ocd.result import Result
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.summary import has_wide_gap, warn_about_gap, worst_gap
 from pypsa_ocd.results.tables import context_of
-from pypsa_ocd.studies.evaluation import at_day_ahead_prices, rebalance
+from pypsa_ocd.studies.evaluation import rebalance
 
 _COLUMNS = ["status", "total_cost", "reserve_up", "reserve_down", "spill", "shed"]
 _Design = tuple[Case, Uncertainty | None]  # with the scenarios to evaluate it on, if not its own
@@ -60,6 +64,9 @@ def compare(
     With `security`, scenarios are optional. The design "preventive_security" or
     "corrective_security" is added: full coordination with the kind that was not asked for. The
     column `corrective_saves` then holds the preventive cost minus the corrective cost.
+
+    Today's market is "ntc", "flow_based" or "nodal_sequential". These run when they are named. A
+    `design` gives them its zones and redispatch, and its coupling to the one of that kind.
 
     Parameters
     ----------
@@ -92,24 +99,28 @@ def compare(
         snapshots=snapshots,
         voll=voll,
         electric_carriers=electric_carriers,
-        options=read_options(options),
+        options=read_all_options(options),
     )
-    security = case.options.keywords()["security"]
+    security, given = (case.options.keywords()[name] for name in ("security", "design"))
+    case = replace(case, options=case.options.with_extension(DesignExtension()))
     test_set = None if unseen is None else align(case.network, unseen)
-    needs_none = (security or designs is not None) and unseen is None and reserve_share is None
+    needs_none = (
+        (security or given or designs is not None) and unseen is None and reserve_share is None
+    )
     if not len(case.uncertainty) and not needs_none:
         raise InputError("compare() needs scenarios: the designs differ in how they meet them.")
     available = _designs(case, test_set, reserve_share, method)
-    names = _read_designs(designs, list(available))
-    advise(case)
+    default = [*available, *(name for name in NAMES if given and _is_named(given, name))]
+    available |= {name: partial(_sequential, case, given, name, test_set) for name in NAMES}
+    names = default if designs is None else _read_designs(designs, list(available))
+    cases = {name: available[name]() for name in names}
+    advise(next((cases[name][0] for name in names if name in NAMES), case))
     rows, results = [], {}
-    for name in names:
-        design, sample = available[name]()
+    for name, (design, sample) in cases.items():
         try:
             cleared = results[name] = clear_case(design, method)
             if sample is not None:
-                balanced = rebalance(cleared, sample.within(design.network), case.voll)
-                results[name] = at_day_ahead_prices(balanced, cleared)
+                results[name] = rebalance(cleared, sample.within(design.network), case.voll)
             rows.append(_row(cleared, results[name]))
         except InfeasibleError:
             results.pop(name, None)
@@ -133,10 +144,9 @@ def reserve_rule(case: Case, share: float, method: str | Method = "auto") -> Cas
     Where the bids cannot cover the requirement, each missing MW costs voll.
     """
     names = case.uncertainty.names(AVAILABILITY)
-    n, options = subset(case.network), case.options.with_keywords({"risk": None})
-    for attr in BID_ATTRS:  # without scenarios, they would count as firm
-        assign(n, "Generator", attr, pd.Series(np.nan, names))
-    case = replace(case, network=n, uncertainty=align(n, None), options=options)
+    options = case.options.with_keywords({"risk": None})
+    case = replace(on_forecast(case), options=options)
+    n = case.network
     units = active(n, "Generator").loc[lambda table: table.index.isin(names)]
     sizes = units.p_nom
     if units.p_nom_extendable.any():
@@ -148,9 +158,7 @@ def reserve_rule(case: Case, share: float, method: str | Method = "auto") -> Cas
     return case.with_options(options.with_extension(rule))
 
 
-def _read_designs(given: Iterable[str] | None, available: list[str]) -> list[str]:
-    if given is None:
-        return available
+def _read_designs(given: Iterable[str], available: list[str]) -> list[str]:
     names = list(dict.fromkeys(map(str, given if pd.api.types.is_list_like(given) else [given])))
     if not names or (unknown := [name for name in names if name not in available]):
         found = f"There is no design {listed(unknown)} here" if names else "designs is empty"
@@ -191,6 +199,21 @@ def _designs(
         other = case.with_options(case.options.with_keywords(keywords))
         designs[_other_security(security)] = lambda: (other, test_set)
     return designs
+
+
+def _is_named(design: Sequential, name: str) -> bool:
+    return type(design.coupling) is type(coupling_named(name))
+
+
+def _sequential(
+    case: Case, given: Sequential | None, name: str, test_set: Uncertainty | None
+) -> _Design:
+    """Return the user's design with this kind of coupling, or else the default one."""
+    design = given or Sequential()
+    if not _is_named(design, name):
+        design = replace(design, coupling=coupling_named(name))
+    options = case.options.with_extension(DesignExtension(design).validate(case, case.network))
+    return replace(case, options=options), test_set
 
 
 def _check_reserve_share(case: Case, share: float) -> None:

@@ -1,6 +1,6 @@
 """Out-of-sample evaluation: what day-ahead decisions cost in other scenarios."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,19 +8,17 @@ import pandas as pd
 from scipy import stats
 
 from pypsa_ocd.api import Extras, clear_case
-from pypsa_ocd.data.case import DEFAULT_VOLL
-from pypsa_ocd.data.components import BRANCHES, CAPACITY
+from pypsa_ocd.data.case import DEFAULT_VOLL, Case
 from pypsa_ocd.data.options import check_positive
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import Uncertainty, align
-from pypsa_ocd.errors import InfeasibleError, InputError
-from pypsa_ocd.model.conventions import power_variable
+from pypsa_ocd.designs.balancing import balance
+from pypsa_ocd.errors import InputError
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.result import Result
-from pypsa_ocd.results.stage_view import StageView, of_component
-from pypsa_ocd.results.tables import RealTime, context_of, reserves_by_component
+from pypsa_ocd.results.stage_view import StageView
+from pypsa_ocd.results.tables import RealTime, context_of
 
-_ROUNDING = 1e-5  # MW by which a solver's schedule may miss its constraints
 _LEAST_SHED = 1e-5  # of the largest load; less is a solver's noise
 
 
@@ -134,19 +132,7 @@ def evaluate(
         shed_probability=overall,
         shed_probability_bound=bound(overall),
         shedding=pd.DataFrame({"probability": by_area, "bound": by_area.apply(bound)}),
-        _settled=at_day_ahead_prices(balanced, result),
-    )
-
-
-def at_day_ahead_prices(balanced: Result, result: Result) -> Result:
-    """Give a balanced market the result's day-ahead and reserve prices, and its rules for them."""
-    context, options = context_of(balanced), context_of(result).case.options
-    return replace(
-        balanced,
-        status=balanced.status if result.converged else result.status,
-        day_ahead=replace(balanced.day_ahead, prices=result.day_ahead.prices),
-        reserves=result.reserves,
-        _context=replace(context, case=replace(context.case, options=options)),
+        _settled=balanced,
     )
 
 
@@ -155,40 +141,17 @@ def rebalance(
 ) -> Result:
     """Clear the real-time stage of some scenarios, under a result's day-ahead decisions."""
     context = context_of(result)
-    case = context.case
     if context.customised and extras is None:
         raise InputError("This result was cleared with extra_functionality. Pass it here too.")
     if not len(uncertainty):
         raise InputError("There are no scenarios to evaluate.")
     if voll is None or voll == np.inf:
-        voll = case.voll if case.voll < np.inf else DEFAULT_VOLL
-    case = replace(
-        case,
-        uncertainty=uncertainty,
-        voll=check_positive("voll", voll),
-        variant=replace(case.variant, held=_decisions(result)),
-        options=case.options.map(lambda extension: extension.for_evaluation(context)),
-    )
-    method = "auto" if extras is None else "central"
-    try:
-        return clear_case(case, method, extras, as_one=True)
-    except InfeasibleError:
-        # The remaining mismatch between areas must not make a feasible decision look infeasible.
-        rounding = max([_ROUNDING, *(extension.schedule_tolerance for extension in case.options)])
-        leeway = rounding + result.converged * float(result.ties.worst_mismatch.sum())
-        case = replace(case, variant=replace(case.variant, leeway=leeway))
-        return clear_case(case, method, extras, as_one=True)
+        voll = context.case.voll if context.case.voll < np.inf else DEFAULT_VOLL
 
+    def clear(case: Case, as_one: bool = True) -> Result:
+        return clear_case(case, "auto" if extras is None else "central", extras, as_one=True)
 
-def _decisions(result: Result) -> dict[str, pd.DataFrame]:
-    """Return the day-ahead values by the names of the market's variables."""
-    day_ahead, capacities = result.day_ahead, result.capacities.to_frame().T
-    held = {"Generator-p": day_ahead.dispatch, "Store-p": of_component(day_ahead.storage, "Store")}
-    held |= {power_variable(c): of_component(day_ahead.flows, c) for c in BRANCHES}
-    held |= {f"{c}-{size}": of_component(capacities, c) for c, size in CAPACITY.items()}
-    for component, tables in reserves_by_component(result).items():
-        held |= {f"{component}-reserve_{way}": table for way, table in tables.items()}
-    return held | day_ahead.details
+    return Result(**vars(balance(result, uncertainty, clear, check_positive("voll", voll))))
 
 
 def _has_shedding(view: StageView) -> pd.DataFrame:

@@ -44,7 +44,7 @@ class GridMap:
     def __init__(self, n: pypsa.Network, electric: pd.Index, carrier: str = ELECTRICITY) -> None:
         self._n, self._layout = n, Layout.of(n, electric).of_carrier(carrier)
         self._xy, self._branches = self._layout.buses[["x", "y"]], self._layout.branches
-        self._land = outlines(n, self._xy)
+        self.buses, self._land = self._xy.index, outlines(n, self._xy)
         self._size = float(np.clip(9000 / len(self._xy), 9, 80))
         self._stroke = float(np.clip(self._size / 50, 0.5, 1.3))
 
@@ -79,17 +79,29 @@ class GridMap:
         values, is_by_bus = _read_values(values, self._n.buses.index, groups)
         if is_diverging is None:
             is_diverging = bool(values.min() < 0 < values.max())
-        values = values.reindex(self._xy.index) if is_by_bus else values
-        ax, scale = self._background(ax, title), _scale(values, is_diverging)
-        if not is_by_bus:
-            groups = groups[self._xy.index]
-            for group, region in regions(self._xy, groups, self._land).items():
-                colour = scale.to_rgba(values.get(group, np.nan))
-                _fill(ax, region, facecolor=colour, edgecolor=_COAST, linewidth=0.5, gid=group)
-            name_places(ax, self._layout.middles(groups))
-        keys = self._lines(ax, thin=not is_by_bus)
-        by_bus = values if is_by_bus else groups.map(values)
-        self._buses(ax, by_bus, scale, "", small=not is_by_bus)
+        if is_by_bus:
+            return self.by_bus(values, title, is_diverging, ax)
+        ax, scale, groups = (
+            self._background(ax, title),
+            _scale(values, is_diverging),
+            groups[self.buses],
+        )
+        for group, region in regions(self._xy, groups, self._land).items():
+            colour = scale.to_rgba(values.get(group, np.nan))
+            _fill(ax, region, facecolor=colour, edgecolor=_COAST, linewidth=0.5, gid=group)
+        name_places(ax, self._layout.middles(groups))
+        return self._with_grid(ax, groups.map(values), scale, is_faint=True)
+
+    def by_bus(self, values: pd.Series, title: str, is_diverging: bool, ax: Axes | None) -> Axes:
+        """Colour each bus by its value."""
+        values = values.reindex(self.buses)
+        return self._with_grid(self._background(ax, title), values, _scale(values, is_diverging))
+
+    def _with_grid(
+        self, ax: Axes, values: pd.Series, scale: ScalarMappable, is_faint: bool = False
+    ) -> Axes:
+        keys = self._lines(ax, thin=is_faint)
+        self._buses(ax, values, scale, "", small=is_faint)
         if keys:
             legend(ax, list(keys.values()), keys)
         return ax

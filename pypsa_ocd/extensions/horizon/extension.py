@@ -14,7 +14,8 @@ from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import COMMITTABLE, CONTROLLABLE, CYCLIC, LEVEL, active, series
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.data.scenarios.uncertainty import Arrays
-from pypsa_ocd.data.snapshots import Span, whole_period_decision
+from pypsa_ocd.data.snapshots import whole_period_decision
+from pypsa_ocd.data.spans import Span, spans
 from pypsa_ocd.engine.clearing import EarlyEndError, Loop
 from pypsa_ocd.engine.method_runner import SolveRequest
 from pypsa_ocd.engine.solution import STARTS, MarketSolution, Records
@@ -39,13 +40,15 @@ class HorizonExtension(HorizonSettings, Extension):
     Its `span` says which snapshots count. `starts` holds, by component, the level from which each
     cyclic unit entered the first window. `past` holds the day-ahead "p" and "status" of the
     snapshots before, by (component, attribute). In an evaluation, `look_ahead` holds what each
-    window had scheduled for its overlap.
+    window had scheduled for its overlap. A case `is_single` if it is one window, which its caller
+    has started.
     """
 
     span: Span = field(default=Span(range(0), 0), compare=False)
     look_ahead: pd.DataFrame | None = field(default=None, compare=False)
     starts: Mapping[str, pd.Series] = field(default_factory=dict, compare=False)
     past: Mapping[tuple[str, str], pd.DataFrame] = field(default_factory=dict, compare=False)
+    is_single: bool = field(default=False, compare=False)
 
     can_extend_model = False
 
@@ -64,7 +67,16 @@ class HorizonExtension(HorizonSettings, Extension):
             )
         return self
 
+    def spans(self, count: int) -> list[Span]:
+        """Cut so many snapshots into the windows."""
+        assert self.horizon is not None
+        single = [Span(range(count), self.span.kept)]
+        return single if self.is_single else spans(count, self.horizon, self.overlap)
+
     def for_window(self, case: Case, span: Span, earlier: Sequence[MarketSolution]) -> Case:
+        return case if self.is_single else self.start_window(case, span, earlier)
+
+    def start_window(self, case: Case, span: Span, earlier: Sequence[MarketSolution]) -> Case:
         """Start from what the windows before decided day-ahead."""
         n, starts, past = case.network, self.starts, {}
         levels, data = starts, dict(case.uncertainty.data)
@@ -101,7 +113,7 @@ class HorizonExtension(HorizonSettings, Extension):
             n.set_snapshots(self.past["Generator", "p"].index.append(n.snapshots))
         for (component, attr), table in self.past.items():
             solved = "p0" if (attr, component in CONTROLLABLE) == ("p", True) else attr
-            if not table.empty:
+            if not (table := table.loc[:, table.columns.isin(n.c[component].static.index)]).empty:
                 n.c[component].dynamic[solved] = table.reindex(n.snapshots, fill_value=0.0)
 
     def formulate(self, model: MarketModel) -> None:
@@ -122,7 +134,13 @@ class HorizonExtension(HorizonSettings, Extension):
             level = model.variables[Stage.DAY_AHEAD, f"{component}-{LEVEL[component]}"][start.index]
             terms, name = [(1.0, level[-1:])], f"{component}-final_level"
             model.add_constraints(
-                Stage.DAY_AHEAD, name, start.index, terms, start.to_numpy(), timed=False
+                Stage.DAY_AHEAD,
+                name,
+                start.index,
+                terms,
+                start.to_numpy(),
+                where=level[-1:] >= 0,
+                timed=False,
             )
 
     def wrap(self, inner: Loop) -> Loop:
@@ -131,7 +149,7 @@ class HorizonExtension(HorizonSettings, Extension):
     def read(self, model: MarketModel, solution: Solution, kept: int) -> Records:
         """Note the look-ahead's schedule, and where cyclic units started: at their last level."""
         records = {}
-        if self.overlap and Stage.REAL_TIME in model.stages:
+        if self.overlap and (self.is_single or Stage.REAL_TIME in model.stages):
             records[LOOK_AHEAD] = read_look_ahead(model, solution, self.span)
         if self.past:
             return records

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.snapshots import Span
+from pypsa_ocd.data.spans import Span
 from pypsa_ocd.model.model import MarketModel, Stage
 from pypsa_ocd.optim.programme import Solution
 

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import pandas as pd
+
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.solution import Records
@@ -38,6 +40,10 @@ class LossesExtension(LossesSettings, Extension):
 
     def read(self, model: MarketModel, solution: Solution, kept: int) -> Records:
         return {LOSSES: loss_findings(model, solution.values, solution.duals, kept)}
+
+    def join_stages(self, planned: Records, balanced: Records) -> Records:
+        """Keep what the schedule burnt. The surplus is that of real time."""
+        return {LOSSES: pd.concat([planned[LOSSES].assign(surplus=0.0), balanced[LOSSES]])}
 
     def warnings(self, case: Case, records: Records) -> list[str]:
         return burnt_power(case, records)

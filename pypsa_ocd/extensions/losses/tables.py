@@ -55,9 +55,13 @@ def loss_costs(views: Sequence[StageView]) -> pd.DataFrame:
 def check_losses(settings: Mapping[str, Any], view: StageView) -> Violations:
     """Check that no loss is further below r T² than tangents allow, or so high as to cut a rating.
 
-    With scenarios, a day-ahead loss must equal the expected real-time loss instead.
+    In the stochastic market, a day-ahead loss must equal the expected real-time loss instead.
     """
-    if not view.is_real_time and len(view.case.uncertainty):
+    if (
+        not view.is_real_time
+        and len(view.case.uncertainty)
+        and not view.case.options.is_redispatched
+    ):
         if not view.case.has_legacy_rules:
             yield from _unexpected_losses(view)
         return

@@ -18,8 +18,9 @@ from pypsa_ocd.data.components import DIRECTIONS, LEVEL, STORAGE, home_bus, port
 from pypsa_ocd.data.physics import electric_buses
 from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement, megawatts
 from pypsa_ocd.extensions.requirements.shortage import ReserveShortage, shortage_error
+from pypsa_ocd.model.border import define_shares
 from pypsa_ocd.model.conventions import power_limits
-from pypsa_ocd.model.model import BorderVariable, Family, MarketModel, Stage
+from pypsa_ocd.model.model import Family, MarketModel, Stage
 from pypsa_ocd.model.reserves import repeat_limits, split_units
 
 _STAGE = Stage.DAY_AHEAD
@@ -60,7 +61,7 @@ def define_requirement(
         )
         for way in DIRECTIONS if len(units) else ():
             counts = factor > 0 if way == requirement.direction else factor < 0
-            reserve = _deliverable(model, component, way)[units] if counts.any() else -1
+            reserve = deliverable_reserve(model, component, way)[units] if counts.any() else -1
             model.add_terms(held[:, member], [(np.abs(factor), np.where(counts, reserve, -1))])
     has_bids = np.isin(held, model.programme.entries.row)
     offered = model.add_variables(_STAGE, f"Holding-{name}", zones, 0, where=has_bids)
@@ -75,7 +76,7 @@ def define_requirement(
         )
         model.add_terms(rows, [(1.0, missing)])
     if model.case.apart:
-        _define_shares(model, name, index, rows, needed)
+        define_shares(model, ("reserve", "Requirement", name), index, rows, needed)
     # A row without terms would be dropped unseen by a solver of linopy's.
     for snapshot, member in np.argwhere((rows >= 0) & ~np.isin(rows, model.programme.entries.row))[
         :1
@@ -117,7 +118,7 @@ def _injections(
     return summed.loc[:, summed.any()]
 
 
-def _deliverable(model: MarketModel, component: str, way: str) -> Family:
+def deliverable_reserve(model: MarketModel, component: str, way: str) -> Family:
     """Return the reserve that counts. For storage that is a variable 0 ≤ D ≤ R of its own.
 
     Up: level − h D / η_dispatch ≥ the least level.   Down: level + h D η_store ≤ the highest.
@@ -144,20 +145,3 @@ def _deliverable(model: MarketModel, component: str, way: str) -> Family:
         limits = power_limits(component, LEVEL[component], side)
         repeat_limits(model, limits, names, part, [(per_mw, part)])
     return model.variables[_STAGE, name]
-
-
-def _define_shares(
-    model: MarketModel, name: str, members: pd.MultiIndex, rows: np.ndarray, needed: np.ndarray
-) -> None:
-    """Make each area's share a border quantity. In real time it is idle."""
-    zones, shares = members.get_level_values(1), []
-    for stage in model.stages:
-        most = np.where((needed > 0) & (stage == _STAGE), np.inf, 0.0)
-        shares.append(model.add_variables(stage, f"Share-{name}", zones, -most, most))
-    model.add_terms(rows, [(-1.0, shares[0])])
-    columns = np.stack(shares, axis=-1)
-    for i, (area, zone) in enumerate(members):
-        total = np.pad(needed[:, [i]], ((0, 0), (0, len(model.case.uncertainty))))
-        model.shared.append(
-            BorderVariable(area, "reserve", "Requirement", name, zone, columns[:, i], total=total)
-        )

@@ -1,8 +1,10 @@
 """After a block is cleared, further runs choose among its optimal solutions, goal by goal."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
-from pypsa_ocd.data.snapshots import Span
+from pypsa_ocd.data.spans import Span
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.method_runner import SolveRequest
 from pypsa_ocd.extensions.base import Extension
@@ -16,27 +18,33 @@ _LEAST_NOISE = 1e-5  # of a typical price; a smaller dual may come from a mere t
 _LEAST_ERROR = 2e-7  # the relative rise of the market's cost that is always accepted
 _NOT_REACHED = {
     Goal.WINDOW_EDGE: "Storage may end a window lower than it could at the same cost",
+    Goal.SECONDARY_COST: "Redispatch may move more than it must at the same cost",
     Goal.LEAST_COST: "The day-ahead schedule is optimal, but may not be the cheapest such schedule",
     Goal.NEAR_EXPECTATION: "Day-ahead flows and wind may lie far from their expected values",
 }
 
 
+@dataclass(frozen=True)
 class ScheduleExtension(ScheduleSettings, Extension):
-    """The cost, the prices and the history stay those of the first clearing."""
+    """The cost, the prices and the history stay those of the first clearing.
+
+    A caller may name other `goals` than those that suit the market.
+    """
+
+    goals: tuple[Goal, ...] | None = field(default=None, compare=False)
 
     def wrap(self, inner: Loop) -> Loop:
-        return ScheduleChoice(inner)
+        goals = (Goal.WINDOW_EDGE,) * bool(inner.clearing.options.window)
+        goals += (Goal.LEAST_COST, Goal.NEAR_EXPECTATION) * bool(inner.clearing.size.scenarios)
+        return ScheduleChoice(inner, goals if self.goals is None else self.goals)
 
 
 class ScheduleChoice(Loop):
     """Pursues the goals before a solution is accepted. Inner loops keep all their rows."""
 
-    def __init__(self, inner: Loop) -> None:
+    def __init__(self, inner: Loop, goals: tuple[Goal, ...]) -> None:
         super().__init__(inner)
-        self._areas = self.clearing.areas.attach(AreaSchedule)
-        self._goals = [Goal.WINDOW_EDGE] if self.clearing.options.window else []
-        if self.clearing.size.scenarios:
-            self._goals += [Goal.LEAST_COST, Goal.NEAR_EXPECTATION]
+        self._areas, self._goals = self.clearing.areas.attach(AreaSchedule), goals
 
     def open(self, span: Span) -> None:
         self._kept = span.kept

@@ -27,6 +27,7 @@ class Goal(StrEnum):
     """The goals, in their order."""
 
     WINDOW_EDGE = auto()  # the highest storage levels, and then the least cost before the edge
+    SECONDARY_COST = auto()  # the least of the model's secondary costs
     LEAST_COST = auto()  # of the schedule
     NEAR_EXPECTATION = auto()  # controllable flows, and then uncertain generators and storage
 
@@ -57,6 +58,8 @@ class ScheduleGoals:
         """Return a goal's objective around the solution `x`."""
         if goal == Goal.WINDOW_EDGE:
             return self._window_edge(x)
+        if goal == Goal.SECONDARY_COST:
+            return self._secondary_cost(x)
         return self._least_cost(x) if goal == Goal.LEAST_COST else self._near_expectation(x)
 
     def held(self, goal: Goal) -> np.ndarray:
@@ -109,6 +112,14 @@ class ScheduleGoals:
         curvature[levels] = self.scales.cost / np.where(limit > 0, 2 * limit, np.inf)
         gradient[levels] += curvature[levels] * x[levels] - self.scales.cost
         return Objective(0.0, gradient, curvature)
+
+    def _secondary_cost(self, x: np.ndarray) -> Objective:
+        gradient = np.zeros((len(x) + 1, 1))
+        for labels, weights in self.block.market.model.secondary_costs:
+            gradient[self.block.local(labels), 0] = weights
+        hours = float(self.block.market.model.weights.mean()) or 1.0
+        gradient = gradient[:-1] * self.scales.cost / hours
+        return Objective(float(np.sum(gradient * x[:, :1])), gradient, 0 * gradient)
 
     def _least_cost(self, x: np.ndarray) -> Objective:
         """Price the schedule as PyPSA would. The costs of reserves stay, and so stay constant."""

@@ -14,12 +14,13 @@ from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import ASSETS, PASSIVE, Asset
 from pypsa_ocd.data.physics import BRANCH_INDEX, dc_links, planned_branches
 from pypsa_ocd.engine.clearing import Loop
+from pypsa_ocd.engine.solution import Records
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.extensions.base import Extension
 from pypsa_ocd.extensions.security import tables
 from pypsa_ocd.extensions.security.checks import check_outages
 from pypsa_ocd.extensions.security.outages import Security, named_outages, share_lost
-from pypsa_ocd.extensions.security.records import OUTAGE
+from pypsa_ocd.extensions.security.records import BINDING, MOVES, OUTAGE
 from pypsa_ocd.extensions.security.screening import ContingencyScreening
 from pypsa_ocd.extensions.security.settings import SecuritySettings
 from pypsa_ocd.results.settlement import Settlement
@@ -95,6 +96,15 @@ class SecurityExtension(SecuritySettings, Extension):
 
     def wrap(self, inner: Loop) -> Loop:
         return ContingencyScreening(inner)
+
+    def join_stages(self, planned: Records, balanced: Records) -> Records:
+        return {
+            subject: pd.concat(
+                [planned[subject].query("stage == 0"), balanced[subject].query("stage > 0")],
+                ignore_index=True,
+            )
+            for subject in (BINDING, MOVES)
+        }
 
     def settle(self, settlement: Settlement, views: Sequence[StageView]) -> Settlement:
         return replace(settlement, corrective=tables.corrective_earnings(views[0].solved))

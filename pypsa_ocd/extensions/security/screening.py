@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from pypsa_ocd.data.snapshots import Span
+from pypsa_ocd.data.spans import Span
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.diagnosis import Diagnosis
 from pypsa_ocd.engine.method_runner import SolveRequest

@@ -12,7 +12,7 @@ import numpy as np
 import pypsa
 
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.snapshots import Span
+from pypsa_ocd.data.spans import Span
 from pypsa_ocd.engine.agent import AreaExtension, TypicalValues
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.method_runner import SolveRequest

@@ -94,6 +94,9 @@ def limits(view: StageView) -> Violations:
             firm = firm.difference(wind)
             unaccounted = (power[wind] + real_time.spill - most[wind]).abs()
             yield Violation("Spill of", unaccounted.mask(np.isinf(most[wind]), 0))
+        elif component == "Generator" and view.case.options.is_redispatched:
+            least[real_time.spill.columns] = 0.0
+            firm = firm.difference(real_time.spill.columns)
         yield Violation(component, outside(power, least, most))
         missed = (power - view.given(component, "p_set").fillna(power))[firm].abs()
         yield Violation(f"Set point of {component}", view.unless_tripped(component, missed))
@@ -118,7 +121,7 @@ def _ramps(view: StageView, component: str) -> pd.DataFrame:
     return view.unless_tripped(component, beyond)
 
 
-def _window_starts(view: StageView) -> np.ndarray:
+def window_starts(view: StageView) -> np.ndarray:
     """Mark the first snapshot of each window of a rolling horizon, except that of the first."""
     position = np.arange(len(view.n.snapshots))
     length, overlap = view.case.options.window or (len(position), 0)
@@ -129,7 +132,7 @@ def _previous(
     view: StageView, cube: np.ndarray, scheduled: np.ndarray, first: np.ndarray
 ) -> np.ndarray:
     """Return the values of the snapshot before; a window starts from the `scheduled` ones."""
-    before = np.where(_window_starts(view)[1:, None], scheduled[:-1], cube[:, :-1])
+    before = np.where(window_starts(view)[1:, None], scheduled[:-1], cube[:, :-1])
     return np.concatenate([first[:, None], before], axis=1)
 
 
@@ -167,7 +170,7 @@ def reserves(view: StageView) -> Violations:
 def storage(view: StageView) -> Violations:
     """Check energy balances, set points and levels."""
     hours = view.repeat(view.n.snapshot_weightings[["stores"]]).to_numpy()
-    context, new_window = context_of(view.solved), _window_starts(view)
+    context, new_window = context_of(view.solved), window_starts(view)
     starts, details = cyclic_starts(context.records), view.tables.details
     for component, attr in LEVEL.items():
         if (level := details.get(f"{component}-{attr}")) is None:

@@ -39,7 +39,8 @@ def capacities(view: StageView) -> Violations:
 def energy_limits(view: StageView) -> Violations:
     """Check generators' energy; in real time, an uncertain one has no such limit."""
     units = active(view.n, "Generator")
-    names = units.index.difference(view.solved.real_time.spill.columns if view.is_real_time else [])
+    is_free = view.is_real_time or view.case.options.is_redispatched
+    names = units.index.difference(view.solved.real_time.spill.columns if is_free else [])
     hours = view.n.snapshot_weightings.generators.to_numpy()
     energy = _by_scenario(view, hours @ view.cube(view.power("Generator")[names]), names)
     least, most, tripped = (

@@ -13,7 +13,7 @@ from pypsa_ocd.io.writing import atomically
 from pypsa_ocd.results.indicators import UNITS
 from pypsa_ocd.results.summary import has_wide_gap, worst_gap
 from pypsa_ocd.results.tables import ResultData
-from pypsa_ocd.viz.style import as_png, short_number
+from pypsa_ocd.viz.style import CHART_INCHES, MAP_INCHES, as_png, short_number
 
 _ROWS_IN_A_PAGE, _ROWS_IN_A_NOTEBOOK = 300, 25
 
@@ -32,9 +32,9 @@ def for_notebook(template: str, **content: Any) -> str:
     return _template(template, _ROWS_IN_A_NOTEBOOK).render(**content)
 
 
-def picture(draw: Callable[..., Any]) -> str:
+def picture(draw: Callable[..., Any], size: tuple[float, float] = CHART_INCHES) -> str:
     """Return a plot as the source of an image."""
-    return "data:image/png;base64," + base64.b64encode(as_png(draw)).decode()
+    return "data:image/png;base64," + base64.b64encode(as_png(draw, size)).decode()
 
 
 def with_units(indicators: pd.DataFrame) -> pd.DataFrame:
@@ -47,6 +47,7 @@ def _template(name: str, rows: int) -> jinja2.Template:
     pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
     pages.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     pages.filters |= {"table": lambda t: _table(t, rows), "number": _number, "short": short_number}
+    pages.filters["map_picture"] = lambda draw: picture(draw, MAP_INCHES)
     pages.globals |= {"status": _status, "has_wide_gap": has_wide_gap}
     return pages.get_template(name)
 

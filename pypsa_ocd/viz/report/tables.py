@@ -1,7 +1,8 @@
 """The report's tables, under the headings that it shows."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,12 +27,14 @@ _SHOWN = 5e-3  # a smaller size or price would be written as 0.00
 class ReportPart:
     """An extension's part of the report: its `assumptions` by subject, and perhaps a section.
 
-    Each of the section's `items` is a heading, a text and a table. Any of them may be empty.
+    Each of the section's `items` is a heading, a text and a table. Any of them may be empty. Its
+    `pictures` are functions that draw into the axes `ax`, by what they show.
     """
 
     assumptions: Mapping[str, str]
     title: str = ""
     items: Sequence[tuple[str, str, pd.DataFrame | None]] = ()
+    pictures: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
 
 
 def congestion(
