@@ -8,6 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+import pypsa
 
 import pypsa_ocd
 from benchmarks import cases
@@ -188,24 +189,32 @@ def coordination() -> None:
     print(pypsa_ocd.compare(*cases.paper("HVDC", cases.danish_wind())).round(2).to_string())
 
 
+def past_errors(day: str) -> tuple[pypsa.Network, Scenarios, Scenarios]:
+    """Return a day of RTS-GMLC without ramp limits, with the errors of the odd and the even days.
+
+    The day itself supplies none.
+    """
+    folder = cases.SHARED / "outside" / "rts-gmlc"
+    forecasts, actuals = rts_gmlc.wind_history(folder)
+    n, forecast = rts_gmlc.network(folder, day), forecasts.loc[day]
+    n.generators[["ramp_limit_up", "ramp_limit_down"]] = float("nan")
+    others = forecasts.index.difference(forecast.index)
+    odd, even = (
+        Scenarios.from_errors(forecast, forecasts.loc[own], actuals.loc[own], len(own) // 24)
+        for own in (others[others.dayofyear % 2 == parity] for parity in (1, 0))
+    )
+    return n, odd, even
+
+
 def reserve_rule(day_of_month: str = "15") -> None:
     """Set 20 strata against fixed rules, on a day of each month of RTS-GMLC.
 
-    Decisions see the errors of the year's odd days, and then meet those of the even days. The day
-    itself supplies none. A rule buys deliverable up-reserve for a share of the wind forecast.
+    Decisions see the errors of the year's odd days, and then meet those of the even days. A rule
+    buys deliverable up-reserve for a share of the wind forecast.
     """
-    folder, shares = cases.SHARED / "outside" / "rts-gmlc", (0.2, 0.5, 1.0)
-    forecasts, actuals = rts_gmlc.wind_history(folder)
-    costs = {}
+    shares, costs = (0.2, 0.5, 1.0), {}
     for day in (f"2020-{month:02}-{day_of_month}" for month in range(1, 13)):
-        n, forecast = rts_gmlc.network(folder, day), forecasts.loc[day]
-        n.generators[["ramp_limit_up", "ramp_limit_down"]] = float("nan")
-        others = forecasts.index.difference(forecast.index)
-        odd, even = (others[others.dayofyear % 2 == parity] for parity in (1, 0))
-        seen = Scenarios.from_errors(forecast, forecasts.loc[odd], actuals.loc[odd], len(odd) // 24)
-        unseen = Scenarios.from_errors(
-            forecast, forecasts.loc[even], actuals.loc[even], len(even) // 24
-        )
+        n, seen, unseen = past_errors(day)
         # Nothing couples the hours, but one window for all of them is quicker.
         case = prepare(
             n, seen.stratify(20, n.generators.p_nom), options=read_options({"horizon": 24})

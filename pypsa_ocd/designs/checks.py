@@ -80,7 +80,9 @@ def _unit_limits(sold: StageView, grid: ZonalGrid | None) -> Violations:
                 merged = [name for of, name in grid.branches.index if of == component]
                 table = table.drop(columns=merged, errors="ignore")
             if sold.case.options.window and found.what.startswith(("Energy", "Ramp")):
-                table = table.mul(~hourly.window_starts(sold), axis=0)
+                is_start = hourly.window_starts(sold)
+                is_start[0] = found.what.startswith("Energy")  # the auction's own cyclic level
+                table = table.mul(~is_start, axis=0)
             if not found.what.startswith("Final level"):
                 yield replace(found, table=table)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from pypsa_ocd.data.case import area_name
@@ -76,11 +77,10 @@ class DesignPlots(Plots):
         )
         region, bounding = _clip(slopes, room, reach, is_line)
         when = f" at {snapshot}" if len(auction.net_positions) > 1 else ""
-        ax = axes(
-            ax, f"Flow-based domain{when}", *(f"net position of {literal(z)}, MW" for z in pair)
-        )
+        x, y = (f"net position of {literal(name)}, MW" for name in pair)
+        ax = axes(ax, f"Flow-based domain{when}", x, y)
         corners = shapely.get_coordinates(region) + cleared
-        handles = {
+        handles: dict[str, Artist] = {
             "domain": ax.fill(
                 *corners.T, color="#8fb3dd", linewidth=4 * is_line, alpha=0.6, gid="domain"
             )[0]

@@ -135,7 +135,12 @@ class Sequential:
 
 def coupling_named(name: str) -> NTC | FlowBased | None:
     """Return the default coupling of a design's name in `compare` and on the command line."""
-    return {"ntc": NTC(), "flow_based": FlowBased(), "nodal_sequential": None}[name]
+    couplings: dict[str, NTC | FlowBased | None] = {
+        "ntc": NTC(),
+        "flow_based": FlowBased(),
+        "nodal_sequential": None,
+    }
+    return couplings[name]
 
 
 def _is_number(value: Any) -> bool:

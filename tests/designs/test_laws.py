@@ -5,7 +5,16 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from pypsa_ocd import NTC, FlowBased, ReserveRequirement, Security, Sequential, clear, evaluate
+from pypsa_ocd import (
+    NTC,
+    FlowBased,
+    ReserveRequirement,
+    Scenarios,
+    Security,
+    Sequential,
+    clear,
+    evaluate,
+)
 from tests.random_grids import coupled_market
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -25,7 +34,11 @@ SEEDS = range(3)
 def market(seed, option):
     """Return a market with storage, ramps, a battery that is a Store, and plants that are Links."""
     kinds = ["storage", "ramps"] + ["commitment"] * (option in ("commitment", "overlap"))
-    n, scenarios, _ = coupled_market(seed, kinds)
+    n, wide, _ = coupled_market(seed, kinds)
+    # With wider errors, storage that was scheduled on the forecast cannot always be refilled.
+    forecast = n.get_switchable_as_dense("Generator", "p_max_pu")[wide.generators.columns]
+    near = wide.generators.add(2 * forecast, level="snapshot") / 3
+    scenarios = Scenarios(near, probabilities=wide.probabilities)
     size, (here, there) = n.loads_t.p_set.mean(axis=None), n.loads.bus.iloc[[0, -1]]
     carriers, areas = ["battery", "gas", "H2"], n.buses.area[[here, there, here]].tolist()
     n.add("Bus", carriers, carrier=carriers, area=areas)
