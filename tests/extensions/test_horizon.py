@@ -82,7 +82,7 @@ def test_no_energy_appears_at_an_edge(tmp_path):
     actual = result.real_time.details["StorageUnit-state_of_charge"].battery.unstack()
     assert (actual - level).iloc[:, 1::2].min(axis=None) > -1e-5
     assert result.day_ahead.dispatch.slow.diff().max() < 20 + 1e-5
-    assert result.tie_prices.index.unique("snapshot").tolist() == list(map(str, n.snapshots))
+    assert result.tie_prices.index.unique("snapshot").tolist() == n.snapshots.tolist()
     assert pypsa_ocd.evaluate(result, None).total_cost == approx(result.total_cost, rel=1e-6)
 
     unrolled = replace(
