@@ -1,5 +1,6 @@
 """Balancing: the real-time stage of some scenarios, under a result's day-ahead decisions."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import pandas as pd
@@ -30,14 +31,15 @@ def balance(
         variant=replace(case.variant, held=decisions(result)),
         options=case.options.map(lambda extension: extension.for_evaluation(context)),
     )
-    try:
-        return _with_day_ahead(clear(case), result)
-    except InfeasibleError:
-        # The remaining mismatch between areas must not make a feasible decision look infeasible.
-        rounding = max([_ROUNDING, *(extension.schedule_tolerance for extension in case.options)])
-        leeway = rounding + result.converged * float(result.ties.worst_mismatch.sum())
-        case = replace(case, variant=replace(case.variant, leeway=leeway))
-        return _with_day_ahead(clear(case), result)
+    # Rounding and the mismatch between areas must not make a feasible decision look infeasible.
+    # The solver uses all the leeway that it gets, so each is tried only if a narrower one fails.
+    mismatch = result.converged * float(result.ties.worst_mismatch.sum())
+    tolerances = {max(_ROUNDING, extension.schedule_tolerance) for extension in case.options}
+    for tolerance in sorted(tolerances | {_ROUNDING}):
+        with suppress(InfeasibleError):
+            return _with_day_ahead(clear(case), result)
+        case = replace(case, variant=replace(case.variant, leeway=tolerance + mismatch))
+    return _with_day_ahead(clear(case), result)
 
 
 def decisions(result: ResultData) -> dict[str, pd.DataFrame]:

@@ -9,6 +9,7 @@ converters and HVDC links, the optimised phase shifts, and the voltage levels of
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -241,6 +242,10 @@ class GridSensitivities:
         if len(self._free):
             potentials[self._free] = self._factors.solve(np.asarray(injections[self._free], float))
         return potentials
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the factors, which cannot be sent to a worker. They are made again there."""
+        return {name: value for name, value in vars(self).items() if name != "_factors"}
 
     @cached_property
     def _free(self) -> np.ndarray:

@@ -55,6 +55,9 @@ def market(seed, option):
     )
     n.generators.loc[n.generators.index.str.startswith("wind"), "p_min_pu"] = 0.0
     n.generators["marginal_cost_quadratic"] *= option != "commitment"
+    if "horizon" in OPTIONS[option]:  # a tie in one window would change the cost of the next
+        for units in (n.generators, n.storage_units, n.stores, n.links):
+            units["marginal_cost_quadratic"] += 1 / size
     n.lines["r"] = n.lines.r.where(n.lines.r > 0, n.lines.x / 10)
     rule = [ReserveRequirement(way, 0.2 * size) for way in ("up", "down")]
     return n, scenarios, {"requirements": rule, **OPTIONS[option]}
@@ -74,7 +77,7 @@ def assert_consistent(result):
 def test_a_nodal_auction_needs_no_redispatch_and_is_flow_based_coupling_by_bus(option, seed):
     n, _, options = market(seed, option)
     nodal = clear(n, design=Sequential(), **options)
-    assert nodal.redispatch.volume == approx(0, abs=1e-3)
+    assert nodal.redispatch.moves.abs().max(axis=None) < 1e-3
     assert_consistent(nodal)
     if option != "losses":  # a zonal auction has none
         by_bus = Sequential(n.buses.index.to_series(), FlowBased(0, 0, 0))
