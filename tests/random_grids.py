@@ -300,3 +300,41 @@ def committed_market(seed):
         reserve_down_cost=2.0,
     )
     return n, scenarios.reduce(3) if rng.random() < 0.7 else None
+
+
+def planning_year(seed, snapshots=100, buses=3):
+    """Return a ring in which wind, gas, batteries, hydrogen and lines are sized under a CO2 cap."""
+    rng, n = np.random.default_rng(seed), pypsa.Network(snapshots=range(snapshots))
+    names = pd.Index([f"b{i}" for i in range(buses)])
+
+    def series(mean):
+        waves = np.sin(np.arange(snapshots)[:, None] / rng.uniform(2, 9, buses))
+        return mean * (1 + 0.6 * waves + rng.uniform(-0.4, 0.4, (snapshots, buses)))
+
+    def add(component, kind, cost, size="p_nom", **attrs):
+        costs = cost * snapshots * rng.uniform(0.8, 1.2, buses)
+        attrs |= {f"{size}_extendable": True, "capital_cost": costs}
+        n.add(component, f"{kind} " + names, **attrs)
+
+    at, hydrogen = names.tolist(), ("H2 " + names).tolist()
+    n.add("Carrier", ["wind", "gas"], co2_emissions=[0, 0.4])
+    n.add("Bus", at, v_nom=380, area=at)
+    n.add("Bus", hydrogen, carrier="H2", area=at)
+    n.add("Load", at, bus=at, p_set=series(100))
+    add("Generator", "wind", 14, bus=at, carrier="wind", p_max_pu=series(0.4))
+    add("Generator", "gas", 6, bus=at, carrier="gas", marginal_cost=rng.uniform(50, 70, buses))
+    add(
+        "StorageUnit",
+        "battery",
+        9,
+        bus=at,
+        max_hours=3,
+        efficiency_store=0.9,
+        cyclic_state_of_charge=True,
+    )
+    add("Store", "cavern", 0.02, "e_nom", bus=hydrogen, e_cyclic=True)
+    add("Link", "electrolyser", 4, bus0=at, bus1=hydrogen, efficiency=0.7)
+    add("Link", "turbine", 3, bus0=hydrogen, bus1=at, efficiency=0.5)
+    add("Line", "line", 2, "s_nom", bus0=at, bus1=np.roll(at, 1), x=10, s_nom=10, s_nom_min=10)
+    n.add("GlobalConstraint", "CO2", sense="<=", constant=2.0 * snapshots * buses)
+    return n

@@ -153,7 +153,9 @@ def _estimate_sizes(case: Case) -> dict[str, AreaSize]:
             is_bidder = units.index.isin(bidders(n, component))
             linking = day_ahead + units.index.isin(bound) * (1 + is_bidder)
         owners.append(home_bus(n, component)[units.index].map(area).to_numpy())
-        counts.append(np.c_[1 + 2 * stores, linking, day_ahead + sums, stores + sums])
+        # Each limit of an extendable unit is a row with a slack, where others have a bound.
+        variables = (1 + 2 * stores) * (1 + decisions.filter(like="_extendable").sum(axis=1))
+        counts.append(np.c_[variables, linking, day_ahead + sums, stores + sums])
     table = pd.DataFrame(np.concatenate(counts), np.concatenate(owners), dtype=int)
     totals = table.groupby(level=0).sum().loc[list(case.apart or [WHOLE_SYSTEM])]
     totals[[2, 3]] += len(n.global_constraints)

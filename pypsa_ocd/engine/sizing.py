@@ -12,6 +12,7 @@ from pypsa_ocd.data.options import Options
 from pypsa_ocd.errors import listed
 from pypsa_ocd.methods.run import Method
 from pypsa_ocd.optim.ipm.messages import FactorisationCost
+from pypsa_ocd.optim.linalg.pieces import piece_count
 from pypsa_ocd.optim.linalg.structure import SchurStructure, ShardId, ShardStructure, SlotLayout
 from pypsa_ocd.runtime.memory import gibibytes
 from pypsa_ocd.runtime.threads import cores
@@ -19,7 +20,7 @@ from pypsa_ocd.runtime.threads import cores
 # Bytes per variable: the model with Clarabel's factors or with newton's sparse ones, and the
 # tables of the result. docs/limits.md has the measurements.
 _CLARABEL, _NEWTON, _RESULT = 2500, 1100, 50
-_PLANNED = 12  # snapshots; the border system of a longer market is scaled from so many
+_PLANNED = 12  # pieces; the border system of a longer market is scaled from so many
 _QUICK = 1e10  # operations that take a fraction of a second
 _HOW = {
     "scenarios": "the scenarios to {:,} (Scenarios.reduce, --reduce)",
@@ -85,16 +86,17 @@ class ProblemSize:
         solved = self.variables + added * (self.scenarios + 1) * self.together
         if not method.is_interior_point:
             return results + solved * _CLARABEL
-        length = min(self.together, _PLANNED)
         count = max(quantities.max(initial=-1) for quantities in self.quantities.values()) + 1
+        pieces = piece_count(self.together, self.scenarios, count * self.together)
+        length, span = min(pieces, _PLANNED), round(self.together / pieces)
         shards, numbers = {}, 0
         for area in self.sizes:
-            layout = self._layout(area, length)
+            layout = self._layout(area, length, span)
             numbers += length * layout.rank * (layout.rank + layout.positions().shape[1])
-            keys = (self.quantities[area] + count * np.arange(length)[:, None]).ravel()
+            keys = (self.quantities[area] + count * np.arange(length * span)[:, None]).ravel()
             shards[ShardId(0, area)] = ShardStructure(layout, (keys, keys[: layout.quantities[1]]))
         plan = SchurStructure(shards).plan(tries=1)
-        dense = (numbers + plan.stored) * self.together / length + plan.workspace_size(cores())
+        dense = (numbers + plan.stored) * pieces / length + plan.workspace_size(cores())
         return results + solved * _NEWTON + 8 * dense
 
     def misfit_on(
@@ -137,9 +139,13 @@ class ProblemSize:
             f"{gibibytes(needed)}, and {gibibytes(free)} are free. Reduce {advice}"
         )
 
-    def _layout(self, area: str, length: int) -> SlotLayout:
-        """Return an area's layout, with each row over time joining a snapshot to the next."""
-        size, count, later = self.sizes[area], len(self.quantities[area]), int(self.scenarios > 0)
+    def _layout(self, area: str, length: int, span: int) -> SlotLayout:
+        """Return an area's layout in pieces of `span` snapshots, each joined to the next."""
+        size, count, later = (
+            self.sizes[area],
+            span * len(self.quantities[area]),
+            int(self.scenarios > 0),
+        )
         time, slots = np.arange(length)[:, None], []
         rows = size.temporal_rows[0], size.temporal_rows[1] * later
         for each in rows:

@@ -116,6 +116,19 @@ class TimeIndex:
     rows: np.ndarray
     length: int
 
+    def coarsened(self, count: int) -> Self:
+        """Join consecutive periods into `count` longer ones. Each member then counts as several."""
+        if count == self.length:
+            return self
+        longer = np.arange(self.length) * count // self.length
+        offset = np.arange(self.length) - longer.searchsorted(longer)
+        width, longer, offset = offset.max() + 1, np.append(longer, -1), np.append(offset, 0)
+        columns, rows = (
+            np.c_[longer[period], member * width + offset[period]]
+            for period, member in (self.columns.T, self.rows.T)
+        )
+        return type(self)(columns, rows, count)
+
     def with_slacks(self, rows: np.ndarray) -> Self:
         """Append one column per given row."""
         added = self.rows[rows] + [0, self.columns[:, 1].max(initial=0) + 1]
@@ -191,6 +204,15 @@ class Programme:
         probabilities = self.probabilities[scenarios]
         return type(self)(probabilities, columns, *costs, rows, entries, self.time_index)
 
+    def without_values(self) -> Self:
+        """Keep only the number and the stages of the rows and columns, to free the memory."""
+        columns, rows = (
+            Bounds(np.zeros((len(bounds), 0)), np.zeros((len(bounds), 0)), bounds.second_stage)
+            for bounds in (self.columns, self.rows)
+        )
+        entries = Entries(np.zeros(0, int), np.zeros(0, int), np.zeros((0, 1)))
+        return type(self)(self.probabilities, columns, columns.lower, columns.lower, rows, entries)
+
     def with_rows(self, kept: np.ndarray) -> Self:
         """Keep the marked rows."""
         entries = self.entries[kept[self.entries.row]]
@@ -250,6 +272,13 @@ class Programme:
         self, row_part: np.ndarray, column_part: np.ndarray, count: int
     ) -> Iterator[tuple[Self, np.ndarray, np.ndarray]]:
         """Split into `count` independent programmes. Yield each with its rows and columns."""
+        if count == 1:  # without a copy, which for a year takes a gigabyte
+            yield (
+                replace(self, time_index=None),
+                np.arange(len(row_part)),
+                np.arange(len(column_part)),
+            )
+            return
         labels = row_part, column_part, row_part[self.entries.row]
         for rows, columns, entries in zip(*(_groups(part, count) for part in labels), strict=True):
             yield self.restricted(rows, columns, self.entries[entries]), rows, columns

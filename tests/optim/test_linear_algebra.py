@@ -59,7 +59,8 @@ def random_block(rng, length, scenarios, varied):
         Entries(row, column, rng.normal(size=(len(row), max(scenarios, 1) if varied else 1))),
         TimeIndex(columns, rows, length),
     )
-    return cut(programme), 6 * np.arange(length)[:, None] + np.arange(1 + (scenarios > 0))
+    owners = np.zeros(rng.choice([length, -(-length // 3)]), int)  # pieces of 1 period, or up to 3
+    return cut(programme, owners), 6 * np.arange(length)[:, None] + np.arange(1 + (scenarios > 0))
 
 
 @pytest.mark.one_quick_case

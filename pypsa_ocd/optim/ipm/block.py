@@ -31,7 +31,7 @@ class IpmBlock:
     """Holds the iterate and the KKT factorisation of a block, or of one of its shards."""
 
     def __init__(self, shard: Shard) -> None:
-        self._programme = programme = shard.pieces.programme
+        programme, self._programme = shard.pieces.programme, shard.pieces.programme.without_values()
         self._kkt = BlockKkt(shard.pieces, shard.coupled)
         self._keys, self._shared, self._guess = shard.keys, self._kkt.layout.shared(), shard.guess
         self._flat, self._rows = extract_shared_rows(shard)

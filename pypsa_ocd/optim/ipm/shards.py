@@ -8,7 +8,7 @@ import numpy as np
 from pypsa_ocd.optim.ipm.messages import RankSetup
 from pypsa_ocd.optim.ipm.partitions import BlockPart, PeriodPartition, ScenarioPartition, Units
 from pypsa_ocd.optim.ipm.standard_form import StandardForm, equilibrate
-from pypsa_ocd.optim.linalg.pieces import Pieces, cut
+from pypsa_ocd.optim.linalg.pieces import Pieces, cut, piece_count
 from pypsa_ocd.optim.problem import Block, WarmStart
 from pypsa_ocd.optim.programme import Solution
 
@@ -42,28 +42,38 @@ class BlockSplitter:
 
     def shards(self, home: int, ranks: int) -> dict[int, Shard]:
         """Return the shards by rank."""
-        block, guess, guesses = cut(self._form.programme), self._guess, {}
-        self._partition = self._choose_partition(block, home, ranks)
+        programme, split, owners = (
+            self._form.programme,
+            self._setup.split,
+            self._owners(home, ranks),
+        )
+        block, guess, guesses = cut(programme, owners), self._guess, {}
+        self._partition: PeriodPartition | ScenarioPartition = (
+            ScenarioPartition(programme.scenarios, ranks)
+            if split and split.by_scenario
+            else PeriodPartition(owners)
+        )
         parts = self._partition.split(block, equilibrate(block.programme, self._setup.primal_scale))
         if guess:
             starts = self._partition.scatter(block, block.extend(self._form.extend(guess.solution)))
             guesses = {rank: WarmStart(start, guess.barrier) for rank, start in starts.items()}
+        self._form.programme = programme.without_values()  # joining needs no more
         return {rank: self._shard(part, guesses.get(rank), ranks) for rank, part in parts.items()}
 
     def join(self, parts: Mapping[int, Solution]) -> Solution:
         """Return the block's solution, from those of its shards."""
         return self._form.restore(self._partition.gather(parts))
 
-    def _choose_partition(
-        self, block: Pieces, home: int, ranks: int
-    ) -> PeriodPartition | ScenarioPartition:
-        split, periods = self._setup.split, block.count
-        if split and split.by_scenario:
-            return ScenarioPartition(block.programme.scenarios, ranks)
-        if split and periods > 1:  # all blocks' pieces line up, and each rank takes an equal run
-            times = np.arange(periods) + split.stagger[self._name]
-            return PeriodPartition((times * ranks / periods).astype(int))
-        return PeriodPartition(np.full(periods, home))
+    def _owners(self, home: int, ranks: int) -> np.ndarray:
+        """Return the rank of each piece. All blocks' pieces line up, in equal runs by rank."""
+        programme, split = self._form.programme, self._setup.split
+        periods = programme.time_index.length if programme.time_index else 1
+        count = piece_count(
+            periods, programme.scenarios, self._setup.row_count, ranks if split else 1
+        )
+        if not split or count == 1:
+            return np.full(count, home)
+        return ((np.arange(count) + split.stagger[self._name]) * ranks / count).astype(int)
 
     def _shard(self, part: BlockPart, guess: WarmStart | None, ranks: int) -> Shard:
         setup, name, probabilities = self._setup, self._name, self._form.programme.probabilities

@@ -7,6 +7,7 @@ import numpy as np
 from numba import njit
 
 INDEX = np.uint32  # unsigned, which spares compiled code the check for negative indices
+signed: Any = np.int64  # turns an index into a number that can be subtracted from
 Range = tuple[int, int]  # the start and the stop of one thread's share
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {
@@ -26,3 +27,8 @@ def compiled(function: Function) -> Function:
         return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Numba found no place for its cache
         return njit(**_OPTIONS)(function)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a short function as part of each caller, where a call would cost more than it."""
+    return njit(forceinline=True, **_OPTIONS)(function)

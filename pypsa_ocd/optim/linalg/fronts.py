@@ -1,4 +1,4 @@
-"""The two forms of a front, which eliminates unknowns and passes an *update* to its parent.
+"""The forms of a front, which eliminates unknowns and passes an *update* to its parent.
 
 The update is the Schur complement on the unknowns that it keeps. Unknowns are numbered in the
 order of their elimination, so a child's are in the same order in its parent.
@@ -95,7 +95,7 @@ class DenseFront:
 
     def factorise(
         self, updates: list[Update], added: np.ndarray, floor: np.ndarray, workspace: Workspace
-    ) -> Update:
+    ) -> np.ndarray:
         """Return the Schur complement, with `added` on the diagonal of what is eliminated."""
         panel, (rows, size) = self._panel, self._panel.shape
         _clear(panel, added[self._pivots])
@@ -118,6 +118,40 @@ class DenseFront:
     def backward(self, x: np.ndarray) -> None:
         """Back-substitute: find this front's unknowns, given those that it kept."""
         _substitute(self._panel, self._unknowns, x, self._scratch, False)
+
+
+class QuasiDefiniteFront:
+    """A dense front that eliminates rows, and then `variables`, whose pivots are negative."""
+
+    def __init__(
+        self,
+        rows: UnknownIndex,
+        variables: UnknownIndex,
+        kept: UnknownIndex,
+        children: Sequence[UnknownIndex],
+    ) -> None:
+        between = UnknownIndex(np.r_[variables.first_stage, kept.first_stage], kept.second_stage)
+        self._rows = DenseFront(rows, between, children)
+        self._variables, self._negated = DenseFront(variables, kept, [between]), variables.flat
+
+    def factorise(
+        self, updates: list[Update], added: np.ndarray, floor: np.ndarray, workspace: Workspace
+    ) -> Update:
+        """Return the Schur complement. The variables' part factorises the negated matrix."""
+        rest = self._rows.factorise(updates, added, floor, workspace)
+        rest = self._variables.factorise([np.negative(rest, out=rest)], added, floor, workspace)
+        return np.negative(rest, out=rest)
+
+    def forward(self, x: np.ndarray) -> None:
+        """Forward-substitute: eliminate this front's unknowns from a right-hand side."""
+        self._rows.forward(x)
+        self._variables.forward(x)
+        x[self._negated] *= -1
+
+    def backward(self, x: np.ndarray) -> None:
+        """Back-substitute: find this front's unknowns, given those that it kept."""
+        self._variables.backward(x)
+        self._rows.backward(x)
 
 
 class LowRankFront:
@@ -267,7 +301,7 @@ def _densify(
                         out[min(one, other), max(one, other)] += blocks[s, i, j]
         first += size * count
     for i in range(len(out)):
-        out[i, i] = abs(out[i, i]) * (1 + _ROUNDING)
+        out[i, i] *= 1 + _ROUNDING
 
 
 @compiled
@@ -280,7 +314,7 @@ def _add_blocks(
         for i in range(size):
             if position[i] < 0:
                 continue
-            out[s, position[i], position[i]] += abs(blocks[s, i, i]) * (1 + _ROUNDING)
+            out[s, position[i], position[i]] += blocks[s, i, i] * (1 + _ROUNDING)
             for j in range(i + 1, size):
                 if position[j] >= 0:
                     out[s, min(position[i], position[j]), max(position[i], position[j])] += blocks[

@@ -7,6 +7,8 @@ A holds a piece's inner rows, and B its part of the coupling and temporal rows. 
 variables fixed (the first-stage ones in second-stage rows), each scenario stands alone. So a
 piece's Schur complement S = B K⁻¹ Bᵀ is block-diagonal plus a low-rank term Uᵀ U.
 
+Variables that the pieces have in common stay uneliminated too, and S is negative on them.
+
 All pieces share one sparsity pattern, the union of their own.
 """
 
@@ -23,7 +25,7 @@ from pypsa_ocd.optim.linalg.structure import SchurComplements, SlotLayout
 from pypsa_ocd.runtime import threads
 
 _WORTH_A_THREAD = 100_000  # entries of the factors
-_COLUMN, _ROW, _LINKING, _COUPLING, _TEMPORAL = range(5)  # the kinds of node, in their order
+_COLUMN, _ROW, _LINKING, _COUPLING, _TEMPORAL, _COMMON = range(6)  # the kinds of node, in order
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class _StageFactors:
     batch: ldl.LdlBatch
     slots: np.ndarray  # by (piece, node), or -1
     shared: int  # the number of shared slots
-    temporal: np.ndarray  # the other slots' rows, by their positions in the KKT vectors
+    temporal: np.ndarray  # the other slots' rows and columns, by their positions in the KKT vectors
 
 
 class BlockKkt:
@@ -53,7 +55,9 @@ class BlockKkt:
             second = builder.stage(True, coupled[1], u_rank + first.slots.shape[1])
             self._stages.append(second)
         counts = (first.shared, second.shared), (len(first.temporal), len(second.temporal))
-        self.layout = SlotLayout(*counts, first.slots, second.slots, u_rank, scenarios)
+        self.layout = SlotLayout(
+            *counts, first.slots, second.slots, u_rank, scenarios, int(pieces.common.sum())
+        )
         self._unknowns, self._linking = self.layout.positions(), builder.linking_positions()
         self._temporal = np.concatenate([stage.temporal.ravel() for stage in self._stages])
         self._outer = np.zeros((pieces.count, u_rank + self._unknowns.shape[1]))
@@ -124,7 +128,8 @@ class _PatternBuilder:
         self.second_stage = second_stage = programme.columns.second_stage
         used = entries.column[programme.rows.second_stage[entries.row]]
         self.is_linking = np.isin(member, member[used[~second_stage[used]]]) & ~second_stage
-        self.column_key = self.key(np.where(self.is_linking, _LINKING, _COLUMN), member)
+        kind = np.select([pieces.common, self.is_linking], [_COMMON, _LINKING], _COLUMN)
+        self.column_key = self.key(kind, member)
         self.linking = np.unique(self.column_key[self.is_linking])
         self.columns = programme.columns.positions(programme.scenarios)
         last_column = self.columns.max(initial=-1)  # a block may have no columns, or no rows
@@ -153,7 +158,9 @@ class _PatternBuilder:
         in_stage = programme.rows.second_stage == second_stage
         rows, outer = (np.flatnonzero(in_stage & mask) for mask in (~pieces.outer, pieces.outer))
         entries = self.entries[in_stage[self.entries.row]]
+        in_common = pieces.common[entries.column]
         piece = self.piece[entries.column]
+        piece[in_common] = pieces.last[entries.row[in_common]].clip(0, pieces.count - 1)
 
         # Number the nodes in the order of their keys: inner ones, linking ones, and slots.
         row_keys = self.row_key(rows, pieces.last[rows])
@@ -171,7 +178,7 @@ class _PatternBuilder:
         position[self.piece[columns], :, column_node[columns]] = self.columns[columns, :copies]
         position[pieces.last[rows], :, row_node] = self.rows[rows, :copies]
 
-        # Number the slots: coupling rows, outer rows, and the other temporal rows.
+        # Number the slots: coupling rows, outer rows, the other temporal rows, and common columns.
         temporal = rows[pieces.is_temporal[rows]]
         in_temporal = pieces.is_temporal[entries.row]
         slots = np.full((pieces.count, len(keys) - first_slot), -1)
@@ -180,6 +187,10 @@ class _PatternBuilder:
         number[np.r_[outer, temporal]] = len(coupled) + np.arange(len(outer) + len(temporal))
         slot = number[entries.row[in_temporal]]
         slots[piece[in_temporal], entry_node[in_temporal] - first_slot] = slot
+        common = columns[pieces.common[columns]]
+        used = np.r_[common, entries.column[in_common]]
+        slot = len(coupled) + len(outer) + len(temporal) + common.searchsorted(used)
+        slots[np.r_[self.piece[common], piece[in_common]], column_node[used] - first_slot] = slot
 
         # The off-diagonal entries are those of A, and a 1 for each coupled column.
         selected = self.movable[coupled]
@@ -190,7 +201,8 @@ class _PatternBuilder:
         values = np.zeros((pieces.count, len(pairs), given.shape[1]))
         values[piece, entry[: len(piece)]] = given
         values[self.piece[coupled[selected]], entry[len(piece) :]] = 1.0
-        sign = np.where((kind == _COLUMN) | (kind == _LINKING), 1.0, -1.0)
+        sign = np.where(np.isin(kind, (_COLUMN, _LINKING, _COMMON)), 1.0, -1.0)
         edges, linking = np.array(np.divmod(pairs, len(keys))), first_slot - inner
         batch = ldl.make_batch(edges, values, sign, position, self.absent, inner, linking, offset)
-        return _StageFactors(batch, slots, len(coupled) + len(outer), self.rows[temporal, :copies])
+        own = np.r_[self.rows[temporal, :copies], self.columns[common, :copies]]
+        return _StageFactors(batch, slots, len(coupled) + len(outer), own)

@@ -1,7 +1,8 @@
-"""Cutting a programme into *pieces*, one per period, that only a few rows join.
+"""Cutting a programme into *pieces* of one or several periods, which only a few unknowns join.
 
 Each variable goes to the piece of its period. A row with variables in several pieces, such as a
-storage balance or a ramp limit, is *temporal*. The Schur system holds it, like a coupling row.
+storage balance or a ramp limit, is *temporal*. A variable in the rows of several pieces, such as a
+capacity, is *common*. The Schur system holds both, like the coupling rows.
 """
 
 from dataclasses import dataclass, replace
@@ -9,7 +10,11 @@ from typing import Self
 
 import numpy as np
 
+from pypsa_ocd.optim.linalg.simd import WIDTH
 from pypsa_ocd.optim.programme import Bounds, Entries, Programme, Solution, TimeIndex, stack
+
+_LONGEST = 32  # periods in a piece
+_COUPLING_ROWS = 1000  # of all blocks, within the periods of one piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +27,7 @@ class Pieces:
     last: np.ndarray  # and its last
     count: int
     outer: np.ndarray  # marks the rows that have further terms on another rank
+    common: np.ndarray  # marks the columns of several pieces; their period is the first of those
     copied: np.ndarray  # the columns of which the programme's last ones are copies
 
     @property
@@ -62,20 +68,41 @@ class Pieces:
         for period in (index.columns[:, 0], index.rows[:, 0]):
             period[period >= 0] = (period[period >= 0] - span.start) % index.length
         first, last, outer = first - span.start, last - span.start, ~(within(first) & within(last))
-        part = type(self)(programme, index, first, last, len(span), outer, self.copied[:0])
+        part = type(self)(
+            programme, index, first, last, len(span), outer, self.common[columns], self.copied[:0]
+        )
         return part, rows, columns
 
 
-def cut(programme: Programme) -> Pieces:
-    """Give each piece a copy of the variables that would otherwise make many rows temporal.
+def piece_count(periods: int, scenarios: int, coupling_rows: int, ranks: int = 1) -> int:
+    """Return the number of pieces for every block of a problem.
 
-    Those are the variables without a period, and first-stage ones in second-stage rows of another
-    period. Equations pass the value from copy to copy, once for all scenarios. The copies and
+    The Schur system is dense at each cut, while the inside of a piece is sparse and ordered in
+    space and time alike. So a long problem gets long pieces. But a piece's coupling rows grow with
+    its length, and so do its linking variables, which is why scenarios keep one piece per period.
+    """
+    length = min(_LONGEST, _COUPLING_ROWS * periods / max(coupling_rows, 1))
+    batch = WIDTH * max(ranks, 2)  # so that two threads, or all ranks, fill their SIMD lanes
+    count = batch * max(round(periods / length / batch), 1)
+    return periods if scenarios or 2 * count > periods else count
+
+
+def cut(programme: Programme, owners: np.ndarray | None = None) -> Pieces:
+    """Cut into pieces of about equal length, given each one's rank; by default one per period.
+
+    Some variables get copies, with equations that pass the value from copy to copy. The copies and
     equations come after the original columns and rows.
+
+    - A variable without a period has a copy on each rank. With scenarios it has one in each piece,
+      which keeps the piece's Schur complement block-diagonal plus low-rank.
+    - A first-stage variable has a copy for the second-stage rows of another piece. Its equation
+      holds once for all scenarios, so those rows need not be temporal.
     """
     time_index = programme.time_index or _single_period(programme)
-    entries, length = programme.entries, time_index.length
-    (period, member), row_period = time_index.columns.T, time_index.rows[:, 0]
+    owners = np.zeros(time_index.length, int) if owners is None else owners
+    time_index, length = time_index.coarsened(len(owners)), len(owners)
+    entries, (period, member) = programme.entries, time_index.columns.T
+    row_period = time_index.rows[:, 0]
     movable, entry_period = programme.movable()[entries.column], period[entries.column]
     row_stage = programme.rows.second_stage[entries.row]
     same_stage = row_stage == programme.columns.second_stage[entries.column]
@@ -83,33 +110,41 @@ def cut(programme: Programme) -> Pieces:
     first, last = _span(entries.row, entry_period, counted, row_period)
     target = np.where(row_period >= 0, row_period, last)[entries.row]
     is_local = ((first == row_period) & (last == row_period))[entries.row]
-    copied = movable & ((entry_period < 0) | (~same_stage & is_local & (entry_period != target)))
+    moves = movable & ((entry_period < 0) | (~same_stage & is_local & (entry_period != target)))
 
-    # Each (column, piece) in use is the original or a copy, and `follows` the one before it.
-    wanted = entries.column[copied] * length + target[copied]
-    timed = entries.column[copied & (entry_period >= 0)]
+    # Find each (column, piece) in use. One that `follows` another may share that one's variable.
+    wanted = entries.column[moves] * length + target[moves]
+    timed = entries.column[moves & (entry_period >= 0)]
     uses = np.unique(np.r_[wanted, timed * length + period[timed]])
     column, piece = np.divmod(uses, length)
     follows = np.diff(column, prepend=-1) == 0
+    shares = follows & (np.diff(owners[piece], prepend=-1) == 0) & (not programme.scenarios)
+    variable = np.cumsum(~shares) - 1
+    column, piece, follows = column[~shares], piece[~shares], follows[~shares]
+
+    # Each of those variables is the original or a copy.
     original = np.where(period[column] >= 0, piece == period[column], ~follows)
     label = np.where(original, column, len(period) + np.cumsum(~original) - 1)
     # A copy in another period needs a member of its own, as the original's is taken there.
     lag = np.where(period[column] >= 0, (piece - period[column]) % length, 0)
     index = np.c_[piece, member[column] + lag * (member.max(initial=0) + 1)]
-
     columns = np.r_[time_index.columns.clip(0), index[~original]]
     columns[column[original]] = index[original]
     rows = np.r_[time_index.rows, index[follows] + [0, time_index.rows[:, 1].max(initial=0) + 1]]
+    common = np.zeros(len(columns), bool)
+    common[label[variable[shares]]] = True
+
     moved = entries.column.copy()
-    moved[copied] = label[np.searchsorted(uses, wanted)]
+    moved[moves] = label[variable[np.searchsorted(uses, wanted)]]
     programme = replace(programme, entries=replace(entries, column=moved), time_index=None)
     sources = column[~original]
     programme = _with_copies(programme, sources, label[follows], label[np.flatnonzero(follows) - 1])
     entries = programme.entries
-    movable = programme.movable()[entries.column]
-    first, last = _span(entries.row, columns[entries.column, 0], movable, rows[:, 0])
-    outer = np.zeros(len(rows), bool)
-    return Pieces(programme, TimeIndex(columns, rows, length), first, last, length, outer, sources)
+    entry_piece = columns[entries.column, 0]
+    entry_piece[np.flatnonzero(moves)] = target[moves]
+    first, last = _span(entries.row, entry_piece, programme.movable()[entries.column], rows[:, 0])
+    time_index, outer = TimeIndex(columns, rows, length), np.zeros(len(rows), bool)
+    return Pieces(programme, time_index, first, last, length, outer, common, sources)
 
 
 def _single_period(programme: Programme) -> TimeIndex:

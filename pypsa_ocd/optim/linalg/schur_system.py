@@ -9,13 +9,21 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pypsa_ocd.optim.linalg import fronts
-from pypsa_ocd.optim.linalg.fronts import DenseFront, LowRankFront, UnknownIndex, Update
+from pypsa_ocd.optim.linalg.fronts import (
+    DenseFront,
+    LowRankFront,
+    QuasiDefiniteFront,
+    UnknownIndex,
+    Update,
+)
 from pypsa_ocd.optim.linalg.schedule import ThreadSchedule
 from pypsa_ocd.optim.linalg.structure import SchurComplements, SchurStructure
 from pypsa_ocd.optim.linalg.tree import LEAF_LEVEL, EliminationTree, TreeNode
 from pypsa_ocd.optim.linalg.tree_exchange import TreeExchange
 from pypsa_ocd.runtime import threads
 from pypsa_ocd.runtime.comm import Comm
+
+Front = DenseFront | QuasiDefiniteFront | LowRankFront
 
 
 class SchurSystem:
@@ -27,10 +35,10 @@ class SchurSystem:
 
     def __init__(self, structure: SchurStructure, tree: EliminationTree, comm: Comm) -> None:
         self._structure, self._rank, local = structure, comm.rank, tree.on_rank(comm.rank)
-        eliminated = {
-            front: np.concatenate([np.zeros(0, int), *(tree.slots[g] for g in front.groups)])
-            for front in tree.fronts
-        }
+        eliminated = {}
+        for front in tree.fronts:
+            slots = np.concatenate([np.zeros(0, int), *(tree.slots[g] for g in front.groups)])
+            eliminated[front] = slots[np.argsort(structure.is_variable[slots], kind="stable")]
         order = np.concatenate([np.zeros(0, int), *eliminated.values()])
         width = np.where(structure.second_stage[order], structure.scenarios, 1)
         self.size = int(width.sum())
@@ -45,7 +53,7 @@ class SchurSystem:
                 self._of_block[shard.block] = unknowns
                 self._temporal[shard.block] = np.delete(unknowns, shared)
 
-        self._fronts: dict[TreeNode, DenseFront | LowRankFront] = {}
+        self._fronts: dict[TreeNode, Front] = {}
         kept: dict[TreeNode, tuple[np.ndarray, np.ndarray]] = {}
         for front in tree.fronts:
             for leaf in (child for child in front.children if not child.children):
@@ -53,11 +61,11 @@ class SchurSystem:
             touched = np.concatenate([slots for child in front.children for slots in kept[child]])
             kept[front] = self._by_stage(np.setdiff1d(touched, np.r_[eliminated[front], -1]))
             if front.owner == comm.rank:
-                self._fronts[front] = (DenseFront if front.dense else LowRankFront)(
-                    self._unknowns(*self._by_stage(eliminated[front])),
-                    self._unknowns(*kept[front]),
-                    [self._unknowns(*kept[child]) for child in front.children],
+                below = [self._unknowns(*kept[child]) for child in front.children]
+                self._fronts[front] = self._make_front(
+                    front.dense, eliminated[front], self._unknowns(*kept[front]), below
                 )
+
         sent = {child: self._unknowns(*kept[child]) for child, _ in tree.cross_edges()}
         self._exchange = TreeExchange(tree, sent, comm)
         self._sent_leaves = [c for c in sent if not c.children and self._exchange.sends(c)]
@@ -121,6 +129,16 @@ class SchurSystem:
             exchange.send_down(level, x)
         exchange.receive_from_above(LEAF_LEVEL, x)
         return {name: x[unknowns] for name, unknowns in self._of_block.items()}
+
+    def _make_front(
+        self, dense: bool, slots: np.ndarray, kept: UnknownIndex, children: list[UnknownIndex]
+    ) -> Front:
+        is_variable = self._structure.is_variable[slots]
+        rows = self._unknowns(*self._by_stage(slots[~is_variable]))
+        if not is_variable.any():
+            return (DenseFront if dense else LowRankFront)(rows, kept, children)
+        variables = self._unknowns(*self._by_stage(slots[is_variable]))
+        return QuasiDefiniteFront(rows, variables, kept, children)
 
     def _gather_diagonals(
         self, complements: Mapping[str, SchurComplements], diagonal: np.ndarray

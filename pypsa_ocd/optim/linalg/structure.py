@@ -2,7 +2,8 @@
 
 A *slot* is a row of the programme: one unknown in the first stage, and one per scenario in the
 second. In each stage, a shard has first the slots that it shares, which are its coupling rows and
-the rows that have further terms on another rank. Then come its other temporal rows.
+the rows that have further terms on another rank. Then come its other temporal rows. The variables
+that its pieces have in common are slots too, and come last.
 """
 
 from collections.abc import Mapping
@@ -25,6 +26,7 @@ class SlotLayout:
     second_stage: np.ndarray
     rank: int  # not a process, but the `u_rank` of a piece's low-rank term
     scenarios: int
+    variables: int = 0  # how many of the last first-stage slots are variables
 
     @property
     def size(self) -> int:
@@ -96,6 +98,9 @@ class SchurStructure:
                 self.slots[shard].append(np.r_[shared, temporal, -1])
                 second_stage += [bool(stage)] * len(temporal)
         self.second_stage = np.array(second_stage, bool)
+        self.is_variable = np.zeros(len(second_stage), bool)
+        for shard, (first, _) in self.slots.items():
+            self.is_variable[first[-1 - self.layouts[shard].variables : -1]] = True
         counts = {shard: len(layout.first_stage) for shard, layout in self.layouts.items()}
         self.pieces = [(shard, piece) for shard in shards for piece in range(counts[shard])]
 

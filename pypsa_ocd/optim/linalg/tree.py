@@ -129,7 +129,8 @@ class CostModel:
 
         for front in fronts:
             below = sum(low_rank.get(child, 0.0) for child in front.children)
-            low_rank[front] = self.front_work(front, False) + below
+            # Without scenarios that form saves nothing, and it cannot eliminate variables.
+            low_rank[front] = self.front_work(front, False) + below if self.scenarios else np.inf
             below = sum(into_dense(child)[0] for child in front.children)
             dense[front] = self.front_work(front, True) + below
         for root in roots:
