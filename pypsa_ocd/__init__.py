@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pypsa_ocd.methods.central import Central
     from pypsa_ocd.methods.newton import Newton
     from pypsa_ocd.methods.ocd import OCD
+    from pypsa_ocd.planning import optimize
     from pypsa_ocd.plugin import StochasticMarket
     from pypsa_ocd.result import Result, load
     from pypsa_ocd.studies.comparison import compare
@@ -54,6 +55,7 @@ __all__ = [
     "examples",
     "fix_capacities",
     "load",
+    "optimize",
     "partition",
     "read_network",
     "read_scenarios",
@@ -78,6 +80,7 @@ _MODULES = {
     "data.scenarios.scenarios": ("Scenarios",),
     "data.scenarios.uncertainty": ("schedule_at_expectation",),
     "extensions.security.outages": ("Security",),
+    "planning": ("optimize",),
     "plugin": ("StochasticMarket",),
     "methods.central": ("Central",),
     "methods.newton": ("Newton",),

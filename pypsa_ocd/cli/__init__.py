@@ -96,6 +96,7 @@ _CLEAR = {
     "--scheduler ADDRESS": _option(str, "run the areas on the workers of this Dask scheduler"),
     "--timeout SECONDS": _option(float, "to wait for a worker", "60"),
     "--out PATH": _option(Path, "save the result: .nc, .xlsx, or a folder for CSV"),
+    "--solved-network FILE": _option(Path, "write it for PyPSA, as netCDF"),
     "--report FILE": _option(Path, "write an HTML report"),
     "--json": _switch("print the summary as JSON"),
 }

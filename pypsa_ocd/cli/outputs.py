@@ -5,20 +5,22 @@ import uuid
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import pypsa
 
 from pypsa_ocd.designs import option_classes
-from pypsa_ocd.errors import InputError
+from pypsa_ocd.errors import InputError, quiet
 from pypsa_ocd.extensions import EXTENSIONS
 from pypsa_ocd.io.csv_folder import refuse_foreign_files
+from pypsa_ocd.io.netcdf import write_groups
 from pypsa_ocd.result import Result
 from pypsa_ocd.results.spreadsheets import is_table_file
 
 # Given an output folder, returns the files in it that the command may replace or remove.
 FilesAtRisk = Callable[[Path], Iterable[Path]]
-_OUTPUTS = ("out", "report")
+_OUTPUTS = ("out", "report", "solved_network")
 _EXPORTS = {".nc": "save", ".xlsx": "to_excel"}
 _GROUPS = (*EXTENSIONS, "auction", "redispatch")  # of the options' own tables
 _IN_EVERY_RESULT = ("costs.csv", "history.csv", "capacities.csv")
@@ -36,7 +38,8 @@ def check_outputs(arguments: Namespace, in_folder: FilesAtRisk | None = None) ->
     for name in _OUTPUTS:
         if (given := getattr(arguments, name, None)) is None:
             continue
-        path, output = given.expanduser(), f"--{name} {given}"
+        flag = f"--{name.replace('_', '-')}"
+        path, output = given.expanduser(), f"{flag} {given}"
         at_risk = in_folder if name == "out" else None
         try:
             _check_writable(path, output, is_folder=at_risk is not None)
@@ -51,7 +54,7 @@ def check_outputs(arguments: Namespace, in_folder: FilesAtRisk | None = None) ->
                 f"{output} would become a table of the network in '{path.parent}'. Choose another "
                 "path."
             )
-        taken += [(target, f"--{name} '{target}'") for target in targets]
+        taken += [(target, f"{flag} '{target}'") for target in targets]
 
 
 def check_result_outputs(arguments: Namespace) -> None:
@@ -69,24 +72,31 @@ def write_outputs(result: Result, arguments: Namespace) -> None:
 
     If one fails, and the result is not in a netCDF file anyway, it is saved in a new one.
     """
-    exports: dict[Path, str] = {}
+    exports: dict[Path, Callable[[Path], None]] = {}
     if (out := arguments.out) is not None:
-        exports[out] = _EXPORTS.get(out.suffix.lower(), "to_csv")
+        exports[out] = getattr(result, _EXPORTS.get(out.suffix.lower(), "to_csv"))
     if arguments.report is not None:
-        exports[arguments.report] = "to_html"
+        exports[arguments.report] = result.to_html
+    if arguments.solved_network is not None:
+        exports[arguments.solved_network] = partial(_write_network, result)
     failures: dict[Path, Exception] = {}
     for path, export in exports.items():
         try:
-            getattr(result, export)(path)
+            export(path)
         except Exception as error:
             failures[path] = error
     if not failures:
         return
     first, message = next(iter(failures)), _describe(failures)
-    if exports.get(out) != "save" or out in failures:
+    if exports.get(out) != result.save or out in failures:
         message += _save_elsewhere(result, first)
     is_foreseen = all(isinstance(error, InputError) for error in failures.values())
     raise (InputError if is_foreseen else RuntimeError)(message) from failures[first]
+
+
+def _write_network(result: Result, path: Path) -> None:
+    with quiet():
+        write_groups(path, {"/": result.to_network(expected=True).export_to_netcdf()})
 
 
 def _describe(failures: Mapping[Path, Exception]) -> str:

@@ -1,6 +1,6 @@
 """The market, equation by equation. The plugin and every method build it here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -73,7 +73,9 @@ def formulate(case: Case, template: StageTemplate) -> Market:
 
     model.finish()
     _check_finite(model)
-    return Market(model, template, grid)
+    # Its entries are in the model now, and would take as much memory again.
+    source = replace(template.programme, entries=template.programme.entries[np.zeros(0, int)])
+    return Market(model, replace(template, programme=source), grid)
 
 
 def _has_reserves(model: MarketModel) -> bool:

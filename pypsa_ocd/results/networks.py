@@ -1,5 +1,6 @@
 """A stage of a result, or its expected operation, as a solved PyPSA network."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,77 +54,85 @@ def to_network(result: ResultData, scenario: Any = None, expected: bool = False)
     weights = view.probabilities
     if scenario is not None:
         weights = np.eye(len(weights))[scenario_position(result, scenario)]
-    writer = NetworkWriter(view, weights, cleared_network(result))
+    n = cleared_network(result)
     if view.is_real_time:
-        writer.write_uncertain_inputs()
-    writer.write_solution()
-    return writer.n
+        _write_uncertain_inputs(view, weights, n)
+    for (component, attr), table in SolutionTables(view, weights).read().items():
+        n.c[component].dynamic[attr] = table.reindex(n.snapshots)
+    for component, size in CAPACITY.items():
+        if not n.c[component].static.empty:
+            n.c[component].static[f"{size}_opt"] = result.capacities[component]
+    write_limit_prices(result, n)
+    n._objective, n._objective_constant = result.objective, 0.0
+    return n
 
 
-class NetworkWriter:
-    """Writes the mean of a stage's scenarios, under some `weights`, into the network `n`."""
+def write_limit_prices(result: ResultData, n: pypsa.Network) -> None:
+    """Set `mu` of the global constraints. A user's own rows of that kind are added to them."""
+    prices, limits = context_of(result).limit_prices, n.global_constraints
+    for name in () if n.has_scenarios else prices.index.difference(limits.index):
+        limits.loc[name] = None
+    limits["mu"] = prices.reindex(limits.index.get_level_values(-1), fill_value=0.0).to_numpy()
 
-    def __init__(self, view: StageView, weights: np.ndarray, n: pypsa.Network) -> None:
-        self._view, self._weights, self.n = view, weights, n
 
-    def write_uncertain_inputs(self) -> None:
-        """Set the inputs so that PyPSA's statistics give the mean curtailment and cost."""
-        view, n, uncertainty = self._view, self.n, self._view.case.uncertainty
-        uncertainty.write(n, self._weights)
-        uncertain = view.solved.real_time.spill.columns
-        available = view.unless_tripped("Generator", view.given(*AVAILABILITY)[uncertain])
-        if len(uncertain):
-            assign(n, *AVAILABILITY, self._mean(available))
-        assign(n, "Generator", "p_min_pu", pd.Series(0.0, uncertain))
-        for component in ASSETS:  # a cost that differs by scenario is weighted by the output there
-            if len(names := uncertainty.names((component, "marginal_cost"))):
-                cost = view.given(component, "marginal_cost")[names]
-                power = view.tables.details.get(f"{component}-p_dispatch", view.power(component))
-                power = power.reindex(columns=names, fill_value=0.0)
-                total = self._mean(power).where(lambda table: table != 0)
-                mean = (self._mean(cost * power) / total).fillna(self._mean(cost))
-                assign(n, component, "marginal_cost", mean)
+def _write_uncertain_inputs(view: StageView, weights: np.ndarray, n: pypsa.Network) -> None:
+    """Set the inputs so that PyPSA's statistics give the mean curtailment and cost."""
+    uncertainty, mean = view.case.uncertainty, partial(view.mean, weights=weights)
+    uncertainty.write(n, weights)
+    uncertain = view.solved.real_time.spill.columns
+    available = view.unless_tripped("Generator", view.given(*AVAILABILITY)[uncertain])
+    if len(uncertain):
+        assign(n, *AVAILABILITY, mean(available))
+    assign(n, "Generator", "p_min_pu", pd.Series(0.0, uncertain))
+    for component in ASSETS:  # a cost that differs by scenario is weighted by the output there
+        if len(names := uncertainty.names((component, "marginal_cost"))):
+            cost = view.given(component, "marginal_cost")[names]
+            power = view.tables.details.get(f"{component}-p_dispatch", view.power(component))
+            power = power.reindex(columns=names, fill_value=0.0)
+            total = mean(power).where(lambda table: table != 0)
+            assign(n, component, "marginal_cost", (mean(cost * power) / total).fillna(mean(cost)))
 
-    def write_solution(self) -> None:
-        """Write what `n.optimize(assign_all_duals=True)` would."""
-        view, n, result = self._view, self.n, self._view.solved
+
+class SolutionTables:
+    """PyPSA's outputs by snapshot, as the mean of a stage's scenarios under some `weights`."""
+
+    def __init__(self, view: StageView, weights: np.ndarray) -> None:
+        self._view, self._weights = view, weights
+        self._tables: dict[tuple[str, str], pd.DataFrame] = {}
+
+    def read(self) -> dict[tuple[str, str], pd.DataFrame]:
+        """Return what `n.optimize(assign_all_duals=True)` writes, by (component, attribute)."""
+        view, n, result = self._view, self._view.n, self._view.solved
         for component in ASSETS:
             if component not in PASSIVE:
-                self._write(component, "p", view.power(component))
-            for port in ports(view.n, component) if component in BRANCHES else ():
-                used = view.n.c[component].static[port].isin(n.buses.index).to_numpy()
-                self._write(component, port.replace("bus", "p"), -view.fed(component, port) * used)
+                self._add(component, "p", view.power(component))
+            for port in ports(n, component) if component in BRANCHES else ():
+                used = n.c[component].static[port].isin(n.buses.index).to_numpy()
+                self._add(component, port.replace("bus", "p"), -view.fed(component, port) * used)
         scheduled = {name: view.repeat(table) for name, table in result.day_ahead.details.items()}
         for name, table in (scheduled | view.tables.details).items():
             component, attr = name.replace("phase_shift", "phase_shift_opt").split("-")
-            self._write(component, attr, table)
+            self._add(component, attr, table)
         for component, tables in reserves_by_component(result).items():
             for way, table in tables.items():
                 if not table.empty:
-                    self._write(component, f"reserve_{way}", view.repeat(table))
-        self._write_buses()
-        self._write_shadow_prices()
-        for component, size in CAPACITY.items():
-            if not n.c[component].static.empty:
-                n.c[component].static[f"{size}_opt"] = result.capacities[component]
-        n._objective, n._objective_constant = result.objective, 0.0
+                    self._add(component, f"reserve_{way}", view.repeat(table))
+        self._add_buses()
+        self._add_shadow_prices()
+        return self._tables
 
-    def _write_buses(self) -> None:
+    def _add_buses(self) -> None:
         view = self._view
         injections, is_dc = view.injections(), (view.n.buses.carrier == "DC").to_numpy()
         is_line = injections.columns.get_level_values("component").isin(PASSIVE)
-        self._write("Bus", "p", view.by_bus(injections.loc[:, ~is_line]))
-        self._write("Bus", "marginal_price", view.tables.prices)
+        self._add("Bus", "p", view.by_bus(injections.loc[:, ~is_line]))
+        self._add("Bus", "marginal_price", view.tables.prices)
         # PyPSA keeps a DC bus's distance from its nominal voltage in v_ang.
-        self._write("Bus", "v_ang", view.tables.potentials - is_dc)
-        self._write("Bus", "v_mag_pu", 1 + (view.tables.potentials - 1) * is_dc)
+        self._add("Bus", "v_ang", view.tables.potentials - is_dc)
+        self._add("Bus", "v_mag_pu", 1 + (view.tables.potentials - 1) * is_dc)
 
-    def _write_shadow_prices(self) -> None:
-        view, n = self._view, self.n
-        prices = context_of(view.solved).limit_prices
-        for name in prices.index.difference(n.global_constraints.index):  # a user's own rows
-            n.global_constraints.loc[name] = None
-        n.global_constraints["mu"] = prices.reindex(n.global_constraints.index, fill_value=0.0)
+    def _add_shadow_prices(self) -> None:
+        view = self._view
         if (table := view.tables.shadow_prices) is None:
             warn(_NO_SHADOW_PRICES)
             return
@@ -131,15 +140,13 @@ class NetworkWriter:
         for component, attribute in sorted(found | _limits_of(view.n)):
             names = view.n.c[component].static.index
             duals = table[component][attribute] if (component, attribute) in found else table[[]]
-            self._write(component, attribute, duals.reindex(columns=names, fill_value=0.0))
+            self._add(component, attribute, duals.reindex(columns=names, fill_value=0.0))
 
-    def _mean(self, table: pd.DataFrame) -> pd.DataFrame:
-        return self._view.mean(table, self._weights)
-
-    def _write(self, component: str, attr: str, table: pd.DataFrame) -> None:
-        c, mean = self.n.c[component], self._mean(table)
-        names = table.columns.astype(c.static.index.dtype).rename("name")
-        c.dynamic[attr] = mean.set_axis(names, axis=1).reindex(self.n.snapshots)
+    def _add(self, component: str, attr: str, table: pd.DataFrame) -> None:
+        names = table.columns.astype(self._view.n.c[component].static.index.dtype).rename("name")
+        self._tables[component, attr] = self._view.mean(table, self._weights).set_axis(
+            names, axis=1
+        )
 
 
 def _limits_of(n: pypsa.Network) -> set[tuple[str, str]]:

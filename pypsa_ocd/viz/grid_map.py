@@ -35,6 +35,7 @@ _CONGESTED = {  # later ones are drawn on top
 }
 # Pale, and without red, so that prices and congestion stand out.
 _TINTS = ("#bfe6df", "#fcd9a8", "#d9d3ee", "#dcefb8", "#c3dcf0", "#f9f2b0", "#e2d3c1", "#e0e0e0")
+_ADDED, _WIDEST = "#e07b00", 9.0  # the colour of new capacity, and its largest width in points
 _MARGIN = 0.06  # of the grid's extent
 
 
@@ -96,6 +97,24 @@ class GridMap:
         """Colour each bus by its value."""
         values = values.reindex(self.buses)
         return self._with_grid(self._background(ax, title), values, _scale(values, is_diverging))
+
+    def expansion(self, added: pd.Series, ax: Axes | None) -> Axes:
+        """Draw the MW that are added to some branches, each as wide as its share of the most."""
+        ax, mw = self._background(ax, "Added to the grid"), added.reindex(self._branches.index)
+        keys = self._lines(ax, thin=True)
+        lines, widths = (
+            list(self._segments(mw.notna().to_numpy())),
+            _WIDEST * mw.dropna() / mw.max(),
+        )
+        ax.add_collection(
+            LineCollection(lines, colors=_ADDED, linewidths=widths, alpha=0.7, gid="added")
+        )
+        for share in (1, 0.25):
+            key = Line2D([], [], color=_ADDED, linewidth=_WIDEST * share, alpha=0.7)
+            keys[f"{short_number(share * mw.max())} MW added"] = key
+        ax.scatter(self._xy.x, self._xy.y, self._size / 3, "black", zorder=3)
+        legend(ax, list(keys.values()), keys)
+        return ax
 
     def _with_grid(
         self, ax: Axes, values: pd.Series, scale: ScalarMappable, is_faint: bool = False

@@ -104,7 +104,22 @@ def built(view: StageView) -> pd.DataFrame:
         tables[component] = pd.DataFrame(columns)
     table = pd.concat(tables, names=BRANCH_INDEX)
     table["optimal size"] = view.solved.capacities.reindex(table.index)
+    table["added"] = table["optimal size"] - table["given size"]
     return table[table["optimal size"] >= _SHOWN].sort_values("optimal size", ascending=False)
+
+
+def built_by_area(assets: pd.DataFrame) -> pd.DataFrame:
+    """Add up the optimal sizes of what was `built`, by component and carrier, in each area."""
+    sums = assets.groupby(["component", "carrier", "area"], dropna=False)["optimal size"].sum()
+    table = sums.unstack("area", fill_value=0.0).rename_axis(columns=None)
+    total = table.sum(axis=1).to_frame("all areas")
+    return pd.concat([total, table], axis=1) if table.shape[1] > 1 else total
+
+
+def new_branches(assets: pd.DataFrame, layout: Layout) -> pd.Series:
+    """Return the MW added to the branches of the electric grid."""
+    added = assets.added.reindex(layout.of_carrier(ELECTRICITY).branches.index)
+    return added[added >= _SHOWN]
 
 
 def payments(settlement: Settlement) -> pd.DataFrame:

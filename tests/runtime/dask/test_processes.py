@@ -15,8 +15,10 @@ import trustme
 from distributed import Client, LocalCluster
 from pytest import approx
 
+import pypsa_ocd
 from benchmarks import cases
 from pypsa_ocd import clear, clear_areas, split
+from tests.random_grids import planning_year
 from tests.small_cases import two_buses
 
 PAGE = Path(__file__).parents[3] / "docs" / "distributed.md"
@@ -115,3 +117,22 @@ def test_the_documented_set_up_with_tls_runs(tmp_path, monkeypatch):
             stack.callback(os.killpg, process.pid, signal.SIGKILL)
         exec("import pypsa_ocd\n" + re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], found)
     assert found["border"].total_cost == approx(1090)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by_area", [True, False])
+def test_workers_size_a_year_in_halves(client, by_area):
+    n = planning_year(0)
+    n.buses["area"] = n.buses.area if by_area else "all"
+    here, there = (clear(n, method="newton", client=own) for own in (None, client))
+    assert there.converged
+    assert there.total_cost == approx(here.total_cost, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_workers_clear_each_step_of_todays_market(client):
+    market = pypsa_ocd.examples.rts_three_area(wind=3)
+    design = pypsa_ocd.Sequential(coupling=pypsa_ocd.FlowBased(), cross_zonal=False)
+    options = {"design": design, "requirements": [pypsa_ocd.ReserveRequirement("up", 900)]}
+    here, there = (clear(*market, client=own, **options) for own in (None, client))
+    assert there.total_cost == approx(here.total_cost, rel=1e-5)
