@@ -83,8 +83,10 @@ def optimize(
     >>> network.generators.p_nom_opt
     """
     check_kind(network)
-    if multi_investment_periods:
+    if multi_investment_periods and not network.has_periods:
         raise InputError("multi_investment_periods=True needs a network with investment_periods.")
+    if network.has_periods and not multi_investment_periods:
+        raise InputError("The network has investment_periods. Pass multi_investment_periods=True.")
     keywords = _without_pypsas(keywords)
     if "commitment" in keywords and linearized_unit_commitment is not None:
         raise InputError("Give commitment or linearized_unit_commitment, but not both.")

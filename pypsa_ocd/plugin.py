@@ -64,6 +64,8 @@ class StochasticMarket:
                 "StochasticMarket cannot extend the model of a network with set_scenarios data, "
                 "which has no day-ahead stage. Use clear(network)."
             )
+        if n.has_periods:
+            raise InputError("StochasticMarket takes no investment periods. Use optimize().")
         case = prepare(
             n,
             self.scenarios,

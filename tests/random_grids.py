@@ -338,3 +338,39 @@ def planning_year(seed, snapshots=100, buses=3):
     add("Line", "line", 2, "s_nom", bus0=at, bus1=np.roll(at, 1), x=10, s_nom=10, s_nom_min=10)
     n.add("GlobalConstraint", "CO2", sense="<=", constant=2.0 * snapshots * buses)
     return n
+
+
+def market_with_periods(seed, snapshots=3):
+    """Return a `random_market` in three periods, in which branches come late and plants retire."""
+    rng = np.random.default_rng([seed, 2030])
+    n, wind = random_market(seed, snapshots, coupled=True)
+    n.set_investment_periods([2030, 2040, 2050])
+    n.investment_period_weightings["objective"] = [8.0, 5.0, 3.0]
+    n.investment_period_weightings["years"] = [10.0, 10.0, 5.0]
+    n.loads_t.p_set *= np.repeat([0.8, 0.9, 1.0], snapshots)[:, None]
+    old = n.lines.iloc[rng.integers(len(n.lines))]
+    n.add("Line", "second circuit", **old[["bus0", "bus1", "x", "r", "s_nom"]])
+    lasting = n.generators.marginal_cost >= 80  # the dear units beside the loads
+    for table in (n.lines, n.links, n.generators, n.storage_units, n.stores):
+        changes = rng.random(len(table)) < 0.4
+        changes &= ~lasting.to_numpy() if table is n.generators else True
+        table.loc[changes, "build_year"] = rng.choice([2010, 2035, 2040, 2060], changes.sum())
+        table.loc[changes, "lifetime"] = rng.choice([10, 25, 35, np.inf], changes.sum())
+    n.lines.loc["second circuit", ["build_year", "lifetime"]] = 2040, np.inf
+    for table, cyclic, level in (
+        (n.storage_units, "cyclic_state_of_charge", "state_of_charge"),
+        (n.stores, "e_cyclic", "e"),
+    ):
+        for attr in (cyclic, f"{cyclic}_per_period", f"{level}_initial_per_period"):
+            table[attr] = rng.random(len(table)) < 0.4
+
+    size = n.loads_t.p_set.mean(axis=None)
+    n.add("Carrier", "new", max_growth=0.3 * size, max_relative_growth=rng.choice([0, 0.5]))
+    for period in n.periods:
+        buses = pd.Index(n.loads.bus.unique()[:3])
+        attrs = {"build_year": period, "lifetime": 15, "p_nom_extendable": True, "carrier": "new"}
+        attrs |= {"capital_cost": rng.uniform(5, 20, len(buses)), "marginal_cost": 2.0}
+        n.add("Generator", f"new {period} " + buses, bus=list(buses), **attrs)
+    cap = {"sense": "<=", "constant": size, "investment_period": 2040}
+    n.add("GlobalConstraint", "CO2 in 2040", **cap)
+    return n, wind

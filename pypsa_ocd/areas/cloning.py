@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import ASSETS, BRANCHES, PORT_ATTRS, home_bus, ports
 from pypsa_ocd.data.copying import subset
+from pypsa_ocd.data.periods import growth_limits
 from pypsa_ocd.data.scenarios.uncertainty import Uncertainty
 
 # What an area knows of a neighbour's tie and border bus: physics, but no costs or bids.
@@ -63,20 +65,34 @@ def is_local(limits: pd.DataFrame) -> pd.Series:
     return at_bus & (limits.type == "tech_capacity_expansion_limit")
 
 
+def shared_limits(n: pypsa.Network) -> pd.DataFrame:
+    """Return the limits that span areas: global constraints, and the carriers' `max_growth`."""
+    columns = ["type", "carrier_attribute", "sense", "constant"]
+    limits = n.global_constraints[~is_local(n.global_constraints)]
+    if not n.has_periods:
+        return limits[columns]
+    return pd.concat([limits[[*columns, "investment_period"]], growth_limits(n)])
+
+
+def _is_public(n: pypsa.Network, component: str, attr: str) -> bool:
+    tells_service = n.has_periods and attr in ("build_year", "lifetime")
+    return tells_service or bool(_PUBLIC[component].fullmatch(attr))
+
+
 def _forget_private(n: pypsa.Network, component: str, names: pd.Index) -> None:
     """Reset the attributes of a neighbour's assets to their defaults, except the public ones."""
     if names.empty:
         return
-    c, public = n.c[component], _PUBLIC[component]
+    c, is_public = n.c[component], partial(_is_public, n, component)
     is_own, defaults = ~c.static.index.isin(names), c.defaults.default
-    private = {attr: column for attr, column in c.static.items() if not public.fullmatch(attr)}
+    private = {attr: column for attr, column in c.static.items() if not is_public(attr)}
     for attr, column in private.items():
         blank = {"O": "", "b": False}.get(column.dtype.kind, np.nan)
         private[attr] = column.where(is_own, defaults.get(attr, blank))
     c.static = c.static.assign(**private)
     for tables in (c.dynamic, c.piecewise):
         for attr, table in tables.items():
-            if not table.empty and not public.fullmatch(attr):
+            if not table.empty and not is_public(attr):
                 tables[attr] = table.loc[:, ~table.columns.get_level_values(0).isin(names)]
 
 

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.areas.cloning import is_local
+from pypsa_ocd.areas.cloning import shared_limits
 from pypsa_ocd.areas.ties import own_ties, tie_parameters
 from pypsa_ocd.data.bids import BIDDERS, bidders, bound_units
 from pypsa_ocd.data.big_m import needs_big_m
 from pypsa_ocd.data.case import WHOLE_SYSTEM, Case
 from pypsa_ocd.data.components import ASSETS, CAPACITY, STORAGE, active, home_bus
+from pypsa_ocd.data.periods import as_text, cost_weights, hours_of
 from pypsa_ocd.data.physics import electric_buses
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY
 from pypsa_ocd.data.snapshots import couples_snapshots, whole_period_decision
@@ -61,10 +62,10 @@ def area_terms(case: Case) -> dict[str, AreaTerms]:
     n, probabilities = case.network, case.uncertainty.probabilities
     public = case.options.map(lambda extension: extension.public())
     market = {
-        "snapshots": list(map(str, n.snapshots)),
-        "snapshot weightings": n.snapshot_weightings.objective.tolist(),
+        "snapshots": as_text(n.snapshots).tolist(),
+        "snapshot weightings": cost_weights(n).tolist(),
         "stores weightings": n.snapshot_weightings.stores.tolist(),
-        "generators weightings": n.snapshot_weightings.generators.tolist(),
+        "generators weightings": hours_of(n, "generators").tolist(),
         "scenarios": list(map(str, probabilities.index)),
         "probabilities": probabilities.tolist(),
         "voll": case.voll,
@@ -76,10 +77,8 @@ def area_terms(case: Case) -> dict[str, AreaTerms]:
         for end in ends.to_dict("records"):
             facts = {fact: end[fact] for fact in _TIE_FACTS} | ratings[end["name"]]
             ties[end["area"]][end["component"], end["name"], end["port"]] = facts
-    shared = n.global_constraints[~is_local(n.global_constraints)]
     limits = {
-        f"GlobalConstraint '{name}'": row.to_dict()
-        for name, row in shared[["type", "carrier_attribute", "sense", "constant"]].iterrows()
+        f"GlobalConstraint '{name}'": row.to_dict() for name, row in shared_limits(n).iterrows()
     }
     big_m = needs_big_m(case)
     coupled = couples_snapshots(n) or case.extra_functionality is not None

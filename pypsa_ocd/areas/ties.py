@@ -6,6 +6,7 @@ import pypsa
 
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import BRANCHES, CAPACITY, PASSIVE, active, ports, series
+from pypsa_ocd.data.periods import in_service, period_starts
 from pypsa_ocd.data.physics import flow_laws
 from pypsa_ocd.errors import InputError
 
@@ -37,12 +38,17 @@ def find_ties(n: pypsa.Network) -> pd.DataFrame:
 def own_ties(case: Case) -> pd.DataFrame:
     """Return a row of `find_ties` for each tie end whose `area` is in `case.apart`.
 
-    `owned` marks the end at `bus0`. Parallel circuits share their border quantities, which are
-    named after the first circuit, their `lead`.
+    `owned` marks the end at `bus0`. Parallel circuits that serve in the same periods share their
+    border quantities, which are named after the first circuit, their `lead`.
     """
     ties = find_ties(case.network)
     passive = ties[ties.component.isin(PASSIVE) & (ties.impedance > 0)].sort_values("name")
-    leads = passive.groupby(["component", "bus0", "bus1"])["name"].transform("first")
+    service = {c: in_service(case.network, c)[period_starts(case.network)] for c in PASSIVE}
+    periods = [
+        service[tie.component][tie.name].to_numpy().tobytes() for tie in passive.itertuples()
+    ]
+    groups = passive.assign(periods=periods).groupby(["component", "bus0", "bus1", "periods"])
+    leads = groups["name"].transform("first")
     ties["lead"] = leads.reindex(ties.index).fillna(ties["name"])
     ends = [ties.assign(area=ties.area0, owned=True), ties.assign(area=ties.area1, owned=False)]
     both = pd.concat(ends).sort_index(kind="stable")
@@ -71,4 +77,6 @@ def tie_parameters(
     attrs += {"Link": ["efficiency"], "Transformer": ["phase_shift"]}.get(component, [])
     attrs = [size, f"{size}_extendable", *attrs]
     values = {attr: series(n, component, attr)[names].to_numpy().T for attr in attrs}
-    return {name: {attr: values[attr][i] for attr in attrs} for i, name in enumerate(names)}
+    if n.has_periods:
+        values["being in service"] = in_service(n, component)[names].to_numpy().T
+    return {name: {attr: values[attr][i] for attr in values} for i, name in enumerate(names)}

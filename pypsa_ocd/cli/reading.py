@@ -13,6 +13,7 @@ from pypsa_ocd.data.case import prepare
 from pypsa_ocd.data.components import add_note
 from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.options import check_count
+from pypsa_ocd.data.periods import as_text
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.snapshots import BETWEEN_DATES, are_between
 from pypsa_ocd.designs import option_classes, read_all_options
@@ -124,7 +125,9 @@ def pick(snapshots: pd.Index, text: str) -> pd.Index:
     elif isinstance(snapshots, pd.DatetimeIndex) and re.match(r"\d{4}-\d", text):
         chosen = _between(snapshots, BETWEEN_DATES.split(text))
     else:
-        chosen = snapshots[snapshots.map(str) == text]
+        chosen = snapshots[as_text(snapshots) == text]
+        if chosen.empty and snapshots.nlevels > 1:
+            chosen = snapshots[as_text(snapshots.get_level_values("period")) == text]
         if chosen.empty and text.isdecimal():
             chosen = snapshots[int(text) : int(text) + 1]
     if chosen.empty:

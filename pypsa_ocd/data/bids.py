@@ -18,6 +18,7 @@ from pypsa_ocd.data.components import (
     series,
 )
 from pypsa_ocd.data.copying import full_copy, subset
+from pypsa_ocd.data.periods import in_service
 from pypsa_ocd.data.physics import dc_links, electric_buses
 from pypsa_ocd.data.plants import find_plants, mean_cost
 from pypsa_ocd.errors import InputError, listed
@@ -40,6 +41,8 @@ def read_bids(n: pypsa.Network, component: str, direction: str) -> Bids:
     maximum = series(n, component, f"reserve_{direction}_max")
     cost = series(n, component, f"reserve_{direction}_cost")
     offered = maximum.notna() | cost.notna()
+    if n.has_periods:
+        offered &= in_service(n, component)
     return Bids(maximum.fillna(np.inf).where(offered, 0.0), cost.fillna(0.0), offered)
 
 

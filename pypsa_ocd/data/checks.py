@@ -15,12 +15,13 @@ from pypsa_ocd.data.components import (
     series,
 )
 from pypsa_ocd.data.gaps import resolve_gaps
+from pypsa_ocd.data.periods import check_periods, in_service, spelled
 from pypsa_ocd.data.physics import dc_links, flow_laws
 from pypsa_ocd.errors import InputError, listed
 
 
 def check_kind(n: pypsa.Network) -> None:
-    """Refuse anything but a non-empty PyPSA network with a single investment period."""
+    """Refuse anything but a non-empty PyPSA network."""
     if not isinstance(n, pypsa.Network):
         raise InputError(
             f"The network must be a pypsa.Network, not a {type(n).__name__}. "
@@ -30,11 +31,7 @@ def check_kind(n: pypsa.Network) -> None:
         raise InputError("PyPSA's option api.new_components_api is not supported. Switch it off.")
     if n.buses.empty:
         raise InputError("The network has no buses.")
-    if isinstance(n.snapshots, pd.MultiIndex):
-        raise InputError(
-            "Multi-period investment is not supported: the network has investment_periods. "
-            "Clear one period, with plain snapshots."
-        )
+    check_periods(n)
 
 
 def check_components(n: pypsa.Network) -> None:
@@ -47,6 +44,8 @@ def check_components(n: pypsa.Network) -> None:
     _check_carrier_attributes(n)
     for component in ASSETS:
         if not n.c[component].static.empty:
+            if n.has_periods:  # an asset that serves in none of them takes no part
+                n.c[component].static["active"] = in_service(n, component).any()
             _check_integers(n, component)
     for component in BIDDERS:
         _check_bids(n, component)
@@ -119,7 +118,7 @@ def _check_bids(n: pypsa.Network, component: str) -> None:
         if bad.any(axis=None):
             name = bad.any().idxmax()
             snapshot = bad[name].idxmax()
-            where = "" if bad[name].all() else f" at snapshot '{snapshot}'"
+            where = "" if bad[name].all() else f" at snapshot '{spelled(snapshot)}'"
             raise InputError(
                 f"{component} '{name}' has {attr} = {values[name][snapshot]:g}{where}. {rule}"
             )

@@ -94,7 +94,7 @@ def assign(n: pypsa.Network, component: str, attr: str, values: pd.DataFrame | p
     else:
         others = c.dynamic.get(attr)
         merged = values if others is None or others.empty else pd.concat([others, values], axis=1)
-        c.dynamic[attr] = merged.rename_axis(index="snapshot", columns=c.static.index.names)
+        c.dynamic[attr] = merged.rename_axis(columns=c.static.index.names).set_axis(n.snapshots)
 
 
 def notes(n: pypsa.Network) -> list[str]:

@@ -53,6 +53,9 @@ def subset(
         part.set_snapshots(snapshots)
     weightings = n.snapshot_weightings.loc[snapshots, part.snapshot_weightings.columns]
     part.snapshot_weightings = plain_values(weightings).astype(float)
+    if n.has_periods:
+        by_period = n.investment_period_weightings.loc[part.periods, ["objective", "years"]]
+        part.investment_period_weightings = plain_values(by_period).astype(float)
     blank = pd.DataFrame(index=part.snapshots, columns=part.c.buses.static.index, dtype=float)
     if with_shapes and len(shapes := n.shapes):
         shapes = shapes if scenario is None else shapes.xs(scenario)

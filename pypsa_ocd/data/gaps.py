@@ -29,13 +29,15 @@ CHECKED = ("Bus", *ASSETS, "GlobalConstraint", "Carrier", "LineType", "Transform
 # Our own attributes, in which NaN means "none".
 OPTIONAL = (*OPTIONAL_ATTRS, "resistance")
 
-# These have no effect on a single-period linear model. Patterns match "Component.attribute".
+# These have no effect on a linear model. Patterns match "Component.attribute".
 _NEVER_READ = re.compile(
-    r"\w+\.(q_set|control|weight|v_ang_min|terrain_factor|tap_side|build_year|unit)"
-    r"|\w+\.(\w+_per_period|maintenance_\w+|max_growth|max_relative_growth)"
+    r"\w+\.(q_set|control|weight|v_ang_min|terrain_factor|tap_side|unit)"
+    r"|\w+\.maintenance_\w+"
     r"|Bus\.(x|y|v_mag_pu_set)|Line\.[gb]"
     r"|\w+Type\.(f_nom|c_per_length|i_nom|mounting|cross_section|v_nom_[01]|tap_min|tap_max)"
 )
+# These are read of every row if the network has investment periods.
+_WITH_PERIODS = re.compile(r"build_year|lifetime|\w+_per_period|max_(relative_)?growth")
 
 
 def inputs(c: pypsa.Components) -> dict[str, Any]:
@@ -51,16 +53,22 @@ def needs_value(default: Any) -> bool:
 
 
 def can_matter(component: str, attr: str) -> bool:
-    """Tell whether the model reads an attribute of any network."""
-    return component in CHECKED and not _NEVER_READ.fullmatch(f"{component}.{attr}")
+    """Tell whether the model reads an attribute of any network without investment periods."""
+    needs_periods = _WITH_PERIODS.fullmatch(attr) and attr != "lifetime"  # that of an annuity
+    return component in CHECKED and not (
+        needs_periods or _NEVER_READ.fullmatch(f"{component}.{attr}")
+    )
 
 
 def is_read(n: pypsa.Network, component: str, attr: str) -> pd.Series:
     """Tell, for each row of a component's table, whether the model reads an attribute."""
     static = n.c[component].static
-    read = pd.Series(can_matter(component, attr), static.index)
+    is_by_period = n.has_periods and bool(_WITH_PERIODS.fullmatch(attr))
+    read = pd.Series(is_by_period or can_matter(component, attr), static.index)
     if "active" in static and attr != "active":
         read &= _flag(static, "active")
+    if is_by_period:
+        return read
     for pattern, condition in _READ_IF.items():
         if re.fullmatch(pattern, f"{component}.{attr}"):
             read &= condition(n, component, attr)

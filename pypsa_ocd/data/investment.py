@@ -32,6 +32,8 @@ def fix_capacities(network: pypsa.Network) -> pypsa.Network:
     >>> day = clear(fix_capacities(year), snapshots=year.snapshots[:24])  # doctest: +SKIP
     """
     check_kind(network)
+    if network.has_periods:
+        raise InputError("fix_capacities() takes a network without investment periods.")
     sizes = (network.c[component].static[f"{size}_opt"] for component, size in CAPACITY.items())
     if extendable(network) and not any(built.fillna(0).any() for built in sizes):
         raise InputError(

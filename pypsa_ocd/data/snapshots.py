@@ -13,6 +13,7 @@ import pypsa
 from pypsa_ocd.data import components
 from pypsa_ocd.data.components import CAPACITY, COMMITTABLE, active, series
 from pypsa_ocd.data.options import check_count
+from pypsa_ocd.data.periods import cost_weights
 from pypsa_ocd.errors import InputError, listed
 
 SnapshotSelection = Sequence[Any] | pd.Index | slice | date | pd.Period | int | None
@@ -33,10 +34,12 @@ def select_snapshots(n: pypsa.Network, snapshots: Any) -> pd.Index:
         raise InputError(f"The network holds snapshot {listed(twice)} more than once.")
     if snapshots is None:
         return known
-    wanted = list(snapshots) if pd.api.types.is_list_like(snapshots) else [snapshots]
+    is_pair = known.nlevels > 1 and isinstance(snapshots, tuple) and snapshots in known
+    wanted = [snapshots] if is_pair or not pd.api.types.is_list_like(snapshots) else list(snapshots)
     if not wanted:
         raise InputError("snapshots is empty. Pass None for all of them.")
-    if isinstance(snapshots, pd.Index) and snapshots.dtype == known.dtype:  # quick for a year
+    is_alike = isinstance(snapshots, pd.Index) and snapshots.nlevels == known.nlevels
+    if is_alike and snapshots.dtype == known.dtype:  # quick for a year
         found = [at[at >= 0] for at in known.get_indexer(snapshots)[:, None]]
     else:
         found = [_positions(known, item) for item in wanted]
@@ -109,7 +112,7 @@ def carry_history(whole: pypsa.Network, part: pypsa.Network) -> None:
         dispatch = solved["p" if component == "Generator" else "p0"]
         if not dispatch.empty:
             static["p_init"] = dispatch.iloc[start - 1].reindex(static.index)
-        if not solved["status"].empty:
+        if not (solved["status"].empty or whole.has_periods):
             _carry_relaxed_status(static, solved["status"].iloc[start - 1 :: -1])
         for name in solved["status"].columns.intersection(static.index):
             was_on = solved["status"][name].to_numpy()[start - 1 :: -1] > 0.5
@@ -204,7 +207,7 @@ def _delayed(units: pd.DataFrame) -> list[str]:
 
 def mean_over_snapshots(n: pypsa.Network, table: pd.DataFrame) -> pd.Series:
     """Return each column's mean over the snapshots, weighted as in the objective."""
-    hours = n.snapshot_weightings.objective.to_numpy()
+    hours = cost_weights(n).to_numpy()
     return table.mul(hours, axis=0).sum() / hours.sum()
 
 
@@ -212,6 +215,7 @@ def whole_period_decision(n: pypsa.Network) -> str | None:
     """Describe the first decision or limit that rules out a rolling horizon, if there is one."""
     limits = n.global_constraints[n.global_constraints.type.isin(components.OPERATIONAL_LIMITS)]
     found = {
+        "investment periods": n.periods,
         "extendable capacities": extendable(n),
         "a GlobalConstraint on the whole period": limits.index,
         "e_sum_min or e_sum_max": energy_limited(n),

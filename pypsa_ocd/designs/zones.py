@@ -87,6 +87,8 @@ def align_design(design: Sequential, case: Case, given: pypsa.Network) -> Sequen
     n = case.network
     if case.options.keywords()["risk"] or given.has_risk_preference:
         raise InputError("risk cannot be used with a design: its auction knows no scenario.")
+    if n.has_periods:
+        raise InputError("A design cannot be used with investment periods.")
     if names := extendable(n):
         raise InputError(
             f"A design cannot be used with extendable capacities ({listed(names)}). Fix their "

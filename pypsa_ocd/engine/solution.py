@@ -8,6 +8,7 @@ import pandas as pd
 
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import ASSETS, CAPACITY
+from pypsa_ocd.data.periods import in_each_snapshot
 from pypsa_ocd.data.physics import nominal_potential
 from pypsa_ocd.engine.duals import SHADOW_PRICES, DualInputs, ShadowPriceReader
 from pypsa_ocd.model.conventions import BALANCE, global_constraint
@@ -61,8 +62,7 @@ def stage_index(case: Case, stage: Stage, snapshots: pd.Index | None = None) -> 
     snapshots = case.network.snapshots if snapshots is None else snapshots
     if stage == Stage.DAY_AHEAD:
         return snapshots
-    levels = [case.uncertainty.probabilities.index, snapshots]
-    return pd.MultiIndex.from_product(levels, names=["scenario", "snapshot"])
+    return in_each_snapshot(case.uncertainty.probabilities.index.rename("scenario"), snapshots)
 
 
 def read_solution(

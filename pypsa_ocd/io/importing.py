@@ -34,6 +34,7 @@ from pypsa_ocd.io.text_escapes import (
     unescape,
 )
 
+_NO_TEXT = ("snapshots", "investment_periods")  # the tables that hold only times and numbers
 _OWN_SERIES = {*OPTIONAL, "reserve_up", "reserve_down"}
 
 
@@ -134,9 +135,11 @@ class Importer:
                 if stem == "snapshots" and (heading in ("snapshot", "timestep") or i == 0):
                     self.snapshots = read_snapshots(body[column], self.dayfirst)
                     body[column] = self.snapshots.astype(str)
+                    if "period" in head.iloc[0].to_numpy():  # series then go by position
+                        self.snapshots = pd.RangeIndex(len(body))
                 elif c is not None and isinstance(blanks.default_of(c, heading), bool):
                     body[column] = list(map(_plain_flag, body[column]))
-                elif stem != "snapshots" and is_text_column(c, heading, i, body[column]):
+                elif stem not in _NO_TEXT and is_text_column(c, heading, i, body[column]):
                     body[column] = list(map(escape, body[column]))
                 else:
                     numeric.append(column)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_ocd.data.scenarios.uncertainty import Uncertainty
+from pypsa_ocd.data.scenarios.uncertainty import Uncertainty, by_snapshot
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.io.json_values import decode, decode_column, encode, is_text
 from pypsa_ocd.io.netcdf_network import pack_network as pack_network
@@ -105,11 +105,11 @@ def unpack_uncertainty(groups: Groups, snapshots: pd.Index) -> Uncertainty:
     for group in groups.values():
         if "attribute" in group.attrs:
             table = unpack_table(group)
-            coords = {"snapshot": snapshots} if group.attrs["by_snapshot"] else {}
-            coords["name"] = table.columns
-            values = table.to_numpy().reshape(len(probabilities), *map(len, coords.values()))
-            data[group.attrs["component"], group.attrs["attribute"]] = xr.DataArray(
-                np.moveaxis(values, 0, -1), coords, (*coords, "scenario")
+            when = snapshots if group.attrs["by_snapshot"] else snapshots[:1]
+            values = table.to_numpy().reshape(len(probabilities), len(when), table.shape[1])
+            array = by_snapshot(np.moveaxis(values, 0, -1), when, table.columns)
+            data[group.attrs["component"], group.attrs["attribute"]] = (
+                array if group.attrs["by_snapshot"] else array.isel(snapshot=0, drop=True)
             )
     return Uncertainty(probabilities, data)
 

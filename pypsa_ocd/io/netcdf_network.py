@@ -11,11 +11,12 @@ import xarray as xr
 from pandas.api.types import infer_dtype
 
 from pypsa_ocd.data.copying import subset
+from pypsa_ocd.data.periods import periods_of
 from pypsa_ocd.errors import quiet
 from pypsa_ocd.io.json_values import decode, decode_column, encode, is_text
 
 _TYPES = ("LineType", "TransformerType")
-_OWN_DATA, _SNAPSHOTS, _POINTS = "own_data", "snapshots_snapshot", "_breakpoint"
+_OWN_DATA, _POINTS = "own_data", "_breakpoint"
 # A name that netCDF takes, and PyPSA does not mistake for a series, a curve or an index.
 _EXPORTABLE = re.compile(r"(?!t_|pw_|(\w*_)?i\Z|name\Z|scenario\Z)[A-Za-z]\w{0,199}", re.ASCII)
 
@@ -34,9 +35,10 @@ def pack_network(n: pypsa.Network) -> xr.Dataset:
     for c in copy.components:
         data = _with_default_series(data, c)
     extras: dict[str, Any] = {"components": {name: kept for name, kept in own.items() if kept}}
-    if not (_is_numeric(n.snapshots) or is_text(n.snapshots) or n.snapshots.dtype.kind == "M"):
-        extras["snapshots"] = _encoded(n.snapshots)
-        data[_SNAPSHOTS] = "snapshots", np.array(list(map(ascii, n.snapshots)), object)
+    times = n.snapshots.get_level_values(-1)
+    if not (_is_numeric(times) or is_text(times) or times.dtype.kind == "M"):
+        extras["snapshots"] = _encoded(times)
+        data[f"snapshots_{times.name}"] = "snapshots", np.array(list(map(ascii, times)), object)
     if any(extras.values()):
         data[_OWN_DATA] = (), np.array(json.dumps(extras), object)
     return data.assign(curves).assign_attrs(changed_types=json.dumps(changed))
@@ -51,7 +53,9 @@ def unpack_network(data: xr.Dataset) -> pypsa.Network:
         n = pypsa.Network()
         n.import_from_netcdf(data.drop_vars(curves))
     if "snapshots" in extras:
-        _rename_snapshots(n, pd.Index(decode_column(*extras["snapshots"]), name="snapshot"))
+        times = pd.Index(decode_column(*extras["snapshots"]), name="snapshot")
+        pairs = pd.MultiIndex.from_arrays([periods_of(n), times], names=["period", "timestep"])
+        _rename_snapshots(n, pairs if n.has_periods else times)
     for component, changed in json.loads(data.attrs.get("changed_types", "{}")).items():
         if changed:
             n.c[component].static.update(pd.DataFrame.from_dict(changed, "index"))

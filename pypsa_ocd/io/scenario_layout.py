@@ -12,7 +12,7 @@ from pypsa_ocd.errors import listed
 from pypsa_ocd.io.spellings import is_number
 
 LOAD = "load:"  # in front of a name, it marks a load in MW
-_TIME_HEADINGS = ("timestamp", "datetime", "date", "time", "hour", "period")
+_TIME_HEADINGS = ("timestamp", "datetime", "date", "time", "hour", "period", "timestep")
 # Each role that a column can have, and the headings that give it that role.
 _HEADINGS = {
     "scenario": ("scenario", "scenarios", "scenario id", "scenario name"),
@@ -73,7 +73,7 @@ def below_header(cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def to_long(table: pd.DataFrame) -> pd.DataFrame:
-    """Return a row per value: `scenario`, `name`, `value`, maybe `snapshot` and `probability`."""
+    """Return a row per value: `scenario`, `name`, `value`, and any other role found."""
     found = {_role(heading, _HEADINGS | _LONG_HEADINGS) for heading in table.columns}
     is_long = {"name", "value"} <= found
     # A lone column "name" holds the scenarios' names.
@@ -82,6 +82,9 @@ def to_long(table: pd.DataFrame) -> pd.DataFrame:
     across = "name" in found and not {"scenario", "value"} & found and by_asset
     known = _HEADINGS | (_LONG_HEADINGS if is_long or across else {})
     roles = [_role(heading, known) for heading in table.columns]
+    headings = list(table.columns.str.casefold())
+    if "period" in headings and "timestep" in headings:
+        roles[headings.index("period")] = "period"
     table = table.copy()
     for i, heading in enumerate(table.columns):
         cells = table.iloc[:, i]
@@ -200,7 +203,7 @@ def _scenarios_across(keys: pd.DataFrame, others: pd.DataFrame) -> pd.DataFrame:
 
 
 def _check_filled(keys: pd.DataFrame) -> None:
-    for role in keys.columns.intersection(["scenario", "snapshot", "name"]):
+    for role in keys.columns.intersection(["scenario", "period", "snapshot", "name"]):
         for line in keys.index[keys[role] == ""][:1]:
             raise ValueError(f"line {line} has no {role}")
 

@@ -31,7 +31,8 @@ def read_scenarios(
     A wide table has the columns `scenario`, optionally `snapshot` and `probability`, and one per
     generator. A long one has `generator` and `value` in place of the generators' columns. A third
     layout has `generator` and a column per scenario. A name such as "load: Berlin" stands for a
-    load, in MW, and so does a name that only a load of the network has.
+    load, in MW, and so does a name that only a load of the network has. With investment periods,
+    `period` and `timestep` stand in place of `snapshot`.
 
     Parameters
     ----------
@@ -59,6 +60,8 @@ def read_scenarios(
 
 def _to_scenarios(long: pd.DataFrame, dayfirst: bool | None, mark: str | None) -> Scenarios:
     levels = [pd.Index(long.scenario, name="scenario")]
+    if "period" in long:
+        levels.append(_read_periods(long.period))
     if "snapshot" in long:
         levels.append(read_snapshots(long.snapshot, dayfirst).rename("snapshot"))
     row, rows = _factorize(levels)
@@ -83,6 +86,13 @@ def _to_scenarios(long: pd.DataFrame, dayfirst: bool | None, mark: str | None) -
         for mask in (~in_mw, in_mw)
     )
     return with_unmarked(Scenarios(generators, loads, _probabilities(long, mark)), names[~is_load])
+
+
+def _read_periods(cells: pd.Series) -> pd.Index:
+    years = pd.to_numeric(cells, errors="coerce")
+    for line in cells.index[years % 1 != 0][:1]:
+        raise ValueError(f"line {line} has a period that is no whole year")
+    return pd.Index(years.astype(int), name="period")
 
 
 def _factorize(levels: list[pd.Index]) -> tuple[np.ndarray, pd.Index]:

@@ -15,7 +15,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.areas.cloning import is_local
+from pypsa_ocd.areas.cloning import shared_limits
 from pypsa_ocd.areas.ties import own_ties
 from pypsa_ocd.data.components import CAPACITY, OPERATIONAL_LIMITS, PASSIVE, series
 from pypsa_ocd.data.scenarios.uncertainty import TRIPPED
@@ -128,11 +128,13 @@ class _TieEnds:
         """
         model, name, lead_of = self.model, self.family("potential"), self.lead_of
         per_mw = np.bincount(lead_of, 1 / self.circuits.impedance, len(self.leads))
-        mid_line = model.add_variables(stage, name, _border_names(self.leads))
+        serves = model.in_service(self.component, pd.Index(self.leads["name"]))
+        most = np.where(serves, np.inf, 0.0)  # a tie that is not in service obeys no law
+        mid_line = model.add_variables(stage, name, _border_names(self.leads), -most, most)
         if not self.owned:
             at_bus1 = potential(model, grid, stage, self.own_bus, -per_mw)
             terms = [at_bus1, (0.5, export), (-1, mid_line)]
-            model.add_constraints(stage, name, pd.Index(self.leads["name"]), terms, 0, 0)
+            model.add_constraints(stage, name, pd.Index(self.leads["name"]), terms, 0, 0, serves)
             return mid_line
         names, per_mw = self.names, per_mw[lead_of]
         at_bus0 = potential(model, grid, stage, self.circuits.bus0, per_mw)
@@ -140,7 +142,7 @@ class _TieEnds:
         flows = flow(model, stage, self.component, names)
         drop = -per_mw * self.circuits.impedance.to_numpy(), flows
         terms = [at_bus0, shifter, drop, (0.5, export[:, lead_of]), (-1, mid_line[:, lead_of])]
-        model.add_constraints(stage, name, names, terms, shift, shift)
+        model.add_constraints(stage, name, names, terms, shift, shift, serves[:, lead_of])
         return mid_line
 
     def border_variables(self, kind: str, by_stage: list[np.ndarray]) -> list[BorderVariable]:
@@ -183,7 +185,9 @@ class _TieEnds:
         with np.errstate(invalid="ignore"):  # inf · 0, on ties that get no bound anyway
             lower = np.where(rated[:, None], -most * capacity, -np.inf)
             upper = np.where(rated[:, None], -least * capacity, np.inf)
-        return self._sum_parallel(lower), self._sum_parallel(upper)
+        serves = self.model.in_service(component, names)[..., None]
+        lower, upper = (self._sum_parallel(np.where(serves, side, 0.0)) for side in (lower, upper))
+        return lower, upper
 
     def _sum_parallel(self, values: np.ndarray) -> np.ndarray:
         total = np.zeros((len(values), len(self.leads), values.shape[2]))
@@ -193,8 +197,8 @@ class _TieEnds:
 
 def _define_allowances(model: MarketModel) -> list[BorderVariable]:
     """Σ an area's terms ≤ its allowance, for each global constraint; likewise for ≥ and =."""
-    limits, shared = model.n.global_constraints, []
-    for name in limits.index[~is_local(limits)]:
+    limits, shared = shared_limits(model.n), []
+    for name in limits.index:
         family, member = global_constraint(name), pd.Index([name])
         if not (model.constraints[Stage.DAY_AHEAD, family].labels >= 0).any():
             continue
@@ -204,7 +208,9 @@ def _define_allowances(model: MarketModel) -> list[BorderVariable]:
         for stage in model.stages:
             # A limit on capacities has one price, so its real-time allowance is fixed at 0.
             binds = operational or stage == Stage.DAY_AHEAD
-            constant = model.data(stage, "GlobalConstraint", "constant", member)[:1] * binds
+            constant = np.full((1, 1, 1), float(limits.constant[name]) * binds)
+            if operational:
+                constant = model.data(stage, "GlobalConstraint", "constant", member)[:1]
             rows = model.constraints[stage, family].labels
             bound = np.inf if binds else 0.0
             allowance = model.add_variables(stage, border_name, areas, -bound, bound, timed=False)

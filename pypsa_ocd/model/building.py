@@ -11,6 +11,7 @@ import pypsa
 from pypsa_ocd.data.case import Case, ExtraFunctionality
 from pypsa_ocd.data.components import ASSETS, active, home_bus, ports, series
 from pypsa_ocd.data.copying import subset
+from pypsa_ocd.data.periods import in_service
 from pypsa_ocd.data.scenarios.native import join_native
 from pypsa_ocd.data.snapshots import prepend_relaxed_status
 from pypsa_ocd.errors import InputError, quiet
@@ -54,13 +55,17 @@ def build_template(
         n.cycle_matrix = _no_cycles
     try:
         model = n.optimize.create_model(
-            snapshots, consistency_check=False, include_objective_constant=False, **keywords
+            snapshots,
+            multi_investment_periods=n.has_periods,
+            consistency_check=False,
+            include_objective_constant=False,
+            **keywords,
         )
     except (ValueError, KeyError, NotImplementedError) as error:
         raise InputError(f"PyPSA cannot build a model of this network: {error}") from error
     check_model(model, n)
     if extra_functionality is not None:
-        extra_functionality(n, snapshots)
+        extra_functionality(n, n.snapshots if n.has_periods else snapshots)
     return read_template(model, snapshots, n.scenario_weightings.weight.to_numpy(float))
 
 
@@ -76,16 +81,23 @@ def _no_cycles(**_: Any) -> pd.DataFrame:
 
 def _modelled_network(case: Case) -> pypsa.Network:
     """Keep the active assets that a case owns, with the buses that its ties end at."""
-    network, keep, ends = case.network, {}, []
+    network, keep = case.network, {}
+    ends: list[np.ndarray] = []
+    lasting_ends: list[np.ndarray] = []  # of the assets that are in service in every period
     own_buses = network.buses.index[network.buses.area.isin(case.areas)]
     for component in (c for c in ASSETS if not network.c[c].static.empty):
         static = network.c[component].static
         owned = static.index[home_bus(network, component).isin(own_buses)]
         keep[component] = active(network, component).index.intersection(owned)
         if component != "Load":
-            ends.append(static.loc[keep[component], ports(network, component)].to_numpy().ravel())
-    attached = pd.Index(np.concatenate([own_buses[:0], *ends])).unique()
-    n = subset(network, {**keep, "Bus": own_buses.append(attached)})
+            buses = static.loc[keep[component], ports(network, component)]
+            ends.append(buses.to_numpy().ravel())
+            lasts = in_service(network, component)[buses.index].all()
+            lasting_ends.append(buses[lasts].to_numpy().ravel())
+    reached, attached = (
+        pd.Index(np.concatenate([own_buses[:0], *e])) for e in (ends, lasting_ends)
+    )
+    n = subset(network, {**keep, "Bus": own_buses.append(reached.unique())})
     _add_placeholders(n, own_buses, attached)
     if n.carriers.empty:  # an area without carriers still lists the constraints on them
         n.carriers[list(n.global_constraints.carrier_attribute.unique())] = 0.0

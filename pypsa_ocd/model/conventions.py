@@ -20,6 +20,7 @@ BALANCE = "Bus-nodal_balance"
 BALANCE_PARTS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance")  # split by terms per bus
 SHED = "Load-shed"  # the market's own variable
 CYCLES = "Kirchhoff-Voltage-Law"
+GROWTH = "Carrier-growth_limit"  # by ("periods", "Carrier")
 COMMITMENT = re.compile(r"(Generator|Link|Process)-(status|start_up|shut_down)")
 RESERVE = re.compile(r"\w+-reserve_(up|down)")  # the market's variables that users' rows may use
 # What limits a generator's output, other than the grid and the global constraints.
@@ -36,6 +37,7 @@ _KNOWN_ROWS = re.compile(
     rf"{_ASSET}-((fix|ext)-\w+-(lower|upper)|com-.*|p-ramp_limit_(up|down).*|\w+_set|e_sum_m(in|ax)"
     r"|energy_balance|v_ang-.*|loss_.*|(status|start_up|shut_down)-p-fixed-upper)"
     rf"|{BALANCE_PARTS.pattern}|{CYCLES}|{PIECEWISE.pattern}|Bus-nom_m(in|ax)_.*|GlobalConstraint-.*"
+    rf"|{GROWTH}"
 )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pypsa_ocd.data.periods import branches_by_period
 from pypsa_ocd.data.physics import (
     flow_laws,
     islands,
@@ -24,13 +25,14 @@ class Grid:
 
     A bus's variable is (potential − nominal value) / `unit`, where `unit` is the median impedance
     of its island, so it is about as large as a flow. `island` names the island's reference bus.
-    An island `floats` if no voltage limit fixes the level of its potentials. A bus is `pinned` to
-    zero if it is the reference of a floating island without ties. Ties between areas that are
-    cleared apart are not in `laws`: `define_border` writes their law.
+    An island `floats` if no voltage limit fixes the level of its potentials. `pinned` marks, by
+    (snapshot, bus), the reference of each floating island without ties: its potential is zero.
+    Ties between areas that are cleared apart are not in `laws`: `define_border` writes their law.
     """
 
     laws: pd.DataFrame
     buses: pd.DataFrame
+    pinned: np.ndarray
 
 
 def find_grid(model: MarketModel) -> Grid:
@@ -43,15 +45,24 @@ def find_grid(model: MarketModel) -> Grid:
         inner &= laws.bus0.map(n.buses.area) == laws.bus1.map(n.buses.area)
     at_ends = pd.concat([laws.impedance.abs().set_axis(laws[end]) for end in ("bus0", "bus1")])
     names = own_buses[own_buses.isin(at_ends.index)]
-    island = names.to_series().groupby(islands(names, laws[inner])).transform("first")
+    island = _references(names, laws[inner])
     impedances = at_ends[(at_ends > 0) & at_ends.index.isin(names)]
     unit = island.map(impedances.groupby(island[impedances.index].to_numpy()).median())
     unit = unit.astype(float).fillna(1.0)  # mapping no names gives the names' type
     limits = voltage_limits(n).loc[names].sub(nominal_potential(n)[names], axis=0).div(unit, axis=0)
-    floats = ~np.isfinite(limits.astype(float)).any(axis=1).groupby(island).transform("any")
-    tied = island.isin(island[names.isin(laws[~inner][["bus0", "bus1"]].to_numpy().ravel())])
-    pinned = floats & ~tied & (island == names)
-    return Grid(laws[inner], limits.assign(unit=unit, island=island, floats=floats, pinned=pinned))
+    is_limited = np.isfinite(limits.astype(float)).any(axis=1)
+    pinned = np.zeros((len(n.snapshots), len(names)), bool)
+    for snapshots, built in branches_by_period(n, laws.assign(inner=inner)):
+        part = _references(names, built[built.inner])
+        is_tied = names.isin(built[~built.inner][["bus0", "bus1"]].to_numpy().ravel())
+        pinned[snapshots] = (part == names) & ~part.isin(part[is_limited | is_tied])
+    floats = ~island.isin(island[is_limited])
+    return Grid(laws[inner], limits.assign(unit=unit, island=island, floats=floats), pinned)
+
+
+def _references(buses: pd.Index, branches: pd.DataFrame) -> pd.Series:
+    """Return, by bus, the first bus of the island that the branches put it in."""
+    return buses.to_series().groupby(islands(buses, branches)).transform("first")
 
 
 def define_flow_laws(model: MarketModel, grid: Grid, stage: Stage) -> None:
@@ -61,7 +72,7 @@ def define_flow_laws(model: MarketModel, grid: Grid, stage: Stage) -> None:
     so have no potential that an area could share or a limit could bind. An open branch has T = 0.
     """
     buses = grid.buses
-    lower, upper = (buses[side].mask(buses.pinned, 0.0).to_numpy() for side in ("lower", "upper"))
+    lower, upper = (np.where(grid.pinned, 0.0, buses[side]) for side in ("lower", "upper"))
     model.add_variables(stage, POTENTIAL, buses.index, lower, upper)
     model.drop_constraints(model.constraints[stage, CYCLES].labels)
     for component, names in open_branches(model.n, model.case.has_legacy_rules).items():
@@ -72,13 +83,16 @@ def define_flow_laws(model: MarketModel, grid: Grid, stage: Stage) -> None:
         impedance = laws.impedance.to_numpy()
         per_mw = 1 / np.where(impedance == 0, buses.unit[laws.bus0], impedance)
         shifter, shift = phase_shift(model, stage, str(component), names, per_mw)
+        flows = flow(model, stage, str(component), names)
         terms = [
             potential(model, grid, stage, laws.bus0, per_mw),
             potential(model, grid, stage, laws.bus1, -per_mw),
-            (-impedance * per_mw, flow(model, stage, str(component), names)),
+            (-impedance * per_mw, flows),
             shifter,
         ]
-        model.add_constraints(stage, f"{component}-flow_law", names, terms, shift, shift)
+        model.add_constraints(
+            stage, f"{component}-flow_law", names, terms, shift, shift, flows >= 0
+        )
 
 
 def flow(model: MarketModel, stage: Stage, component: str, names: pd.Index) -> np.ndarray:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.periods import cost_weights, in_service
 from pypsa_ocd.model.conventions import BALANCE
 from pypsa_ocd.optim.programme import Bounds, Entries, Programme, stack
 
@@ -129,7 +130,7 @@ class MarketModel:
         self.n = case.network
         self._period = slice(None) if positions is None else slice(positions.start, positions.stop)
         self.snapshots = self.n.snapshots[self._period]
-        self.weights = self.n.snapshot_weightings.objective.to_numpy()[self._period, None]
+        self.weights = cost_weights(self.n).to_numpy()[self._period, None]
         self.variables = Families(len(self.weights))
         self.constraints = Families(len(self.weights))
         no_values, no_labels = np.zeros((0, 1)), np.zeros(0, int)
@@ -152,6 +153,10 @@ class MarketModel:
         if stage == Stage.DAY_AHEAD:
             uncertainty = replace(uncertainty, data={})
         return uncertainty.values(self.n, component, attr, names)[self._period]
+
+    def in_service(self, component: str, names: pd.Index) -> np.ndarray:
+        """Mark, by (snapshot, name), the assets that are built and not yet retired."""
+        return in_service(self.n, component)[names].to_numpy(bool)[self._period]
 
     def add_columns(self, limits: Bounds, cost: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """Append columns and return their labels."""

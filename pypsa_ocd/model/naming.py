@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from pypsa_ocd.data.periods import spelled
 from pypsa_ocd.errors import listed
 from pypsa_ocd.model.model import MarketModel
 
@@ -35,7 +36,7 @@ def when(model: MarketModel, stage: int, snapshot: int) -> str:
     scenarios, text = model.case.uncertainty.probabilities.index, "in the day-ahead stage"
     if stage:
         text = f"in real time, in scenario '{scenarios[stage - 1]}'"
-    return text + (f" at snapshot '{model.snapshots[snapshot]}'" if snapshot >= 0 else "")
+    return text + (f" at snapshot '{spelled(model.snapshots[snapshot])}'" if snapshot >= 0 else "")
 
 
 def describe(family: str, members: Sequence[str]) -> str:

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pypsa
+import xarray as xr
 
 from pypsa_ocd.data.bids import BIDDERS, bound_units, read_bids
 from pypsa_ocd.data.case import Case
@@ -43,7 +44,9 @@ def offer_reserves(case: Case, n: pypsa.Network) -> None:
             continue
         bound = bound_units(case.network, component, electric, case.uncertainty.names(AVAILABILITY))
         maximum = read_bids(case.network, component, direction).maximum[bound]
-        upper = maximum.reindex(columns=names, fill_value=0.0).rename_axis(index="snapshot")
+        when = n.model.variables[_power_terms(component)[0][1]].coords["snapshot"]
+        values = maximum.reindex(columns=names, fill_value=0.0).to_numpy()
+        upper = xr.DataArray(values, when.coords, ("snapshot", "name")).assign_coords(name=names)
         n.model.add_variables(0, upper, name=f"{component}-reserve_{direction}")
 
 

@@ -8,8 +8,15 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from pypsa_ocd.data.periods import growth_name
 from pypsa_ocd.errors import InputError, listed
-from pypsa_ocd.model.conventions import BALANCE, BALANCE_PARTS, COMMITMENT
+from pypsa_ocd.model.conventions import (
+    BALANCE,
+    BALANCE_PARTS,
+    COMMITMENT,
+    GROWTH,
+    global_constraint,
+)
 from pypsa_ocd.model.model import Family
 from pypsa_ocd.optim.programme import Bounds, Entries, Programme
 
@@ -70,7 +77,8 @@ def read_template(model: linopy.Model, snapshots: pd.Index, weights: np.ndarray)
     entries = _entries(matrix, rows, columns, width)
     programme = Programme(np.zeros(0), bounds, cost, curvature, limits, entries)
     labels = columns.table(matrices.vlabels, -1, width)[:, 0]
-    return StageTemplate(programme, columns.families, _join_balances(rows.families), labels)
+    constraints = _split_growth_limits(model, _join_balances(rows.families))
+    return StageTemplate(programme, columns.families, constraints, labels)
 
 
 def _row_scaling(constraints: linopy.Constraints, labels: np.ndarray) -> np.ndarray:
@@ -141,7 +149,8 @@ def _cube(labels: xr.DataArray, snapshots: pd.Index) -> tuple[np.ndarray, pd.Ind
     cube = labels.to_numpy().transpose(order).reshape(*shape, labels.size // np.prod(shape))
     if "snapshot" in labels.dims:
         padded = np.pad(cube, ((0, 0), (0, 1), (0, 0)), constant_values=-1)
-        cube = padded[:, labels.get_index("snapshot").get_indexer(snapshots)]
+        given = labels.get_index("snapshot").to_flat_index()
+        cube = padded[:, given.get_indexer(snapshots.to_flat_index())]
     names = labels.get_index("name") if "name" in labels.dims else pd.Index([""])
     return cube, names.repeat(cube.shape[2] // max(len(names), 1))
 
@@ -163,3 +172,13 @@ def _join_balances(families: dict[str, Family]) -> dict[str, Family]:
     names = parts[0].names.append([part.names for part in parts[1:]])
     others = {name: f for name, f in families.items() if not BALANCE_PARTS.fullmatch(name)}
     return {**others, BALANCE: Family(labels, names)}
+
+
+def _split_growth_limits(model: linopy.Model, families: dict[str, Family]) -> dict[str, Family]:
+    """Make each carrier's limit on growth in each period a global constraint of its own."""
+    if (rows := families.pop(GROWTH, None)) is not None:
+        keys = model.constraints[GROWTH].labels.to_series().index.to_frame()
+        for label, carrier, period in zip(rows.labels[0], keys.Carrier, keys.periods, strict=True):
+            name = global_constraint(growth_name(carrier, period))
+            families[name] = Family(np.array([[label]]), pd.Index([""]), timed=False)
+    return families

@@ -11,6 +11,7 @@ from pypsa_ocd.data import physics
 from pypsa_ocd.data.bids import reserve_columns
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import BRANCHES, CAPACITY, DIRECTIONS, STORAGE, home_bus
+from pypsa_ocd.data.periods import branches_by_period, in_service
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, TRIPPED
 from pypsa_ocd.engine.duals import SHADOW_PRICES, shadow_price_columns
@@ -182,15 +183,22 @@ def _referenced(case: Case, potentials: pd.DataFrame) -> pd.DataFrame:
     at_rest = nominal.clip(limits.lower, limits.upper)[potentials.columns].to_numpy()
     values = np.where(potentials.isna(), at_rest, potentials)
     if case.area is None:
-        island = physics.islands(n.buses.index, physics.flow_laws(n)).to_numpy()
-        first = np.unique(island, return_index=True)[1]
-        least, most = (
-            pd.DataFrame((values - limits[side].to_numpy()).T).groupby(island).agg(how).T.to_numpy()
-            for side, how in (("upper", "max"), ("lower", "min"))
-        )
-        offset = (values[:, first] - nominal.to_numpy()[first]).clip(least, most)
-        values = values - offset[:, island]
+        for snapshots, laws in branches_by_period(n, physics.flow_laws(n)):
+            rows = np.tile(snapshots, len(values) // len(snapshots))
+            island = physics.islands(n.buses.index, laws).to_numpy()
+            values[rows] -= _offsets(values[rows], island, limits, nominal)[:, island]
     return pd.DataFrame(values, potentials.index, potentials.columns)
+
+
+def _offsets(
+    values: np.ndarray, island: np.ndarray, limits: pd.DataFrame, nominal: pd.Series
+) -> np.ndarray:
+    first = np.unique(island, return_index=True)[1]
+    least, most = (
+        pd.DataFrame((values - limits[side].to_numpy()).T).groupby(island).agg(how).T.to_numpy()
+        for side, how in (("upper", "max"), ("lower", "min"))
+    )
+    return (values[:, first] - nominal.to_numpy()[first]).clip(least, most)
 
 
 def _capacities(case: Case, solution: MarketSolution) -> pd.Series:
@@ -208,7 +216,7 @@ def _spill(case: Case, capacities: pd.Series, dispatch: pd.DataFrame) -> pd.Data
     if names.empty:
         return dispatch[names]
     share = case.uncertainty.values(n, *AVAILABILITY, names).transpose(2, 0, 1)
-    size = capacities["Generator"][names].where(n.generators.active[names], 0.0).to_numpy()
+    size = np.where(in_service(n, "Generator")[names], capacities["Generator"][names], 0.0)
     runs = case.uncertainty.values(n, "Generator", TRIPPED, names).transpose(2, 0, 1) != 1
     available = share * np.where((share > 0) & runs, size, 0.0)
     return (available.reshape(len(dispatch), len(names)) - dispatch[names]).clip(lower=0)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.data.components import BRANCHES, PASSIVE
+from pypsa_ocd.data.periods import cost_weights
 from pypsa_ocd.engine.duals import LEVELS, TIE_ENDS, shadow_price_columns
 from pypsa_ocd.engine.solution import priced_probabilities
 from pypsa_ocd.methods import method_class
@@ -96,7 +97,7 @@ def _rating_values(
 
     A one-way Link that is idle is at a limit, but its rating has no value.
     """
-    hours = views[0].n.snapshot_weightings.objective.to_numpy()[:, None]
+    hours = cost_weights(views[0].n).to_numpy()[:, None]
     records = context_of(views[0].solved).records
     probabilities = priced_probabilities(records, views[-1].probabilities)
     upper, lower = (
@@ -144,7 +145,7 @@ def _far_part(view: StageView, ties: pd.Index) -> np.ndarray:
 def _at_rating(view: StageView, ties: pd.Index, duals: np.ndarray) -> np.ndarray:
     """Sort duals into those of lower and of upper limits. Away from a limit, they are noise."""
     leeway = method_class(view.solved.method).tie_tolerance + _NO_RATING
-    least = _ROUNDING * _typical_price(view.solved) * view.n.snapshot_weightings.objective
+    least = _ROUNDING * _typical_price(view.solved) * cost_weights(view.n)
     flows, sides = view.cube(view.tables.flows[ties]), []
     for attr, sign in (("p_min_pu", -1.0), ("p_max_pu", 1.0)):
         limits = {

@@ -5,6 +5,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_ocd.data.components import CAPACITY, active
+from pypsa_ocd.data.periods import in_service, period_starts, period_weights
 from pypsa_ocd.results.networks import SolutionTables, write_limit_prices
 from pypsa_ocd.results.stage_view import stage_views
 from pypsa_ocd.results.tables import ResultData, context_of
@@ -31,6 +32,7 @@ def write_into(result: ResultData, n: pypsa.Network, with_constant: bool) -> Non
     write_limit_prices(result, n)
     constant = _cost_of_existing(context_of(result).case.network) if with_constant else 0.0
     n._objective, n._objective_constant = result.objective - constant, constant
+    n._multi_invest = int(n.has_periods)
 
 
 def _by_scenario(tables: list[pd.DataFrame], n: pypsa.Network) -> pd.DataFrame:
@@ -47,9 +49,11 @@ def _update(n: pypsa.Network, component: str, attr: str, table: pd.DataFrame) ->
 
 def _cost_of_existing(n: pypsa.Network) -> float:
     """Return the capital cost of the extendable assets' present sizes: PyPSA's constant."""
-    total = 0.0
+    total, weights = 0.0, period_weights(n, "objective") * period_starts(n)
     for component, size in CAPACITY.items():
         units = active(n, component)
         if len(sizes := units[size][units[f"{size}_extendable"].astype(bool)]):
-            total += float(n.c[component].periodized_cost.sel(name=sizes.index).to_numpy() @ sizes)
+            costs = n.c[component].periodized_cost.sel(name=sizes.index).to_numpy()
+            serves = in_service(n, component)[sizes.index].to_numpy()
+            total += float((weights @ serves * costs) @ sizes)
     return total

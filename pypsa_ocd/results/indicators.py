@@ -8,6 +8,7 @@ import pypsa
 
 from pypsa_ocd.data.case import bus_labels
 from pypsa_ocd.data.components import CYCLIC, DIRECTIONS, LEVEL, active
+from pypsa_ocd.data.periods import hours_of
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.data.plants import injection_per_mw
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY
@@ -157,14 +158,15 @@ class _Accounts:
         emitted = (burnt * rate(n.generators)).where(rate(n.generators) != 0, 0.0)
         parts = {"Generator": self._mwh(emitted)}
         atmosphere: dict[str, float] = {}
-        for component, attr in LEVEL.items():
+        for component in LEVEL:
             units = active(n, component).loc[lambda table, c=component: ~table[CYCLIC[c]]]
             if (units := units[rate(units).any(axis=0)]).empty:
                 continue
-            first = view.cube(view.given(component, f"{attr}_initial")[units.index])[:, 0]
-            last = view.cube(view.tables.details[f"{component}-{attr}"][units.index])[:, -1]
-            rates = view.cube(pd.DataFrame(rate(units)))[:, 0]
-            parts[component] = pd.Series(view.probabilities @ (rates * (first - last)), units.index)
+            rates, used = (
+                view.cube(pd.DataFrame(rate(units)))[:, 0],
+                view.run_down(component, units.index),
+            )
+            parts[component] = pd.Series(view.probabilities @ (rates * used), units.index)
             is_sink = (rates < 0).all(axis=0) & ~units.bus.isin(view.electric).to_numpy()
             atmosphere |= dict(zip(units.bus[is_sink], -rates[0, is_sink], strict=True))
         # The Store's own injection is among these, and cancels what its level counts above.
@@ -173,7 +175,7 @@ class _Accounts:
 
     def _mwh(self, table: pd.DataFrame) -> pd.Series:
         """Return expected energies, by the weighting that PyPSA's statistics use."""
-        return self._n.snapshot_weightings.generators @ self._last.mean(table)
+        return hours_of(self._n, "generators") @ self._last.mean(table)
 
     def _of(self, component: str, by_name: pd.Series) -> pd.Series:
         return self._by_home(pd.concat({component: by_name}))

@@ -19,6 +19,7 @@ from pypsa_ocd.data.components import (
     series,
 )
 from pypsa_ocd.data.copying import subset
+from pypsa_ocd.data.periods import growth_limits
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY
 from pypsa_ocd.errors import InputError, listed, quiet, warn
 from pypsa_ocd.results.stage_view import StageView, stage_views
@@ -64,12 +65,14 @@ def to_network(result: ResultData, scenario: Any = None, expected: bool = False)
             n.c[component].static[f"{size}_opt"] = result.capacities[component]
     write_limit_prices(result, n)
     n._objective, n._objective_constant = result.objective, 0.0
+    n._multi_invest = int(n.has_periods)
     return n
 
 
 def write_limit_prices(result: ResultData, n: pypsa.Network) -> None:
     """Set `mu` of the global constraints. A user's own rows of that kind are added to them."""
     prices, limits = context_of(result).limit_prices, n.global_constraints
+    prices = prices.drop(growth_limits(context_of(result).case.network).index, errors="ignore")
     for name in () if n.has_scenarios else prices.index.difference(limits.index):
         limits.loc[name] = None
     limits["mu"] = prices.reindex(limits.index.get_level_values(-1), fill_value=0.0).to_numpy()

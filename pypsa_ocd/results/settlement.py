@@ -177,6 +177,6 @@ def _reserves(
         table[f"{way}_held"] = mean_over_snapshots(n, held)
         most = pd.DataFrame(view.cube(exported).max(axis=0), columns=areas)
         table[f"{way}_held_for_others"] = mean_over_snapshots(n, most)
-        table[f"{way}_deployed"] = view.expected(deployed)
-        table[f"{way}_deployed_for_others"] = view.expected(exported)
+        table[f"{way}_deployed"] = view.energy(deployed)
+        table[f"{way}_deployed_for_others"] = view.energy(exported)
     return pd.DataFrame(table, areas)

@@ -7,7 +7,23 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.data.components import CAPACITY, CONTROLLABLE, PASSIVE, STORAGE, ports, rate_attr
+from pypsa_ocd.data.components import (
+    CAPACITY,
+    CONTROLLABLE,
+    LEVEL,
+    PASSIVE,
+    STORAGE,
+    ports,
+    rate_attr,
+)
+from pypsa_ocd.data.periods import (
+    cost_weights,
+    hours_of,
+    in_period,
+    in_service,
+    period_starts,
+    period_weights,
+)
 from pypsa_ocd.data.physics import electric_buses
 from pypsa_ocd.data.scenarios.uncertainty import TRIPPED
 from pypsa_ocd.engine.solution import priced_probabilities, stage_index
@@ -79,8 +95,16 @@ class StageView:
         probabilities = self.probabilities
         if as_priced and self.is_real_time:
             probabilities = priced_probabilities(context_of(self.solved).records, probabilities)
-        weights = np.outer(probabilities, self.n.snapshot_weightings.objective).ravel()
+        weights = np.outer(probabilities, cost_weights(self.n)).ravel()
         return table.mul(weights, axis=0).sum()
+
+    def energy(self, power: pd.DataFrame) -> pd.Series:
+        """Return the expected MWh of a table of MW. Unlike money, they are not discounted."""
+        return power.mul(np.outer(self.probabilities, hours_of(self.n)).ravel(), axis=0).sum()
+
+    def in_service(self, component: str) -> pd.DataFrame:
+        """Mark the assets that are active, built and not yet retired."""
+        return self.repeat(in_service(self.n, component)).astype(bool)
 
     def mean(self, table: pd.DataFrame, weights: np.ndarray | None = None) -> pd.DataFrame:
         """Return a table's mean over the scenarios that have a value, by default by probability."""
@@ -92,13 +116,13 @@ class StageView:
         return pd.DataFrame(mean, self.n.snapshots, table.columns)
 
     def capacity(self, component: str) -> pd.DataFrame:
-        """Return sizes: what was built of extendable assets, and 0 for inactive ones."""
+        """Return sizes: what was built of extendable assets, and 0 for those not in service."""
         static, size = self.n.c[component].static, CAPACITY[component]
         sizes = self.given(component, size)
         built = static.index[static[f"{size}_extendable"]]
         if len(built):
             sizes = sizes.assign(**self.solved.capacities[component][built])
-        return sizes.mask(np.broadcast_to(~static.active.to_numpy(bool), sizes.shape), 0.0)
+        return sizes.where(self.in_service(component), 0.0)
 
     def power(self, component: str) -> pd.DataFrame:
         """Return PyPSA's `p`, or a line's `p0`; for a load, what is served."""
@@ -111,6 +135,21 @@ class StageView:
         demand = self.given("Load", "p_set") * self.n.loads.active.to_numpy(bool)
         shed = (self.solved.real_time if self.is_real_time else self.solved.day_ahead).shed
         return demand + shed.reindex(columns=names, fill_value=0.0) / self.n.loads.sign
+
+    def run_down(self, component: str, names: pd.Index, period: float = np.nan) -> np.ndarray:
+        """Return how far storage ends below its initial level, by (scenario, name).
+
+        As in PyPSA's global constraints, a unit that starts anew in each period counts in each of
+        the period's years. With a `period`, the level is that at its end.
+        """
+        n, attr = self.n, LEVEL[component]
+        levels = self.cube(self.tables.details[f"{component}-{attr}"][names])
+        used = self.cube(self.given(component, f"{attr}_initial")[names]) - levels
+        counted = in_service(n, component)[names].to_numpy(bool) & in_period(n, period)[:, None]
+        is_last = counted & ~np.r_[counted[1:], np.zeros_like(counted[:1])]
+        anew = n.c[component].static[f"{attr}_initial_per_period"][names].to_numpy(bool)
+        years = period_weights(n, "years") * np.r_[period_starts(n)[1:], True]
+        return (used * np.where(anew, counted * years[:, None], is_last)).sum(axis=1)
 
     def injections(self) -> pd.DataFrame:
         """Return the MW that each port of each asset feeds into its bus."""

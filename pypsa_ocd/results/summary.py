@@ -12,6 +12,7 @@ from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import ASSETS, home_bus
 from pypsa_ocd.data.options import Options
+from pypsa_ocd.data.periods import as_text, in_each_snapshot
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.data.snapshots import mean_over_snapshots
 from pypsa_ocd.engine.clearing import Clearing
@@ -53,8 +54,14 @@ class RunRecord:
 
     def at(self, snapshots: Sequence[Any] | pd.Index) -> Self:
         """Replace the snapshots' text labels, which areas exchange, by the network's own."""
-        by_text = dict(zip(map(str, snapshots), snapshots, strict=True))
+        labels = pd.Index(snapshots)
+        by_text = dict(zip(as_text(labels), labels, strict=True))
         tie_prices = self.tie_prices.rename(index=by_text, level="snapshot")
+        if labels.nlevels > 1:
+            keys = self.tie_prices.index.to_frame(index=False)
+            found = labels[as_text(labels).get_indexer(keys.pop("snapshot"))].to_frame(index=False)
+            found.columns = pd.Index(["period", "timestep"])
+            tie_prices.index = pd.MultiIndex.from_frame(keys.join(found))
         return replace(self, tie_prices=tie_prices, bounds=self.bounds.rename(index=by_text))
 
     def for_ties(self, ties: Iterable[tuple[str, str, str]]) -> Self:
@@ -263,7 +270,7 @@ def record_runs(
     status = max(failed or [good], key=lambda status: status.halted)
     tie_prices = pd.concat(prices[:1] if prices[0].empty else prices)
     mismatches = pd.concat(map(_mismatches, runs)).groupby(BRANCH_INDEX, sort=False).max()
-    starts = snapshots[np.r_[0, ends[:-1]]].rename("snapshot")
+    starts = snapshots[np.r_[0, ends[:-1]]].to_flat_index().rename("snapshot")
     costs = [(run.cost, run.bound, run.border.scales.size_of(0.0)) for run in runs]
     bounds = pd.DataFrame(costs, starts, ["cost", "bound", "negligible"], float)
     history, in_turn = _history(runs), clearings[0].options.window
@@ -315,8 +322,8 @@ def _tie_prices(run: Run, stages: pd.Index, snapshots: pd.Index, n_solved: int) 
     flows = [quantity for quantity in run.border.quantities if quantity.kind == "flow"]
     ties = _branches([(q.component, q.name) for q in flows[::n_solved]])
     iterations = range(1, len(run.history) + 1) if flows else range(0)
-    levels = {"iteration": iterations, "stage": stages, "snapshot": snapshots}
-    index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
+    outer = pd.MultiIndex.from_product([iterations, stages], names=["iteration", "stage"])
+    index = in_each_snapshot(outer, snapshots)
     shape = len(iterations), len(stages), len(ties), n_solved
     values = np.reshape(run.tie_prices, shape)[..., : len(snapshots)]
     values = values.swapaxes(2, 3).reshape(len(index), len(ties))

@@ -248,6 +248,6 @@ def _row(cleared: Result, result: Result) -> dict[str, Any]:
     return found | {
         "reserve_up": mean_over_snapshots(case.network, cleared.reserves.up).sum(),
         "reserve_down": mean_over_snapshots(case.network, cleared.reserves.down).sum(),
-        "spill": view.expected(result.real_time.spill).sum(),
-        "shed": view.expected(result.real_time.shed).sum(),
+        "spill": view.energy(result.real_time.spill).sum(),
+        "shed": view.energy(result.real_time.shed).sum(),
     }

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from pypsa_ocd.data.periods import cost_weights
 from pypsa_ocd.errors import InputError, listed, warn
 from pypsa_ocd.result import Result
 from pypsa_ocd.results.indicators import TOTAL, indicators
@@ -107,8 +108,8 @@ def _check_snapshots(result: ResultData, reference: ResultData) -> None:
             f"{len(theirs.snapshots):,}, and only one has {listed(sorted(odd, key=str))}. Clear "
             "both on the same snapshots."
         )
-    hours = ours.snapshot_weightings.objective
-    if (differs := hours != theirs.snapshot_weightings.objective[hours.index]).any():
+    hours = cost_weights(ours)
+    if (differs := hours != cost_weights(theirs)[hours.index]).any():
         raise InputError(
             f"The result and the reference weigh snapshot {listed(hours.index[differs])} "
             "differently. Give both the same snapshot_weightings."

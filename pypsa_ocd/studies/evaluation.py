@@ -124,8 +124,8 @@ def evaluate(
     return Evaluation(
         total_cost=balanced.total_cost,
         confidence_interval=(balanced.total_cost - margin, balanced.total_cost + margin),
-        shed=float(view.expected(balanced.real_time.shed).sum()),
-        spill=float(view.expected(balanced.real_time.spill).sum()),
+        shed=float(view.energy(balanced.real_time.shed).sum()),
+        spill=float(view.energy(balanced.real_time.spill).sum()),
         costs=costs.rename("total_cost"),
         real_time=balanced.real_time,
         objective=balanced.total_cost + sum(e.premium(costs, probabilities) for e in case.options),

@@ -17,6 +17,7 @@ from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter
 
 from pypsa_ocd.data.case import area_name
+from pypsa_ocd.data.periods import spelled
 from pypsa_ocd.data.physics import ELECTRICITY
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.results.congestion import Congestion
@@ -51,7 +52,7 @@ class GridMap:
 
     def prices(self, view: StageView, snapshot: Any, ax: Axes | None) -> Axes:
         """Draw one snapshot of the day-ahead stage."""
-        when = f" at {snapshot}" if len(self._n.snapshots) > 1 else ""
+        when = f" at {spelled(snapshot)}" if len(self._n.snapshots) > 1 else ""
         ax = self._background(ax, f"Day-ahead prices and congestion{when}")
         areas = self._n.buses.area[self._xy.index]
         tints = dict(zip(sorted(areas.unique()), _TINTS, strict=False))
@@ -62,7 +63,7 @@ class GridMap:
         ax.scatter(self._xy.x, self._xy.y, 6 * self._size, areas.map(tints).tolist(), linewidths=0)
         keys = self._congestion(ax, Congestion.of(view.solved, self._branches.index), snapshot)
         keys = self._lines(ax) | keys
-        prices = view.tables.prices.loc[snapshot, self._xy.index]
+        prices = view.tables.prices[self._xy.index].loc[snapshot]
         self._buses(ax, prices, _scale(prices, is_diverging=False), "price per MWh")
         keys |= {f"area {area}": Patch(color=tint) for area, tint in in_legend.items()}
         legend(ax, list(keys.values()), keys)

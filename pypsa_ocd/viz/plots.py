@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from pypsa_ocd.data.bids import reserve_columns
 from pypsa_ocd.data.components import DIRECTIONS, home_bus, ports
+from pypsa_ocd.data.periods import as_text, hours_of
 from pypsa_ocd.data.physics import ELECTRICITY, electric_buses, storage_buses
 from pypsa_ocd.data.plants import find_plants
 from pypsa_ocd.data.snapshots import mean_over_snapshots, select_snapshots
@@ -86,7 +87,9 @@ class Plots:
             position = 0 if scenario is None else scenario_position(self._result, scenario)
             stage = str(scenarios[position])
             title = f"Balancing prices on ties, scenario {stage}"
-        shown = prices.xs((stage, self._snapshot(snapshot)), level=["stage", "snapshot"])
+        when = self._snapshot(snapshot)
+        key = (stage, *when) if self._case.network.has_periods else (stage, when)
+        shown = prices.xs(key, level=prices.index.names[1:])
         ties = next(iter(ties_by_carrier(self._result).values()))
         shown = shown.loc[:, shown.columns.isin(ties.index)]
         if shown.shape[1] > _MOST_LINES:
@@ -168,7 +171,9 @@ class Plots:
         for (name, data), colour in zip(chart.lines.items(), ("black", "C3", "C0"), strict=False):
             (handles[name],) = ax.plot(x, data, marker=".", color=colour)
         ticks = x[:: -(-len(x) // _MOST_TICKS)]
-        ax.set_xticks(ticks, [literal(label).replace(" ", "\n") for label in snapshots[ticks]])
+        ax.set_xticks(
+            ticks, [literal(text).replace(" ", "\n") for text in as_text(snapshots[ticks])]
+        )
         if handles:
             legend(ax, list(handles.values()), handles)
         return ax
@@ -201,9 +206,9 @@ class Plots:
             prices = prices[electric]
         if prices.empty:
             raise InputError("This result has no balancing prices: it has no scenarios.")
-        scenarios, snapshots = prices.index.get_level_values(0), prices.index.get_level_values(1)
+        scenarios, snapshots = prices.index.get_level_values(0), prices.index.droplevel(0)
         probabilities = self._case.uncertainty.probabilities[scenarios].to_numpy()
-        weights = probabilities * n.snapshot_weightings.objective[snapshots].to_numpy()
+        weights = probabilities * hours_of(n)[snapshots].to_numpy()
         labels = "Spread of balancing prices", "price per MWh", "share of buses and outcomes below"
         ax, lines = axes(ax, *labels), []
         areas = sorted(n.buses.area[prices.columns].unique())

@@ -72,10 +72,11 @@ def test_a_concave_cost_curve_is_refused_by_name():
         clear(n, method="central")
 
 
-def test_investment_periods_are_refused():
+def test_investment_periods_need_their_weightings():
     n, _ = two_buses()
     n.set_investment_periods([2030, 2040])
-    with pytest.raises(InputError, match="Multi-period"):
+    n.investment_period_weightings.loc[2040, "years"] = np.nan
+    with pytest.raises(InputError, match="in years for period '2040'"):
         clear(n)
 
 

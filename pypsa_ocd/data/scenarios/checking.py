@@ -7,23 +7,29 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.data.components import Asset, read_assets
+from pypsa_ocd.data.periods import spelled
 from pypsa_ocd.errors import InputError, listed
 
 PROBABILITY = "probability"
 SUM_TOLERANCE = 1e-5  # as in PyPSA's `set_scenarios`
 _ROUNDING = 1e-9  # what arithmetic may add to an availability of exactly 0 or 1
+_LEVELS = {1: ["scenario"], 2: ["scenario", "snapshot"], 3: ["scenario", "period", "timestep"]}
 
 
 def as_table(kind: str, table: pd.DataFrame) -> pd.DataFrame:
     """Check a table, and return it as finite floats by scenario or by (scenario, snapshot)."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"The scenarios' {kind} must be a DataFrame, not {type(table).__name__}.")
-    if table.index.nlevels > 2:
-        raise InputError("Index the scenarios by scenario, or by (scenario, snapshot).")
-    if table.index.names == ["snapshot", "scenario"]:
-        table = table.swaplevel()
+    if table.index.nlevels not in _LEVELS:
+        raise InputError(
+            "Index the scenarios by scenario, by (scenario, snapshot), or with investment periods "
+            "by (scenario, period, timestep)."
+        )
+    levels = _LEVELS[table.index.nlevels]
+    if len(levels) > 1 and set(table.index.names) == set(levels):
+        table = table.reorder_levels(levels)
     table = table.set_axis(pd.Index(table.columns.map(str), name="name"), axis=1)
-    table = table.rename_axis(["scenario", "snapshot"][: table.index.nlevels])
+    table = table.rename_axis(levels)
     for what, labels in (("column", table.columns), ("row", table.index)):
         if len(twice := labels[labels.duplicated()].unique()):
             raise InputError(f"The scenarios hold the {what} {listed(twice)} more than once.")
@@ -44,7 +50,7 @@ def _row(table: pd.DataFrame, position: int) -> str:
     label = table.index[position]
     if table.index.nlevels == 1:
         return f"scenario '{label}'"
-    return f"scenario '{label[0]}' at snapshot '{label[1]}'"
+    return f"scenario '{label[0]}' at snapshot '{spelled(label[1:])}'"
 
 
 def scenario_names(

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from pypsa_ocd.data.checks import check_buses, check_kind
 from pypsa_ocd.data.components import active, match_names, series
 from pypsa_ocd.data.options import check_count
+from pypsa_ocd.data.periods import in_each_snapshot, period_starts
 from pypsa_ocd.data.scenarios.memory import check_draws_fit
 from pypsa_ocd.errors import InputError, listed
 
@@ -61,7 +62,7 @@ def draw_around_forecast(
             if progress and len(normal) < count:
                 progress(done)
     values.round(_DECIMALS, out=values)
-    index = pd.MultiIndex.from_product([range(count), n.snapshots], names=["scenario", "snapshot"])
+    index = in_each_snapshot(pd.RangeIndex(count, name="scenario"), n.snapshots)
     return pd.DataFrame(values.reshape(len(index), -1), index, names, copy=False)
 
 
@@ -112,6 +113,7 @@ def _in_kilometres(sites: np.ndarray) -> np.ndarray:
 
 
 def _hours_between(n: pypsa.Network) -> np.ndarray:
-    if isinstance(n.snapshots, pd.DatetimeIndex):
-        return np.abs(np.diff(n.snapshots.to_numpy()) / np.timedelta64(1, "h"))
-    return n.snapshot_weightings.stores.to_numpy(float)[:-1]
+    hours = n.snapshot_weightings.stores.to_numpy(float)[:-1]
+    if isinstance(times := n.snapshots.get_level_values(-1), pd.DatetimeIndex):
+        hours = np.abs(np.diff(times.to_numpy()) / np.timedelta64(1, "h"))
+    return np.where(period_starts(n)[1:], np.inf, hours)

@@ -9,7 +9,7 @@ from pypsa_ocd.data.components import ASSETS, EXPANSION_LIMITS, OPTIONAL_ATTRS, 
 from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.gaps import OPTIONAL, inputs
 from pypsa_ocd.data.plain_types import plain_values
-from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, DIMS, Arrays, Uncertainty
+from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, Arrays, Uncertainty, by_snapshot
 from pypsa_ocd.errors import InputError, listed
 
 # These define the flow laws, for which PyPSA reads only the first scenario's values.
@@ -93,13 +93,13 @@ def _by_scenario(
     differs = ~same.all(axis=(0, 2))
     if not differs.any():
         return None
-    if values.dtype.kind != "f" or attr in _SAME_IN_ALL.get(component, ()):
+    is_shared = attr in _SAME_IN_ALL.get(component, ()) or (n.has_periods and attr == "lifetime")
+    if values.dtype.kind != "f" or is_shared:
         raise InputError(
             f"The {attr} of {component} {listed(names[differs])} differs between scenarios, "
             "which is not supported. Give it one value."
         )
-    coords = {"snapshot": first.snapshots[: len(values)], "name": names[differs]}
-    array = xr.DataArray(values[:, differs], coords, DIMS)
+    array = by_snapshot(values[:, differs], first.snapshots[: len(values)], names[differs])
     return array if timed else array.isel(snapshot=0, drop=True)
 
 
@@ -130,6 +130,6 @@ def _sizes_as_availability(
     share = np.ones((len(names), len(probabilities)))
     share[names.get_indexer(resized)] = fixed / n.generators.p_nom[resized].to_numpy()[:, None]
     values = uncertainty.values(n, *AVAILABILITY, names) * share
-    data = {AVAILABILITY: xr.DataArray(values, {"snapshot": n.snapshots, "name": names}, DIMS)}
+    data = {AVAILABILITY: by_snapshot(values, n.snapshots, names)}
     Uncertainty(probabilities, data).write(n, probabilities.to_numpy())
     return data

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from pypsa_ocd.data.options import check_count
+from pypsa_ocd.data.periods import in_each_snapshot
 from pypsa_ocd.data.scenarios.memory import check_distances_fit, check_draws_fit
 from pypsa_ocd.errors import InputError, listed
 
@@ -33,7 +34,7 @@ def add_past_errors(
     # Every period is used once before any is used again.
     drawn = np.resize(np.random.default_rng(seed).permutation(starts), n)
     values = forecast.to_numpy() + errors.to_numpy()[drawn[:, None] + np.arange(len(forecast))]
-    index = pd.MultiIndex.from_product([range(n), forecast.index], names=["scenario", "snapshot"])
+    index = in_each_snapshot(pd.RangeIndex(n, name="scenario"), forecast.index)
     return pd.DataFrame(values.reshape(len(index), -1).clip(0, 1), index, forecast.columns)
 
 

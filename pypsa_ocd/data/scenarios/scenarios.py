@@ -28,7 +28,8 @@ class Scenarios:
     ----------
     generators
         Availability per unit of `p_nom`, with one column per uncertain generator. The index is
-        the scenario (the same in every snapshot) or (scenario, snapshot).
+        the scenario (the same in every snapshot) or (scenario, snapshot). With investment periods
+        it is (scenario, period, timestep), or (scenario, timestep) for the same in every period.
     loads
         `p_set` in MW, with one column per uncertain load, indexed like `generators`.
     probabilities
@@ -139,7 +140,7 @@ class Scenarios:
             return self
         demand = None if self.loads is None else -self.loads / self.loads.abs().mean().replace(0, 1)
         surplus = [table for table in (self.generators, demand) if table is not None]
-        wide = [t.unstack("snapshot") if t.index.nlevels > 1 else t for t in surplus]
+        wide = [t.unstack(t.index.names[1:]) if t.index.nlevels > 1 else t for t in surplus]
         points = np.hstack([np.zeros((len(names), 1)), *(table.loc[names] for table in wide)])
         if np.isnan(points).any():
             raise InputError("The scenarios have missing values: not all cover the same snapshots.")

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from pypsa_ocd.data.components import match_names
+from pypsa_ocd.data.periods import in_each_snapshot
 from pypsa_ocd.errors import InputError, listed
 
 # Stratum j holds min(0.1 · count / k · 1.5^j, cap) scenarios, with the cap set so that they sum to
@@ -36,7 +37,7 @@ def stratify(
     tables: Tables, names: pd.Index, k: int, weights: pd.Series | Mapping[str, float] | None
 ) -> tuple[Tables, pd.Series]:
     """Return the tables of the strata by snapshot, and the strata's probabilities."""
-    timed = [table.index.unique("snapshot") for table in tables.values() if table.index.nlevels > 1]
+    timed = [table.index.droplevel(0) for table in tables.values() if table.index.nlevels > 1]
     snapshots = timed[0].append(timed[1:]).unique() if timed else None
     cubes = {kind: _as_cube(table, names, snapshots) for kind, table in tables.items()}
     surplus = np.zeros((len(names), 1))
@@ -47,7 +48,7 @@ def stratify(
     cuts = cut_ranks(len(names), k)
     strata = np.split(np.argsort(surplus, axis=0, kind="stable"), cuts[1:-1])
     probabilities = np.diff(cuts) / len(names)
-    index = pd.MultiIndex.from_product([range(k), snapshots]) if timed else pd.RangeIndex(k)
+    index = pd.RangeIndex(k) if snapshots is None else in_each_snapshot(pd.RangeIndex(k), snapshots)
     chosen = {}
     for kind, cube in cubes.items():
         rows = np.concatenate(_represent(cube, strata, probabilities))
@@ -77,7 +78,7 @@ def _as_cube(table: pd.DataFrame, names: pd.Index, snapshots: pd.Index | None) -
     length = 1 if snapshots is None else len(snapshots)
     if snapshots is None or table.index.nlevels == 1:
         return table.loc[names].to_numpy()[:, None].repeat(length, axis=1)
-    values = table.reindex(pd.MultiIndex.from_product([names, snapshots])).to_numpy()
+    values = table.reindex(in_each_snapshot(names, snapshots)).to_numpy()
     if np.isnan(values).any():
         raise InputError("The scenarios have missing values: not all cover the same snapshots.")
     return values.reshape(len(names), length, table.shape[1])

@@ -11,6 +11,7 @@ import xarray as xr
 
 from pypsa_ocd.data.components import STORAGE, assign, match_names, series
 from pypsa_ocd.data.copying import full_copy, subset
+from pypsa_ocd.data.periods import as_text
 from pypsa_ocd.data.physics import dc_links
 from pypsa_ocd.data.scenarios.scenarios import Scenarios, as_scenarios, resolve_unmarked
 from pypsa_ocd.data.snapshots import (
@@ -72,8 +73,10 @@ class Uncertainty:
         data = {}
         for (component, attr), values in self.data.items():
             if (inside := values.indexes["name"].isin(n.c[component].static.index)).any():
-                when = {"snapshot": n.snapshots} if "snapshot" in values.dims else {}
-                data[component, attr] = values.isel(name=inside).sel(when)
+                where = {"name": inside}
+                if "snapshot" in values.dims:
+                    where["snapshot"] = values.indexes["snapshot"].get_indexer(_labels(n.snapshots))
+                data[component, attr] = values.isel(where)
         return type(self)(self.probabilities, data)
 
     def write(self, n: pypsa.Network, weights: np.ndarray) -> None:
@@ -82,6 +85,15 @@ class Uncertainty:
             if attr != TRIPPED:
                 mean = values.dot(xr.DataArray(weights, dims="scenario"))
                 assign(n, component, attr, mean.to_pandas())
+
+
+def by_snapshot(values: np.ndarray, snapshots: pd.Index, names: pd.Index) -> xr.DataArray:
+    """Label values by (snapshot, name, scenario), as `Uncertainty` holds them."""
+    return xr.DataArray(values, {"snapshot": _labels(snapshots), "name": names}, DIMS)
+
+
+def _labels(snapshots: pd.Index) -> pd.Index:
+    return as_text(snapshots).astype(object) if snapshots.nlevels > 1 else snapshots
 
 
 def align(n: pypsa.Network, scenarios: Scenarios | pd.DataFrame | None) -> Uncertainty:
@@ -169,17 +181,33 @@ def _as_array(table: pd.DataFrame, scenarios: pd.Index, snapshots: pd.Index) -> 
     names = {"name": table.columns.astype(object)}
     if table.index.nlevels == 1:
         return xr.DataArray(table.loc[scenarios].to_numpy().T, names, ("name", "scenario"))
-    rows = table.index.set_levels(match_snapshots(table.index.levels[1], snapshots), level=1)
-    wanted = pd.MultiIndex.from_product([scenarios, snapshots])
+    given, meant = table.index.droplevel(0), labels_in(table.index.droplevel(0), snapshots)
+    codes, distinct = given.factorize()
+    matched = match_snapshots(distinct, meant.unique())[codes]
+    rows = pd.MultiIndex.from_arrays([table.index.get_level_values(0), matched])
+    wanted = pd.MultiIndex.from_product([scenarios, meant])
     position = rows.get_indexer(wanted)
     if (position < 0).any():
         scenario, snapshot = wanted[position < 0][0]
         raise InputError(
             f"Scenario '{scenario}' has missing values: no row for snapshot '{snapshot}'. The "
-            f"scenarios cover {listed(table.index.unique('snapshot'))}."
+            f"scenarios cover {listed(as_text(distinct))}."
         )
     values = table.to_numpy()[position].reshape(len(scenarios), len(snapshots), -1)
-    return xr.DataArray(values.transpose(1, 2, 0), {"snapshot": snapshots, **names}, DIMS)
+    return by_snapshot(values.transpose(1, 2, 0), snapshots, names["name"])
+
+
+def labels_in(given: pd.Index, snapshots: pd.Index) -> pd.Index:
+    """Return the label to look for, for each snapshot, among those of a user's table.
+
+    With investment periods, that is the snapshot as text, or the timestep if the table has no
+    periods. `match_snapshots` converts the table's labels to these.
+    """
+    if snapshots.nlevels == 1:
+        return snapshots
+    texts = as_text(snapshots)
+    has_periods = given.nlevels > 1 or as_text(given.unique()).isin(texts).any()
+    return texts if has_periods else snapshots.get_level_values("timestep")
 
 
 def match_snapshots(labels: pd.Index, snapshots: pd.Index) -> pd.Index:
@@ -187,13 +215,15 @@ def match_snapshots(labels: pd.Index, snapshots: pd.Index) -> pd.Index:
 
     Times with a zone become UTC, since PyPSA's snapshots have none.
     """
+    if labels.nlevels > 1:
+        return as_text(labels)
     if isinstance(labels, pd.DatetimeIndex) and labels.tz:
         labels = labels.tz_convert(None)
     if labels.isin(snapshots).any():
         return labels
     if isinstance(snapshots, pd.DatetimeIndex) and are_day_numbers(labels):
         return from_day_numbers(labels)
-    position = snapshots.map(str).get_indexer(labels.map(str))
+    position = as_text(snapshots).get_indexer(as_text(labels))
     if (position >= 0).any():
         pairs = zip(position, labels, strict=True)
         return pd.Index([snapshots[i] if i >= 0 else label for i, label in pairs])

@@ -63,7 +63,10 @@ class NonzeroStatuses:
 
 
 class AreaCommitment(AreaExtension):
-    """Holds a block's statuses by (snapshot, unit). An *entry* is a position in them, flattened."""
+    """Holds a block's statuses by (snapshot, unit). An *entry* is a position in them, flattened.
+
+    A unit has the label -1 in a period in which it is not in service, and then counts as off.
+    """
 
     def open(self) -> None:
         self._order: StatusFixings | None = None
@@ -76,9 +79,9 @@ class AreaCommitment(AreaExtension):
         )
         first = np.hstack([model.constraints[stage, start_up_rows(c)][units[c]][0] for c in units])
         # With foresight, each scenario has its own statuses, and those stay relaxed.
-        is_own = (status >= 0).all(axis=0) & (not (variant.held or variant.foresight))
+        is_own = (status >= 0).any(axis=0) & (not (variant.held or variant.foresight))
         self._status, self._start, self._stop = (one[:, is_own] for one in (status, start, stop))
-        self._before = -model.programme.rows.lower[first[is_own], 0]
+        self._before = np.where(first >= 0, -model.programme.rows.lower[first, 0], 0.0)[is_own]
         names = np.array([*chain(*units.values())], object)[is_own]
         self._tie_breaker = np.array([crc32(name.encode()) / 2**32 for name in names])
 
@@ -101,7 +104,7 @@ class AreaCommitment(AreaExtension):
             lower, upper = draft.programme.columns.lower, draft.programme.columns.upper
             is_fixed = lower[status, 0] == upper[status, 0]
             is_on = np.where(is_fixed, lower[status, 0], self.agent.solution.values[status, 0])
-            is_on = is_on.round() + 0.0
+            is_on = np.where(status >= 0, is_on.round() + 0.0, 0.0)
             change = np.diff(is_on, axis=0, prepend=self._before[None].round())
             for labels, values in ((status, is_on), (self._start, change), (self._stop, -change)):
                 draft.set_bounds(labels, values.clip(0), values.clip(0))
@@ -110,9 +113,10 @@ class AreaCommitment(AreaExtension):
             reward = _REWARD * order.power * order.price
             draft.add_costs(status, -reward * (0.5 + self._tie_breaker) * draft.weights)
         if order.mode == StatusMode.INTEGER:
-            draft.integer = status.ravel()
+            draft.integer = status[status >= 0]
 
     def fractions(self) -> NonzeroStatuses:
-        values = self.agent.solution.values[self._status.ravel(), 0].clip(0, 1)
+        labels = self._status.ravel()
+        values = self.agent.solution.values[labels, 0].clip(0, 1) * (labels >= 0)
         entries = np.flatnonzero(values > _OFF)
         return NonzeroStatuses(entries, entries % max(self._status.shape[1], 1), values[entries])

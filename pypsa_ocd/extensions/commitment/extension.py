@@ -102,12 +102,13 @@ def check_commitment(view: StageView) -> Violations:
         units = view.n.c[component].static.loc[status.columns]
         yield Violation(f"Status of {component}", (status - status.round().clip(0, 1)).abs())
         is_on = (units.up_time_before > 0) & (units.down_time_before == 0)
-        change = np.diff(status, axis=0, prepend=is_on.to_numpy(float)[None])
+        serves = view.in_service(component)[status.columns].to_numpy()
+        change = np.diff(status, axis=0, prepend=is_on.to_numpy(float)[None]) * serves
         for attr, sign in (("start_up", 1), ("shut_down", -1)):
             missed = (sign * change).clip(0) - details[f"{component}-{attr}"][status.columns]
             yield Violation(f"{attr} of {component}", missed)
         lasted = np.where(is_on, units.up_time_before, units.down_time_before.replace(0, np.inf))
-        early = np.zeros(status.shape)
+        lasted, early = np.where(serves[0], lasted, np.inf), np.zeros(status.shape)
         for t, switches in enumerate(np.abs(change) > 0.5):
             least = np.where(change[t] < 0, units.min_up_time, units.min_down_time)
             early[t] = np.where(switches, least - lasted, 0).clip(0)

@@ -60,6 +60,8 @@ class HorizonExtension(HorizonSettings, Extension):
             raise InputError(
                 f"{name} cannot be used with a horizon: it weighs the whole period's cost."
             )
+        if case.network.has_periods:
+            raise InputError("A horizon cannot be used with investment periods.")
         if what := whole_period_decision(case.network):
             raise InputError(
                 f"A horizon cannot be used with {what}, which no single window can decide. Remove "

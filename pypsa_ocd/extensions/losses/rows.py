@@ -84,6 +84,7 @@ def define_losses(model: MarketModel, settings: Mapping[str, Any]) -> None:
             continue
         names, r = lossy.index, lossy.to_numpy()[:, None]
         most = _largest_flow(model, last, component, names)
+        most = most * model.in_service(component, names)[..., None]
         if settings["mode"] == "tangents":
             segments = tangents(r, most, settings)
         else:

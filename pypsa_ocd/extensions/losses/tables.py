@@ -48,7 +48,7 @@ def loss_costs(views: Sequence[StageView]) -> pd.DataFrame:
             price = sum(view.tables.prices[ends[end]].to_numpy() for end in ("bus0", "bus1")) / 2
             bought = lost if before is None else lost - view.repeat(before)
             cost, before = cost + view.expected(bought * price, as_priced=True), lost
-        table.loc[component, ["energy", "cost"]] = np.c_[view.expected(lost), cost]
+        table.loc[component, ["energy", "cost"]] = np.c_[view.energy(lost), cost]
     return table[["energy", "cost", "surplus"]]
 
 

@@ -148,7 +148,8 @@ class RequirementsExtension(RequirementsSettings, Extension):
         for item in self.requirements:
             rows = model.constraints[Stage.DAY_AHEAD, row_family(item)]
             index = pd.MultiIndex.from_product(
-                [model.snapshots, rows.names.astype(str)], names=["snapshot", "zone"]
+                [model.snapshots.to_flat_index(), rows.names.astype(str)],
+                names=["snapshot", "zone"],
             )
             prices = solution.duals[rows.labels, 0].clip(min=0) / hours
             tables.append(
@@ -166,7 +167,8 @@ class RequirementsExtension(RequirementsSettings, Extension):
             if (item.name, zone) in prices
         ]
         columns = pd.MultiIndex.from_frame(pd.DataFrame(pairs, columns=_KEY, dtype=str))
-        prices = prices.reindex(index=context.case.network.snapshots, columns=columns)
+        snapshots = context.case.network.snapshots
+        prices = prices.reindex(snapshots.to_flat_index(), columns=columns).set_axis(snapshots)
         return replace(result, reserves=replace(result.reserves, prices=prices))
 
     def settle(self, settlement: Settlement, views: Sequence[StageView]) -> Settlement:

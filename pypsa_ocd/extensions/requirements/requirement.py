@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_ocd.data.periods import as_text
 from pypsa_ocd.errors import InputError
 
 
@@ -71,7 +72,7 @@ def megawatts(requirement: ReserveRequirement, snapshots: pd.Index) -> pd.DataFr
     """Return what a validated requirement asks for, by snapshot and zone."""
     if requirement.mw.columns.empty:
         return pd.DataFrame(index=snapshots, columns=pd.Index([], dtype=str), dtype=float)
-    return requirement.mw.loc[snapshots.map(str)].set_axis(snapshots)
+    return requirement.mw.loc[as_text(snapshots)].set_axis(snapshots)
 
 
 def _read_megawatts(given: Any) -> float | pd.Series | pd.DataFrame:

@@ -15,6 +15,7 @@ import pandas as pd
 from pypsa_ocd.data.bids import BIDDERS, read_bids
 from pypsa_ocd.data.case import WHOLE_SYSTEM
 from pypsa_ocd.data.components import DIRECTIONS, LEVEL, STORAGE, home_bus, ports, rate_attr, series
+from pypsa_ocd.data.periods import spelled
 from pypsa_ocd.data.physics import electric_buses
 from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement, megawatts
 from pypsa_ocd.extensions.requirements.shortage import ReserveShortage, shortage_error
@@ -84,7 +85,7 @@ def define_requirement(
         short = ReserveShortage(
             name,
             zones[member],
-            str(model.snapshots[snapshot]),
+            spelled(model.snapshots[snapshot]),
             needed[snapshot, member],
         )
         raise shortage_error([short])

@@ -8,6 +8,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from pypsa_ocd.data.periods import spelled
 from pypsa_ocd.engine.agent import AreaAgent, AreaExtension, NoiseThreshold, TypicalValues
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.diagnosis import Diagnosis
@@ -89,6 +90,6 @@ class AreaRequirements(AreaExtension):
         for row, mw in zip(block.rows[self._rows], missing.tolist(), strict=False):
             if mw > order.threshold:
                 _, family, zone, snapshot = model.constraints.find(row)
-                when = str(model.snapshots[snapshot])
+                when = spelled(model.snapshots[snapshot])
                 found.append(ReserveShortage(self._families[family], zone, when, mw))
         return found

@@ -9,8 +9,9 @@ import pypsa
 
 from pypsa_ocd.data.case import WHOLE_SYSTEM, Case, area_name
 from pypsa_ocd.data.components import match_names
+from pypsa_ocd.data.periods import as_text
 from pypsa_ocd.data.physics import electric_buses
-from pypsa_ocd.data.scenarios.uncertainty import match_snapshots
+from pypsa_ocd.data.scenarios.uncertainty import labels_in, match_snapshots
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement
 
@@ -38,16 +39,17 @@ def align_requirement(
         raise InputError(
             f"{subject} gives MW for zone {listed(unknown)}, but its zones are {listed(known)}."
         )
-    rows = match_snapshots(mw.index, n.snapshots) if len(names) else n.snapshots
+    wanted = labels_in(mw.index, n.snapshots)
+    rows = match_snapshots(mw.index, wanted.unique()) if len(names) else wanted.unique()
     for noun, labels in (("zone", names), ("snapshot", rows)):
         if labels.has_duplicates:
             raise InputError(f"{subject} gives {noun} {listed(labels[labels.duplicated()])} twice.")
-    if len(absent := n.snapshots[~n.snapshots.isin(rows)]):
+    if len(absent := wanted[~wanted.isin(rows)]):
         raise InputError(
             f"{subject} has no MW for snapshot {listed(absent)}. It has {listed(rows)}."
         )
-    values = mw.to_numpy().reshape(len(rows), len(names))[rows.get_indexer(n.snapshots)]
-    table = pd.DataFrame(values, n.snapshots.map(str), names).sort_index(axis=1)
+    values = mw.to_numpy().reshape(len(rows), len(names))[rows.get_indexer(wanted)]
+    table = pd.DataFrame(values, as_text(n.snapshots), names).sort_index(axis=1)
     return replace(requirement, zones=zones, mw=table)
 
 

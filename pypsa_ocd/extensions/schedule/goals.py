@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.data.bids import controllable_links
-from pypsa_ocd.data.components import CYCLIC, LEVEL, LOSSY
+from pypsa_ocd.data.components import LEVEL, LOSSY
+from pypsa_ocd.data.periods import storage_cycles
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY
 from pypsa_ocd.engine.blocks import MarketBlock
 from pypsa_ocd.model.conventions import COMMITMENT, RESERVE, power_variable
@@ -82,9 +83,10 @@ class ScheduleGoals:
         entries = programme.entries
         in_real_time = entries.column[programme.rows.second_stage[entries.row]]
         for component, attr in LEVEL.items():
-            units = model.n.c[component].static
-            cyclic = units.index[units[CYCLIC[component]].astype(bool)]
-            final = self._columns(Stage.DAY_AHEAD, f"{component}-{attr}", cyclic)[-1]
+            levels = model.variables[Stage.DAY_AHEAD, f"{component}-{attr}"]
+            units = levels.names.intersection(model.n.c[component].static.index)
+            cycles = storage_cycles(model.n, component, units).query("cyclic")
+            final = self.block.local(levels[cycles.index][cycles["last"], np.arange(len(cycles))])
             held.append(final[np.isin(final, in_real_time)])
         if model.case.options.window:
             held.append(self._edge_levels())

@@ -11,7 +11,8 @@ from pypsa_ocd.areas.terms import Facts
 from pypsa_ocd.areas.ties import own_ties
 from pypsa_ocd.data.bids import controllable_links, grid_links
 from pypsa_ocd.data.case import Case
-from pypsa_ocd.data.components import ASSETS, PASSIVE, Asset
+from pypsa_ocd.data.components import ASSETS, PASSIVE, Asset, active
+from pypsa_ocd.data.periods import cost_weights, in_service
 from pypsa_ocd.data.physics import BRANCH_INDEX, dc_links, planned_branches
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.solution import Records
@@ -84,6 +85,7 @@ class SecurityExtension(SecuritySettings, Extension):
     def validate(self, case: Case, given: pypsa.Network) -> Self:
         if self.security:
             _validate_outages(case.network, self.security)
+            _refuse_a_changing_grid(case.network)
         return self
 
     def agreements(self, case: Case) -> Iterable[tuple[str, str, Facts]]:
@@ -145,6 +147,18 @@ class SecurityExtension(SecuritySettings, Extension):
         return {"security": (check_outages, "MW")}
 
 
+def _refuse_a_changing_grid(n: pypsa.Network) -> None:
+    """Refuse what the outages' sensitivities cannot follow, since they are computed once."""
+    branches = {component: active(n, component).index for component in PASSIVE}
+    branches["Link"] = grid_links(n).union(dc_links(n).index)
+    for component, names in branches.items():
+        if len(changing := names[~in_service(n, component)[names].all().to_numpy()]):
+            raise InputError(
+                f"security needs the same grid in every investment period, but {component} "
+                f"{listed(changing)} is in service in only some. Clear one period (snapshots=)."
+            )
+
+
 def _validate_outages(n: pypsa.Network, security: Security) -> None:
     """Refuse outages that name no branch of the grid."""
     known = {c: n.c[c].static.index for c in PASSIVE}
@@ -183,7 +197,7 @@ def _expected_prices(result: ResultData, binding: pd.DataFrame) -> pd.Series:
 def _summarise_binding(result: ResultData, binding: pd.DataFrame) -> pd.DataFrame:
     """Return a row for each outage and limit that binds, over all stages and snapshots."""
     case = context_of(result).case
-    hours = case.network.snapshot_weightings.objective[binding.snapshot].to_numpy()
+    hours = cost_weights(case.network).loc[list(binding.snapshot)].to_numpy()
     value = hours * _expected_prices(result, binding)
     binding = binding.assign(value=value, percent=100 * binding.loading)
     columns = {

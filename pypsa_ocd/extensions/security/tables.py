@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_ocd.data.components import home_bus
+from pypsa_ocd.data.periods import cost_weights
 from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.engine.solution import priced_probabilities
 from pypsa_ocd.extensions.security.messages import LimitKind
@@ -68,7 +69,7 @@ def corrective_earnings(solved: ResultData) -> pd.DataFrame:
     n, moves = context.case.network, _with_names(context, MOVES)
     given = context.case.uncertainty.probabilities.to_numpy()
     probability = np.r_[1.0, priced_probabilities(context.records, given)][moves.stage]
-    hours = n.snapshot_weightings.objective[moves.snapshot].to_numpy()
+    hours = cost_weights(n).loc[list(moves.snapshot)].to_numpy()
     earned = (moves.move * moves.price * (hours * probability)).rename("earnings")
     table = earned.groupby([moves[level] for level in BRANCH_INDEX]).sum().to_frame()
     table.insert(0, "area", [n.buses.area[home_bus(n, c)[name]] for c, name in table.index])

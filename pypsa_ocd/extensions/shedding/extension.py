@@ -55,7 +55,7 @@ class SheddingExtension(SheddingSettings, Extension):
         return ScarcityLoop(inner) if inner.clearing.size.scenarios else inner
 
     def report(self, result: ResultData, settlement: Settlement) -> ReportPart:
-        energy = StageView(result, Stage.DAY_AHEAD).expected(result.day_ahead.shed).sum()
+        energy = StageView(result, Stage.DAY_AHEAD).energy(result.day_ahead.shed).sum()
         text = f"The schedule may leave load unserved, and leaves {energy:,.2f} MWh."
         return ReportPart({"Day-ahead shedding": text})
 

@@ -6,6 +6,7 @@ Nothing here shares code with the market's equations, so a fault in one shows in
 import numpy as np
 import pandas as pd
 
+from pypsa_ocd.data.periods import spelled
 from pypsa_ocd.methods.border import power_tolerance
 from pypsa_ocd.optim.scales import magnitude, typical
 from pypsa_ocd.results.stage_view import StageView, stage_views
@@ -68,5 +69,5 @@ def _when(view: StageView, index: pd.Index, row: np.intp) -> str:
     if index.name == "scenario":
         return f", scenario '{index[row]}'" if view.is_real_time else ", day-ahead"
     if view.is_real_time:
-        return f", scenario '{index[row][0]}', snapshot '{index[row][1]}'"
-    return f", day-ahead, snapshot '{index[row]}'"
+        return f", scenario '{index[row][0]}', snapshot '{spelled(index[row][1:])}'"
+    return f", day-ahead, snapshot '{spelled(index[row])}'"

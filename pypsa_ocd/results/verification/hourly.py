@@ -8,7 +8,8 @@ import pandas as pd
 from pypsa_ocd.areas.ties import find_ties
 from pypsa_ocd.data import physics
 from pypsa_ocd.data.bids import BIDDERS, bound_units, read_bids
-from pypsa_ocd.data.components import CONTROLLABLE, CYCLIC, DIRECTIONS, LEVEL, PASSIVE, STORAGE
+from pypsa_ocd.data.components import CONTROLLABLE, DIRECTIONS, LEVEL, PASSIVE, STORAGE
+from pypsa_ocd.data.periods import period_starts, storage_cycles
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import context_of, cyclic_starts, reserves_by_component
@@ -55,6 +56,7 @@ def flow_laws(view: StageView) -> Violations:
         impedance = laws.impedance.abs()
         error = (drop - view.power(component)[laws.index] * laws.impedance).abs()
         in_mw = error / impedance.replace(0, impedance.max() or 1.0)
+        in_mw = in_mw.where(view.in_service(component)[laws.index], 0.0)
         # A tie's law is missed by its potentials' mismatch, plus half that of its flows.
         mismatch = ties[ties.component == component].set_index("name").mismatch
         yield Violation(component, in_mw, 1.5 * mismatch.reindex(laws.index).fillna(0).to_numpy())
@@ -65,6 +67,7 @@ def power_range(view: StageView, component: str) -> tuple[pd.DataFrame, pd.DataF
     if component == "Store":
         unlimited = view.given(component, "sign").abs() * np.inf
         unlimited = view.unless_tripped(component, unlimited)
+        unlimited = unlimited.where(view.in_service(component), 0.0)
         return -unlimited, unlimited
     least, most = (_limit(view, component, attr) for attr in ("p_min_pu", "p_max_pu"))
     status = view.solved.day_ahead.details.get(f"{component}-status")
@@ -99,6 +102,7 @@ def limits(view: StageView) -> Violations:
             firm = firm.difference(real_time.spill.columns)
         yield Violation(component, outside(power, least, most))
         missed = (power - view.given(component, "p_set").fillna(power))[firm].abs()
+        missed = missed.where(view.in_service(component)[firm], 0.0)
         yield Violation(f"Set point of {component}", view.unless_tripped(component, missed))
         if component not in STORAGE:
             yield Violation(f"Ramp of {component}", _ramps(view, component)[firm])
@@ -118,6 +122,7 @@ def _ramps(view: StageView, component: str) -> pd.DataFrame:
     down = view.absolute(component, "ramp_limit_down").fillna(np.inf)
     up = view.absolute(component, "ramp_limit_up").fillna(np.inf)
     beyond = outside(change, -down, up).clip(lower=0) * ~static.committable
+    beyond[np.tile(period_starts(view.n), len(cube))] = 0.0
     return view.unless_tripped(component, beyond)
 
 
@@ -169,38 +174,51 @@ def reserves(view: StageView) -> Violations:
 
 def storage(view: StageView) -> Violations:
     """Check energy balances, set points and levels."""
-    hours = view.repeat(view.n.snapshot_weightings[["stores"]]).to_numpy()
-    context, new_window = context_of(view.solved), window_starts(view)
-    starts, details = cyclic_starts(context.records), view.tables.details
     for component, attr in LEVEL.items():
-        if (level := details.get(f"{component}-{attr}")) is None:
-            continue
-        names, static = level.columns, view.n.c[component].static.loc[level.columns]
-        gain, least, most = _storage_terms(view, component)
-        cube, cyclic = view.cube(level), static[CYCLIC[component]].to_numpy(bool)
-        scheduled = view.solved.day_ahead.details[f"{component}-{attr}"][names].to_numpy()
-        # Whether a scenario's first and final levels are tied to the schedule's.
-        linked = static.bus.isin(view.electric).to_numpy() | bool(starts)
-        initial = view.cube(view.given(component, f"{attr}_initial")[names])[:, 0]
-        first = starts[component].reindex(names).to_numpy() if starts else scheduled[-1]
-        start = np.where(cyclic, np.where(linked, first, cube[:, -1]), initial)
-        # PyPSA applies no standing loss to a given initial level.
-        kept = view.cube((1 - view.given(component, "standing_loss")[names]) ** hours)
-        is_given = np.r_[True, new_window[1:] & view.case.has_legacy_rules]
-        kept = np.where(is_given[:, None] & ~cyclic, 1.0, kept)
-        before = view.frame(kept * _previous(view, cube, scheduled, start), names)
-        imbalance = (level - before - gain[names] * hours).abs()
-        yield Violation(f"Energy balance of {component}", imbalance, scale=hours.clip(1))
-        running = partial(view.unless_tripped, component)
-        for variable in [attr] if component == "Store" else [attr, "p_dispatch", "p_store"]:
-            values = details[f"{component}-{variable}"]
-            missed = values - view.given(component, f"{variable}_set")[names].fillna(values)
-            yield Violation(f"Set point {variable}_set of {component}", running(missed.abs()))
-        yield Violation(f"Level of {component}", running(outside(level, least[names], most[names])))
-        short = (scheduled - cube) * linked * np.r_[new_window[1:], True][:, None]
-        if not context.is_truncated:
-            short[:, -1] = np.fmax(short[:, -1], (first - cube[:, -1]) * (cyclic & linked))
-        yield Violation(f"Final level of {component}", running(view.frame(short, names)))
+        if (level := view.tables.details.get(f"{component}-{attr}")) is not None:
+            yield from _storage(view, component, level)
+
+
+def _storage(view: StageView, component: str, level: pd.DataFrame) -> Violations:
+    attr, names, cube = LEVEL[component], level.columns, view.cube(level)
+    context, new_window = context_of(view.solved), window_starts(view)
+    starts, cycles = cyclic_starts(context.records), storage_cycles(view.n, component, names)
+    unit, cyclic = names.get_indexer(cycles.index), cycles.cyclic.to_numpy()
+    first, last = (cycles["first"].to_numpy(), unit), (cycles["last"].to_numpy(), unit)
+    scheduled = view.solved.day_ahead.details[f"{component}-{attr}"][names].to_numpy()
+    # Whether a scenario's first and final levels are tied to the schedule's.
+    linked = view.n.c[component].static.bus[names].isin(view.electric).to_numpy() | bool(starts)
+    initial = view.cube(view.given(component, f"{attr}_initial")[names])[:, 0, unit]
+    planned = starts[component].reindex(cycles.index).to_numpy() if starts else scheduled[last]
+    before = _previous(view, cube, scheduled, cube[:, 0])
+    before[:, *first] = np.where(cyclic, np.where(linked[unit], planned, cube[:, *last]), initial)
+
+    # PyPSA applies no standing loss to a given initial level.
+    is_given = np.zeros(scheduled.shape, bool)
+    is_given[first] = ~cyclic
+    is_given[new_window & view.case.has_legacy_rules] = is_given[0]
+    hours = view.repeat(view.n.snapshot_weightings[["stores"]]).to_numpy()
+    kept = view.cube((1 - view.given(component, "standing_loss")[names]) ** hours)
+    gain, least, most = _storage_terms(view, component)
+    carried = view.frame(np.where(is_given, 1.0, kept) * before, names)
+    serves = view.in_service(component)[names]
+    imbalance = (level - carried - gain[names] * hours).abs().where(serves, 0.0)
+    yield Violation(f"Energy balance of {component}", imbalance, scale=hours.clip(1))
+
+    running = partial(view.unless_tripped, component)
+    for variable in [attr] if component == "Store" else [attr, "p_dispatch", "p_store"]:
+        values = view.tables.details[f"{component}-{variable}"]
+        missed = values - view.given(component, f"{variable}_set")[names].fillna(values)
+        missed = running(missed.abs().where(serves, 0.0))
+        yield Violation(f"Set point {variable}_set of {component}", missed)
+    yield Violation(f"Level of {component}", running(outside(level, least[names], most[names])))
+    is_final = np.tile(np.r_[new_window[1:], False][:, None], len(names))
+    is_final[last] = True
+    short = (scheduled - cube) * linked * is_final
+    if not context.is_truncated:
+        unreturned = (planned - cube[:, *last]) * (cyclic & linked[unit])
+        short[:, *last] = np.fmax(short[:, *last], unreturned)
+    yield Violation(f"Final level of {component}", running(view.frame(short, names)))
 
 
 def _storage_terms(view: StageView, component: str) -> tuple[pd.DataFrame, ...]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_ocd.data.periods import as_text
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.viz.charts import KINDS, Chart, Charts
 
@@ -21,7 +22,7 @@ def chart_data(view: StageView) -> list[dict[str, Any]]:
     step = -(-len(view.n.snapshots) // _CHART_POINTS)
     snapshots = view.n.snapshots[::step]
     is_time = isinstance(snapshots, pd.DatetimeIndex)
-    labels = list(map(str, snapshots)) if is_time else escaped(snapshots)
+    labels = escaped(as_text(snapshots))
     axis, by_area = {"x": labels, "is_time": is_time and len(snapshots) > 1}, []
     first, *others = charts.carriers
     choices = [("All areas", None, first), *((a, a, first) for a in areas if len(areas) > 1)]

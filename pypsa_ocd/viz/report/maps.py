@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_ocd.data.periods import as_text
 from pypsa_ocd.data.physics import ELECTRICITY
 from pypsa_ocd.results.congestion import Congestion, loading
 from pypsa_ocd.results.stage_view import StageView
@@ -50,7 +51,7 @@ def price_map(view: StageView, layout: Layout, congestion: Congestion) -> dict[s
     first = layout.of_carrier(carriers[0])
     counts = congestion.anywhere[::step, branches.get_indexer(first.branches.index)].sum(axis=1)
     return {
-        "snapshots": list(map(str, n.snapshots[::step])),
+        "snapshots": as_text(n.snapshots[::step]).tolist(),
         "step": step,
         "first": int(counts.argmax()),
         "outlines": svg_path(outlines(n, first.buses[["x", "y"]])),

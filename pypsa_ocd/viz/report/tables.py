@@ -10,6 +10,7 @@ import pandas as pd
 from pypsa_ocd.data.advice import advice
 from pypsa_ocd.data.bids import BIDDERS, read_bids
 from pypsa_ocd.data.components import CAPACITY, DIRECTIONS, active, home_bus, notes
+from pypsa_ocd.data.periods import cost_weights, hours_of, in_service, periods_of
 from pypsa_ocd.data.physics import BRANCH_INDEX, ELECTRICITY
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, DEMAND
 from pypsa_ocd.errors import listed
@@ -41,9 +42,9 @@ def congestion(
     view: StageView, layout: Layout, found: Congestion, settlement: Settlement
 ) -> pd.DataFrame:
     """Return the branches that are ever congested, by the value of one more MW."""
-    hours, rent = view.n.snapshot_weightings.objective.to_numpy(), settlement.congestion_rent
+    hours, rent = hours_of(view.n).to_numpy(), settlement.congestion_rent
     columns = {
-        "value of one more MW": hours @ found.value,
+        "value of one more MW": cost_weights(view.n).to_numpy() @ found.value,
         "hours day-ahead": hours @ found.day_ahead,
         "expected hours in real time": hours @ found.real_time,
         "hours after an outage": hours @ (found.after_outage > 0),
@@ -82,13 +83,13 @@ def uncertainty(view: StageView) -> pd.DataFrame:
     names = real_time.spill.columns
     sign, area = n.generators.sign[names], n.generators.bus[names].map(n.buses.area)
     energy = {
-        "forecast": day_ahead.expected(day_ahead.absolute(*AVAILABILITY)[names]),
-        "scheduled": day_ahead.expected(day_ahead.tables.dispatch[names]),
-        "expected output": view.expected(real_time.dispatch[names]),
-        "expected spill": view.expected(real_time.spill),
+        "forecast": day_ahead.energy(day_ahead.absolute(*AVAILABILITY)[names]),
+        "scheduled": day_ahead.energy(day_ahead.tables.dispatch[names]),
+        "expected output": view.energy(real_time.dispatch[names]),
+        "expected spill": view.energy(real_time.spill),
     }
     table = pd.DataFrame(energy).mul(sign, axis=0).groupby(area).sum()
-    shed = view.expected(real_time.shed).groupby(n.loads.bus.map(n.buses.area)).sum()
+    shed = view.energy(real_time.shed).groupby(n.loads.bus.map(n.buses.area)).sum()
     areas = pd.Index(view.case.areas, name="area")
     return table.reindex(areas, fill_value=0.0).assign(**{"expected shedding": shed}).fillna(0.0)
 
@@ -101,6 +102,9 @@ def built(view: StageView) -> pd.DataFrame:
         units = units[units[f"{size}_extendable"].astype(bool)]
         area = home_bus(n, component)[units.index].map(n.buses.area)
         columns = {"area": area, "carrier": units.get("carrier", ""), "given size": units[size]}
+        if n.has_periods:
+            first = in_service(n, component)[units.index].to_numpy().argmax(axis=0)
+            columns["period"] = pd.Series(periods_of(n)[first], units.index).astype(str)
         tables[component] = pd.DataFrame(columns)
     table = pd.concat(tables, names=BRANCH_INDEX)
     table["optimal size"] = view.solved.capacities.reindex(table.index)
@@ -109,8 +113,9 @@ def built(view: StageView) -> pd.DataFrame:
 
 
 def built_by_area(assets: pd.DataFrame) -> pd.DataFrame:
-    """Add up the optimal sizes of what was `built`, by component and carrier, in each area."""
-    sums = assets.groupby(["component", "carrier", "area"], dropna=False)["optimal size"].sum()
+    """Add up the optimal sizes of what was `built`, by carrier and any period, in each area."""
+    keys = ["component", "carrier", *assets.columns.intersection(["period"]), "area"]
+    sums = assets.groupby(keys, dropna=False)["optimal size"].sum()
     table = sums.unstack("area", fill_value=0.0).rename_axis(columns=None)
     total = table.sum(axis=1).to_frame("all areas")
     return pd.concat([total, table], axis=1) if table.shape[1] > 1 else total
