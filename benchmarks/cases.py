@@ -97,6 +97,29 @@ def europe(name: str, scenarios: int) -> Market:
     return n, runpy.run_path(str(folder / "load_europe.py"))["scenarios"](n, scenarios)
 
 
+def european_year(hours: int, days: int = 366, countries: list[str] | None = None) -> pypsa.Network:
+    """Return a planning year with one bus for each country, in steps of so many hours."""
+    year = runpy.run_path(str(SHARED / "outside" / "europe" / "load_europe.py"))["year"]
+    return year(hours, days, countries)
+
+
+def with_batteries_as_stores(n: pypsa.Network) -> pypsa.Network:
+    """Model each battery as PyPSA-Eur does: a Store on a bus of its own, between two Links.
+
+    Half of its capital cost goes to the Store, and a quarter to each Link.
+    """
+    units = n.storage_units.query("carrier == 'battery'")
+    n.remove("StorageUnit", units.index)
+    cost, grid, own = units.capital_cost.to_numpy(), units.bus.to_numpy(), units.index
+    n.add("Bus", own, carrier="battery", country=n.buses.country[grid].to_numpy())
+    per_mwh = cost / 2 / units.max_hours.to_numpy()
+    n.add("Store", own, bus=own, e_nom_extendable=True, e_cyclic=True, capital_cost=per_mwh)
+    link = {"p_nom_extendable": True, "capital_cost": cost / 4, "efficiency": 0.96}
+    n.add("Link", own + " charger", bus0=grid, bus1=own.to_numpy(), **link)
+    n.add("Link", own + " discharger", bus0=own.to_numpy(), bus1=grid, marginal_cost=0.01, **link)
+    return n
+
+
 def rts_gmlc_day(scenarios: int) -> Market:
     """Return a summer day of RTS-GMLC, in its three regions."""
     folder, day = SHARED / "outside" / "rts-gmlc", "2020-07-15"

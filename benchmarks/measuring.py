@@ -76,9 +76,10 @@ def warm_up() -> None:
         pypsa_ocd.clear(*build(size), progress=False)
 
 
-def peak_mebibytes() -> float:
-    """Return this process's own peak. `getrusage` would count that of the one that started it."""
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**10
+def peak_mebibytes(process: int | str = "self") -> float:
+    """Return a process's own peak. `getrusage` would count that of the one that started it."""
+    status = Path(f"/proc/{process}/status").read_text()
+    return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) / 2**10
 
 
 def _measure(size: Size, method: str, pipe: Connection) -> None:
