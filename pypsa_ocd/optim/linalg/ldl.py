@@ -85,7 +85,7 @@ def factorise(
     smaller than its `floor`, so one that rounding has pushed below is raised to it.
     """
     size, outer = len(batch.sign), batch.shared + batch.blocks.shape[2]
-    chunks = map(aligned, (size, outer * WIDEST, outer, supernodes.TILE * WIDEST, 1))
+    chunks = map(aligned, (size, outer * WIDEST, outer, WIDEST**2, 1))
     indices = (np.empty(count, int) for count in (size, WIDTH, WIDTH))
     _factorise(batch, pieces, (diagonal, floor), panels, (*chunks, *indices))
 

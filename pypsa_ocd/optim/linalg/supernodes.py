@@ -11,9 +11,7 @@ import numpy as np
 from pypsa_ocd.optim.linalg.compiling import compiled, inlined
 from pypsa_ocd.optim.linalg.simd import broadcast, load, maximum, store
 
-TILE = 4  # rows and columns whose sums stay in registers
-
-Four = tuple[Any, Any, Any, Any]
+Pair = tuple[Any, Any]
 
 
 @inlined
@@ -24,73 +22,61 @@ def subtract(
 
     `target` holds that panel, where each node's row would have its column 0, and scratch space.
     """
-    (panel, place, scaled), width, done = target, len(pivots), 0
-    while width > 1 and count - done > 1:
-        _subtract_tiles(source[done * width :], pivots, rows[done:], count - done, target)
-        done += TILE
-    for j in range(done, count):
-        if width == 1:
+    (panel, place, scaled), width = target, len(pivots)
+    if width == 1:
+        for j in range(count):
             factor = load(source, j) * load(pivots, 0)
             for i in range(j, len(rows)):
                 at = place[rows[i]] + rows[j]
                 store(panel, at, load(panel, at) - factor * load(source, i))
-            continue
+        return
+    for j in range(count):
         for k in range(width):
-            store(scaled, k, load(source, j * width + k) * load(pivots, k))
-        for i in range(j, len(rows)):
-            at = place[rows[i]] + rows[j]
-            store(panel, at, load(panel, at) - _dot(source, i * width, scaled, 0, width))
+            store(scaled, j * width + k, load(source, j * width + k) * load(pivots, k))
+    if count > 1:
+        _subtract_tiles(source, width, rows, count, target)
+    if count % 2:
+        for i in range(count - 1, len(rows)):
+            at = place[rows[i]] + rows[count - 1]
+            found = _dot(source, i * width, scaled, (count - 1) * width, width)
+            store(panel, at, load(panel, at) - found)
 
 
 @compiled
 def _subtract_tiles(
-    source: np.ndarray, pivots: np.ndarray, rows: np.ndarray, count: int, target: tuple
+    source: np.ndarray, width: int, rows: np.ndarray, count: int, target: tuple
 ) -> None:
-    """Do as `subtract` for four columns. Missing ones count as zeros in the last that exists."""
-    (panel, place, scaled), width, last = target, len(pivots), len(rows) - 1
-    for j in range(TILE):
-        for k in range(width):
-            product = load(source, min(j, last) * width + k) * load(pivots, k)
-            store(scaled, k * TILE + j, product if j < count else broadcast(0.0))
-    columns = rows[0], rows[1], rows[min(2, count - 1)], rows[min(3, count - 1)]
-    zero = broadcast(0.0)
-    for i in range(0, len(rows), TILE):
-        second, third, fourth = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        a = b = c = d = zero, zero, zero, zero
-        for k in range(width):
-            at = k * TILE
-            factors = (
-                load(scaled, at),
-                load(scaled, at + 1),
-                load(scaled, at + 2),
-                load(scaled, at + 3),
-            )
-            a = _add_products(a, factors, load(source, i * width + k))
-            b = _add_products(b, factors, load(source, second * width + k))
-            c = _add_products(c, factors, load(source, third * width + k))
-            d = _add_products(d, factors, load(source, fourth * width + k))
-        _subtract_sums(panel, place[rows[i]], columns, a)
-        if second > i:
-            _subtract_sums(panel, place[rows[second]], columns, b)
-        if third > second:
-            _subtract_sums(panel, place[rows[third]], columns, c)
-        if fourth > third:
-            _subtract_sums(panel, place[rows[fourth]], columns, d)
+    """Do as `subtract` for pairs of columns, given D Lᵀ in the scratch space.
+
+    The sums of three rows and two columns fit in the registers of AVX2. Rows are the outer loop, so
+    that both panels are read from memory only once.
+    """
+    (panel, place, scaled), last, zero = target, len(rows) - 1, broadcast(0.0)
+    for i in range(0, len(rows), 3):
+        second, third = min(i + 1, last), min(i + 2, last)
+        for j in range(0, min(count - 1, third + 1), 2):
+            a = b = c = zero, zero
+            for k in range(width):
+                factors = load(scaled, j * width + k), load(scaled, (j + 1) * width + k)
+                a = _add_products(a, factors, load(source, i * width + k))
+                b = _add_products(b, factors, load(source, second * width + k))
+                c = _add_products(c, factors, load(source, third * width + k))
+            columns = rows[j], rows[j + 1]
+            _subtract_sums(panel, place[rows[i]], columns, a)
+            if second > i:
+                _subtract_sums(panel, place[rows[second]], columns, b)
+            if third > second:
+                _subtract_sums(panel, place[rows[third]], columns, c)
 
 
 @inlined
-def _add_products(sums: Four, factors: Four, x: Any) -> Four:
-    return (
-        sums[0] + factors[0] * x,
-        sums[1] + factors[1] * x,
-        sums[2] + factors[2] * x,
-        sums[3] + factors[3] * x,
-    )
+def _add_products(sums: Pair, factors: Pair, x: Any) -> Pair:
+    return sums[0] + factors[0] * x, sums[1] + factors[1] * x
 
 
 @inlined
-def _subtract_sums(panel: np.ndarray, row: int, columns: Four, sums: Four) -> None:
-    for j in range(TILE):
+def _subtract_sums(panel: np.ndarray, row: int, columns: Pair, sums: Pair) -> None:
+    for j in range(2):
         store(panel, row + columns[j], load(panel, row + columns[j]) - sums[j])
 
 
@@ -108,17 +94,18 @@ def eliminate(
 ) -> None:
     """Factorise a panel. `pivots` holds the least size of each, and is overwritten with D."""
     width = len(sign)
-    for j in range(width):
-        for k in range(j):
-            store(scaled, k, load(panel, j * width + k) * load(pivots, k))
-        diagonal = load(panel, j * width + j) - _dot(panel, j * width, scaled, 0, j)
-        pivot = maximum(abs(diagonal), load(pivots, j)) * sign[j]
-        inverse = 1.0 / pivot
-        store(pivots, j, pivot)
-        store(panel, j * width + j, inverse)
-        for i in range(j + 1, height):
-            entry = load(panel, i * width + j) - _dot(panel, i * width, scaled, 0, j)
-            store(panel, i * width + j, entry * inverse)
+    for i in range(height):
+        row, diagonal = i * width, broadcast(0.0)
+        for j in range(min(i, width)):
+            entry = load(panel, row + j) - _dot(panel, j * width, scaled, 0, j)
+            factor = entry * load(panel, j * width + j)
+            store(scaled, j, entry)
+            store(panel, row + j, factor)
+            diagonal += entry * factor
+        if i < width:
+            pivot = maximum(abs(load(panel, row + i) - diagonal), load(pivots, i)) * sign[i]
+            store(pivots, i, pivot)
+            store(panel, row + i, 1.0 / pivot)
 
 
 @inlined

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from pypsa_ocd.optim.linalg.compiling import INDEX, compiled
 
 _WORTH_DISSECTING = 1e5  # operations per matrix, above which a second ordering may pay off
-WIDEST = 16  # nodes in a supernode, so that a few panels fit in a core's cache
+WIDEST = 24  # nodes in a supernode, so that a square of them fits in the first-level cache
 _ZEROS = 0.1  # the share of a column that may be zeros, for it to join a supernode
 
 
