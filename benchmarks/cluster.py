@@ -116,7 +116,7 @@ def estimate() -> None:
         for party, hour in shape.pieces:
             slots = np.concatenate(shape.slots_of(party, hour))
             leaves.append(Leaf(slots[slots >= 0], shape.layouts[party].rank, hour * count // 24))
-        plan = plan_fronts(leaves, shape.second_stage, scenarios)
+        plan = plan_fronts(leaves, shape.second_stage, shape.is_variable, scenarios)
         parts = [plan.on_rank(place) for place in range(count)]
         held = max(8 * (own.stored + own.workspace_size(1)) for own in parts)
         sent = sum(4 * (c.kept[0] + scenarios * c.kept[1]) ** 2 for c, _ in plan.cross_edges())

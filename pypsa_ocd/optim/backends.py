@@ -181,9 +181,14 @@ def _linopy_model(flat: FlatProgramme) -> linopy.Model:
     if len(flat.integer):
         integer = model.add_variables(*bounds, name="integer", mask=is_integer, integer=True)
         labels = np.maximum(labels, integer.labels.to_numpy())
-    rows = {"row": pd.RangeIndex(len(flat.row_lower))}
-    sense, rhs = (xr.DataArray(part, rows) for part in row_senses(flat.row_lower, flat.row_upper))
-    model.add_constraints(row_expression(model, flat.matrix, labels, rows), sense, rhs, name="rows")
+    # linopy pads a constraint's rows to the longest, so rows of a similar length go together.
+    magnitude = np.log2(np.diff(flat.matrix.indptr).clip(1)) // 3
+    for number, each in enumerate(np.unique(magnitude)):
+        rows = np.flatnonzero(magnitude == each)
+        coords = {f"row_{number}": pd.Index(rows)}
+        limits = row_senses(flat.row_lower[rows], flat.row_upper[rows])
+        expression = row_expression(model, flat.matrix[rows], labels, coords)
+        model.add_constraints(expression, *(xr.DataArray(part, coords) for part in limits))
     model.add_objective(objective_expression(model, flat, labels))
     return model
 
@@ -197,9 +202,10 @@ def _solve_with_linopy(flat: FlatProgramme, name: str, options: Mapping[str, Any
     # linopy drops a row without terms, so it cannot tell that such a row is violated.
     if ((flat.row_lower > 0) | (flat.row_upper < 0))[np.diff(flat.matrix.indptr) == 0].any():
         termination = Termination.INFEASIBLE
-    x, rows = model.variables["x"], model.constraints["rows"]
+    x, duals = model.variables["x"], np.full(len(flat.row_lower), np.nan)
     values = x.solution.to_numpy() if "solution" in x.data else np.full(x.size, np.nan)
-    duals = rows.dual.fillna(0) if "dual" in rows.data else np.full(rows.shape[0], np.nan)
+    for rows in (rows for _, rows in model.constraints.items() if "dual" in rows.data):
+        duals[rows.dual[rows.dual.dims[0]]] = rows.dual.fillna(0)
     duals = np.bincount(np.r_[:count, ranged], duals, count)
     if not len(flat.integer) or "solution" not in x.data:
         return BackendResult(termination, condition, Solution(values, duals))

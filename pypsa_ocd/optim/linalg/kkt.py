@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from pypsa_ocd.optim.linalg import ldl, panels
 from pypsa_ocd.optim.linalg.compiling import Range, compiled
@@ -116,6 +117,12 @@ def _substitute(factors: np.ndarray, outer: np.ndarray, share: Range, forward: b
             panels.backward(factors[piece], outer[piece])
 
 
+def _numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct keys in order, and each key's index there, without sorting them all."""
+    index, distinct = pd.factorize(keys, sort=True, size_hint=1)
+    return distinct, index
+
+
 class _PatternBuilder:
     """Finds the common pattern. A node's key encodes its kind, member, and lag in periods."""
 
@@ -127,7 +134,8 @@ class _PatternBuilder:
         self.entries = entries = programme.entries[self.movable[programme.entries.column]]
         self.second_stage = second_stage = programme.columns.second_stage
         used = entries.column[programme.rows.second_stage[entries.row]]
-        self.is_linking = np.isin(member, member[used[~second_stage[used]]]) & ~second_stage
+        self.is_linking = np.isin(member, member[used[~second_stage[used]]])
+        self.is_linking &= ~second_stage & ~pieces.common
         kind = np.select([pieces.common, self.is_linking], [_COMMON, _LINKING], _COLUMN)
         self.column_key = self.key(kind, member)
         self.linking = np.unique(self.column_key[self.is_linking])
@@ -167,7 +175,7 @@ class _PatternBuilder:
         entry_keys = self.row_key(entries.row, piece)
         coupled_keys = self.key(_COUPLING, pieces.time_index.columns[coupled, 1])
         column_keys = np.r_[self.column_key[columns], self.linking]
-        keys = np.unique(np.r_[column_keys, row_keys, entry_keys, coupled_keys])
+        keys = np.sort(pd.unique(np.r_[column_keys, row_keys, entry_keys, coupled_keys]))
         kind = keys // (self.members * pieces.time_index.length)
         inner, first_slot = np.searchsorted(kind, [_LINKING, _COUPLING]).tolist()
         column_node, coupled_node = map(keys.searchsorted, (self.column_key, coupled_keys))
@@ -196,7 +204,7 @@ class _PatternBuilder:
         selected = self.movable[coupled]
         one = np.r_[entry_node, coupled_node[selected]]
         other = column_node[np.r_[entries.column, coupled[selected]]]
-        pairs, entry = np.unique(one * len(keys) + other, return_inverse=True)
+        pairs, entry = _numbered(one * len(keys) + other)
         given = entries.value[:, :copies]
         values = np.zeros((pieces.count, len(pairs), given.shape[1]))
         values[piece, entry[: len(piece)]] = given

@@ -93,24 +93,19 @@ def cut(programme: Programme, owners: np.ndarray | None = None) -> Pieces:
     Some variables get copies, with equations that pass the value from copy to copy. The copies and
     equations come after the original columns and rows.
 
-    - A variable without a period has a copy on each rank. With scenarios it has one in each piece,
-      which keeps the piece's Schur complement block-diagonal plus low-rank.
+    - A variable without a period has a copy on each rank, or in each piece if it is second-stage.
+    - A common variable has a copy for the second-stage rows of each piece, which keeps the piece's
+      Schur complement block-diagonal plus low-rank.
     - A first-stage variable has a copy for the second-stage rows of another piece. Its equation
       holds once for all scenarios, so those rows need not be temporal.
     """
     time_index = programme.time_index or _single_period(programme)
     owners = np.zeros(time_index.length, int) if owners is None else owners
     time_index, length = time_index.coarsened(len(owners)), len(owners)
+    programme, time_index, localised = _with_local_copies(programme, time_index)
     entries, (period, member) = programme.entries, time_index.columns.T
-    row_period = time_index.rows[:, 0]
-    movable, entry_period = programme.movable()[entries.column], period[entries.column]
-    row_stage = programme.rows.second_stage[entries.row]
-    same_stage = row_stage == programme.columns.second_stage[entries.column]
-    counted = movable & same_stage & (entry_period >= 0)
-    first, last = _span(entries.row, entry_period, counted, row_period)
-    target = np.where(row_period >= 0, row_period, last)[entries.row]
-    is_local = ((first == row_period) & (last == row_period))[entries.row]
-    moves = movable & ((entry_period < 0) | (~same_stage & is_local & (entry_period != target)))
+    target, moves = _moved_entries(programme, time_index)
+    entry_period = period[entries.column]
 
     # Find each (column, piece) in use. One that `follows` another may share that one's variable.
     wanted = entries.column[moves] * length + target[moves]
@@ -118,7 +113,8 @@ def cut(programme: Programme, owners: np.ndarray | None = None) -> Pieces:
     uses = np.unique(np.r_[wanted, timed * length + period[timed]])
     column, piece = np.divmod(uses, length)
     follows = np.diff(column, prepend=-1) == 0
-    shares = follows & (np.diff(owners[piece], prepend=-1) == 0) & (not programme.scenarios)
+    shares = follows & (np.diff(owners[piece], prepend=-1) == 0)
+    shares &= (period[column] < 0) & ~programme.columns.second_stage[column]
     variable = np.cumsum(~shares) - 1
     column, piece, follows = column[~shares], piece[~shares], follows[~shares]
 
@@ -144,7 +140,45 @@ def cut(programme: Programme, owners: np.ndarray | None = None) -> Pieces:
     entry_piece[np.flatnonzero(moves)] = target[moves]
     first, last = _span(entries.row, entry_piece, programme.movable()[entries.column], rows[:, 0])
     time_index, outer = TimeIndex(columns, rows, length), np.zeros(len(rows), bool)
-    return Pieces(programme, time_index, first, last, length, outer, common, sources)
+    copied = np.r_[localised, sources]
+    return Pieces(programme, time_index, first, last, length, outer, common, copied)
+
+
+def _moved_entries(programme: Programme, time_index: TimeIndex) -> tuple[np.ndarray, np.ndarray]:
+    """Return the piece of each entry's row, and mark the entries that need their variable there."""
+    entries, row_period = programme.entries, time_index.rows[:, 0]
+    movable, period = programme.movable()[entries.column], time_index.columns[entries.column, 0]
+    row_stage = programme.rows.second_stage[entries.row]
+    same_stage = row_stage == programme.columns.second_stage[entries.column]
+    first, last = _span(entries.row, period, movable & same_stage & (period >= 0), row_period)
+    target = np.where(row_period >= 0, row_period, last)[entries.row]
+    is_local = ((first == row_period) & (last == row_period))[entries.row]
+    return target, movable & ((period < 0) | (~same_stage & is_local & (period != target)))
+
+
+def _with_local_copies(
+    programme: Programme, time_index: TimeIndex
+) -> tuple[Programme, TimeIndex, np.ndarray]:
+    """Replace common variables by copies in second-stage rows. Also return the copied columns."""
+    entries, length, count = programme.entries, time_index.length, len(programme.columns)
+    is_common = (time_index.columns[:, 0] < 0) & ~programme.columns.second_stage
+    replaced = is_common[entries.column] & programme.rows.second_stage[entries.row]
+    if not replaced.any():
+        return programme, time_index, np.zeros(0, int)
+    target, moves = _moved_entries(programme, time_index)
+    use = entries.column * length + target
+    replaced &= (np.bincount(np.unique(use[moves]) // length, minlength=count) > 1)[entries.column]
+    uses, copy = np.unique(use[replaced], return_inverse=True)
+    (sources, piece), column = np.divmod(uses, length), entries.column.copy()
+    column[replaced] = count + copy
+    programme = replace(programme, entries=replace(entries, column=column), time_index=None)
+    programme = _with_copies(programme, sources, count + np.arange(len(uses)), sources)
+    member = np.unique(sources, return_inverse=True)[1]
+    columns, rows = (
+        np.r_[index, np.c_[piece, index[:, 1].max(initial=0) + 1 + member]]
+        for index in (time_index.columns, time_index.rows)
+    )
+    return programme, TimeIndex(columns, rows, length), sources
 
 
 def _single_period(programme: Programme) -> TimeIndex:

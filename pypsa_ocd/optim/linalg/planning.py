@@ -29,22 +29,29 @@ class Leaf(NamedTuple):
 
 
 def plan_fronts(
-    pieces: Sequence[Leaf], second_stage: np.ndarray, scenarios: int, tries: int | None = None
+    pieces: Sequence[Leaf],
+    second_stage: np.ndarray,
+    is_variable: np.ndarray,
+    scenarios: int,
+    tries: int | None = None,
 ) -> EliminationTree:
-    """Return the tree that is factorised soonest; `second_stage` marks slots.
+    """Return the tree that is factorised soonest; `second_stage` and `is_variable` mark slots.
 
-    Each rank is taken to have two cores, so that the plan is the same on any machine.
+    Each rank is taken to have two cores, so that the plan is the same on any machine. A front
+    in low-rank form cannot eliminate variables, so with scenarios they wait for a dense root.
     """
     holders: list[list[int]] = [[] for _ in second_stage]
     for piece, leaf in enumerate(pieces):
         for slot in leaf.slots.tolist():
             holders[slot].append(piece)
-    members: dict[tuple[bool, tuple[int, ...]], list[int]] = {}
-    for slot, key in enumerate(zip(second_stage.tolist(), map(tuple, holders), strict=True)):
+    members: dict[tuple[bool, bool, tuple[int, ...]], list[int]] = {}
+    kinds = second_stage.tolist(), (is_variable & (scenarios > 0)).tolist()
+    for slot, key in enumerate(zip(*kinds, map(tuple, holders), strict=True)):
         members.setdefault(key, []).append(slot)
     counts = [(0, len(slots)) if key[0] else (len(slots), 0) for key, slots in members.items()]
-    costs, group_holders = CostModel(scenarios), [list(held_by) for _, held_by in members]
-    groups = SlotGroups(group_holders, list(map(costs.size, counts)), [{} for _ in pieces])
+    costs, group_holders = CostModel(scenarios), [list(held_by) for *_, held_by in members]
+    needed = [len(held_by) + waits for _, waits, held_by in members]
+    groups = SlotGroups(group_holders, needed, list(map(costs.size, counts)), [{} for _ in pieces])
     for group, held_by in enumerate(group_holders):
         for piece in held_by:
             groups.held[piece][group] = 1
@@ -77,6 +84,9 @@ def _build_trees(
         pairs = [counts[group] for group in numbers]
         return sum(pair[0] for pair in pairs), sum(pair[1] for pair in pairs)
 
+    def has_variables(held: HolderCounts) -> bool:
+        return any(count < groups.needed[group] for group, count in held.items())
+
     elements: dict[int, tuple[TreeNode, HolderCounts]] = {
         piece: (TreeNode([], [], (0, 0), total(held), leaf.u_rank, piece, leaf.owner), held)
         for piece, (held, leaf) in enumerate(zip(groups.held, pieces, strict=True))
@@ -87,7 +97,9 @@ def _build_trees(
         sizes = total(eliminated), total(kept), one.u_rank + other.u_rank
         elements[new] = TreeNode([one, other], eliminated, *sizes), kept
     return [
-        node if node.children else TreeNode([node], list(held), node.kept, (0, 0), node.u_rank)
+        TreeNode([node], list(held), node.kept, (0, 0), node.u_rank, dense=has_variables(held))
+        if held
+        else node
         for node, held in elements.values()
         if node.children or held
     ]

@@ -117,4 +117,4 @@ class SchurStructure:
             layout = self.layouts[shard]
             in_second_half = 2 * piece >= len(layout.first_stage)
             leaves.append(Leaf(slots[slots >= 0], layout.rank, shard.owner, in_second_half))
-        return plan_fronts(leaves, self.second_stage, self.scenarios, tries)
+        return plan_fronts(leaves, self.second_stage, self.is_variable, self.scenarios, tries)

@@ -45,7 +45,7 @@ def analyse(edges: np.ndarray, inner: int, size: int) -> tuple[np.ndarray, Facto
     graph = sparse.csr_array((np.ones(edges.shape[1]), tuple(edges)), (size, size))
     graph, outer = graph + graph.T, np.arange(inner, size)
     candidates = []
-    for ordering in (_minimum_degree, _nested_dissection):
+    for ordering in (_minimum_degree, nested_dissection):
         position = np.r_[ordering(graph[:inner, :inner]), outer].astype(int)
         lower = _fill_in(graph, position, inner)
         operations = np.square(np.diff(lower.indptr), dtype=float).sum()
@@ -121,9 +121,13 @@ def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
     return splu(dominant, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).perm_c
 
 
-def _nested_dissection(graph: sparse.csr_array) -> np.ndarray:
+def nested_dissection(graph: sparse.csr_array, weights: np.ndarray | None = None) -> np.ndarray:
+    """Return each node's position in METIS's pivot order. A node stands for `weights` unknowns."""
+    graph = sparse.csr_array(sparse.triu(graph, 1) + sparse.tril(graph, -1))
+    if not graph.nnz:
+        return np.arange(graph.shape[0])
     adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-    return np.asarray(pymetis.nested_dissection(adjacency)[1])
+    return np.asarray(pymetis.nested_dissection(adjacency, vweights=weights)[1])
 
 
 def _fill_in(graph: sparse.csr_array, position: np.ndarray, inner: int) -> sparse.csc_array:

@@ -118,7 +118,10 @@ class CostModel:
         return k * k / 2 if dense else k * child.u_rank + first**2 + self.scenarios * second**2
 
     def choose_forms(self, roots: list[TreeNode]) -> list[TreeNode]:
-        """Give each front its cheaper form; one in low-rank form needs children in that form."""
+        """Give each front its cheaper form, unless it is a root that must be `dense`.
+
+        One in low-rank form needs children in that form.
+        """
         fronts = postorder(roots)
         low_rank: dict[TreeNode, float] = {}
         dense: dict[TreeNode, float] = {}
@@ -130,7 +133,8 @@ class CostModel:
         for front in fronts:
             below = sum(low_rank.get(child, 0.0) for child in front.children)
             # Without scenarios that form saves nothing, and it cannot eliminate variables.
-            low_rank[front] = self.front_work(front, False) + below if self.scenarios else np.inf
+            is_allowed = self.scenarios and not front.dense
+            low_rank[front] = self.front_work(front, False) + below if is_allowed else np.inf
             below = sum(into_dense(child)[0] for child in front.children)
             dense[front] = self.front_work(front, True) + below
         for root in roots:
