@@ -31,11 +31,13 @@ class AreaSize:
 
     `variables` are those of one stage, and `linking` the day-ahead ones on which scenarios depend.
     `temporal_rows` counts the rows that reach the next snapshot, day-ahead and in a scenario.
+    All snapshots have the `capacities` in common.
     """
 
     variables: int
     linking: int
     temporal_rows: tuple[int, int]
+    capacities: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,26 +141,27 @@ def _estimate_sizes(case: Case) -> dict[str, AreaSize]:
     n = case.network
     area = n.buses.area if case.apart else pd.Series(WHOLE_SYSTEM, n.buses.index)
     electric = electric_buses(n, case.electric_carriers)
-    # By bus and asset: variables, linking variables, and temporal rows day-ahead and in real time.
-    owners, counts = [area.to_numpy()], [np.tile([1, 0, 0, 0], (len(area), 1))]
+    # By bus and asset, the numbers in the order of `AreaSize`.
+    owners, counts = [area.to_numpy()], [np.tile([1, 0, 0, 0, 0], (len(area), 1))]
     for component in (c for c in ASSETS if not n.c[c].static.empty):
         units = active(n, component)
         stores = np.full(len(units), component in STORAGE, int)
-        decisions = units.filter(["committable", f"{CAPACITY.get(component)}_extendable"])
+        extendable = units.filter([f"{CAPACITY.get(component)}_extendable"]).sum(axis=1)
         sums = np.isfinite(units.filter(["e_sum_min", "e_sum_max"]).to_numpy(float)).sum(axis=1)
-        linking = day_ahead = decisions.sum(axis=1) + 2 * stores
+        day_ahead = units.filter(["committable"]).sum(axis=1) + 2 * stores
+        linking = day_ahead + extendable
         if component in BIDDERS:
             bound = bound_units(n, component, electric, case.uncertainty.names(AVAILABILITY))
             is_bidder = units.index.isin(bidders(n, component))
-            linking = day_ahead + units.index.isin(bound) * (1 + is_bidder)
+            linking = linking + units.index.isin(bound) * (1 + is_bidder)
         owners.append(home_bus(n, component)[units.index].map(area).to_numpy())
         # Each limit of an extendable unit is a row with a slack, where others have a bound.
-        variables = (1 + 2 * stores) * (1 + decisions.filter(like="_extendable").sum(axis=1))
-        counts.append(np.c_[variables, linking, day_ahead + sums, stores + sums])
+        variables = (1 + 2 * stores) * (1 + extendable)
+        counts.append(np.c_[variables, linking, day_ahead + sums, stores + sums, extendable])
     table = pd.DataFrame(np.concatenate(counts), np.concatenate(owners), dtype=int)
     totals = table.groupby(level=0).sum().loc[list(case.apart or [WHOLE_SYSTEM])]
     totals[[2, 3]] += len(n.global_constraints)
     return {
-        name: AreaSize(variables, linking, (day_ahead, real_time))
-        for name, variables, linking, day_ahead, real_time in totals.itertuples()
+        name: AreaSize(variables, linking, (day_ahead, real_time), capacities)
+        for name, variables, linking, day_ahead, real_time, capacities in totals.itertuples()
     }

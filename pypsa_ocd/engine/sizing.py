@@ -141,20 +141,19 @@ class ProblemSize:
 
     def _layout(self, area: str, length: int, span: int) -> SlotLayout:
         """Return an area's layout in pieces of `span` snapshots, each joined to the next."""
-        size, count, later = (
-            self.sizes[area],
-            span * len(self.quantities[area]),
-            int(self.scenarios > 0),
-        )
+        size, count = self.sizes[area], span * len(self.quantities[area])
+        later, common = int(self.scenarios > 0), size.capacities * (length > 1)
         time, slots = np.arange(length)[:, None], []
         rows = size.temporal_rows[0], size.temporal_rows[1] * later
         for each in rows:
             ahead = np.where(time < length - 1, count * length + time * each + np.arange(each), -1)
             slots.append(np.c_[time * count + np.arange(count), ahead, np.roll(ahead, 1, axis=0)])
         shared = count * length, count * length * later
-        temporal = rows[0] * (length - 1), rows[1] * (length - 1)
-        second = slots[1] if later else slots[1][:, :0]
-        return SlotLayout(shared, temporal, slots[0], second, size.linking * later, self.scenarios)
+        temporal = rows[0] * (length - 1) + common, rows[1] * (length - 1)
+        capacities = shared[0] + temporal[0] - common + np.arange(common)
+        first = np.c_[slots[0], np.tile(capacities, (length, 1))]
+        second, rank = slots[1] if later else slots[1][:, :0], size.linking * later
+        return SlotLayout(shared, temporal, first, second, rank, self.scenarios, common)
 
 
 class TooLargeError(Exception):

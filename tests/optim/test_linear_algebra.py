@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from pypsa_ocd.optim.linalg import panels, planning, schedule, tree
+from pypsa_ocd.optim.linalg import merging, panels, planning, schedule, tree
 from pypsa_ocd.optim.linalg.kkt import BlockKkt
 from pypsa_ocd.optim.linalg.pieces import cut
 from pypsa_ocd.optim.linalg.schur_system import SchurSystem
@@ -111,6 +111,8 @@ def test_pieces_and_fronts_solve_the_kkt_system_of_all_blocks(
         patch.setattr(tree, "_DENSE_CALLS", min(calls[0], 1e12))
         patch.setattr(tree, "_LOW_RANK_CALLS", min(calls[1], 1e12))
         patch.setattr(planning, "_ROUTE", 0)
+        if seed % 2:
+            patch.setattr(planning, "orderings", lambda groups, *_: [merging._dissected(groups)])
         patch.setattr(schedule, "_WORTH_THREADS", 0)
         plan = structure.plan()
         for dual_step in pool.map(work, range(ranks)):
@@ -122,12 +124,14 @@ def test_pieces_and_fronts_solve_the_kkt_system_of_all_blocks(
         assert found[:-1] == approx(np.linalg.solve(k, rhs - b.T @ dual_step.ravel()), abs=1e-9)
 
 
-def chain(length, scenarios):
+def chain(length, scenarios, capacities=0):
     """Plan for two blocks, each with ten coupling rows and a storage balance per period."""
     time = np.arange(length)[:, None]
     temporal = 10 * length + (time + np.arange(2)) % length
     slots = np.c_[10 * time + np.arange(10), temporal]
-    layout = SlotLayout((10 * length,) * 2, (length, length), slots, slots, 20, scenarios)
+    first = np.c_[slots, 0 * time + 11 * length + np.arange(capacities)]
+    counts = (10 * length,) * 2, (length + capacities, length)
+    layout = SlotLayout(*counts, first, slots, 20, scenarios, capacities)
     shard = ShardStructure(layout, (np.arange(10 * length),) * 2)
     return SchurStructure({ShardId(0, name): shard for name in "ab"}).plan()
 
@@ -137,3 +141,10 @@ def test_the_work_grows_linearly_with_the_periods_and_with_many_scenarios():
     assert chain(4, 4000).work / chain(4, 2000).work == approx(2, rel=0.1)
     assert all(front.dense for front in chain(24, 3).fronts)
     assert not any(front.dense for front in chain(4, 2000).fronts)
+
+
+def test_capacities_leave_the_fronts_of_many_scenarios_in_low_rank_form():
+    *below, root = chain(4, 2000, capacities=5).fronts
+    assert root.dense
+    assert root.eliminated == (10, 0)
+    assert not any(front.dense for front in below)

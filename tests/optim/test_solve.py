@@ -14,7 +14,16 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from pypsa_ocd import optim
-from pypsa_ocd.optim import Block, Bounds, Coupling, Entries, Problem, Programme, Termination
+from pypsa_ocd.optim import (
+    Block,
+    Bounds,
+    Coupling,
+    Entries,
+    Problem,
+    Programme,
+    Termination,
+    backends,
+)
 from pypsa_ocd.optim.scales import Scales
 from tests.thread_comm import ThreadComm
 
@@ -162,3 +171,15 @@ def test_a_callback_sees_each_iterate_and_may_stop_the_solve():
 def test_the_library_imports_without_pypsa():
     code = "import sys, pypsa_ocd.optim; sys.exit('pypsa' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_one_long_row_does_not_widen_the_others_in_linopy():
+    count = 3000
+    columns = [(0, np.inf, 1 + i / count, 0, 1) for i in range(count)]
+    pairs = [({i: 1, i + 1: 1}, -np.inf, 2, 1) for i in range(count - 1)]
+    flat = programme(columns, [*pairs, (dict.fromkeys(range(count), 1), 1, np.inf, 1)]).flat()
+    rows = backends._linopy_model(flat).constraints
+    assert sum(family.coeffs.size for _, family in rows.items()) == flat.matrix.nnz
+    found = backends._solve_with_linopy(flat, "highs", {}).solution
+    assert found.values == approx(np.eye(1, count)[0])
+    assert found.duals == approx(np.eye(1, count, count - 1)[0])
