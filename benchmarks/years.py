@@ -25,23 +25,7 @@ from benchmarks.studies import row
 from pypsa_ocd import planning
 from pypsa_ocd.engine.sizing import ProblemSize
 
-_LARGEST = [
-    "DE",
-    "FR",
-    "IT",
-    "ES",
-    "PL",
-    "NL",
-    "BE",
-    "CZ",
-    "AT",
-    "CH",
-    "RO",
-    "GR",
-    "PT",
-    "HU",
-    "RS",
-]
+_LARGEST = "DE FR IT ES PL NL BE CZ AT CH RO GR PT HU RS".split()  # noqa: SIM905
 _NORTH_SEA = ["BE", "NL", "DE", "DK"]
 Market = tuple[pypsa.Network, pypsa_ocd.Scenarios | None]
 
@@ -73,7 +57,7 @@ def _file(name: str) -> Market:
 
 
 YEARS = {
-    "daily": Year(partial(_europe, 24), 10),
+    "daily": Year(partial(_europe, 24), 5),
     "3-hourly": Year(partial(_europe, 3), 5),
     "hourly": Year(partial(_europe, 1), 5),
     "scenarios": Year(_with_scenarios, 5),

@@ -42,17 +42,7 @@ def test_every_public_name_is_in_the_reference():
 def test_every_input_attribute_of_pypsa_is_accounted_for():
     quoted = re.findall(r"`([\w*]+)`", (ROOT / "docs" / "networks.md").read_text())
     known = re.compile("|".join(name.replace("*", ".*") for name in quoted))
-    without_effect = {
-        "name",
-        "q_set",
-        "x",
-        "y",
-        "unit",
-        "location",
-        "color",
-        "nice_name",
-        "investment_period",
-    }
+    without_effect = {"name", "q_set", "x", "y", "unit", "location", "color", "nice_name"}
     for c in pypsa.Network().components.values():
         if c.name not in ("LineType", "TransformerType", "Shape", "SubNetwork"):
             inputs = c.defaults.index[c.defaults.status.str.startswith("Input")]

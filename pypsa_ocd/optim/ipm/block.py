@@ -23,7 +23,6 @@ from pypsa_ocd.runtime import threads
 _START_SLACK = 10.0  # units between a cold start and its bounds, where they leave that much
 _START_RESIDUAL = 50.0  # units of a row's residual that such a start copes with
 _WARM_SLACK = 0.05  # the same for a warm start, at bounds whose dual is 0
-_STEP_GAIN = 0.3  # how much longer a step a centrality correction aims for
 _WORTH_A_THREAD = 8_000  # chunks of nodes
 
 
@@ -160,10 +159,9 @@ class IpmBlock:
 
     def recentre(self, target: messages.BarrierTarget) -> ReducedRhs:
         """Add Gondzio's correction to the last direction, which refines that too."""
-        primal, dual = (min(length + _STEP_GAIN, 1.0) for length in (target.primal, target.dual))
         self._swap_directions()
         self._dual_step, self._can_blend = self._last_dual_step.copy(), True
-        self._run(kernels.recentre, self._last, self._direction, (target.barrier, primal, dual))
+        self._run(kernels.recentre, self._last, self._direction, target.barrier)
         return self.refine()
 
     def blend(self, weight: messages.CorrectorWeight) -> None:

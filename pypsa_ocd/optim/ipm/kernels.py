@@ -17,6 +17,7 @@ BLENDS = 0.25, 0.5, 0.75  # the shares of a centrality correction that are tried
 _NEAR = 30.0  # units from zero, within which all variables are regularised alike
 _FIXED = 1e30  # the curvature that holds a variable whose bounds are equal in some scenario
 _CENTRED = 0.1, 10.0  # products s z within these multiples of μ need no correction
+_SECOND_ORDER = 10.0  # the most that this term raises s z by, as a multiple; outliers block steps
 Floats = tuple[float, ...]
 
 
@@ -139,7 +140,7 @@ def set_rhs(
             change = _if_bound(qp, k, mu * load(qp.weight, j) - s * z)
             if second_order:
                 ds, dz = _bound_step(qp, point, last, j, k)
-                change -= ds * dz
+                change -= maximum(ds * dz, -_SECOND_ORDER * s * z)
             store(new.sz_change, k, change)
             rhs -= qp.side[k] * (change + z * _bound_residual(qp, point, j, k)) / s
         store(new.dv, j, broadcast(0.0))
@@ -148,18 +149,17 @@ def set_rhs(
 
 @compiled
 def recentre(
-    chunks: Range, qp: ChunkedQp, point: Iterate, last: Direction, new: Direction, goal: Floats
+    chunks: Range, qp: ChunkedQp, point: Iterate, last: Direction, new: Direction, mu: float
 ) -> None:
     """Copy the last direction, and aim the outlying products s z back towards μ (Gondzio).
 
-    `goal` holds μ, and the longer primal and dual step at which the products are judged.
+    The products are judged after a full step.
     """
-    mu, primal, dual = goal
     for j in range(chunks[0], chunks[1]):
         added = broadcast(0.0)
         for k in _bounds(qp, j):
             (ds, dz), s = _bound_step(qp, point, last, j, k), load(point.s, k)
-            product = (s + primal * ds) * (load(point.z, k) + dual * dz)
+            product = (s + ds) * (load(point.z, k) + dz)
             target = mu * load(qp.weight, j)
             low, high = _CENTRED[0] * target, _CENTRED[1] * target
             centred = simd.minimum(maximum(product, low), high)

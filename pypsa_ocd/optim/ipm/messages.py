@@ -128,11 +128,9 @@ class ReducedSystem(SchurComplements):
 
 @dataclass(frozen=True)
 class BarrierTarget:
-    """To a block: the target μ, and the step lengths that the last direction allows."""
+    """To a block: the target μ."""
 
     barrier: float
-    primal: float
-    dual: float
 
 
 @dataclass(frozen=True)

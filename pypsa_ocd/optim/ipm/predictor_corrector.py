@@ -110,7 +110,7 @@ class PredictorCorrector:
         # Going far below the target gains nothing, and makes the matrices singular.
         least = _MARGIN * target_gap * self._cost_scale
         mu = max(self._centring(affine) * self._complementarity, least) / max(self._degree, 1.0)
-        step = self._solve(IpmRank.correct, BarrierTarget(mu, *affine.lengths), rough)
+        step = self._solve(IpmRank.correct, BarrierTarget(mu), rough)
         step = self._correct_centrality(step, mu, rough)
         fine = max(_FINE * min(self.error, 1.0), _MARGIN * self._tolerance) / self._sensitivity
         if step.error > fine:
@@ -132,7 +132,7 @@ class PredictorCorrector:
         for _ in range(_MAX_CORRECTIONS):
             if min(step.lengths) >= _SHORT_STEP:
                 break
-            full = self._solve(IpmRank.recentre, BarrierTarget(mu, *step.lengths), accuracy, step)
+            full = self._solve(IpmRank.recentre, BarrierTarget(mu), accuracy, step)
             lengths = np.r_[step.max_lengths[-1:], full.max_lengths]
             best = int(np.argmax(lengths.clip(max=1.0).prod(axis=1))) if full.error < np.inf else 0
             share = (0.0, *BLENDS, 1.0)[best]
