@@ -1,6 +1,6 @@
 """Planning years against HiGHS: `python -m benchmarks.years NAME [PEER ...]`.
 
-NAME is a key of `YEARS`, or "workers", or "north-sea".
+NAME is a key of `YEARS`, or "hourly", "workers" or "north-sea".
 """
 
 import logging
@@ -14,6 +14,7 @@ from multiprocessing.connection import Connection
 from time import perf_counter
 from unittest.mock import patch
 
+import numpy as np
 import pandas as pd
 import pypsa
 
@@ -59,7 +60,6 @@ def _file(name: str) -> Market:
 YEARS = {
     "daily": Year(partial(_europe, 24), 5),
     "3-hourly": Year(partial(_europe, 3), 5),
-    "hourly": Year(partial(_europe, 1), 5),
     "scenarios": Year(_with_scenarios, 5),
     "regions": Year(_regions, 3),
     "eur-6": Year(partial(_file, "pypsa-workflows/eur-6-expansion"), 20),
@@ -80,6 +80,7 @@ def _by_us(n: pypsa.Network, scenarios: pypsa_ocd.Scenarios | None) -> Measured:
     found = Measured(perf_counter() - start, peak_mebibytes())
     result, (size, method, _) = written.call_args.args[0], sized.call_args.args
     print(f"Estimated {size.need(method) / 2**20:.0f} MiB, grew by {found.mebibytes - before:.0f}")
+    print(result.history.tail(1).to_string())
     if status != ("ok", "optimal") or not result.verify().passed.all():
         raise RuntimeError(f"The run ended as {status}:\n{result.verify()}")
     return replace(found, iterations=result.iterations, cost=result.objective, method=result.method)
@@ -120,17 +121,29 @@ def _measure(year: Year, solve: Callable[..., Measured], seconds: float | None =
         process.join()
 
 
+def _ours(name: str, year: Year) -> Measured:
+    found = _measure(year, _by_us)
+    facts = f"{found.mebibytes:,.0f} MiB", found.iterations, f"{found.cost:.9e}"
+    row(name, f"{found.seconds:.1f} s", *facts)
+    return found
+
+
 def against_peers(name: str, *peers: str) -> None:
     """Print our time, peak, iterations and cost, and then each peer's time as a multiple."""
     warm_up()
     year = YEARS[name]
-    ours = _measure(year, _by_us)
-    facts = f"{ours.mebibytes:,.0f} MiB", ours.iterations, f"{ours.cost:.9e}"
-    row(name, ours.method, f"{ours.seconds:.1f} s", *facts)
+    ours = _ours(name, year)
     for peer in peers:
         found = _measure(year, partial(_by_highs, peer), year.patience * ours.seconds)
         ratio, gap = found.seconds / ours.seconds, abs(found.cost / ours.cost - 1)
         row(peer, found.method, f"{ratio:.1f} times", f"{found.mebibytes:,.0f} MiB", f"{gap:.0e}")
+
+
+def hourly_against_3_hourly() -> None:
+    """Print our time, peak, iterations and cost for both steps, and the ratio of the times."""
+    warm_up()
+    found = [_ours(f"{hours} h", Year(partial(_europe, hours), 0)) for hours in (3, 1)]
+    row("hourly / 3-hourly", f"{found[1].seconds / found[0].seconds:.1f} times")
 
 
 def two_workers_against_one() -> None:
@@ -190,12 +203,18 @@ def _judged(built: pypsa.Network, unseen: pypsa_ocd.Scenarios, plan: pypsa_ocd.R
 
 
 def _fix(assets: pd.DataFrame, size: str) -> None:
-    assets[size] = assets[f"{size}_opt"] * (1 + 1e-6)
+    """Fix the chosen sizes, rounded up to 10 MW or MWh."""
+    chosen = np.ceil(assets[f"{size}_opt"].round(1) / 10) * 10
+    assets[size] = chosen.where(assets[f"{size}_extendable"], assets[size])
     assets[f"{size}_extendable"] = False
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    others = {"workers": two_workers_against_one, "north-sea": north_sea}
+    others = {
+        "hourly": hourly_against_3_hourly,
+        "workers": two_workers_against_one,
+        "north-sea": north_sea,
+    }
     others.get(sys.argv[1], partial(against_peers, *sys.argv[1:]))()
