@@ -11,6 +11,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from multiprocessing.connection import Connection
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from time import perf_counter
 from unittest.mock import patch
 
@@ -69,7 +71,7 @@ YEARS = {
 
 
 def _by_us(n: pypsa.Network, scenarios: pypsa_ocd.Scenarios | None) -> Measured:
-    """Time `optimize`. Then check the result that it wrote, and the estimate of its memory."""
+    """Time `optimize`. Then check its result, the estimate of its memory, and the report's size."""
     areas = {"areas": "area"} if scenarios else {}
     with (
         patch.object(planning, "write_into", wraps=planning.write_into) as written,
@@ -78,9 +80,11 @@ def _by_us(n: pypsa.Network, scenarios: pypsa_ocd.Scenarios | None) -> Measured:
         before, start = peak_mebibytes(), perf_counter()
         status = pypsa_ocd.optimize(n, scenarios, progress=False, **areas)
     found = Measured(perf_counter() - start, peak_mebibytes())
-    result, (size, method, _) = written.call_args.args[0], sized.call_args.args
-    print(f"Estimated {size.need(method) / 2**20:.0f} MiB, grew by {found.mebibytes - before:.0f}")
-    print(result.history.tail(1).to_string())
+    result, need = written.call_args.args[0], sized.call_args.args[0].need(pypsa_ocd.Newton())
+    print(f"Estimated {need / 2**20:.0f} MiB, grew by {found.mebibytes - before:.0f}")
+    with TemporaryDirectory() as folder:
+        result.to_html(report := Path(folder, "report.html"))
+        print(f"The report takes {report.stat().st_size / 2**20:.1f} MiB")
     if status != ("ok", "optimal") or not result.verify().passed.all():
         raise RuntimeError(f"The run ended as {status}:\n{result.verify()}")
     return replace(found, iterations=result.iterations, cost=result.objective, method=result.method)
@@ -136,7 +140,8 @@ def against_peers(name: str, *peers: str) -> None:
     for peer in peers:
         found = _measure(year, partial(_by_highs, peer), year.patience * ours.seconds)
         ratio, gap = found.seconds / ours.seconds, abs(found.cost / ours.cost - 1)
-        row(peer, found.method, f"{ratio:.1f} times", f"{found.mebibytes:,.0f} MiB", f"{gap:.0e}")
+        verb = "took" if found.method == peer else "was stopped at"
+        row(peer, f"{verb} {ratio:.1f} times", f"{found.mebibytes:,.0f} MiB", f"{gap:.0e}")
 
 
 def hourly_against_3_hourly() -> None:
