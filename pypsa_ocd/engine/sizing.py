@@ -19,7 +19,7 @@ from pypsa_ocd.runtime.threads import cores
 
 # Bytes per variable: the model with Clarabel's factors or with newton's sparse ones, and the
 # tables of the result. docs/limits.md has the measurements.
-_CLARABEL, _NEWTON, _RESULT = 2500, 1100, 50
+_CLARABEL, _NEWTON, _NEWTON_WITHOUT_SCENARIOS, _RESULT = 2500, 1100, 900, 50
 _PLANNED = 12  # pieces; the border system of a longer market is scaled from so many
 _QUICK = 1e10  # operations that take a fraction of a second
 _HOW = {
@@ -97,7 +97,8 @@ class ProblemSize:
             shards[ShardId(0, area)] = ShardStructure(layout, (keys, keys[: layout.quantities[1]]))
         plan = SchurStructure(shards).plan(tries=1)
         dense = (numbers + plan.stored) * pieces / length + plan.workspace_size(cores())
-        return results + solved * _NEWTON + 8 * dense
+        each = _NEWTON if self.scenarios else _NEWTON_WITHOUT_SCENARIOS
+        return results + solved * each + 8 * dense
 
     def misfit_on(
         self, hosts: Sequence[tuple[Sequence[str], int]], method: Method, can_cut: bool
