@@ -80,7 +80,8 @@ def _dissected(groups: SlotGroups) -> Merges:
     position = nested_dissection(holds @ holds.T, np.array(groups.size)[local])
     order = [local[i] for i in np.argsort(position)]
     order += [group for group, held_by in enumerate(holders) if len(held_by) > _FEW_HOLDERS]
-    sets, merges = DisjointSet(range(len(groups.held))), []
+    merges: Merges = []
+    sets = DisjointSet(range(len(groups.held)))
     element = list(range(len(groups.held)))  # by the root of its set of pieces
     for one, other in (pair for group in order for pair in pairwise(holders[group])):
         pair = element[sets[one]], element[sets[other]]
