@@ -138,10 +138,10 @@ def test_every_recorded_alias_belongs_to_a_name_in_the_code():
 
 # By secret, its values in three markets. No two move alike, so only a leak follows one.
 SECRETS = {
-    "load": [151.3, 113.7, 197.9],
-    "bid for up-reserve": [2.37, 6.83, 3.91],
-    "marginal cost": [4.61, 1.93, 3.17],
-    "efficiency": [0.437, 0.713, 0.291],
+    "load": [151.3, 113.7, 197.9, 131.1],
+    "bid for up-reserve": [2.37, 6.83, 3.91, 5.09],
+    "marginal cost": [4.61, 1.93, 3.17, 2.53],
+    "efficiency": [0.437, 0.713, 0.291, 0.563],
 }
 
 
@@ -175,7 +175,7 @@ def leaks(records):
 
 @pytest.fixture(scope="module")
 def records(tmp_path_factory):
-    """The messages of three markets, in which another unit sets the prices, which are public."""
+    """The messages of four markets, in which another unit sets the prices, which are public."""
     found = []
     for demand, bid, cost, efficiency in zip(*SECRETS.values(), strict=True):
         n, scenarios = two_buses(reserve_up_cost=0.5, reserve_down_cost=0.25)
