@@ -227,6 +227,7 @@ def test_compare_runs_the_named_designs_and_returns_their_results():
     table, results = compare(n, scenarios, designs="perfect_foresight", return_results=True)
     assert table.total_cost.to_dict() == approx({"perfect_foresight": 1000})
     assert results["perfect_foresight"].indicators().welfare["total"] == approx(-1000)
+    assert results["perfect_foresight"].verify().passed.all()
     with pytest.raises(InputError, match="no design 'reserve_rule' here"):
         compare(n, scenarios, designs=["reserve_rule"])
 

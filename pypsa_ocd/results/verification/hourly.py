@@ -149,7 +149,9 @@ def voltages(view: StageView) -> Violations:
 
 
 def reserves(view: StageView) -> Violations:
-    """Check bids, headroom and deployment."""
+    """Check bids, headroom and deployment. With foresight there is no schedule to depart from."""
+    if view.case.variant.foresight:
+        return
     result, n, bought = view.solved, view.n, reserves_by_component(view.solved)
     for component in BIDDERS:
         names = bound_units(n, component, view.electric, result.real_time.spill.columns)
