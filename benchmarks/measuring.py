@@ -3,7 +3,8 @@
 import multiprocessing
 import re
 import warnings
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from importlib.util import find_spec
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -55,15 +56,25 @@ def applies(size: Size, method: str) -> bool:
 
 def measure(size: Size, method: str, seconds: float | None = None) -> Measured:
     """Clear by one of `clear`'s methods or by a peer, for at most so many seconds."""
+    return in_own_process(partial(_measure, size, method), seconds)
+
+
+def in_own_process(work: Callable[[Connection], None], seconds: float | None = None) -> Measured:
+    """Run `work`, which sends one message once its market is built, and then what it measured.
+
+    If it is stopped after so many seconds, its peak so far counts.
+    """
     warm_up()
     context = multiprocessing.get_context("fork")
     ours, theirs = context.Pipe(duplex=False)
-    process = context.Process(target=_measure, args=(size, method, theirs))
+    process = context.Process(target=work, args=(theirs,))
     process.start()
     theirs.close()
     try:
         ours.recv()
-        return ours.recv() if ours.poll(seconds) else Measured(seconds or 0.0)
+        if ours.poll(seconds):
+            return ours.recv()
+        return Measured(seconds or 0.0, peak_mebibytes(process.pid or "self"))
     finally:
         process.kill()
         process.join()

@@ -4,7 +4,6 @@ NAME is a key of `YEARS`, or "hourly", "workers" or "north-sea".
 """
 
 import logging
-import multiprocessing
 import sys
 import warnings
 from collections.abc import Callable
@@ -22,10 +21,11 @@ import pypsa
 
 import pypsa_ocd
 from benchmarks import cases, cluster
-from benchmarks.measuring import peak_mebibytes, warm_up
+from benchmarks.measuring import in_own_process, peak_mebibytes
 from benchmarks.records import Measured
 from benchmarks.studies import row
 from pypsa_ocd import planning
+from pypsa_ocd.data.components import CAPACITY
 from pypsa_ocd.engine.sizing import ProblemSize
 
 _LARGEST = "DE FR IT ES PL NL BE CZ AT CH RO GR PT HU RS".split()  # noqa: SIM905
@@ -108,25 +108,8 @@ def _run(year: Year, solve: Callable[..., Measured], pipe: Connection) -> None:
     pipe.send(solve(*market))
 
 
-def _measure(year: Year, solve: Callable[..., Measured], seconds: float | None = None) -> Measured:
-    """Solve in a process of its own. If that is stopped, its peak so far counts."""
-    context = multiprocessing.get_context("fork")
-    ours, theirs = context.Pipe(duplex=False)
-    process = context.Process(target=_run, args=(year, solve, theirs))
-    process.start()
-    theirs.close()
-    try:
-        ours.recv()
-        if ours.poll(seconds):
-            return ours.recv()
-        return Measured(seconds or 0.0, peak_mebibytes(process.pid or "self"))
-    finally:
-        process.kill()
-        process.join()
-
-
 def _ours(name: str, year: Year) -> Measured:
-    found = _measure(year, _by_us)
+    found = in_own_process(partial(_run, year, _by_us))
     facts = f"{found.mebibytes:,.0f} MiB", found.iterations, f"{found.cost:.9e}"
     row(name, f"{found.seconds:.1f} s", *facts)
     return found
@@ -134,11 +117,11 @@ def _ours(name: str, year: Year) -> Measured:
 
 def against_peers(name: str, *peers: str) -> None:
     """Print our time, peak, iterations and cost, and then each peer's time as a multiple."""
-    warm_up()
     year = YEARS[name]
     ours = _ours(name, year)
     for peer in peers:
-        found = _measure(year, partial(_by_highs, peer), year.patience * ours.seconds)
+        work = partial(_run, year, partial(_by_highs, peer))
+        found = in_own_process(work, year.patience * ours.seconds)
         ratio, gap = found.seconds / ours.seconds, abs(found.cost / ours.cost - 1)
         verb = "took" if found.method == peer else "was stopped at"
         row(peer, f"{verb} {ratio:.1f} times", f"{found.mebibytes:,.0f} MiB", f"{gap:.0e}")
@@ -146,7 +129,6 @@ def against_peers(name: str, *peers: str) -> None:
 
 def hourly_against_3_hourly() -> None:
     """Print our time, peak, iterations and cost for both steps, and the ratio of the times."""
-    warm_up()
     found = [_ours(f"{hours} h", Year(partial(_europe, hours), 0)) for hours in (3, 1)]
     row("hourly / 3-hourly", f"{found[1].seconds / found[0].seconds:.1f} times")
 
@@ -191,10 +173,8 @@ def _sizes(n: pypsa.Network) -> pd.Series:
 def _judged(built: pypsa.Network, unseen: pypsa_ocd.Scenarios, plan: pypsa_ocd.Result) -> pd.Series:
     """Operate a plan's sizes in the stochastic market, with the CO2 cap still in force."""
     n = built.copy()
-    for component, size in {"Store": "e_nom", "Line": "s_nom"}.items():
+    for component, size in CAPACITY.items():
         _fix(n.c[component].static, size)
-    for component in ("Generator", "StorageUnit", "Link"):
-        _fix(n.c[component].static, "p_nom")
     result = pypsa_ocd.clear(n, unseen, areas=pd.Series("all", n.buses.index), progress=False)
     investment = plan.costs.investment.sum()
     return pd.Series(

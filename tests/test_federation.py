@@ -136,7 +136,7 @@ def test_every_recorded_alias_belongs_to_a_name_in_the_code():
         assert re.search(rf"(class|def) {name}\b|^    {name}: ", source, re.MULTILINE), name
 
 
-# By secret, its values in three markets. No two move alike, so only a leak follows one.
+# By secret, its values in four markets. No two move alike, so only a leak follows one.
 SECRETS = {
     "load": [151.3, 113.7, 197.9, 131.1],
     "bid for up-reserve": [2.37, 6.83, 3.91, 5.09],
