@@ -14,6 +14,8 @@ from pypsa_ocd.optim.linalg.compiling import INDEX
 from pypsa_ocd.optim.linalg.simd import WIDTH, aligned
 from pypsa_ocd.optim.programme import FlatProgramme
 
+_LEAST_SHARE = 1e-4  # of the dual regularisation; a row without any interior needs some
+
 
 class ChunkedQp(NamedTuple):
     """What stays the same in all iterations, but for the term Bᵀ λ in `linear`."""
@@ -63,6 +65,8 @@ def chunked_qp(flat: FlatProgramme, unit: np.ndarray, weight: np.ndarray, cost: 
     sides = (np.where(free, limit, np.inf) for limit in (-flat.lower, flat.upper))
     h = np.stack([in_chunks(side, column_chunks, np.inf).reshape(-1, WIDTH) for side in sides], 1)
     bounded = np.isfinite(h).any(axis=2)
+    is_slack = (np.diff(by_column.indptr) == 1) & (np.isinf(flat.lower) != np.isinf(flat.upper))
+    dual = (unit / dual_unit)[columns:] * _regularisation_shares(by_row, is_slack, unit)
     return ChunkedQp(
         columns,
         nodes,
@@ -71,13 +75,30 @@ def chunked_qp(flat: FlatProgramme, unit: np.ndarray, weight: np.ndarray, cost: 
         np.r_[by_column.data, by_row.data],
         in_chunks(np.r_[flat.cost, -flat.row_lower], chunks),
         in_chunks(scale, chunks, np.inf),
-        in_chunks(np.r_[(dual_unit / unit)[:columns], (unit / dual_unit)[columns:]], chunks),
+        in_chunks(np.r_[(dual_unit / unit)[:columns], dual], chunks),
         in_chunks(flat.curvature, column_chunks),
         in_chunks(weight[:columns], column_chunks),
         np.pad(np.cumsum(bounded.sum(axis=1)), (1, 0)).astype(INDEX),
         np.broadcast_to([-1.0, 1.0], bounded.shape)[bounded],
         in_chunks(h[bounded].ravel(), bounded.sum()),
     )
+
+
+def _regularisation_shares(
+    matrix: sparse.csr_array, is_slack: np.ndarray, unit: np.ndarray
+) -> np.ndarray:
+    """Return each row's share of the dual regularisation δ: a² for a row x ≤ a y with a small a.
+
+    Such a row, like solar output at dawn, leaves x so little room that its dual is huge, and so is
+    the residual δ dy that a step leaves. Its rounding errors are only a² times another row's.
+    """
+    rows = np.flatnonzero(np.diff(matrix.indptr) == 3)
+    rows = rows[is_slack[matrix.indices[matrix.indptr[rows, None] + range(3)]].any(axis=1)]
+    terms = matrix.indptr[rows, None] + range(3)
+    least = (np.abs(matrix.data[terms]) * unit[matrix.indices[terms]]).min(axis=1)
+    shares = np.ones(matrix.shape[0])
+    shares[rows] = np.clip((least / unit[len(is_slack) + rows]) ** 2, _LEAST_SHARE, 1.0)
+    return shares
 
 
 def in_chunks(values: np.ndarray, chunks: int, padding: float = 0.0) -> np.ndarray:
