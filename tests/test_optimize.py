@@ -1,12 +1,24 @@
 """`optimize` stands in for `n.optimize()`."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pypsa
 import pytest
 from pytest import approx
 
-from pypsa_ocd import ConvergenceWarning, InputError, Newton, Scenarios, clear, cli, optimize
+from pypsa_ocd import (
+    ConvergenceWarning,
+    InputError,
+    Newton,
+    Scenarios,
+    add_reserve_bids,
+    clear,
+    cli,
+    optimize,
+)
+from pypsa_ocd.optim.ipm import shards
 from tests.random_grids import planning_year
 
 
@@ -50,6 +62,17 @@ def test_a_year_in_long_pieces_is_pypsas():
     assert earned[wind.index].tolist() == approx(
         (wind.capital_cost * wind.p_nom_opt).tolist(), rel=1e-5, abs=0.1
     )
+
+
+def test_one_area_with_scenarios_is_cut_into_long_pieces_too():
+    n = add_reserve_bids(planning_year(1))
+    n.buses["area"] = "all"
+    scenarios = Scenarios.from_forecast(n, 3)
+    with patch.object(shards, "cut", wraps=shards.cut) as cut:
+        result = clear(n, scenarios, method="newton")
+    assert len(cut.call_args_list[0].args[1]) <= len(n.snapshots) / 2
+    assert result.objective == approx(clear(n, scenarios, method="central").objective, rel=1e-6)
+    assert result.verify().passed.all()
 
 
 @pytest.mark.slow

@@ -87,7 +87,8 @@ class ProblemSize:
         if not method.is_interior_point:
             return results + solved * _CLARABEL
         count = max(quantities.max(initial=-1) for quantities in self.quantities.values()) + 1
-        pieces = piece_count(self.together, self.scenarios, count * self.together)
+        linking = max(size.linking for size in self.sizes.values()) * self.together
+        pieces = piece_count(self.together, self.scenarios, linking, count * self.together)
         length, span = min(pieces, _PLANNED), round(self.together / pieces)
         shards, numbers = {}, 0
         for area in self.sizes:
@@ -153,7 +154,7 @@ class ProblemSize:
         temporal = rows[0] * (length - 1) + common, rows[1] * (length - 1)
         capacities = shared[0] + temporal[0] - common + np.arange(common)
         first = np.c_[slots[0], np.tile(capacities, (length, 1))]
-        second, rank = slots[1] if later else slots[1][:, :0], size.linking * later
+        second, rank = slots[1] if later else slots[1][:, :0], size.linking * span * later
         return SlotLayout(shared, temporal, first, second, rank, self.scenarios, common)
 
 

@@ -68,9 +68,10 @@ class BlockSplitter:
         """Return the rank of each piece. All blocks' pieces line up, in equal runs by rank."""
         programme, split = self._form.programme, self._setup.split
         periods = programme.time_index.length if programme.time_index else 1
-        count = piece_count(
-            periods, programme.scenarios, self._setup.row_count, ranks if split else 1
-        )
+        used = programme.entries.column[programme.rows.second_stage[programme.entries.row]]
+        linking = np.count_nonzero(np.bincount(used[~programme.columns.second_stage[used]]))
+        sizes = periods, programme.scenarios, int(linking), self._setup.row_count
+        count = piece_count(*sizes, ranks if split else 1)
         if not split or count == 1:
             return np.full(count, home)
         return ((np.arange(count) + split.stagger[self._name]) * ranks / count).astype(int)

@@ -294,11 +294,12 @@ def _densify(
     for blocks in (update.first_stage, update.second_stage):
         count, size, _ = blocks.shape
         for i in range(size):
-            for j in range(i, size):
-                for s in range(count):
-                    one, other = order[first + i * count + s], order[first + j * count + s]
-                    if min(one, other) >= 0:
-                        out[min(one, other), max(one, other)] += blocks[s, i, j]
+            for s in range(count):
+                row, unknowns = blocks[s, i, i:], order[first + i * count + s :]
+                for j in range(len(row) if unknowns[0] >= 0 else 0):
+                    one, other = unknowns[0], unknowns[INDEX(j * count)]
+                    if other >= 0:
+                        out[INDEX(min(one, other)), INDEX(max(one, other))] += row[j]
         first += size * count
     for i in range(len(out)):
         out[i, i] *= 1 + _ROUNDING

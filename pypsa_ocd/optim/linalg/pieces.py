@@ -15,6 +15,7 @@ from pypsa_ocd.optim.programme import Bounds, Entries, Programme, Solution, Time
 
 _LONGEST = 32  # periods in a piece
 _COUPLING_ROWS = 1000  # of all blocks, within the periods of one piece
+_LINKING = 500  # variables of one piece, among which its matrix is dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,17 +75,23 @@ class Pieces:
         return part, rows, columns
 
 
-def piece_count(periods: int, scenarios: int, coupling_rows: int, ranks: int = 1) -> int:
+def piece_count(
+    periods: int, scenarios: int, linking: int, coupling_rows: int, ranks: int = 1
+) -> int:
     """Return the number of pieces for every block of a problem.
 
     The Schur system is dense at each cut, while the inside of a piece is sparse and ordered in
     space and time alike. So a long problem gets long pieces. But a piece's coupling rows grow with
-    its length, and so do its linking variables, which is why scenarios keep one piece per period.
+    its length, and so do its `linking` variables. Both are counted over all periods. No block knows
+    another's linking variables, so coupled blocks with scenarios keep one piece per period.
     """
-    length = min(_LONGEST, _COUPLING_ROWS * periods / max(coupling_rows, 1))
+    if scenarios and coupling_rows:
+        return periods
+    share = _LINKING / max(linking, 1) if scenarios else _COUPLING_ROWS / max(coupling_rows, 1)
+    length = min(_LONGEST, share * periods)
     batch = WIDTH * max(ranks, 2)  # so that two threads, or all ranks, fill their SIMD lanes
     count = batch * max(round(periods / length / batch), 1)
-    return periods if scenarios or 2 * count > periods else count
+    return periods if 2 * count > periods else count
 
 
 def cut(programme: Programme, owners: np.ndarray | None = None) -> Pieces:
