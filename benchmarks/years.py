@@ -116,12 +116,17 @@ def _ours(name: str, year: Year) -> Measured:
 
 
 def against_peers(name: str, *peers: str) -> None:
-    """Print our time, peak, iterations and cost, and then each peer's time as a multiple."""
+    """Print our time, peak, iterations and cost, and then each peer's time as a multiple.
+
+    On a large market, a peer is also stopped once it is slower than an earlier one.
+    """
     year = YEARS[name]
     ours = _ours(name, year)
+    limit = year.patience * ours.seconds
     for peer in peers:
         work = partial(_run, year, partial(_by_highs, peer))
-        found = in_own_process(work, year.patience * ours.seconds)
+        found = in_own_process(work, limit)
+        limit = min(limit, max(found.seconds, 60))
         ratio, gap = found.seconds / ours.seconds, abs(found.cost / ours.cost - 1)
         verb = "took" if found.method == peer else "was stopped at"
         row(peer, f"{verb} {ratio:.1f} times", f"{found.mebibytes:,.0f} MiB", f"{gap:.0e}")
