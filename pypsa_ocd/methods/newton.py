@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 from pypsa_ocd import optim
 from pypsa_ocd.errors import InputError
@@ -14,10 +15,18 @@ from pypsa_ocd.runtime.executor import Executor
 
 _REVIEWS = 1e-3, 1e-5  # relative errors at which `Monitor.review` may abandon the run
 _ACCEPTABLE = 1e-6  # the error that still counts as converged, under the default tolerance
+# The solver's residuals are relative to the typical MW of the largest area, but `verify` allows an
+# amount in MW. So above the first MW, they must be smaller by up to the second factor.
+_ORDINARY_POWER, _LARGEST_WEIGHT = 1e4, 10.0
+_FURTHER_WEIGHT = 100.0  # the residuals of all further runs add to the first one's
 
 
 class _DefaultTolerance(float):
     """A tolerance that the user did not give."""
+
+
+class _FurtherTolerance(_DefaultTolerance):
+    """That of a run that moves on from a solution."""
 
 
 _DEFAULT_TOLERANCE = _DefaultTolerance(1e-8)
@@ -65,13 +74,19 @@ class Newton(Method):
     def _acceptable(self) -> float:
         return _ACCEPTABLE if isinstance(self.tolerance, _DefaultTolerance) else 0.0
 
+    def for_further_run(self, mismatch: float) -> Self:
+        return type(self)(_FurtherTolerance(_DEFAULT_TOLERANCE))
+
+    def _primal_weight(self, power: float) -> float:
+        factor = _FURTHER_WEIGHT if isinstance(self.tolerance, _FurtherTolerance) else 1.0
+        return max(factor * min(power / _ORDINARY_POWER, _LARGEST_WEIGHT), 1.0)
+
     def solve(self, areas: Executor, border: Border, monitor: Monitor) -> Run:
         monitor.phase("planning the border system")
         run = Run(areas, border, monitor)
-        mismatch = power_tolerance(border.typical_power)
-        settings = optim.InteriorPoint(
-            self.tolerance, self.max_iterations, self._acceptable, mismatch
-        )
+        power = border.typical_power
+        limits = self._acceptable, power_tolerance(power), self._primal_weight(power)
+        settings = optim.InteriorPoint(self.tolerance, self.max_iterations, *limits)
         recorder = _RunRecorder(self, run, monitor)
         result = optim.solve(border.problem(areas), settings, callbacks=recorder)
         run.accuracy = result.error

@@ -26,13 +26,15 @@ class InteriorPoint:
     """Settings: the `tolerance` on the relative residuals and gap, and the most iterations.
 
     A solve that stops improving is optimal too if its error is `acceptable`, and no coupling row
-    is violated by more than `acceptable_residual`.
+    is violated by more than `acceptable_residual`. The primal residual counts `primal_weight` times
+    in that error, for a caller that needs the constraints met more closely than the cost.
     """
 
     tolerance: float = 1e-8
     max_iterations: int = 200
     acceptable: float = 0.0
     acceptable_residual: float = np.inf
+    primal_weight: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,8 @@ def solve_by_interior_point(
     setups = [RankSetup.of(names, coupling, scales.primal, split) for names in blocks.hosted]
     with blocks.spawn(IpmRank, setups) as ranks:
         callbacks.admit(list(ranks.call(IpmRank.plan).values()))
-        method = PredictorCorrector(ranks, coupling.shape, scales, settings.tolerance)
+        weight = settings.primal_weight
+        method = PredictorCorrector(ranks, coupling.shape, scales, settings.tolerance / weight)
         rule, termination = IpmStoppingRule(settings, scales), Termination.FAILED
         publish = partial(ranks.publish, IpmRank.solutions, SolutionRequest(latest=True))
         for _ in range(settings.max_iterations):
@@ -79,7 +82,8 @@ def solve_by_interior_point(
             if (step := method.find_step(rule.target_gap)) is None:
                 break
             method.take_step(step, keep=rule.latest_is_best)
-            info = IterationInfo(method.cost, method.error, method.residuals, method.multipliers)
+            error = max(method.error, weight * method.errors.primal)
+            info = IterationInfo(method.cost, error, method.residuals, method.multipliers)
             callbacks.report(info)
             if rule.is_done(info):
                 break
