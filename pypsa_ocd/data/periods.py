@@ -21,15 +21,15 @@ def check_periods(n: pypsa.Network) -> None:
     periods = n.snapshots.get_level_values("period")
     if periods.dtype.kind not in "iu" or not periods.is_monotonic_increasing:
         raise InputError(
-            f"The investment periods {listed(n.periods)} must be whole years, and the snapshots "
-            "must be sorted by them."
+            f"The investment periods {listed(n.periods)} must be integer years, such as 2030, and "
+            "the snapshots must be sorted by them."
         )
     weightings = n.investment_period_weightings.reindex(n.periods, columns=["objective", "years"])
     for column, weights in weightings.items():
-        if len(bad := weights.index[~(weights.astype(float) >= 0)]):
+        if len(bad := weights.index[~weights.astype(float).between(0, np.inf, "left")]):
             raise InputError(
-                f"investment_period_weightings has a missing or negative value in {column} for "
-                f"period {listed(bad)}. Correct it."
+                f"investment_period_weightings has a missing, infinite or negative value in "
+                f"{column} for period {listed(bad)}. Correct it."
             )
 
 
