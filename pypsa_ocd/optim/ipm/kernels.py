@@ -10,7 +10,7 @@ import numpy as np
 
 from pypsa_ocd.optim.ipm.vectors import ChunkedQp, Direction, Iterate
 from pypsa_ocd.optim.linalg import simd
-from pypsa_ocd.optim.linalg.compiling import INDEX, Range, compiled
+from pypsa_ocd.optim.linalg.compiling import INDEX, Range, compiled, inlined
 from pypsa_ocd.optim.linalg.simd import WIDTH, broadcast, if_less, largest, load, maximum, store
 
 BLENDS = 0.25, 0.5, 0.75  # the shares of a centrality correction that are tried, beside all of it
@@ -21,29 +21,29 @@ _SECOND_ORDER = 10.0  # the most that this term raises s z by, as a multiple; ou
 Floats = tuple[float, ...]
 
 
-@compiled
+@inlined
 def _bounds(qp: ChunkedQp, j: int) -> range:
     last = len(qp.first_bound) - 1
     return range(qp.first_bound[min(j, last)], qp.first_bound[min(j + 1, last)])
 
 
-@compiled
+@inlined
 def _by_kind(qp: ChunkedQp, j: int, of_variable: Any, of_row: Any) -> Any:
     return if_less(simd.lane_indices(j), qp.columns, of_variable, of_row)
 
 
-@compiled
+@inlined
 def _if_bound(qp: ChunkedQp, k: int, value: Any) -> Any:
     return if_less(load(qp.h, k), np.inf, value, 0.0)
 
 
-@compiled
+@inlined
 def _bound_residual(qp: ChunkedQp, point: Iterate, j: int, k: int) -> Any:
     """Return side · x − h + s. z / s magnifies its rounding, so all must compute it alike."""
     return _if_bound(qp, k, (qp.side[k] * load(point.v, j) - load(qp.h, k)) + load(point.s, k))
 
 
-@compiled
+@inlined
 def _bound_step(qp: ChunkedQp, point: Iterate, direction: Direction, j: int, k: int) -> Any:
     """Return ds and dz, which follow from dx."""
     ds = _if_bound(qp, k, -_bound_residual(qp, point, j, k) - qp.side[k] * load(direction.dv, j))
@@ -237,7 +237,7 @@ def ratio_test(
     return *sums, *_largest_rates(s_blends, s_rate), *_largest_rates(z_blends, z_rate)
 
 
-@compiled
+@inlined
 def _blended_maxima(rates: tuple[Any, Any, Any], old: Any, new: Any) -> tuple[Any, Any, Any]:
     return (
         maximum(rates[0], old + BLENDS[0] * (new - old)),
@@ -246,6 +246,6 @@ def _blended_maxima(rates: tuple[Any, Any, Any], old: Any, new: Any) -> tuple[An
     )
 
 
-@compiled
+@inlined
 def _largest_rates(blends: tuple[Any, Any, Any], full: Any) -> Floats:
     return largest(blends[0]), largest(blends[1]), largest(blends[2]), largest(full)
