@@ -146,6 +146,15 @@ def test_a_stock_far_above_the_typical_value_does_not_stall_the_start(stock):
     assert (result.termination, result.cost) == (Termination.OPTIMAL, approx(10, rel=1e-5))
 
 
+def test_a_weight_on_the_primal_residual_tightens_a_loose_tolerance():
+    columns = [(0, np.inf, 1, 0, 1), (0, np.inf, 2, 0, 1)]
+    block = Block(programme(columns, [({0: 1, 1: 1}, 1, 1, 1), ({0: 1}, 1, 1, 1)]))
+    problem = Problem({"only": block}, UNCOUPLED, Scales(1, 1, 1, 1))
+    found = (optim.solve(problem, optim.InteriorPoint(0.5, primal_weight=w)) for w in (1, 1e7))
+    loose, tight = (abs(result.solutions["only"].values.sum() - 1) for result in found)
+    assert tight < 1e-6 < loose
+
+
 def test_a_callback_sees_each_iterate_and_may_stop_the_solve():
     class Impatient(optim.Callbacks):
         def __init__(self):
