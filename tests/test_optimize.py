@@ -76,6 +76,12 @@ def test_one_area_with_scenarios_is_cut_into_long_pieces_too():
 
 
 @pytest.mark.slow
+def test_the_map_of_an_expansion_needs_an_extended_branch():
+    with pytest.raises(InputError, match="No branch is extended"):
+        clear(two_plants()).plot.expansion()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_areas_size_their_ties_together_and_the_report_shows_it(seed, tmp_path):
     n = planning_year(seed, buses=4)

@@ -22,6 +22,8 @@ from pypsa_ocd.results.summary import Summary
 from pypsa_ocd.results.tables import ResultData, context_of, ties_by_carrier
 from pypsa_ocd.viz.charts import Charts
 from pypsa_ocd.viz.convergence import iteration_axes, iterations, mark_steps
+from pypsa_ocd.viz.expansion import built, new_branches
+from pypsa_ocd.viz.geography import Layout
 from pypsa_ocd.viz.grid_map import GridMap
 from pypsa_ocd.viz.style import area_colours, axes, carrier_colours, legend, literal
 
@@ -140,6 +142,14 @@ class Plots:
             return grid.prices(view, self._snapshot(snapshot), ax)
         title = str(getattr(values, "name", None) or "")
         return grid.values(values, bus_groups(view, by), title, diverging, ax)
+
+    def expansion(self, *, ax: Axes | None = None) -> Axes:
+        """Draw a map of the MW that are added to the extendable branches."""
+        view = stage_views(self._result)[0]
+        added = new_branches(built(view), Layout.of(view.n, view.electric))
+        if added.empty:
+            raise InputError("No branch is extended, so there is no expansion to draw.")
+        return GridMap(view.n, view.electric).expansion(added, ax)
 
     def over_time(
         self,

@@ -1,7 +1,5 @@
 """A result as a self-contained web page, and as a summary in a notebook."""
 
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +8,12 @@ import pandas as pd
 from pypsa_ocd.results.congestion import Congestion, has_shadow_prices
 from pypsa_ocd.results.indicators import TOTAL, indicators
 from pypsa_ocd.results.settlement import settle
-from pypsa_ocd.results.stage_view import StageView, stage_views
+from pypsa_ocd.results.stage_view import stage_views
 from pypsa_ocd.results.tables import ResultData, context_of, deterministic_note, ties_by_carrier
 from pypsa_ocd.results.verification import verify
+from pypsa_ocd.viz import expansion
 from pypsa_ocd.viz.convergence import iterations
 from pypsa_ocd.viz.geography import Layout
-from pypsa_ocd.viz.grid_map import GridMap
 from pypsa_ocd.viz.plots import Plots
 from pypsa_ocd.viz.report import figures, maps, tables
 from pypsa_ocd.viz.report.page import for_notebook, picture, with_units, write_page
@@ -35,7 +33,7 @@ def write_report(result: ResultData, path: str | Path) -> None:
     )
     congestion = Congestion.of(result, layout.branches.index)
     plots, steps = Plots(result), iterations(result).step
-    built = tables.built(views[0])
+    built = expansion.built(views[0])
     charts: dict[str, Any] = {}
     if (steps != "").any() or not result.tie_prices.empty:
         charts["Cost by iteration"] = plots.cost
@@ -62,8 +60,8 @@ def write_report(result: ResultData, path: str | Path) -> None:
         ties=ties_by_carrier(result),
         parts=parts,
         built=built,
-        built_by_area=tables.built_by_area(built) if len(built) else None,
-        expansion=_expansion_map(views[0], tables.new_branches(built, layout)),
+        built_by_area=expansion.built_by_area(built) if len(built) else None,
+        expansion=plots.expansion if len(expansion.new_branches(built, layout)) else None,
         settlement=settlement,
         payments=tables.payments(settlement),
         producers=tables.producers(settlement),
@@ -81,10 +79,6 @@ def notebook_summary(result: ResultData) -> str:
     options = context_of(result, whole=False).case.options.described()
     note, ties = deterministic_note(result), ties_by_carrier(result)
     return for_notebook("summary.html", result=result, note=note, options=options, ties=ties)
-
-
-def _expansion_map(view: StageView, added: pd.Series) -> Callable[..., Any] | None:
-    return partial(GridMap(view.n, view.electric).expansion, added) if len(added) else None
 
 
 def _shown_checks(checks: pd.DataFrame) -> pd.DataFrame:
