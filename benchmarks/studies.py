@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 from unittest.mock import patch
@@ -22,7 +23,7 @@ from pypsa_ocd.extensions import read_options
 from pypsa_ocd.methods.run import Run
 from pypsa_ocd.result import Result
 from pypsa_ocd.studies import comparison
-from tests.random_grids import committed_market, random_market
+from tests.random_grids import committed_market, lumpy_units, random_market
 
 PAPER = ("HVDC", "HVAC", "three areas")
 
@@ -229,13 +230,22 @@ def reserve_rule(day_of_month: str = "15") -> None:
 
 
 def commitment(first: str = "0", end: str = "50") -> None:
-    """Set the search for a whole commitment against HiGHS, on seeded small networks."""
+    """Set the search for an integer commitment against HiGHS, on seeded small networks."""
+    _against_highs(committed_market, first, end)
+
+
+def few_large_units(first: str = "0", end: str = "50") -> None:
+    """Do the same for eight hours of two areas with three large units each."""
+    _against_highs(lambda seed: (lumpy_units(seed, hours=8), None), first, end)
+
+
+def _against_highs(market: Callable[[int], cases.Market], first: str, end: str) -> None:
     excess, exact = {}, pypsa_ocd.Central("highs", {"mip_rel_gap": 1e-7})
     for seed in range(int(first), int(end)):
         costs = []
         for method in (exact, "auto"):
             try:
-                result = clear(*committed_market(seed), method=method, commitment="integer")
+                result = clear(*market(seed), method=method, commitment="integer")
                 costs.append(result.total_cost)
             except RuntimeError:
                 costs.append(float("nan"))
@@ -259,5 +269,6 @@ if __name__ == "__main__":
         coordination,
         reserve_rule,
         commitment,
+        few_large_units,
     )
     {study.__name__: study for study in studies}[sys.argv[1]](*sys.argv[2:])

@@ -302,6 +302,31 @@ def committed_market(seed):
     return n, scenarios.reduce(3) if rng.random() < 0.7 else None
 
 
+def lumpy_units(seed, hours=6, units=6):
+    """Few large units with high minima, and dear peakers."""
+    r, n, ends = np.random.default_rng(seed), pypsa.Network(snapshots=range(hours)), ["a", "b"]
+    n.add("Bus", ends, area=["A", "B"])
+    n.add("Line", "tie", bus0="a", bus1="b", x=0.001, s_nom=80)
+    n.add(
+        "Generator",
+        [f"unit {i}" for i in range(units)],
+        bus=ends * (units // 2),
+        p_nom=r.integers(4, 16, units) * 10.0,
+        marginal_cost=r.integers(10, 40, units) * 1.0,
+        committable=True,
+        p_min_pu=r.choice([0.5, 0.7, 0.9], units),
+        start_up_cost=r.integers(1, 9, units) * 100.0,
+        min_up_time=r.integers(1, 5, units),
+        min_down_time=r.integers(1, 4, units),
+        up_time_before=0,
+        down_time_before=9,
+    )
+    n.add("Generator", ends, bus=ends, p_nom=300, marginal_cost=300)
+    loads = pd.DataFrame(r.integers(3, 16, (hours, 2)) * 10.0, columns=ends)
+    n.add("Load", ends, bus=ends, p_set=loads)
+    return n
+
+
 def planning_year(seed, snapshots=100, buses=3):
     """Return a ring in which wind, gas, batteries, hydrogen and lines are sized under a CO2 cap."""
     rng, n = np.random.default_rng(seed), pypsa.Network(snapshots=range(snapshots))

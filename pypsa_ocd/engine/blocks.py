@@ -43,6 +43,10 @@ class MarketBlock:
         """Return the block's numbers of the market's variables, or -1."""
         return _among(self.columns, labels)
 
+    def local_rows(self, labels: np.ndarray) -> np.ndarray:
+        """Return the block's numbers of the market's rows, or -1."""
+        return _among(self.rows, labels)
+
     def draft(self) -> MarketModel:
         """Return the block as a model that can be added to."""
         return MarketModel(self.market.model.case, self.snapshots, self.programme)

@@ -124,6 +124,11 @@ class Run:
         return self.history[self.best_iteration - 1].total_cost
 
     @property
+    def multipliers(self) -> np.ndarray:
+        """Those of the border rows in the latest iteration, by (stage, quantity)."""
+        return -self.prices * self.border.weight / self.border.unit
+
+    @property
     def is_usable(self) -> bool:
         """Whether the best iterate is near enough to a solution to go on from."""
         is_near = self.accuracy <= _USABLE and self.status != Status.FAILED

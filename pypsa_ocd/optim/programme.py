@@ -162,9 +162,13 @@ class Programme:
 
     def expected(self, costs: np.ndarray) -> float:
         """Add up costs by (column, scenario): the first stage once, the second by probability."""
-        later = self.columns.second_stage
-        by_scenario = costs[later, : self.scenarios].sum(axis=0)
-        return float(costs[~later, 0].sum() + by_scenario @ self.probabilities)
+        return float(self.expected_by_column(costs).sum())
+
+    def expected_by_column(self, costs: np.ndarray) -> np.ndarray:
+        """Return each column's part of that sum."""
+        later, expected = self.columns.second_stage, costs[:, 0].copy()
+        expected[later] = costs[later, : self.scenarios] @ self.probabilities
+        return expected
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         """Return the gradient of the expected cost at a point, by (column, scenario)."""

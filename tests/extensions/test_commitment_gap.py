@@ -10,11 +10,12 @@ from pytest import approx
 import pypsa_ocd
 from pypsa_ocd import Central, InfeasibleError, Newton, clear
 from pypsa_ocd.extensions.commitment.area import StatusMode
-from pypsa_ocd.extensions.commitment.diving import DivingHeuristic
+from pypsa_ocd.extensions.commitment.clearings import Clearings
 from pypsa_ocd.methods.run import Run, Status
 from pypsa_ocd.optim import Solution, external
 from pypsa_ocd.optim.backends import BackendResult, Termination
 from tests.extensions.test_commitment import WHOLE, one_block
+from tests.random_grids import lumpy_units
 
 
 def dear_start(load=(60, 20)):
@@ -69,31 +70,6 @@ def test_a_comparison_has_each_designs_gap():
     assert np.isnan(table.gap["perfect_foresight"])
 
 
-def lumpy_units(seed, hours=6, units=6):
-    """Few large units with high minima, and dear peakers."""
-    r, n, ends = np.random.default_rng(seed), one_block([0] * hours), ["a", "b"]
-    n.remove("Generator", n.generators.index)
-    n.lines["s_nom"] = 80.0
-    n.add(
-        "Generator",
-        [f"unit {i}" for i in range(units)],
-        bus=ends * (units // 2),
-        p_nom=r.integers(4, 16, units) * 10.0,
-        marginal_cost=r.integers(10, 40, units) * 1.0,
-        committable=True,
-        p_min_pu=r.choice([0.5, 0.7, 0.9], units),
-        start_up_cost=r.integers(1, 9, units) * 100.0,
-        min_up_time=r.integers(1, 5, units),
-        min_down_time=r.integers(1, 4, units),
-        up_time_before=0,
-        down_time_before=9,
-    )
-    n.add("Generator", ends, bus=ends, p_nom=300, marginal_cost=300)
-    loads = pd.DataFrame(r.integers(3, 16, (hours, 2)) * 10.0, columns=ends)
-    n.add("Load", ends, bus=ends, p_set=loads)
-    return n
-
-
 @pytest.mark.parametrize(
     "method",
     [Central("highs", {"mip_rel_gap": 0.9}), pytest.param("newton", marks=pytest.mark.slow)],
@@ -108,7 +84,7 @@ def test_a_commitment_that_may_be_far_off_is_never_optimal(method):
 
 def fail(monkeypatch, is_hit):
     """Have `newton` fail on the search's clearings for which `is_hit(mode, diagnose)` holds."""
-    solve, search, hits = Newton.solve, DivingHeuristic._clear, []
+    solve, search, hits = Newton.solve, Clearings.clear, []
 
     def failing(self, *arguments):
         return Run(*arguments).end(Status.FAILED, suspect=True) if hits else solve(self, *arguments)
@@ -121,7 +97,7 @@ def fail(monkeypatch, is_hit):
             hits.clear()
 
     monkeypatch.setattr(Newton, "solve", failing)
-    monkeypatch.setattr(DivingHeuristic, "_clear", watched)
+    monkeypatch.setattr(Clearings, "clear", watched)
 
 
 @pytest.mark.filterwarnings("ignore:The integer commitment has")

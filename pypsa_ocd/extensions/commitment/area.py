@@ -1,6 +1,6 @@
 """An area's side of integer commitment. Others know its statuses only by number."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 from itertools import chain
 from zlib import crc32
@@ -8,14 +8,19 @@ from zlib import crc32
 import numpy as np
 
 from pypsa_ocd.data.components import COMMITTABLE
-from pypsa_ocd.engine.agent import AreaExtension
+from pypsa_ocd.engine.agent import AreaExtension, TypicalValues
 from pypsa_ocd.engine.infeasibility import check_bounds, contradicts
-from pypsa_ocd.model.conventions import start_up_rows
+from pypsa_ocd.extensions.commitment.cuts import BorderCuts
+from pypsa_ocd.model.conventions import BALANCE, start_up_rows
 from pypsa_ocd.model.model import MarketModel, Stage
+from pypsa_ocd.optim.milp import solve_milp
 
 # Of a typical price: what a unit of typical size earns for being on, to break ties in a dive.
 _REWARD = 2e-4
 _OFF = 1e-5  # a smaller status is not worth reporting
+_IMBALANCE = 100.0  # typical prices, for each MWh by which a trial misses a bus's balance
+_REACH = 10.0  # times their size that border values may move; rounding must not make cuts unbounded
+_MILP_OPTIONS = {"mip_max_nodes": 300, "mip_rel_gap": 1e-4}  # unlike seconds, nodes are repeatable
 
 
 class StatusMode(StrEnum):
@@ -24,6 +29,7 @@ class StatusMode(StrEnum):
     RELAXED = auto()
     PERTURBED = "nudged"  # relaxed, with a small reward that differs from unit to unit
     INTEGER = "whole"  # a MILP solver is to keep them 0 or 1
+    ELASTIC = auto()  # relaxed; and balances may be missed, so that any trial has prices
     ROUNDED = auto()  # fixed next to the last solution
 
 
@@ -60,6 +66,32 @@ class NonzeroStatuses:
     entries: np.ndarray
     units: np.ndarray
     values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class AreaOutcome:
+    """From an area: its rounded `statuses`, its `costs` by snapshot, and its `border` values."""
+
+    statuses: np.ndarray
+    costs: np.ndarray
+    border: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class ProposalRequest:
+    """To an area: choose its statuses against these `cuts`, within so many `seconds`."""
+
+    cuts: BorderCuts
+    typical: TypicalValues
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """From an area: its best `statuses`, if it has any, and all areas' `cost` by the cuts."""
+
+    statuses: np.ndarray | None
+    cost: float
 
 
 class AreaCommitment(AreaExtension):
@@ -120,3 +152,52 @@ class AreaCommitment(AreaExtension):
         values = self.agent.solution.values[labels, 0].clip(0, 1) * (labels >= 0)
         entries = np.flatnonzero(values > _OFF)
         return NonzeroStatuses(entries, entries % max(self._status.shape[1], 1), values[entries])
+
+    def amend(self, draft: MarketModel, typical: TypicalValues) -> None:
+        if self._order is None or self._order.mode != StatusMode.ELASTIC:
+            return
+        block, cost = self.agent.base, _IMBALANCE * typical.price * (draft.weights.max() or 1.0)
+        for stage in draft.stages:
+            buses = block.market.model.constraints[stage, BALANCE]
+            rows = block.local_rows(buses.labels[block.snapshots])
+            is_own = (rows >= 0) & np.append(block.balances, False)[rows]
+            for sign, name in ((1.0, "Bus-shortage"), (-1.0, "Bus-surplus")):
+                missed = draft.add_variables(stage, name, buses.names, 0, cost=cost, where=is_own)
+                draft.add_terms(rows, [(sign, missed)])
+
+    def outcome(self) -> AreaOutcome:
+        block, x = self.agent.amended, self.agent.solution.values
+        programme = block.programme
+        costs = programme.expected_by_column((programme.cost + programme.curvature * x / 2) * x)
+        index = programme.time_index
+        snapshot = index.columns[:, 0].clip(0) if index else np.zeros(len(costs), int)
+        flat = programme.columns.flatten(x, programme.scenarios)
+        border = flat[block.subproblem.flat_positions(block.subproblem.coupled)]
+        by_snapshot = np.bincount(snapshot, costs, len(block.snapshots))
+        return AreaOutcome(self._rounded(x[:, 0]), by_snapshot, border)
+
+    def propose(self, request: ProposalRequest) -> Proposal:
+        """Solve its own MILP, with quadratic costs replaced by their tangents."""
+        typical, none, agent = request.typical, np.zeros(0, int), self.agent
+        self.fix_statuses(
+            StatusFixings(typical.power, typical.price, StatusMode.INTEGER, none, none)
+        )
+        cuts = request.cuts.on(agent.amend(typical).quantities)
+        programme, flat = agent.block.programme, agent.block.flat()
+        x = np.zeros((len(programme.columns), agent.solution.values.shape[1]))
+        x[: len(agent.base.columns)] = agent.solution.values[: len(agent.base.columns)]
+        x = programme.columns.flatten(x, programme.scenarios)
+        border = agent.block.flat_positions(agent.block.coupled)
+        reach = _REACH * max(np.abs(x[border]).max(initial=0), typical.power)
+        flat.lower[border] = flat.lower[border].clip(min=-reach)
+        flat.upper[border] = flat.upper[border].clip(max=reach)
+        milp = cuts.added_to(replace(flat, cost=flat.cost + flat.curvature * x), border)
+        found = solve_milp(milp, time_limit=max(request.seconds, 0.0), **_MILP_OPTIONS)
+        if found is None:
+            return Proposal(None, np.inf)
+        values = found[programme.columns.positions(programme.scenarios)[:, 0]]
+        return Proposal(self._rounded(values), float(milp.cost @ found - flat.curvature @ x**2 / 2))
+
+    def _rounded(self, values: np.ndarray) -> np.ndarray:
+        """Pick the statuses from the values of all columns."""
+        return np.where(self._status >= 0, values[self._status].round() + 0.0, 0.0)

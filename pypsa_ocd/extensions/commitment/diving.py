@@ -15,36 +15,20 @@ from math import ceil
 
 import numpy as np
 
-from pypsa_ocd.engine.clearing import Loop
-from pypsa_ocd.engine.method_runner import NoSolutionError, SolveRequest
-from pypsa_ocd.errors import InfeasibleError
-from pypsa_ocd.extensions.commitment.area import (
-    AreaCommitment,
-    NonzeroStatuses,
-    StatusFixings,
-    StatusMode,
-)
-from pypsa_ocd.methods.run import WIDE_GAP, Run, Status
-from pypsa_ocd.optim.backends import Termination
-from pypsa_ocd.runtime.groups import Group
+from pypsa_ocd.extensions.commitment.area import AreaCommitment, NonzeroStatuses, StatusMode
+from pypsa_ocd.extensions.commitment.clearings import Clearings, Entry, Fixings
+from pypsa_ocd.methods.run import Status
 
-Entry = tuple[str, int]  # an area, and an entry of its statuses
-Fixings = Mapping[Entry, float]
 _INTEGRAL = 0.01  # a status this near to 0 or 1 is rounded
-_FOR_ANY, _FOR_BETTER = 300, 40  # the most clearings for a first commitment, and for a better one
+_FOR_ANY, _FOR_BETTER = 300, 20  # the most clearings for a first commitment, and for a better one
 # The gap that ends the search, and the one that does once so many variables have been solved for.
-_CLOSE, _FAIR, _VARIABLES = 1e-3, 5e-3, 500_000
-_GAIN = 1e-4  # the least that is worth looking for
+CLOSE_GAP, FAIR_GAP, VARIABLES = 1e-3, 5e-3, 500_000
 # At the first step and from one to the next: the share of the units that is rounded, and the
 # status from which a unit is switched on. Rounding down only passes a fraction to the next unit.
 _SHARE, _THRESHOLD = (1 / 3, 0.1), (0.5, -0.05)
 _BAND = 0.2  # a unit's statuses within this of its highest are switched on together
 _PINNING = 2  # from this step on, what is on stays on, or else each rounding unsettles another unit
 _COSTLY = 1e-3  # a step that raises the cost by more than this share is also tried rounded down
-_NONE_EXISTS = (
-    "The market clears, but with no whole commitment. Check minimum outputs, minimum times and "
-    "ramps, or use commitment='linear'."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,77 +41,39 @@ class _SearchNode:
 
 
 class DivingHeuristic:
-    """Searches one block. The areas keep the best integer commitment, with its prices."""
+    """Searches from the relaxed market, which was the last to be cleared."""
 
-    def __init__(self, inner: Loop, areas: Group, provisional: bool = False) -> None:
-        self._inner, self._clearing, self._areas = inner, inner.clearing, areas
-        self._accept = (inner.clearing if provisional else inner).accept
-        self._halt = inner.clearing.runner.halt
-        self._budget = _VARIABLES // max(inner.clearing.size.variables, 1)
-        self._runs: list[Run] = []
-        self._best: Run | None = None
+    def __init__(self, clearings: Clearings) -> None:
+        self._clearings, self._halt = clearings, clearings.halt
+        self._budget = VARIABLES // max(clearings.clearing.size.variables, 1)
         self._open: list[tuple[float, Fixings]] = []
-        self._failed: list[Fixings] = []  # branches that were neither solved nor shown infeasible
-        self._diagnoses, self._clearings = False, 0
+        self._diagnoses = False
 
-    def solve_relaxed(self, request: SolveRequest) -> Run:
-        """Solve with all statuses between 0 and 1. If that is infeasible, the error says where."""
-        self._fix({}, StatusMode.RELAXED)
-        return self._inner.solve(request)
+    @property
+    def has_open_branches(self) -> bool:
+        """Whether some commitments are neither tried nor ruled out."""
+        return bool(self._open)
 
-    def solve_fixed(self, request: SolveRequest) -> Run:
-        """Solve with the statuses that an outer loop has fixed, and their starts and stops."""
-        self._fix({}, StatusMode.ROUNDED)
-        return self._inner.solve(request)
-
-    def by_solver(self) -> Run:
-        """Hand the market to a MILP solver, and price the commitment that it finds."""
-        found = self._clear({}, StatusMode.INTEGER)
-        if found is None or found.message.startswith(Termination.INFEASIBLE):
-            self.relaxation(SolveRequest())  # if that fails too, it says where
-            raise InfeasibleError(_NONE_EXISTS)
-        if found.status == Status.FAILED or not self._complete():
-            if self._halt():
-                raise self._undecided()
-            return self.by_diving()
-        bound = -np.inf if found.bound is None else found.bound
-        best = self._result(bound)
-        if best.status.converged and not found.status.converged:
-            return best.end(found.status)
-        is_wide = best.cost - bound > WIDE_GAP * best.border.scales.size_of(best.cost)
-        return best.end(Status.CONVERGED) if is_wide and best.status.converged else best
-
-    def by_diving(self) -> Run:
-        """Search with the method itself."""
-        self._bound = bound = self.relaxation(SolveRequest()).cost
+    def run(self) -> Status | None:
+        """Search, and return why the user ended that, if so."""
+        clearings = self._clearings
         if not _moves(self._fractions(), _THRESHOLD[0]):
-            self._complete()
+            clearings.complete()
         halted = self._search([{}])
-        if self._best is None and not self._open and not halted:
-            failed, self._failed = self._failed, []
-            self._diagnoses, self._clearings = True, 0
+        if clearings.best is None and not self._open and not halted:
+            failed, clearings.failed = clearings.failed, []
+            self._diagnoses, clearings.count = True, 0
             halted = self._search(failed)
-        best = self._result(bound)
-        return best.end(halted or (Status.CONVERGED if best.status.converged else best.status))
-
-    def relaxation(self, request: SolveRequest) -> Run:
-        """Do the same, and raise unless a search can go on from the run."""
-        self._runs.append(run := self.solve_relaxed(request))
-        self._clearings += 1
-        if not run.is_usable:
-            raise RuntimeError(
-                f"No whole commitment was found: the relaxed market ended as '{run.status}'."
-            )
-        return run
+        return halted
 
     def _search(self, branches: list[Fixings]) -> Status | None:
         """Dive into some branches, and those that they open. Return why the user ended that."""
-        self._open, halted = [(self._bound, fixed) for fixed in branches], None
+        self._open, halted = [(self._clearings.bound, fixed) for fixed in branches], None
         while self._open and not self._is_done() and not (halted := self._halt()):
             # Without a commitment the last step is undone, and else the most promising.
-            at = int(np.argmin([cost for cost, _ in self._open])) if self._best else -1
+            at = int(np.argmin([cost for cost, _ in self._open])) if self._clearings.best else -1
             cost, fixed = self._open.pop(at)
-            if self._can_improve(cost):
+            if self._clearings.can_improve(cost):
                 self._dive(fixed)
         return halted
 
@@ -170,86 +116,29 @@ class DivingHeuristic:
         if self._is_done():
             self._open.append((np.inf, fixed))
             return None
-        run = self._clear(fixed, StatusMode.PERTURBED, diagnose=is_branch and self._diagnoses)
+        clearings = self._clearings
+        run = clearings.clear(fixed, StatusMode.PERTURBED, diagnose=is_branch and self._diagnoses)
         if is_branch and run is not None and not run.is_usable:
-            self._failed.append(fixed)
-        if run is None or not run.is_usable or not self._can_improve(run.cost):
+            clearings.failed.append(fixed)
+        if run is None or not run.is_usable or not clearings.can_improve(run.cost):
             return None
         node = _SearchNode(fixed, run.cost, self._fractions())
-        if not _moves(node.fractions, _THRESHOLD[0]) and not self._complete():
+        if not _moves(node.fractions, _THRESHOLD[0]) and not clearings.complete(self._diagnoses):
             if worst := _most_fractional(node):
                 self._open += [(node.cost, {**fixed, worst: value}) for value in (0.0, 1.0)]
             else:
-                self._failed.append(fixed)
+                clearings.failed.append(fixed)
         return node
 
-    def _complete(self) -> bool:
-        """Clear with all statuses rounded, and have the areas keep that if it is the best."""
-        run = self._clear({}, StatusMode.ROUNDED, diagnose=self._diagnoses)
-        if run is None or not run.is_usable:
-            return False
-        if self._best is None or run.cost < self._best.cost:
-            self._best = self._accept(run)
-        return True
-
-    def _clear(self, fixed: Fixings, mode: StatusMode, diagnose: bool = False) -> Run | None:
-        """Solve a market that may be infeasible. Return None if it surely is, or there is no run.
-
-        An area may see that by itself. Else it takes a diagnosis, for which all methods are tried.
-        """
-        if not self._fix(fixed, mode):
-            return None
-        is_last, is_rough = mode == StatusMode.ROUNDED, mode == StatusMode.PERTURBED
-        request = SolveRequest(tentative=not diagnose, uninterrupted=is_last, rough=is_rough)
-        self._clearings += 1
-        try:
-            self._runs.append(self._inner.solve(request))
-        except InfeasibleError:
-            return None
-        except NoSolutionError:  # another branch may still hold a commitment
-            self._failed.append(fixed)
-            return None
-        return self._runs[-1]
-
-    def _fix(self, fixed: Fixings, mode: StatusMode) -> bool:
-        orders, typical = {}, self._clearing.typical
-        for area in self._areas.names:
-            values = {entry: value for (owner, entry), value in fixed.items() if owner == area}
-            arrays = np.fromiter(values, int), np.fromiter(values.values(), float)
-            orders[area] = StatusFixings(typical.power, typical.price, mode, *arrays)
-        replies = self._areas.call(AreaCommitment.fix_statuses, orders)
-        return all(reply.possible for reply in replies.values())
-
     def _fractions(self) -> dict[str, NonzeroStatuses]:
-        return self._areas.call(AreaCommitment.fractions)
-
-    def _can_improve(self, cost: float) -> bool:
-        return self._best is None or cost < self._best.cost - _GAIN * abs(self._best.cost)
+        return self._clearings.areas.call(AreaCommitment.fractions)
 
     def _is_done(self) -> bool:
-        count = self._clearings
-        if self._best is None:
+        count = self._clearings.count
+        if self._clearings.best is None:
             return count >= _FOR_ANY
-        enough = _CLOSE if count < self._budget else _FAIR
-        cost = self._best.cost
-        return count >= _FOR_BETTER or cost - self._bound <= enough * abs(cost)
-
-    def _result(self, bound: float) -> Run:
-        if (best := self._best) is None:
-            if self._open or self._failed or self._halt():
-                raise self._undecided()
-            raise InfeasibleError(_NONE_EXISTS)
-        for run in reversed(self._runs):
-            best = best if run is best else best.after(run, "commitment step")
-        best.bound = bound
-        return best
-
-    def _undecided(self) -> RuntimeError:
-        why = ": the method failed on some of them" if self._failed else ""
-        return RuntimeError(
-            f"No whole commitment was found in {self._clearings} clearings, though one may "
-            f"exist{why}. method='central' searches further, if its time is not limited."
-        )
+        enough = CLOSE_GAP if count < self._budget else FAIR_GAP
+        return count >= _FOR_BETTER or self._clearings.gap <= enough
 
 
 def _moves(fractions: Mapping[str, NonzeroStatuses], threshold: float) -> list[Fixings]:

@@ -15,7 +15,8 @@ from pypsa_ocd.engine.method_runner import SolveRequest
 from pypsa_ocd.errors import listed
 from pypsa_ocd.extensions.base import Extension
 from pypsa_ocd.extensions.commitment.area import AreaCommitment
-from pypsa_ocd.extensions.commitment.diving import DivingHeuristic
+from pypsa_ocd.extensions.commitment.clearings import Clearings
+from pypsa_ocd.extensions.commitment.search import by_heuristics, by_solver
 from pypsa_ocd.extensions.commitment.settings import CommitmentSettings
 from pypsa_ocd.methods.run import Run
 from pypsa_ocd.results.settlement import Settlement, served_energy, with_payments
@@ -71,7 +72,7 @@ class CommitmentExtension(CommitmentSettings, Extension):
 
 
 class CommitmentLoop(Loop):
-    """Finds integer statuses: by a MILP solver if the method is central, and else by diving."""
+    """Finds integer statuses: by a MILP solver if the method is central, and else by heuristics."""
 
     def __init__(self, inner: Loop) -> None:
         super().__init__(inner)
@@ -79,18 +80,18 @@ class CommitmentLoop(Loop):
 
     def solve(self, request: SolveRequest) -> Run:
         units = self._areas.call(AreaCommitment.choices).values()
-        search = DivingHeuristic(self.inner, self._areas, request.provisional)
+        clearings = Clearings(self.inner, self._areas, request.provisional)
         if not any(area.statuses for area in units):
-            run = search.solve_relaxed(request)
+            run = clearings.solve_relaxed(request)
             run.bound = run.cost if run.status.converged else -np.inf
             return run
         if request.statuses_fixed:
-            return search.solve_fixed(request)
+            return clearings.solve_fixed(request)
         if request.rough:
-            return search.relaxation(request)
+            return clearings.relax(request)
         self.clearing.progress.phase("looking for an integer commitment")
         is_milp = self.clearing.methods[0].is_central and all(area.linear for area in units)
-        return search.by_solver() if is_milp else search.by_diving()
+        return by_solver(clearings) if is_milp else by_heuristics(clearings)
 
 
 def check_commitment(view: StageView) -> Violations:

@@ -95,5 +95,5 @@ class ScheduleChoice(Loop):
 def _prices(run: Run) -> dict[str, OptimalPrices]:
     border = run.border
     noise = max(run.settings.price_error(run) / border.typical_price, _LEAST_NOISE)
-    multipliers = border.share_out(-run.prices * border.weight / border.unit)
+    multipliers = border.share_out(run.multipliers)
     return {area: OptimalPrices(values, noise) for area, values in multipliers.items()}
