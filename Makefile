@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tools are installed without bytecode, so the first process must keep it for all the others.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-lowest lint bench bench-smallest
+.PHONY: demo docs test test-all test-lowest lint bench bench-smallest
 
 demo: .venv/product
 	$(BIN)/pypsa-ocd demo
@@ -18,6 +18,9 @@ test-lowest: .venv/tools
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
 	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --editable ".[test]"
 	.venv/lowest/bin/pytest -n 2 --dist worksteal
+
+docs: .venv/tools
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/tools
 	$(BIN)/ruff check .

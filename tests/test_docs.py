@@ -34,6 +34,8 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
 
 def test_every_public_name_is_in_the_reference():
     text = (ROOT / "docs" / "reference.md").read_text()
+    generated = re.findall(r"::: pypsa_ocd\.(\w+)", (ROOT / "docs" / "api.md").read_text())
+    assert sorted(generated) == sorted(pypsa_ocd.__all__)
     for name in pypsa_ocd.__all__:
         assert getattr(pypsa_ocd, name).__doc__
         assert re.search(rf"`{name}\b", text), name
