@@ -34,7 +34,8 @@ UNCOUPLED = Coupling({"only": np.zeros(0, int)}, np.zeros(0))
 
 
 def column(values):
-    return np.array([np.broadcast_to(v, max(map(np.size, values))) for v in values], float)
+    width = max(map(np.size, values))
+    return np.array([np.broadcast_to(v, width) for v in values], float)
 
 
 def programme(columns, rows, probabilities=()):
