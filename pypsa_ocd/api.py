@@ -117,6 +117,11 @@ def clear(
         For input that cannot be cleared as given.
     InfeasibleError
         If no dispatch meets the constraints. It says where, and by how much.
+
+    Examples
+    --------
+    >>> result = clear(network, scenarios, areas="country")
+    >>> result.day_ahead.prices
     """
     with follow(progress) as followed:
         followed.phase("checking the inputs")

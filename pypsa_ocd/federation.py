@@ -73,14 +73,31 @@ def split(
     electric_carriers: Iterable[str] = (),
     **options: Any,
 ) -> dict[str, Path]:
-    """Write one folder of files per area into `folder`, and return the folders by area.
-
-    An operator prepares its own files with `only`, from a network that holds its own assets,
-    its ties, and their far ends as bare buses of the neighbours. The other parameters are those
-    of `clear`.
+    """Write one folder of files per area, for `clear_areas`.
 
     The results of an earlier run in the areas' folders are removed. Without `only`, so are the
     files of areas that the network no longer has.
+
+    Parameters
+    ----------
+    network, scenarios
+        As in `clear`.
+    folder
+        Where the areas' folders go.
+    only
+        The one area to write. With it, an operator prepares its own files, from a network that
+        holds its own assets, its ties, and their far ends as bare buses of the neighbours.
+    areas, snapshots, voll, electric_carriers, **options
+        As in `clear`. They are stored in the files.
+
+    Returns
+    -------
+    dict
+        The folder of each area.
+
+    Examples
+    --------
+    >>> clear_areas(split(network, scenarios, "areas"))
     """
     case = prepare(
         network,
@@ -122,6 +139,16 @@ def clear_areas(
         count as such names only if every area has its worker.
     client, method, progress, record, timeout
         As in `clear`, except that `central` is refused.
+
+    Returns
+    -------
+    BorderResult
+        The cost, the status and the ties. Each area's own tables stay in its folder, and
+        `collect()` joins them into a `Result`.
+
+    Examples
+    --------
+    >>> clear_areas({"north": "areas/north", "south": "areas/south"}, client=client).total_cost
     """
     if not isinstance(paths, Mapping) or not paths:
         raise InputError("paths must map each area to its folder, as split() returns it.")

@@ -32,11 +32,16 @@ from pypsa_ocd.runtime.executor import LocalExecutor
 class StochasticMarket:
     """Add reserves, real-time dispatch, spill, shedding and the DC voltage law to PyPSA's model.
 
-    Use it as `n.optimize(extra_functionality=StochasticMarket(scenarios))`. Afterwards the
-    network holds the schedule, the day-ahead prices in `buses_t.marginal_price` and the reserves
-    in `generators_t.reserve_up` and `reserve_down`. Real-time variables are in `n.model`, under
-    names such as "RealTime-Generator-p". The parameters are those of `clear`. Of its options it
-    takes `risk`, and `security`, for which it adds the rows of all outages at once.
+    After the solve, the network holds the schedule, the day-ahead prices in
+    `buses_t.marginal_price` and the reserves in `generators_t.reserve_up` and `reserve_down`.
+    Real-time variables are in `n.model`, under names such as "RealTime-Generator-p".
+
+    The parameters are those of `clear`. Of its options it takes `risk`, and `security`, for which
+    it adds the rows of all outages at once.
+
+    Examples
+    --------
+    >>> network.optimize(extra_functionality=StochasticMarket(scenarios))
     """
 
     def __init__(

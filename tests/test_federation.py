@@ -11,6 +11,7 @@ from pytest import approx
 
 from pypsa_ocd import OCD, InfeasibleError, InputError, clear_areas, load, split
 from pypsa_ocd.io.record import ALIASES
+from tests.recorded import documented_messages
 from tests.small_cases import two_buses
 
 ROOT = Path(__file__).parents[1]
@@ -117,12 +118,7 @@ def test_messages_hold_documented_fields_and_no_inner_name(method, rts, tmp_path
     n = rts[0]
     clear_areas(split(*rts, tmp_path), method=method, record=tmp_path / "messages.jsonl")
     text = (tmp_path / "messages.jsonl").read_text()
-    rows = re.findall(
-        r"^\| `(\w+)` \|(.*)$", (ROOT / "docs" / "messages.md").read_text(), re.MULTILINE
-    )
-    documented = {name: set(re.findall(r"`(\w+)`", rest)) for name, rest in rows}
-    for message in (json.loads(line, parse_constant=pytest.fail) for line in text.splitlines()):
-        assert set(message["fields"]) <= documented[message["type"]], message["type"]
+    assert documented_messages(tmp_path / "messages.jsonl")
     border = {"107", "203", "123", "217", "dc1", "dc2", "107-203", "123-217", "dc1-dc2"}
     names = {
         name for c in ("Bus", "Line", "Link", "Generator", "Load") for name in n.c[c].static.index

@@ -22,11 +22,27 @@ _BALANCED = 1.25  # largest area / mean area; up to this, partitions are ranked 
 
 
 def partition(network: pypsa.Network, k: int) -> pd.Series:
-    """Cut a grid into `k` areas, and return each bus's area, "1" to "k", for `clear(..., areas=)`.
+    """Cut a grid into areas.
 
     The areas are connected, hold about as many buses each, and have few ties between them.
     The result is the same on every run. An island too small for an area of its own joins the
     smallest one.
+
+    Parameters
+    ----------
+    network
+        The grid to cut. It is not changed.
+    k
+        The number of areas.
+
+    Returns
+    -------
+    pandas.Series
+        Each bus's area, "1" to "k".
+
+    Examples
+    --------
+    >>> clear(network, scenarios, areas=partition(network, 4))
     """
     n = _plain(network)
     laws = flow_laws(n)
@@ -45,10 +61,23 @@ def partition(network: pypsa.Network, k: int) -> pd.Series:
 
 
 def separate_dc_grid(network: pypsa.Network, areas: str | pd.Series | None = None) -> pd.Series:
-    """Return each bus's area, with each DC grid as an area of its own, so converters become ties.
+    """Make each DC grid an area of its own, so that its converters become ties.
 
-    The other buses keep their `areas`, which are read as in `clear`. The DC grids are named
-    "DC", or "DC 1", "DC 2" and so on.
+    Parameters
+    ----------
+    network
+        The grid. It is not changed.
+    areas
+        The areas that the other buses keep, as in `clear`.
+
+    Returns
+    -------
+    pandas.Series
+        Each bus's area. The DC grids are named "DC", or "DC 1", "DC 2" and so on.
+
+    Examples
+    --------
+    >>> clear(network, scenarios, areas=separate_dc_grid(network, "country"))
     """
     n = _plain(network)
     dc = n.buses.index[n.buses.carrier == "DC"]

@@ -29,7 +29,7 @@ def fix_capacities(network: pypsa.Network) -> pypsa.Network:
 
     Examples
     --------
-    >>> day = clear(fix_capacities(year), snapshots=year.snapshots[:24])  # doctest: +SKIP
+    >>> day = clear(fix_capacities(year), snapshots=year.snapshots[:24])
     """
     check_kind(network)
     if network.has_periods:

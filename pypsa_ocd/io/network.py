@@ -22,10 +22,19 @@ def read_network(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> pypsa.Network:
-    """Read a network from PyPSA's netCDF, HDF5, Excel or CSV folder, or MATPOWER's `.m` or `.mat`.
+    """Read a network from a file or a folder.
 
-    `dayfirst`, `decimal` and `encoding` apply to CSV and Excel files, as in `read_scenarios`. An
-    empty cell takes PyPSA's default, with a warning.
+    Parameters
+    ----------
+    path
+        PyPSA's netCDF, HDF5 or Excel file or its CSV folder, or MATPOWER's `.m` or `.mat` file. An
+        empty cell takes PyPSA's default, with a warning.
+    dayfirst, decimal, encoding
+        For CSV and Excel files, as in `read_scenarios`.
+
+    Examples
+    --------
+    >>> clear(read_network("case118.m"))
     """
     path = existing(path)
     check_decimal(decimal)

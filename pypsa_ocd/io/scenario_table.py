@@ -36,6 +36,8 @@ def read_scenarios(
 
     Parameters
     ----------
+    path
+        A `.csv` or `.xlsx` file.
     sheet
         The sheet to read, if several of a workbook look like scenarios.
     dayfirst
@@ -44,6 +46,10 @@ def read_scenarios(
         The decimal mark, "." or ",", if the file itself does not show whether 1.500 is 1500.
     encoding
         The code page, if it is neither Unicode nor Windows-1252.
+
+    Examples
+    --------
+    >>> clear(network, read_scenarios("wind.csv"))
     """
     path = existing(path)
     check_decimal(decimal)

@@ -16,7 +16,7 @@ from pypsa_ocd.runtime.executor import Executor
 # A snapshot of weight zero costs nothing, but its flows must still agree.
 _LEAST_WEIGHT = 1e-6
 _TOLERANCE = 1e-3  # MW
-_LARGEST_IN_MW = 1e4  # a typical load above this is written in a smaller unit
+LARGEST_IN_MW = 1e4  # a typical load above this is written in a smaller unit
 
 
 class BorderQuantity(NamedTuple):
@@ -140,4 +140,4 @@ class Border:
 
 def power_tolerance(load: float) -> float:
     """Return the MW by which a solution may miss a limit, given the magnitude of a large load."""
-    return _TOLERANCE * max(load / _LARGEST_IN_MW, 1.0)
+    return _TOLERANCE * max(load / LARGEST_IN_MW, 1.0)

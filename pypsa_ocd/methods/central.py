@@ -32,6 +32,10 @@ class Central(Method):
         given and Clarabel fails on linear costs, HiGHS takes over.
     solver_options
         Passed on to that solver.
+
+    Examples
+    --------
+    >>> clear(network, scenarios, method=Central("highs", {"solver": "ipm"}))
     """
 
     solver_name: str | None = None

@@ -6,7 +6,7 @@ from typing import Self
 
 from pypsa_ocd import optim
 from pypsa_ocd.errors import InputError
-from pypsa_ocd.methods.border import Border, power_tolerance
+from pypsa_ocd.methods.border import LARGEST_IN_MW, Border, power_tolerance
 from pypsa_ocd.methods.run import Method, Monitor, Run, Status
 from pypsa_ocd.optim.backends import Termination
 from pypsa_ocd.optim.ipm.messages import FactorisationCost
@@ -16,8 +16,8 @@ from pypsa_ocd.runtime.executor import Executor
 _REVIEWS = 1e-3, 1e-5  # relative errors at which `Monitor.review` may abandon the run
 _ACCEPTABLE = 1e-6  # the error that still counts as converged, under the default tolerance
 # The solver's residuals are relative to the typical MW of the largest area, but `verify` allows an
-# amount in MW. So above the first MW, they must be smaller by up to the second factor.
-_ORDINARY_POWER, _LARGEST_WEIGHT = 1e4, 10.0
+# amount in MW. So in a large market, they must be smaller by up to this factor.
+_LARGEST_WEIGHT = 10.0
 _FURTHER_WEIGHT = 100.0  # the residuals of all further runs add to the first one's
 
 
@@ -45,6 +45,10 @@ class Newton(Method):
         The most Newton steps.
     time_limit
         Seconds, from the start of the clearing, after which the best iterate so far is returned.
+
+    Examples
+    --------
+    >>> clear(network, scenarios, method=Newton(time_limit=60))
     """
 
     tolerance: float = _DEFAULT_TOLERANCE
@@ -79,7 +83,7 @@ class Newton(Method):
 
     def _primal_weight(self, power: float) -> float:
         factor = _FURTHER_WEIGHT if isinstance(self.tolerance, _FurtherTolerance) else 1.0
-        return max(factor * min(power / _ORDINARY_POWER, _LARGEST_WEIGHT), 1.0)
+        return max(factor * min(power / LARGEST_IN_MW, _LARGEST_WEIGHT), 1.0)
 
     def solve(self, areas: Executor, border: Border, monitor: Monitor) -> Run:
         monitor.phase("planning the border system")

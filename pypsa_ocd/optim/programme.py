@@ -156,16 +156,25 @@ class Programme:
         """Mark the columns that are not fixed in every scenario."""
         return (self.columns.lower != self.columns.upper).any(axis=1)
 
+    def linking(self) -> np.ndarray:
+        """Mark the first-stage columns that can move, and occur in second-stage rows."""
+        is_used = np.zeros(len(self.columns), bool)
+        is_used[self.entries.column[self.rows.second_stage[self.entries.row]]] = True
+        return is_used & ~self.columns.second_stage & self.movable()
+
     def objective(self, x: np.ndarray) -> float:
         """Return the expected cost of a point, given by (column, scenario)."""
-        return self.expected((self.cost + self.curvature * x / 2) * x)
+        return float(self.objective_by_column(x).sum())
+
+    def objective_by_column(self, x: np.ndarray) -> np.ndarray:
+        """Return each column's part of that cost."""
+        return self._expected_by_column((self.cost + self.curvature * x / 2) * x)
 
     def expected(self, costs: np.ndarray) -> float:
         """Add up costs by (column, scenario): the first stage once, the second by probability."""
-        return float(self.expected_by_column(costs).sum())
+        return float(self._expected_by_column(costs).sum())
 
-    def expected_by_column(self, costs: np.ndarray) -> np.ndarray:
-        """Return each column's part of that sum."""
+    def _expected_by_column(self, costs: np.ndarray) -> np.ndarray:
         later, expected = self.columns.second_stage, costs[:, 0].copy()
         expected[later] = costs[later, : self.scenarios] @ self.probabilities
         return expected

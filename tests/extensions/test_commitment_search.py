@@ -1,8 +1,5 @@
 """The search for a better commitment, in which areas take turns."""
 
-import json
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +11,7 @@ from pypsa_ocd.extensions.commitment.cuts import BorderCuts
 from pypsa_ocd.extensions.commitment.local_search import LocalSearch
 from pypsa_ocd.methods.border import BorderQuantity
 from tests.random_grids import lumpy_units
+from tests.recorded import documented_messages
 
 pytestmark = pytest.mark.filterwarnings("ignore:The integer commitment has")
 FLOWS = tuple(BorderQuantity("flow", "Line", "tie", "bus1", snapshot) for snapshot in range(2))
@@ -59,14 +57,8 @@ def test_the_turns_reach_the_optimum_where_the_dive_alone_does_not(monkeypatch):
 def test_the_turns_use_documented_messages_and_name_no_unit(tmp_path):
     folders = pypsa_ocd.split(lumpy_units(1, 4, 4), None, tmp_path, commitment="integer")
     pypsa_ocd.clear_areas(folders, record=tmp_path / "said.jsonl")
-    text = (tmp_path / "said.jsonl").read_text()
-    page = (Path(__file__).parents[2] / "docs" / "messages.md").read_text()
-    rows = dict(re.findall(r"^\| `(\w+)` \|(.*)$", page, re.MULTILINE))
-    messages = [json.loads(line) for line in text.splitlines()]
-    assert "Proposal" in {message["type"] for message in messages}
-    for message in messages:
-        assert all(f"`{field}`" in rows[message["type"]] for field in message["fields"])
-    assert "unit 0" not in text
+    assert "Proposal" in {said["type"] for said in documented_messages(tmp_path / "said.jsonl")}
+    assert "unit 0" not in (tmp_path / "said.jsonl").read_text()
 
 
 @pytest.mark.slow

@@ -1,7 +1,4 @@
-import json
-import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,6 +14,7 @@ from pypsa_ocd.extensions.losses.acceleration import GramAnderson
 from pypsa_ocd.extensions.losses.curves import secants
 from pypsa_ocd.extensions.schedule.extension import ScheduleChoice
 from tests.random_grids import random_market
+from tests.recorded import documented_messages
 from tests.small_cases import dc_triangle, east_and_west, lopf, shared, two_buses
 from tests.test_option_pairs import small_market
 
@@ -348,11 +346,7 @@ def test_areas_settle_them_by_documented_messages(tmp_path):
     apart = pypsa_ocd.clear_areas(folders, record=tmp_path / "said.jsonl")
     assert apart.total_cost == approx(SETTLED_COST, rel=1e-6)
     assert apart.collect().verify().passed.all()
-    page = (Path(__file__).parents[2] / "docs" / "messages.md").read_text()
-    rows = dict(re.findall(r"^\| `(\w+)` \|(.*)$", page, re.MULTILINE))
-    for message in map(json.loads, (tmp_path / "said.jsonl").read_text().splitlines()):
-        if "Loss" in message["type"]:
-            assert all(f"`{field}`" in rows[message["type"]] for field in message["fields"])
+    assert "LossTargets" in {said["type"] for said in documented_messages(tmp_path / "said.jsonl")}
 
 
 def test_losses_that_do_not_settle_show_in_the_status_and_in_verify(monkeypatch):

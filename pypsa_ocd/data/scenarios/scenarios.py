@@ -95,6 +95,14 @@ class Scenarios:
             that hold in every snapshot.
         past_forecasts, past_actuals
             Availability per unit, by time and generator, with the forecast's time step.
+        n
+            The number of scenarios.
+        seed
+            The same seed gives the same scenarios, and None new ones each time.
+
+        Examples
+        --------
+        >>> Scenarios.from_errors(network.generators_t.p_max_pu, forecasts, actuals, n=20)
         """
         if isinstance(forecast, pd.Series):
             drawn = add_past_errors(forecast.to_frame().T, past_forecasts, past_actuals, n, seed)
@@ -118,21 +126,41 @@ class Scenarios:
 
         Parameters
         ----------
+        network
+            The grid, with the forecasts in `p_max_pu`.
+        n
+            The number of scenarios.
         generators
             Names or carriers; by default those with "wind" in their carrier, or else their name.
         error
             The standard deviation per unit at half output. It is less toward 0 and 1.
+        seed
+            The same seed gives the same scenarios, and None new ones each time.
         progress
             Called now and then during a long draw, with the number of scenarios that are done.
+
+        Examples
+        --------
+        >>> Scenarios.from_forecast(network, 20, generators=["onwind", "solar"])
         """
         return cls(draw_around_forecast(network, n, generators, error, seed, progress))
 
     def reduce(self, k: int, keep_extreme: bool = True) -> Self:
-        """Keep `k` representative scenarios, each with the probability of those nearest to it.
+        """Keep representative scenarios, each with the probability of those nearest to it.
 
-        With `keep_extreme`, the scenario with the deepest shortfall stays, because it sets the
-        up-reserve. Distances take availabilities per unit, and loads relative to their mean. Each
-        set of outages keeps its probability, and so at least one scenario.
+        Distances take availabilities per unit, and loads relative to their mean. Each set of
+        outages keeps its probability, and so at least one scenario.
+
+        Parameters
+        ----------
+        k
+            The number of scenarios to keep.
+        keep_extreme
+            Whether the scenario with the deepest shortfall stays. It sets the up-reserve.
+
+        Examples
+        --------
+        >>> Scenarios.from_forecast(network, 200).reduce(10)
         """
         check_count("k", k)
         names = self.probabilities.index
@@ -163,8 +191,14 @@ class Scenarios:
 
         Parameters
         ----------
+        k
+            The number of scenarios to make.
         weights
             The generators' sizes in MW, such as `network.generators.p_nom`; by default 1 each.
+
+        Examples
+        --------
+        >>> Scenarios.from_forecast(network, 100).stratify(10, network.generators.p_nom)
         """
         check_count("k", k)
         names = self.probabilities.index

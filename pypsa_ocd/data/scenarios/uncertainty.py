@@ -118,10 +118,23 @@ def schedule_at_expectation(
     *,
     snapshots: SnapshotSelection = None,
 ) -> pypsa.Network:
-    """Return a copy whose uncertain generators are scheduled at their mean, as in the paper.
+    """Schedule the uncertain generators at their mean, as in the paper.
 
-    Their `p_min_pu` and `p_max_pu` both become the expected availability, in the given
-    `snapshots` or in all.
+    Parameters
+    ----------
+    network, scenarios
+        As in `clear`. They are not changed.
+    snapshots
+        The snapshots in which to do so; all by default.
+
+    Returns
+    -------
+    pypsa.Network
+        A copy in which their `p_min_pu` and `p_max_pu` both are the expected availability.
+
+    Examples
+    --------
+    >>> clear(schedule_at_expectation(network, scenarios), scenarios)
     """
     if network.has_scenarios:
         raise InputError("schedule_at_expectation() takes a network without set_scenarios data.")

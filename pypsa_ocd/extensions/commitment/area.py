@@ -133,10 +133,9 @@ class AreaCommitment(AreaExtension):
         if order is None or not status.size:
             return
         if order.mode == StatusMode.ROUNDED:
-            lower, upper = draft.programme.columns.lower, draft.programme.columns.upper
-            is_fixed = lower[status, 0] == upper[status, 0]
-            is_on = np.where(is_fixed, lower[status, 0], self.agent.solution.values[status, 0])
-            is_on = np.where(status >= 0, is_on.round() + 0.0, 0.0)
+            lower, upper = draft.programme.columns.lower[:, 0], draft.programme.columns.upper[:, 0]
+            values = self.agent.solution.values[: len(lower), 0]
+            is_on = self._rounded(np.where(lower == upper, lower, values))
             change = np.diff(is_on, axis=0, prepend=self._before[None].round())
             for labels, values in ((status, is_on), (self._start, change), (self._stop, -change)):
                 draft.set_bounds(labels, values.clip(0), values.clip(0))
@@ -168,7 +167,7 @@ class AreaCommitment(AreaExtension):
     def outcome(self) -> AreaOutcome:
         block, x = self.agent.amended, self.agent.solution.values
         programme = block.programme
-        costs = programme.expected_by_column((programme.cost + programme.curvature * x / 2) * x)
+        costs = programme.objective_by_column(x)
         index = programme.time_index
         snapshot = index.columns[:, 0].clip(0) if index else np.zeros(len(costs), int)
         flat = programme.columns.flatten(x, programme.scenarios)

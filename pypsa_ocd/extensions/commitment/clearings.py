@@ -13,6 +13,9 @@ from pypsa_ocd.runtime.groups import Group
 
 Entry = tuple[str, int]  # an area, and an entry of its statuses
 Fixings = Mapping[Entry, float]
+# The gap that ends a search, and the one that does once the `budget` is spent.
+CLOSE_GAP, FAIR_GAP = 1e-3, 5e-3
+_VARIABLES = 500_000  # in all the clearings of that budget
 _GAIN = 1e-4  # the least share of the cost that is worth looking for
 
 
@@ -91,6 +94,11 @@ class Clearings:
     def can_improve(self, cost: float) -> bool:
         """Tell whether a commitment of this cost would be worth having."""
         return self.best is None or is_cheaper(cost, self.best.cost)
+
+    @property
+    def budget(self) -> float:
+        """The number of clearings that a fair gap is worth."""
+        return _VARIABLES / max(self.clearing.size.variables, 1)
 
     @property
     def gap(self) -> float:

@@ -16,13 +16,11 @@ from math import ceil
 import numpy as np
 
 from pypsa_ocd.extensions.commitment.area import AreaCommitment, NonzeroStatuses, StatusMode
-from pypsa_ocd.extensions.commitment.clearings import Clearings, Entry, Fixings
+from pypsa_ocd.extensions.commitment.clearings import CLOSE_GAP, FAIR_GAP, Clearings, Entry, Fixings
 from pypsa_ocd.methods.run import Status
 
 _INTEGRAL = 0.01  # a status this near to 0 or 1 is rounded
 _FOR_ANY, _FOR_BETTER = 300, 20  # the most clearings for a first commitment, and for a better one
-# The gap that ends the search, and the one that does once so many variables have been solved for.
-CLOSE_GAP, FAIR_GAP, VARIABLES = 1e-3, 5e-3, 500_000
 # At the first step and from one to the next: the share of the units that is rounded, and the
 # status from which a unit is switched on. Rounding down only passes a fraction to the next unit.
 _SHARE, _THRESHOLD = (1 / 3, 0.1), (0.5, -0.05)
@@ -45,7 +43,6 @@ class DivingHeuristic:
 
     def __init__(self, clearings: Clearings) -> None:
         self._clearings, self._halt = clearings, clearings.halt
-        self._budget = VARIABLES // max(clearings.clearing.size.variables, 1)
         self._open: list[tuple[float, Fixings]] = []
         self._diagnoses = False
 
@@ -137,7 +134,7 @@ class DivingHeuristic:
         count = self._clearings.count
         if self._clearings.best is None:
             return count >= _FOR_ANY
-        enough = CLOSE_GAP if count < self._budget else FAIR_GAP
+        enough = CLOSE_GAP if count < int(self._clearings.budget) else FAIR_GAP
         return count >= _FOR_BETTER or self._clearings.gap <= enough
 
 

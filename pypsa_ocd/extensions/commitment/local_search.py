@@ -19,9 +19,8 @@ from pypsa_ocd.extensions.commitment.area import (
     ProposalRequest,
     StatusMode,
 )
-from pypsa_ocd.extensions.commitment.clearings import Clearings, is_cheaper
+from pypsa_ocd.extensions.commitment.clearings import CLOSE_GAP, FAIR_GAP, Clearings, is_cheaper
 from pypsa_ocd.extensions.commitment.cuts import BorderCuts
-from pypsa_ocd.extensions.commitment.diving import CLOSE_GAP, FAIR_GAP, VARIABLES
 from pypsa_ocd.methods.run import Run, Status
 
 Statuses = Mapping[str, np.ndarray]  # by area and (snapshot, unit); NaN where relaxed
@@ -113,8 +112,8 @@ class LocalSearch:
         for _ in range(_MAX_PROPOSALS):
             if self._is_done():
                 break
-            trials, best = self._trials_with(statuses, area), self._best_with(statuses, area)
-            request = self._request(area, trials)
+            trials = self._trials_with(statuses, area)
+            best, request = _cheapest_integer(trials, area), self._request(area, trials)
             proposal = self._areas.call(AreaCommitment.propose, {area: request})[area]
             if proposal.statuses is None or (best and not is_cheaper(proposal.cost, best.run.cost)):
                 break
@@ -123,7 +122,7 @@ class LocalSearch:
             is_known = any(np.array_equal(t.statuses[area], proposal.statuses) for t in trials)
             if is_known or not self._clear({**statuses, area: proposal.statuses}):
                 break
-        return self._best_with(statuses, area)
+        return _cheapest_integer(self._trials_with(statuses, area), area)
 
     def _clear(self, statuses: Statuses) -> bool:
         """Add a trial, and tell whether that worked. If it is the best commitment, keep that."""
@@ -165,20 +164,20 @@ class LocalSearch:
         others = _key(statuses, area)
         return [trial for trial in self._trials if _key(trial.statuses, area) == others]
 
-    def _best_with(self, statuses: Statuses, area: str) -> _Trial | None:
-        """Return the cheapest of those in which the area's own were integer."""
-        trials = self._trials_with(statuses, area)
-        integer = (trial for trial in trials if not np.isnan(trial.statuses[area]).any())
-        return min(integer, key=lambda trial: trial.run.cost, default=None)
-
     def _can_improve(self, trial: _Trial) -> bool:
         return self._clearings.can_improve(trial.run.cost)
 
     def _is_done(self) -> bool:
-        gap, size = self._clearings.gap, self._clearings.clearing.size.variables
-        budget = min(VARIABLES / max(size, 1) * gap / FAIR_GAP, _MAX_CLEARINGS)
+        gap = self._clearings.gap
+        budget = min(self._clearings.budget * gap / FAIR_GAP, _MAX_CLEARINGS)
         is_hasty = gap <= FAIR_GAP and budget < _MAX_PROPOSALS
         return gap <= CLOSE_GAP or is_hasty or self._spent >= budget or bool(self._clearings.halt())
+
+
+def _cheapest_integer(trials: list[_Trial], area: str) -> _Trial | None:
+    """Return the cheapest of the trials in which an area's own statuses were integer."""
+    integer = (trial for trial in trials if not np.isnan(trial.statuses[area]).any())
+    return min(integer, key=lambda trial: trial.run.cost, default=None)
 
 
 def _is_relaxed(statuses: Statuses) -> bool:

@@ -45,7 +45,7 @@ def by_heuristics(clearings: Clearings) -> Run:
         if dive.has_open_branches or clearings.failed or clearings.halt():
             raise _undecided(clearings)
         raise InfeasibleError(_NONE_EXISTS)
-    if dive.has_open_branches and not halted:
+    if (dive.has_open_branches or clearings.failed) and not halted:
         halted = LocalSearch(clearings).run()
     best = _result(clearings)
     return best.end(halted or (Status.CONVERGED if best.status.converged else best.status))

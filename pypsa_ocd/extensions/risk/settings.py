@@ -19,6 +19,10 @@ class CVaR:
         CVaR is the mean cost of the costliest scenarios, which together have the probability 1 − α.
     omega
         Its weight, from 0 to 1.
+
+    Examples
+    --------
+    >>> clear(network, scenarios, risk=CVaR(alpha=0.9, omega=0.5))
     """
 
     alpha: float

@@ -31,6 +31,10 @@ class Security:
         Multiplies the ratings of branches with a flow law, after an outage.
     penalty
         Lets those branches exceed that, at this cost per MW and hour for each outage.
+
+    Examples
+    --------
+    >>> clear(network, scenarios, security=Security(penalty=1000)).security.binding
     """
 
     outages: Iterable[str | Asset] | None = None

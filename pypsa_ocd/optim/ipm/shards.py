@@ -42,11 +42,8 @@ class BlockSplitter:
 
     def shards(self, home: int, ranks: int) -> dict[int, Shard]:
         """Return the shards by rank."""
-        programme, split, owners = (
-            self._form.programme,
-            self._setup.split,
-            self._owners(home, ranks),
-        )
+        programme, split = self._form.programme, self._setup.split
+        owners = self._owners(home, ranks)
         block, guess, guesses = cut(programme, owners), self._guess, {}
         self._partition: PeriodPartition | ScenarioPartition = (
             ScenarioPartition(programme.scenarios, ranks)
@@ -68,9 +65,7 @@ class BlockSplitter:
         """Return the rank of each piece. All blocks' pieces line up, in equal runs by rank."""
         programme, split = self._form.programme, self._setup.split
         periods = programme.time_index.length if programme.time_index else 1
-        used = programme.entries.column[programme.rows.second_stage[programme.entries.row]]
-        linking = np.count_nonzero(np.bincount(used[~programme.columns.second_stage[used]]))
-        sizes = periods, programme.scenarios, int(linking), self._setup.row_count
+        sizes = periods, programme.scenarios, int(programme.linking().sum()), self._setup.row_count
         count = piece_count(*sizes, ranks if split else 1)
         if not split or count == 1:
             return np.full(count, home)

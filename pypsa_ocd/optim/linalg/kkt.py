@@ -131,10 +131,9 @@ class _PatternBuilder:
         self.piece, member = pieces.time_index.columns.T
         self.members = max(member.max(initial=0), pieces.time_index.rows[:, 1].max(initial=0)) + 1
         self.movable = programme.movable()
-        self.entries = entries = programme.entries[self.movable[programme.entries.column]]
+        self.entries = programme.entries[self.movable[programme.entries.column]]
         self.second_stage = second_stage = programme.columns.second_stage
-        used = entries.column[programme.rows.second_stage[entries.row]]
-        self.is_linking = np.isin(member, member[used[~second_stage[used]]])
+        self.is_linking = np.isin(member, member[programme.linking()])
         self.is_linking &= ~second_stage & ~pieces.common
         kind = np.select([pieces.common, self.is_linking], [_COMMON, _LINKING], _COLUMN)
         self.column_key = self.key(kind, member)

@@ -1,6 +1,5 @@
 import json
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -15,6 +14,7 @@ from pypsa_ocd.cli import main
 from pypsa_ocd.data.case import prepare
 from tests.extensions.security.copied_grid import branches_of, copied_grid_cost, default_outages
 from tests.random_grids import random_market
+from tests.recorded import documented_messages
 from tests.small_cases import dc_triangle, fork
 
 FORKS = [
@@ -203,8 +203,7 @@ def test_areas_from_files_tell_no_inner_names(tmp_path):
     inner = {*n.lines.index, *n.links.index, *n.buses.index} - public
     assert not [name for name in inner if json.dumps(name) in said]
     assert len(pypsa_ocd.load(apart.paths["A"]).security.binding.columns)
-    documented = (Path(__file__).parents[3] / "docs" / "messages.md").read_text()
-    assert all(f"`{json.loads(line)['type']}`" in documented for line in said.splitlines())
+    assert "Claims" in {one["type"] for one in documented_messages(tmp_path / "said.jsonl")}
 
 
 def test_areas_must_agree_on_security(tmp_path):

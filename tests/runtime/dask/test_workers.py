@@ -2,8 +2,6 @@
 
 import glob
 import itertools
-import json
-import re
 import time
 from collections import Counter
 from contextlib import contextmanager
@@ -32,6 +30,7 @@ from pypsa_ocd.optim.ipm.block import IpmBlock
 from pypsa_ocd.runtime.dask import comm, executor
 from tests.methods.test_newton import assert_same_prices
 from tests.random_grids import COUPLINGS, coupled_market, random_market
+from tests.recorded import documented_messages
 from tests.small_cases import two_buses
 
 pytestmark = pytest.mark.filterwarnings("ignore:The commitment")
@@ -215,11 +214,8 @@ def test_matrices_pass_between_workers_and_the_caller_gets_scalars(machines, tmp
     paths, record = split(*day(), tmp_path), tmp_path / "messages.jsonl"
     border = clear_areas(paths, client=machines.start("A", "B"), record=record)
     assert border.history.exchanges.mean() <= 10
-    page = (Path(__file__).parents[3] / "docs" / "messages.md").read_text()
-    rows = re.findall(r"^\| `(\w+)` \|(.*)$", page, re.MULTILINE)
-    documented, ends = {name: set(re.findall(r"`(\w+)`", rest)) for name, rest in rows}, {}
-    for message in map(json.loads, record.read_text().splitlines()):
-        assert set(message["fields"]) <= documented[message["type"]], message["type"]
+    ends = {}
+    for message in documented_messages(record):
         ends.setdefault(message["type"], set()).update([message["from"], message["to"]])
     assert ends["Complement"] == ends["Portion"] == {"A", "B"}
     assert not ends.keys() & {"Response", "Drift", "PriceStep", "Standing"}
