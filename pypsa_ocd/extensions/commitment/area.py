@@ -13,7 +13,7 @@ from pypsa_ocd.engine.infeasibility import check_bounds, contradicts
 from pypsa_ocd.extensions.commitment.cuts import BorderCuts
 from pypsa_ocd.model.conventions import BALANCE, start_up_rows
 from pypsa_ocd.model.model import MarketModel, Stage
-from pypsa_ocd.optim.milp import solve_milp
+from pypsa_ocd.optim.highs import solve_by_highs
 
 # Of a typical price: what a unit of typical size earns for being on, to break ties in a dive.
 _REWARD = 2e-4
@@ -191,7 +191,7 @@ class AreaCommitment(AreaExtension):
         flat.lower[border] = flat.lower[border].clip(min=-reach)
         flat.upper[border] = flat.upper[border].clip(max=reach)
         milp = cuts.added_to(replace(flat, cost=flat.cost + flat.curvature * x), border)
-        found = solve_milp(milp, time_limit=max(request.seconds, 0.0), **_MILP_OPTIONS)
+        found = solve_by_highs(milp, time_limit=max(request.seconds, 0.0), **_MILP_OPTIONS)
         if found is None:
             return Proposal(None, np.inf)
         values = found[programme.columns.positions(programme.scenarios)[:, 0]]

@@ -84,10 +84,12 @@ class AreaSchedule(AreaExtension):
         )
 
     def cost_change(self) -> CostChange:
+        """Leave out the costs of added columns that only break ties."""
         programme = self.agent.amended.programme
         new, old = (np.nan_to_num(one.values) for one in (self.agent.solution, self._solution))
         change = (programme.cost + programme.curvature * (new + old) / 2) * (new - old)
-        return CostChange(programme.expected(change))
+        is_own = np.arange(len(change))[:, None] < len(self.agent.amended.columns)
+        return CostChange(programme.expected(change * (is_own | self._is_costly())))
 
     def keep_step(self, prices: OptimalPrices) -> None:
         """Go on from the agent's solution, on the face that is optimal for this goal too."""
@@ -163,6 +165,11 @@ class AreaSchedule(AreaExtension):
         values[self._columns] = np.where(is_known, moved, np.nan)
         return replace(self._solution, values=values)
 
+    def _is_costly(self) -> np.ndarray:
+        """Mark the columns whose cost is more than noise."""
+        cost = self.agent.amended.programme.cost
+        return np.abs(cost) > self._prices.noise * self._order.scales.cost
+
     def _follow_block(self) -> bool:
         """Renumber all if the block has grown. An added column with a real cost stays at 0."""
         block = self.agent.amended
@@ -170,8 +177,7 @@ class AreaSchedule(AreaExtension):
             return False
         assert self._face is not None
         columns, rows = block.positions_in(self._identities)
-        is_costly = block.programme.cost > self._prices.noise * self._order.scales.cost
-        held = np.where(columns[:, None] >= 0, self._face.held[columns], is_costly)
+        held = np.where(columns[:, None] >= 0, self._face.held[columns], self._is_costly())
         self._face = Face(held, self._face.tight[rows] & (rows[:, None] >= 0))
         self._is_met = self._is_met[rows] & (rows >= 0)
         self._solution = block.carried_over(self._solution, self._identities)

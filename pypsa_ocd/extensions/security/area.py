@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from pypsa_ocd.engine.agent import (
     Acceptance,
@@ -15,12 +16,13 @@ from pypsa_ocd.engine.agent import (
 from pypsa_ocd.engine.infeasibility import with_elastic_rows
 from pypsa_ocd.engine.solution import Records
 from pypsa_ocd.extensions.security import messages
+from pypsa_ocd.extensions.security.actions import PostOutageState
 from pypsa_ocd.extensions.security.grid import AreaGrid
 from pypsa_ocd.extensions.security.margins import find_margins
 from pypsa_ocd.extensions.security.messages import LimitKind
 from pypsa_ocd.extensions.security.records import block_records, static_records
 from pypsa_ocd.extensions.security.response import AreaPowerFlow
-from pypsa_ocd.extensions.security.rows import ContingencyRows, PostOutageState, define_security
+from pypsa_ocd.extensions.security.rows import ContingencyRows, define_security
 from pypsa_ocd.extensions.security.sensitivities import Sensitivities
 from pypsa_ocd.methods.border import BorderDeclaration
 from pypsa_ocd.model.formulation import Market
@@ -29,8 +31,7 @@ from pypsa_ocd.model.naming import when
 from pypsa_ocd.optim.programme import Solution
 
 _MOVE_CHARGE = 1e-6  # of a typical price, per MW of corrective action; it only breaks ties
-# In a diagnosis, per MW: the cost of an action, and of violating a limit. An overload costs 1.
-_DIAGNOSIS_MOVE_COST, _HARD_LIMIT_COST = 1e-4, 100.0
+_DIAGNOSIS_MOVE_COST = 1e-4  # the same in a diagnosis, where one MW of overload costs 1
 
 
 class AreaSecurity(AreaExtension):
@@ -41,6 +42,7 @@ class AreaSecurity(AreaExtension):
         self._grid = AreaGrid(agent.builder.case, agent.area)
         self._market: Market | None = None
         self._move_charge = _MOVE_CHARGE
+        self._reviewed: Solution | None = None
 
     def ward_equivalent(self) -> messages.WardEquivalent:
         """Reduce the area's grid to its terminals."""
@@ -79,21 +81,23 @@ class AreaSecurity(AreaExtension):
     def initial_limits(self, largest: messages.LargestMargin) -> messages.InitialLimits:
         """Return what is enforced from the start, before any screening."""
         sensitivities, controls = self._sensitivities, self._grid.controls
-        limits = np.r_[controls, controls + len(self._grid.elements)]
-        limits = limits[self._least_constants()[limits] < largest.most]
+        limits = np.array([controls, controls + len(self._grid.elements)])
+        is_near = self._least_constants()[limits] < largest.most
+        widths = np.concatenate([m.widths(controls) for m in self._margins.values()])
+        is_constant = is_near.all(axis=0) & (widths == widths[0]).all(axis=0)
+        upper, lower = (sensitivities.limits(side[is_constant]).number for side in limits)
+        ranges = messages.ConstantRanges(upper, lower, widths[0, is_constant])
         unbalances = sensitivities.imbalance[:, : len(sensitivities.own_outages)].any(axis=0)
         outages = sensitivities.own_outages[sensitivities.is_bridge | unbalances]
-        return messages.InitialLimits(sensitivities.limits(limits), outages)
+        return messages.InitialLimits(sensitivities.limits(limits[is_near]), ranges, outages)
 
     def all_pairs(self) -> messages.ViolatedPairs:
         """Return all pairs of its limits. They go to a user's own model, where actions are free."""
         self._move_charge = 0.0
         is_wanted = self._least_constants() < messages.NO_LIMIT / 10
-        is_wanted.reshape(2, -1)[:, self._grid.controls] = (
-            False  # `initial_limits` has returned those
-        )
-        wanted = self._sensitivities.applies() & is_wanted[:, None]
-        return messages.ViolatedPairs(*self._sensitivities.pairs(wanted), 0.0, np.zeros(0, bool))
+        is_wanted.reshape(2, -1)[:, self._grid.controls] = False  # `initial_limits` has those
+        wanted = np.nonzero(self._sensitivities.applies() & is_wanted[:, None])
+        return messages.ViolatedPairs(*self._sensitivities.pairs(*wanted), 0.0, np.zeros(0, bool))
 
     def assign_pairs(self, assigned: messages.AssignedPairs) -> None:
         """Store the pairs that the next `amend` enforces."""
@@ -106,8 +110,9 @@ class AreaSecurity(AreaExtension):
         self._labels = define_security(draft, sensitivities, self._margins, rows, routes, charge)
 
     def findings(self, order: Acceptance) -> Records:
-        state = self._post_outage_state(self.agent.solution, messages.TOLERANCE * order.power)
-        records = block_records(self.agent, self._sensitivities, self._rows, state, order)
+        if self._reviewed is not self.agent.solution:
+            self.review(messages.ScreeningTolerance(messages.TOLERANCE * order.power, False))
+        records = block_records(self.agent, self._sensitivities, self._state, order)
         return records | (static_records(self._sensitivities) if self._is_first_block else {})
 
     def relax(self, typical: TypicalValues) -> BorderDeclaration:
@@ -115,10 +120,9 @@ class AreaSecurity(AreaExtension):
 
         Its only other cost is a small one on corrective actions, which keeps them bounded.
         """
-        block, (rows, is_rating) = self.agent.amended, self._relaxable_rows()
+        block, (rows, penalty) = self.agent.amended, self._relaxable_rows()
         is_added = np.arange(len(block.programme.columns)) >= len(block.columns)
         cost = _DIAGNOSIS_MOVE_COST * (block.programme.cost[:, :1] > 0) * is_added[:, None]
-        penalty = np.where(is_rating, 1.0, _HARD_LIMIT_COST)
         relaxed = with_elastic_rows(block.programme, rows, penalty, cost)
         offer = self.agent.offer_form(block, relaxed, typical.power)
         return replace(offer, scales=replace(offer.scales, cost=1.0, mean_cost=1.0))
@@ -169,56 +173,72 @@ class AreaSecurity(AreaExtension):
             paid += by_scenario @ probabilities if stage == Stage.REAL_TIME else by_scenario[0]
         return messages.MoveCharge(float(paid))
 
-    def review(self, order: messages.ScreeningTolerance) -> messages.OutageFlows:
-        """Return the sources after each of its outages, and keep the margins for `screen`."""
-        solution = self.agent.iterate if order.running else self.agent.solution
-        sensitivities, rows, values = self._sensitivities, self._rows, _padded(solution.values)
+    def review(self, order: messages.ScreeningTolerance) -> None:
+        """Read a solution, for the steps below. Actions that no row needs are dropped."""
+        self._reviewed = self.agent.iterate if order.running else self.agent.solution
+        self._tolerance, self._checked_rows = order.tolerance, pd.Index([])
+        rows, values = self._rows, _padded(self._reviewed.values)
         self._margin_values = _by_state(margins.at(values) for margins in self._margins.values())
         flows = (values[m.labels[0][:, self._grid.outages]] for m in self._margins.values())
-        lost = _by_state(flows) * ~sensitivities.is_bridge[:, None]
+        self._flows = _by_state(flows)
+        up, down, margin, excess = (
+            _by_state(values[getattr(labels, name)] for labels in self._labels.values())
+            for name in ("up", "down", "margin", "excess")
+        )
+        margin = rows.width[:, None] + rows.sign[:, None] * margin
+        paid = np.nan_to_num(excess), self._by_row(self._reviewed.duals)[rows.equations :]
+        state = PostOutageState(rows, self._flows[rows.outages], up - down, margin, *paid)
+        is_needed = state.needs_action(order.tolerance)[rows.after] & ~np.isnan(state.sources)
+        sources = np.where(is_needed, state.sources, rows.without_action(state.flows))
+        self._state = replace(state, sources=sources)
 
-        # After an enforced outage, the sources are variables of the solution.
-        sizes, is_move = self._post_outage_state(solution, order.tolerance).moves, rows.control >= 0
-        lost[rows.outages[rows.after[~is_move]]] = sizes[~is_move]
-        is_move &= sizes.any(axis=1)
-        moved, position = np.unique_inverse(rows.after[is_move])
-        moves = np.zeros((len(moved), len(sensitivities.controls), lost.shape[1]))
-        moves[position, rows.control[is_move]] = sizes[is_move]
-        outages = sensitivities.own_outages[rows.outages[moved]]
-        return messages.OutageFlows(lost * sensitivities.per_mw[:, None], outages, moves)
+    def report_margins(self, request: messages.MarginRequest) -> messages.LimitMargins:
+        local = self._sensitivities.local(request.limits)
+        return messages.LimitMargins(request.limits, self._margin_values[local])
+
+    def act(self, request: messages.ActionRequest) -> messages.OutageFlows:
+        """Return the sources after its outages. Where they miss a new row, find the best ones."""
+        rows, given = ContingencyRows.of(self._sensitivities, request.assigned), request.margins
+        margin = given.margins[np.searchsorted(given.number, rows.limit)]
+        state = self._state.under(rows, self._flows[rows.outages], margin)
+        has_grown = np.zeros((len(rows.outages), 1), bool)
+        has_grown[rows.outage[~rows.row_names.isin(self._checked_rows)]] = True
+        is_open = (state.missed(state.sources) > self._tolerance) & has_grown
+        self._state = replace(state, sources=state.best_sources(is_open))
+        self._checked_rows = rows.row_names
+        return self._outage_flows(self._state)
 
     def screen(self, request: messages.ScreeningRequest) -> messages.ViolatedPairs:
         return self._sensitivities.screen(self._margin_values, request)
 
-    def _post_outage_state(self, solution: Solution, tolerance: float) -> PostOutageState:
-        """Read a solution. Corrective actions are dropped where the rows hold without them."""
-        rows, values = self._rows, _padded(solution.values)
-        up, down, flow, margin, excess = (
-            _by_state(values[getattr(labels, name)] for labels in self._labels.values())
-            for name in ("up", "down", "flow", "margin", "excess")
-        )
-        no_action = flow[rows.after] * rows.follows_flow[:, None]
-        violation = rows.matrix @ no_action
-        violation[: len(flow)] += flow
-        violation[: rows.equations] = np.abs(violation[: rows.equations])
-        violation[rows.equations :] -= margin + excess
-        needs_action = np.zeros(flow.shape, bool)
-        np.logical_or.at(needs_action, rows.outage, violation > tolerance)
-        moves = np.where(needs_action[rows.after], np.nan_to_num(up - down), no_action)
-        slack = margin - (rows.matrix @ moves)[rows.equations :]
-        return PostOutageState(moves, slack, excess, self._by_row(solution.duals)[rows.equations :])
+    def screen_actions(self, request: messages.ScreeningRequest) -> messages.ViolatedPairs:
+        return self._sensitivities.screen_actions(self._margin_values, request)
+
+    def _outage_flows(self, state: PostOutageState) -> messages.OutageFlows:
+        """Join the sources of the enforced outages with the flows that the others interrupt."""
+        sensitivities, rows, sources = self._sensitivities, state.rows, state.sources
+        lost, is_move = self._flows * ~sensitivities.is_bridge[:, None], rows.control >= 0
+        lost[rows.outages[rows.after[~is_move]]] = sources[~is_move]
+        is_move &= state.needs_action(self._tolerance).any(axis=1)[rows.after]
+        moved, position = np.unique_inverse(rows.after[is_move])
+        moves = np.zeros((len(moved), len(sensitivities.controls), lost.shape[1]))
+        moves[position, rows.control[is_move]] = sources[is_move]
+        outages = sensitivities.own_outages[rows.outages[moved]]
+        missed = np.array([state.missed(sources).max(initial=0)])
+        return messages.OutageFlows(lost * sensitivities.per_mw[:, None], outages, moves, missed)
 
     def _by_row(self, values: np.ndarray) -> np.ndarray:
         """Pick the contingency rows from values for all rows of the block, by state."""
         return _by_state(values[labels.rows] for labels in self._labels.values())
 
     def _relaxable_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the labels of all contingency rows but controls' limits, and which are ratings."""
+        """Return the labels of all contingency rows but controls' limits, and their weights."""
         rows = self._rows
         is_relaxable = np.r_[np.ones(rows.equations, bool), ~rows.is_control]
-        is_rating = np.r_[np.zeros(rows.equations, bool), rows.kind == LimitKind.RATING]
         labels = np.concatenate([stage.rows for stage in self._labels.values()])
-        return labels[:, is_relaxable].ravel(), np.tile(is_rating[is_relaxable], len(labels))
+        return labels[:, is_relaxable].ravel(), np.tile(
+            rows.miss_weights[is_relaxable], len(labels)
+        )
 
     def _name(self, number: int) -> str:
         """Name the branch or bus of a monitored element. A private area names only its ties."""

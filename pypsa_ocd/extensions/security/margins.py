@@ -42,6 +42,13 @@ class Margins:
     def terms(self, limits: np.ndarray) -> list[Term]:
         return list(zip(self.weights[:, :, limits], self.labels[:, :, limits], strict=True))
 
+    def widths(self, elements: np.ndarray) -> np.ndarray:
+        """Return the sum of each element's two margins, by state; NaN if a limit is a variable."""
+        sides = np.array([elements, elements + self.constant.shape[1] // 2])
+        is_variable = (self.labels[1][:, sides] >= 0).any(axis=1)[..., None]
+        widths = np.where(is_variable, np.nan, self.constant[:, sides].sum(axis=1))
+        return np.concatenate(widths.swapaxes(1, 2))
+
     def at(self, values: np.ndarray) -> np.ndarray:
         """Return the margins of a solution, by (snapshot, limit, scenario)."""
         return self.constant + (self.weights * values[self.labels]).sum(axis=0)

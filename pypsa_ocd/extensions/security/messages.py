@@ -113,10 +113,23 @@ class LargestMargin:
 
 
 @dataclass(frozen=True, eq=False)
+class ConstantRanges:
+    """Controls whose `upper` and `lower` limit lie the same `width` apart in all states.
+
+    The lower margin follows from the upper one, so only that is shared.
+    """
+
+    upper: np.ndarray
+    lower: np.ndarray
+    width: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class InitialLimits:
     """From an area: its controls' `limits`, and its outages that split or unbalance a grid."""
 
     limits: MonitoredLimits
+    ranges: ConstantRanges
     always_enforced: np.ndarray
 
 
@@ -135,6 +148,7 @@ class OutageFlows:
     lost: np.ndarray  # of the outage's own source, by (outage, state)
     moved: np.ndarray  # the outages that corrective actions follow
     moves: np.ndarray  # those actions, by (moved outage, control, state)
+    missed: np.ndarray  # by area: the most MW by which they miss an enforced pair
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +157,7 @@ class ScreeningRequest:
 
     amounts: OutageFlows
     held: ContingencyPairs  # those of its limits that are enforced already
-    most: int  # new pairs per limit
+    most: int  # new pairs per limit, or in a check of actions per outage
     free: np.ndarray  # marks the controls that are unbounded in some direction
     tolerance: float
 
@@ -166,7 +180,31 @@ class AssignedPairs:
     pairs: ContingencyPairs
     limits: MonitoredLimits
     control_limits: np.ndarray  # the limits of all controls, which hold after every outage
+    ranges: ConstantRanges
     routes: np.ndarray  # the margins that two areas share, as (limit, area, area)
+
+
+@dataclass(frozen=True, eq=False)
+class MarginRequest:
+    """To an area: those of its `limits` whose margins are needed to find the actions."""
+
+    limits: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class LimitMargins:
+    """Limits by `number`, and their `margins` by (limit, state)."""
+
+    number: np.ndarray
+    margins: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class ActionRequest:
+    """To an area: find the best actions under the `assigned` pairs, within these `margins`."""
+
+    assigned: AssignedPairs
+    margins: LimitMargins
 
 
 @dataclass(frozen=True)

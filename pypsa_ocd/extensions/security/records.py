@@ -5,10 +5,10 @@ import pandas as pd
 
 from pypsa_ocd.engine.agent import Acceptance, AreaAgent
 from pypsa_ocd.engine.solution import CHARGES, Records
+from pypsa_ocd.extensions.security.actions import PostOutageState
 from pypsa_ocd.extensions.security.messages import TOLERANCE
 from pypsa_ocd.extensions.security.outages import security_of
 from pypsa_ocd.extensions.security.reduced_grid import VOLTAGE_LEVEL
-from pypsa_ocd.extensions.security.rows import ContingencyRows, PostOutageState
 from pypsa_ocd.extensions.security.sensitivities import Sensitivities
 
 BINDING, MOVES, LEGEND, LEFT_OUT = "binding", "moves", "legend", "left_out"
@@ -27,7 +27,6 @@ def static_records(sensitivities: Sensitivities) -> Records:
 def block_records(
     agent: AreaAgent,
     sensitivities: Sensitivities,
-    rows: ContingencyRows,
     solved: PostOutageState,
     typical: Acceptance,
 ) -> Records:
@@ -35,6 +34,7 @@ def block_records(
 
     Stage 0 is day-ahead, and the scenarios follow. Prices are per MW and hour within their stage.
     """
+    rows, slack = solved.rows, solved.slack
     model, areas = agent.base.draft(), np.array(sensitivities.areas)
     probabilities, tolerance = np.r_[1.0, agent.probabilities], TOLERANCE * typical.power
     weight = (model.weights * probabilities).ravel()
@@ -47,13 +47,13 @@ def block_records(
         return pd.DataFrame(dict(keys, stage=stage, snapshot=model.snapshots[snapshot], **columns))
 
     # An interior point leaves both slack and price positive. It binds if the slack is smaller.
-    binds = solved.slack / typical.power < prices / typical.price
+    binds = slack / typical.power < prices / typical.price
     binds &= prices > _LEAST_PRICE * typical.price
-    is_control, is_paid = rows.is_control, np.minimum(solved.excess, -solved.slack) > tolerance
+    is_control, is_paid = rows.is_control, np.minimum(solved.excess, -slack) > tolerance
     row, state = np.nonzero((binds | is_paid) & ~is_control[:, None])
     number, area_index = np.divmod(rows.limit[row], len(areas))
     remaining = rows.remaining[row]
-    paid = -(solved.slack * is_paid)[row, state] * remaining + 0.0  # which turns −0.0 into 0.0
+    paid = -(slack * is_paid)[row, state] * remaining + 0.0  # which turns −0.0 into 0.0
     penalty = security_of(model.case.options).penalty or 0.0
     binding = table(
         rows.outage[rows.equations + row],
@@ -63,17 +63,17 @@ def block_records(
         is_lower=number % 2,
         paid=paid,
         penalty=paid * penalty * model.weights[state // len(probabilities), 0],
-        excess=-solved.slack[row, state],
+        excess=-slack[row, state],
         price=prices[row, state] / remaining,
     )
 
     # An action's price is the shadow price of its control's own limits after that outage.
     action_prices = rows.matrix[rows.equations :][is_control].T @ prices[is_control]
     is_element = np.r_[sensitivities.controls[:, 1] != VOLTAGE_LEVEL, False][rows.control]
-    column, state = np.nonzero((np.abs(solved.moves) > tolerance / 100) & is_element[:, None])
+    column, state = np.nonzero((np.abs(solved.sources) > tolerance / 100) & is_element[:, None])
     area_index, number = sensitivities.controls[rows.control[column]].T
     moves = table(rows.after[column], state, area=areas[area_index], number=number)
-    moves = moves.assign(move=solved.moves[column, state], price=action_prices[column, state])
+    moves = moves.assign(move=solved.sources[column, state], price=action_prices[column, state])
     renamed = {"outage_component": "component", "outage": "name", "penalty": "cost"}
     charges = binding.query("penalty > 0").rename(columns=renamed).assign(kind="security")
     return {BINDING: binding, MOVES: moves, CHARGES: charges}

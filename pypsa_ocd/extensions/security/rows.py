@@ -24,10 +24,11 @@ from pypsa_ocd.extensions.security.margins import Margins
 from pypsa_ocd.extensions.security.messages import NEGLIGIBLE, AssignedPairs, LimitKind
 from pypsa_ocd.extensions.security.outages import security_of
 from pypsa_ocd.extensions.security.sensitivities import Sensitivities
-from pypsa_ocd.model.model import BorderVariable, MarketModel, Stage
+from pypsa_ocd.model.model import BorderVariable, MarketModel, Stage, Term
 
 UP, DOWN, EXCESS, MARGIN = (f"Security-{name}" for name in ("up", "down", "excess", "margin"))
 BALANCES, LIMITS, BORDER = "Security-balance", "Security-limit", "Security-border"
+_HARD_LIMIT_WEIGHT = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,8 @@ class ContingencyRows:
     outage: np.ndarray  # by row: a position in `outages`
     limit: np.ndarray  # by limit row: the limit's number, and its kind
     kind: np.ndarray
+    variable: np.ndarray  # by limit row: the limit whose margin is a variable. If that is another,
+    width: np.ndarray  # its own margin is this width less that variable; else the width is 0
     remaining: np.ndarray  # by limit row: the share of the limit's branch that is in service
     after: np.ndarray  # by column: a position in `outages`
     control: np.ndarray  # by column: k, or -1 for t
@@ -52,6 +55,26 @@ class ContingencyRows:
     def is_control(self) -> np.ndarray:
         """Marks the limits of controls."""
         return np.isin(self.kind, [LimitKind.TRANSFER, LimitKind.SHIFT])
+
+    @property
+    def limit_names(self) -> pd.Index:
+        """The names of the limit rows."""
+        return self.row_names[self.equations :]
+
+    @property
+    def miss_weights(self) -> np.ndarray:
+        """By row: what it counts to miss it by one MW, where an overload counts 1."""
+        is_rating = np.r_[np.zeros(self.equations, bool), self.kind == LimitKind.RATING]
+        return np.where(is_rating, 1.0, _HARD_LIMIT_WEIGHT)
+
+    @property
+    def sign(self) -> np.ndarray:
+        """By limit row: its margin is `width` + `sign` · the margin of its `variable`."""
+        return np.where(self.variable == self.limit, 1.0, -1.0)
+
+    def without_action(self, flows: np.ndarray) -> np.ndarray:
+        """Return the sources by (column, state) if no control acts, given the lost `flows`."""
+        return flows[self.after] * self.follows_flow[:, None]
 
     @classmethod
     def of(cls, sensitivities: Sensitivities, assigned: AssignedPairs) -> Self:
@@ -102,19 +125,23 @@ class ContingencyRows:
         equation_keys = -2 - np.r_[np.full(len(each), -1), island][kept[:equations]]
         local, lost = sensitivities.local(limits.number[limit]), branch[outage[equations:]]
         is_own_rating = (local == lost) | (local == lost + len(grid.elements))
+        number, ranges = limits.number[limit], assigned.ranges
+        of_range = pd.Index(ranges.lower).get_indexer(number)
         return cls(
             outages,
             sparse.vstack([matrix[kept], bound_rows], "csr"),
             equations,
             outage,
-            limits.number[limit],
+            number,
             limits.kind[limit],
+            np.where(of_range >= 0, np.append(ranges.upper, 0)[of_range], number),
+            np.append(ranges.width, 0.0)[of_range],
             1 - grid.share_lost[lost] * is_own_rating,
             after,
             control,
             (control < 0) & ~sensitivities.is_bridge[outages][after],
             np.bincount(bounds.col, minlength=len(keys)) == 2,
-            _names(assigned.outages[outage], np.r_[equation_keys, limits.number[limit]]),
+            _names(assigned.outages[outage], np.r_[equation_keys, number]),
             _names(assigned.outages[after], control),
         )
 
@@ -125,21 +152,10 @@ class RowLabels:
 
     up: np.ndarray  # a source is up − down
     down: np.ndarray
-    flow: np.ndarray  # of each lost branch
     margin: np.ndarray
     excess: np.ndarray
     rows: np.ndarray
     charge: np.ndarray  # no label, but the cost of `up` and `down`
-
-
-@dataclass(frozen=True, eq=False)
-class PostOutageState:
-    """A solution by state, and by column (`moves`) or limit row of `ContingencyRows`."""
-
-    moves: np.ndarray
-    slack: np.ndarray  # what is left of the margin; negative where an `excess` is paid for
-    excess: np.ndarray
-    duals: np.ndarray
 
 
 def define_security(
@@ -155,12 +171,12 @@ def define_security(
     That takes a variable for each direction, and without a limit both would grow without end in a
     barrier method. So other sources, such as a DC grid's level, are free and cost nothing.
     """
-    limits = np.unique(np.r_[rows.limit, routes[:, 0]])
+    limits = np.unique(np.r_[rows.variable, routes[:, 0]])
     local, labels, ends = sensitivities.local(limits), {}, []
     for stage in model.stages:
         margin = _define_margins(model, stage, margins[stage], limits, local)
         flow = margins[stage].labels[0][:, sensitivities.grid.outages[rows.outages]]
-        enforced = margin[:, np.searchsorted(limits, rows.limit)]
+        enforced = margin[:, np.searchsorted(limits, rows.variable)]
         labels[stage] = _define_rows(model, stage, rows, flow, enforced, charge)
         shared = margin[:, np.searchsorted(limits, routes[:, 0])]
         ends.append(_define_border(model, stage, shared, routes, sensitivities.area_index))
@@ -206,7 +222,7 @@ def _define_rows(
     charge: float,
 ) -> RowLabels:
     security, free = security_of(model.case.options), ~rows.is_boxed
-    sources, limits = rows.source_names, rows.row_names[rows.equations :]
+    sources, limits = rows.source_names, rows.limit_names
     cost = model.weights * charge * ~free
     up = model.add_variables(stage, UP, sources, np.where(free, -np.inf, 0.0), cost=cost)
     down = model.add_variables(stage, DOWN, sources, 0, cost=cost, where=~free)
@@ -215,7 +231,8 @@ def _define_rows(
     excess = model.add_variables(stage, EXCESS, limits, 0, cost=penalty, where=is_soft)
     equations = model.add_constraints(stage, BALANCES, rows.row_names[: rows.equations], [], 0, 0)
     model.add_terms(equations[:, : flow.shape[1]], [(1.0, flow)])
-    held = model.add_constraints(stage, LIMITS, limits, [(-1.0, margin), (-1.0, excess)], upper=0)
+    room: list[Term] = [(-rows.sign, margin), (-1.0, excess)]
+    held = model.add_constraints(stage, LIMITS, limits, room, upper=rows.width)
     labels, terms = np.c_[equations, held], rows.matrix.tocoo()
     # A control's upper limit bounds only `up`, and its lower one only `down`, so both stay small.
     is_bound = np.r_[np.zeros(rows.equations, bool), rows.is_control][terms.row]
@@ -224,4 +241,4 @@ def _define_rows(
         used = ~is_bound | (sign * terms.data > 0)
         term = sign * terms.data[used], variables[:, terms.col[used]]
         model.add_terms(labels[:, terms.row[used]], [term])
-    return RowLabels(up, down, flow, margin, excess, labels, cost)
+    return RowLabels(up, down, margin, excess, labels, cost)

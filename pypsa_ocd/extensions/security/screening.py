@@ -15,11 +15,13 @@ from pypsa_ocd.extensions.security import messages
 from pypsa_ocd.extensions.security.area import AreaSecurity
 from pypsa_ocd.extensions.security.coordinator import ContingencyCoordinator
 from pypsa_ocd.extensions.security.memory import MemoryBudget
-from pypsa_ocd.methods.run import Run, Status
+from pypsa_ocd.methods.run import Run
 
 _LARGEST_MARGIN = 1e3  # typical powers; a control's limit beyond that is added only if violated
-_SAFETY_FACTOR = 10.0  # a violation this many times an unfinished iterate's error will not vanish
-_WARM_BARRIER = 1e-3  # the barrier parameter of a warm start, after few pairs were added
+_NOISE = 0.1  # times an unfinished iterate's error; a larger violation is unlikely to vanish
+# A warm start's barrier is this share of the relative violation, within a range. The more the
+# solution has to change, the further inside the bounds it must start.
+_BARRIER_SHARE, _BARRIER_RANGE = 0.03, (1e-5, 1e-2)
 
 
 class ContingencyScreening(Loop):
@@ -47,6 +49,7 @@ class ContingencyScreening(Loop):
         """Solve until the market is secure, or a run does not converge."""
         earlier, request = None, replace(request, amend=True, review=self._screen_iterate)
         while True:
+            self._violation, had_pairs = 0.0, self._coordinator.has_pairs
             if self._assign():
                 diagnoses = *request.diagnoses, self._diagnose
                 run = self.inner.solve(replace(request, diagnoses=diagnoses))
@@ -55,14 +58,20 @@ class ContingencyScreening(Loop):
             else:
                 run = self.inner.solve(request)
             run = earlier = run.after(earlier, "security round") if earlier else run
-            is_final = run.status.converged and not run.is_rough
-            is_insecure = is_final and self._screen(messages.TOLERANCE, running=False)
-            if run.status != Status.SUPERSEDED and not is_insecure:
+            if run.status.converged and not run.is_rough:
+                self._screen(messages.TOLERANCE, running=False)
+            if not self._violation:
                 return run
             if not request.uninterrupted and (halted := self.clearing.runner.halt()):
                 return run.end(halted)
-            start_warm = is_final and self._coordinator.has_added_few
-            request = replace(request, barrier=_WARM_BARRIER if start_warm else None)
+            barrier = float(np.clip(_BARRIER_SHARE * self._violation, *_BARRIER_RANGE))
+            request = replace(request, barrier=barrier if had_pairs else None)
+
+    def accept(self, run: Run) -> Run:
+        """Find the actions once more, as an outer loop may have gone back to an earlier run."""
+        if self._coordinator.has_replaced_actions and run.status.converged:
+            self._screen(messages.TOLERANCE, running=False)
+        return self.inner.accept(run)
 
     def _assign(self) -> bool:
         """Send the areas the pairs to enforce, and tell whether any outage is enforced."""
@@ -76,10 +85,13 @@ class ContingencyScreening(Loop):
 
     def _screen_iterate(self, error: float, publish: Callable[[], None]) -> bool:
         publish()
-        return self._screen(_SAFETY_FACTOR * error, running=True)
+        self._screen(_NOISE * error, running=True)
+        return self._violation > 0
 
-    def _screen(self, relative_tolerance: float, running: bool) -> bool:
-        return self._coordinator.screen(self.clearing.typical.power * relative_tolerance, running)
+    def _screen(self, relative_tolerance: float, running: bool) -> None:
+        """Set the largest violation that calls for another run, in typical powers."""
+        power = self.clearing.typical.power
+        self._violation = self._coordinator.screen(power * relative_tolerance, running) / power
 
     def _diagnose(self, diagnosis: Diagnosis) -> None:
         """Raise an InfeasibleError if it is the N-1 constraints that make the market infeasible."""

@@ -121,7 +121,11 @@ class IpmBlock:
         mu = self._barrier * qp.scale[j] * unit
         slack, dual = qp.h[k] - side * point.v[j], -side * point.residual[j]
         least = np.minimum(_WARM_SLACK * unit, mu / np.maximum(dual, 0.0))
-        point.s[k] = np.where(self._is_known[j], np.maximum(slack, least), point.s[k])
+        # A variable without a guess starts cold, unless its cost holds it at a bound.
+        is_known, cold = self._is_known[j], np.minimum(point.s[k], mu / np.maximum(dual, 0.0))
+        is_held = ~is_known & (cold < point.s[k])
+        point.v[j[is_held]] = (side * (qp.h[k] - cold))[is_held]
+        point.s[k] = np.where(is_known, np.maximum(slack, least), cold)
         point.z[k] = np.maximum(dual, mu / point.s[k])
         return self._residuals()
 

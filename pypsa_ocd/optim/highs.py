@@ -1,4 +1,4 @@
-"""A small mixed-integer programme, straight to HiGHS. Through linopy, a call takes far longer."""
+"""A small LP or MILP, straight to HiGHS. Through linopy, a call takes far longer."""
 
 import highspy
 import numpy as np
@@ -6,7 +6,7 @@ import numpy as np
 from pypsa_ocd.optim.programme import FlatProgramme
 
 
-def solve_milp(flat: FlatProgramme, **options: float) -> np.ndarray | None:
+def solve_by_highs(flat: FlatProgramme, **options: float | str) -> np.ndarray | None:
     """Return the best point that HiGHS finds under its `options`, or None. Costs are linear."""
     highs, matrix = highspy.Highs(), flat.matrix.tocsc()
     for name, value in {"output_flag": False, **options}.items():
