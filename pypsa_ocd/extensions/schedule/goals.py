@@ -84,6 +84,8 @@ class ScheduleGoals:
         in_real_time = entries.column[programme.rows.second_stage[entries.row]]
         for component, attr in LEVEL.items():
             levels = model.variables[Stage.DAY_AHEAD, f"{component}-{attr}"]
+            if not levels.labels.size:  # the tables below take long, in each of many areas
+                continue
             units = levels.names.intersection(model.n.c[component].static.index)
             cycles = storage_cycles(model.n, component, units).query("cyclic")
             final = self.block.local(levels[cycles.index][cycles["last"], np.arange(len(cycles))])

@@ -4,6 +4,7 @@ LLVM does not vectorise a loop of eight by itself, so `SimdVector` is a Numba ty
 arithmetic operators. A scalar is broadcast to all lanes. Arrays are read in *chunks* of `WIDTH`.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -38,7 +39,7 @@ class _SimdModel(models.PrimitiveModel):
 
 def aligned(*shape: int) -> np.ndarray:
     """Return zeros of shape (*shape, WIDTH), with each chunk on one cache line."""
-    size = WIDTH * int(np.prod(shape))
+    size = WIDTH * int(math.prod(shape))
     raw = np.zeros(size + WIDTH)
     first = -raw.ctypes.data % _BYTES // raw.itemsize
     return raw[first : first + size].reshape(*shape, WIDTH)
