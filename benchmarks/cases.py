@@ -89,6 +89,14 @@ def scigrid(snapshots: int, scenarios: int) -> Market:
     return pypsa_ocd.add_reserve_bids(n, exclude=n.generators_t.p_max_pu.columns), wind
 
 
+def with_ramps(market: Market) -> Market:
+    """Let the German grid's thermal plants move by a made-up share of their size in an hour."""
+    shares = {"Nuclear": 0.1, "Brown Coal": 0.2, "Hard Coal": 0.3, "Waste": 0.3, "Gas": 0.6}
+    units = market[0].generators
+    units["ramp_limit_up"] = units["ramp_limit_down"] = units.carrier.map(shares)
+    return market
+
+
 def europe(name: str, scenarios: int) -> Market:
     """Return the day of "europe" or "europe-256", with each country as an area."""
     folder = SHARED / "outside" / "europe"

@@ -60,13 +60,15 @@ def compare(name: str, baseline: tuple[float, Summary], found: tuple[float, Summ
 
 
 def two_against_one(name: str) -> None:
-    """Clear on one worker, and on two. The short run is repeated, and the fastest counts."""
-    market, found, repeats = build(RUNS[name]), [], 1 if name in DAYS else 3
-    for count in (1, 2):
+    """Clear on one worker and on two, three times in turns. The pair of the median ratio counts."""
+    market = build(RUNS[name])
+
+    def run(count: int) -> tuple[float, Summary]:
         with workers(count) as client:
-            runs = (timed(pypsa_ocd.clear, *market, client=client) for _ in range(repeats))
-            found.append(min(runs, key=lambda run: run[0]))
-    compare(name, *found)
+            return timed(pypsa_ocd.clear, *market, client=client)
+
+    pairs = [(run(1), run(2)) for _ in range(3)]
+    compare(name, *sorted(pairs, key=lambda pair: pair[0][0] / pair[1][0])[1])
 
 
 def areas() -> None:

@@ -6,17 +6,20 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from time import perf_counter
 from typing import Any
+from unittest.mock import patch
 
 import pandas as pd
 import pypsa
 
 import pypsa_ocd
 from benchmarks import cases
-from benchmarks.measuring import peak_mebibytes, warm_up
+from benchmarks.measuring import build, peak_mebibytes, warm_up
+from benchmarks.records import Size
 from benchmarks.studies import row
 from examples import rts_gmlc
 from pypsa_ocd import Security
 from pypsa_ocd.data.investment import fix_capacities
+from pypsa_ocd.engine.sizing import ProblemSize
 
 PENALTY = 1000.0
 
@@ -90,6 +93,26 @@ def secure_europe() -> None:
         )
 
 
+def secure_european_day() -> None:
+    """Secure the European day in 256 buses, without and with corrective control."""
+    plain, _ = timed(*(market := cases.europe("europe-256", 10)))
+    for corrective in (False, True):
+        seconds, result = timed(*market, security=Security(None, corrective, penalty=PENALTY))
+        times = f"{seconds:.1f} / {plain:.1f}", f"{seconds / plain:.2f}"
+        row(f"corrective={corrective}", *times, result.status, result.iterations)
+
+
+def ramps() -> None:
+    """Clear eight German hours with ramp limits: by default, and with all their rows at once."""
+    market = cases.with_ramps(build(Size("scigrid-de", 4, areas=4, snapshots=8)))
+    seconds, lazily = timed(*market)
+    with patch.object(ProblemSize, "is_slowed_by_ramps", return_value=False):
+        slower, at_once = timed(*market)
+    times = f"{seconds:.1f} / {slower:.1f}", f"{seconds / slower:.2f}"
+    gap = abs(lazily.total_cost / at_once.total_cost - 1)
+    row("ramps", *times, f"{lazily.iterations} / {at_once.iterations}", f"gap {gap:.0e}")
+
+
 def rolling() -> None:
     """Roll a week of a solved PyPSA-Eur network by day, each length in a process of its own."""
     with ProcessPoolExecutor(
@@ -137,6 +160,7 @@ def losses() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", FutureWarning)
     warm_up()
-    known = (preventive, secure_day, secure_europe, rolling, commitment, losses)
+    secure = preventive, secure_day, secure_europe, secure_european_day
+    known = (*secure, ramps, rolling, commitment, losses)
     for name in sys.argv[1:]:
         {own.__name__: own for own in known}[name]()

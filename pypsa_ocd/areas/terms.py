@@ -18,7 +18,7 @@ from pypsa_ocd.data.components import ASSETS, CAPACITY, STORAGE, active, home_bu
 from pypsa_ocd.data.periods import as_text, cost_weights, hours_of
 from pypsa_ocd.data.physics import electric_buses
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY
-from pypsa_ocd.data.snapshots import couples_snapshots, whole_period_decision
+from pypsa_ocd.data.snapshots import couples_snapshots, ramp_limited, whole_period_decision
 from pypsa_ocd.errors import InputError
 
 Facts = Mapping[str, Any]  # named values on which areas must agree
@@ -31,13 +31,15 @@ class AreaSize:
 
     `variables` are those of one stage, and `linking` the day-ahead ones on which scenarios depend.
     `temporal_rows` counts the rows that reach the next snapshot, day-ahead and in a scenario.
-    All snapshots have the `capacities` in common.
+    `ramps` are further such rows, which may be left out. All snapshots have the `capacities` in
+    common.
     """
 
     variables: int
     linking: int
     temporal_rows: tuple[int, int]
     capacities: int = 0
+    ramps: tuple[int, int] = (0, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +144,7 @@ def _estimate_sizes(case: Case) -> dict[str, AreaSize]:
     area = n.buses.area if case.apart else pd.Series(WHOLE_SYSTEM, n.buses.index)
     electric = electric_buses(n, case.electric_carriers)
     # By bus and asset, the numbers in the order of `AreaSize`.
-    owners, counts = [area.to_numpy()], [np.tile([1, 0, 0, 0, 0], (len(area), 1))]
+    owners, counts = [area.to_numpy()], [np.tile([1, 0, 0, 0, 0, 0, 0], (len(area), 1))]
     for component in (c for c in ASSETS if not n.c[c].static.empty):
         units = active(n, component)
         stores = np.full(len(units), component in STORAGE, int)
@@ -150,18 +152,21 @@ def _estimate_sizes(case: Case) -> dict[str, AreaSize]:
         sums = np.isfinite(units.filter(["e_sum_min", "e_sum_max"]).to_numpy(float)).sum(axis=1)
         day_ahead = units.filter(["committable"]).sum(axis=1) + 2 * stores
         linking = day_ahead + extendable
+        ramps = real_time_ramps = units.index.isin(ramp_limited(n, component))
         if component in BIDDERS:
             bound = bound_units(n, component, electric, case.uncertainty.names(AVAILABILITY))
             is_bidder = units.index.isin(bidders(n, component))
             linking = linking + units.index.isin(bound) * (1 + is_bidder)
+            real_time_ramps = ramps & (is_bidder | ~units.index.isin(bound))
         owners.append(home_bus(n, component)[units.index].map(area).to_numpy())
         # Each limit of an extendable unit is a row with a slack, where others have a bound.
         variables = (1 + 2 * stores) * (1 + extendable)
-        counts.append(np.c_[variables, linking, day_ahead + sums, stores + sums, extendable])
+        temporal = np.c_[day_ahead + sums, stores + sums]
+        counts.append(np.c_[variables, linking, temporal, extendable, ramps, real_time_ramps])
     table = pd.DataFrame(np.concatenate(counts), np.concatenate(owners), dtype=int)
     totals = table.groupby(level=0).sum().loc[list(case.apart or [WHOLE_SYSTEM])]
     totals[[2, 3]] += len(n.global_constraints)
     return {
-        name: AreaSize(variables, linking, (day_ahead, real_time), capacities)
-        for name, variables, linking, day_ahead, real_time, capacities in totals.itertuples()
+        name: AreaSize(variables, linking, (ahead, later), capacities, (ramps[0], ramps[1]))
+        for name, variables, linking, ahead, later, capacities, *ramps in totals.itertuples()
     }

@@ -189,6 +189,14 @@ def couples_snapshots(n: pypsa.Network) -> bool:
     return False
 
 
+def ramp_limited(n: pypsa.Network, component: str) -> pd.Index:
+    """Return the assets that in some snapshot may move by less than their capacity."""
+    if component not in COMMITTABLE:
+        return pd.Index([])
+    up, down = ((series(n, component, attr) < 1).any() for attr in _RAMP_LIMITS[:2])
+    return up.index[up | down]
+
+
 def extendable(n: pypsa.Network) -> list[str]:
     """Return the names of the active assets whose capacity is optimised."""
     flags = (active(n, c)[f"{size}_extendable"].astype(bool) for c, size in CAPACITY.items())

@@ -13,6 +13,7 @@ from pypsa_ocd.data.options import Options
 from pypsa_ocd.data.spans import Span
 from pypsa_ocd.engine.agent import Acceptance, AreaAgent, BorderOrigin, Truncation, TypicalValues
 from pypsa_ocd.engine.builder import BuildPlan
+from pypsa_ocd.engine.lazy_ramps import LazyRamps
 from pypsa_ocd.engine.method_runner import MethodRunner, SolveRequest
 from pypsa_ocd.engine.progress import Progress
 from pypsa_ocd.engine.sizing import ProblemSize
@@ -84,6 +85,8 @@ class Clearing(Loop):
         can_split = self._split is not None
         self.runner = MethodRunner(self.areas, method, self.progress, self.size, can_split)
         self.methods = self.runner.methods
+        is_lazy = self.methods[0].is_interior_point and self.size.is_slowed_by_ramps()
+        self._solver = LazyRamps(self.areas, self.runner) if is_lazy else self.runner
         loop = self.install()
         self.progress.phase("building the market")
         try:
@@ -126,7 +129,8 @@ class Clearing(Loop):
             border = border.redeclared(self.areas.call(AreaAgent.amend, self.typical))
         if request.substitute:
             border = request.substitute(border)
-        run = self.runner.solve(border, replace(request, review=review))
+        solver = self.runner if request.substitute else self._solver
+        run = solver.solve(border, replace(request, review=review))
         run.is_rough = is_enough
         return run.end(Status.CONVERGED) if is_enough else run
 

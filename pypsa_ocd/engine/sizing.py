@@ -14,6 +14,7 @@ from pypsa_ocd.methods.run import Method
 from pypsa_ocd.optim.ipm.messages import FactorisationCost
 from pypsa_ocd.optim.linalg.pieces import piece_count
 from pypsa_ocd.optim.linalg.structure import SchurStructure, ShardId, ShardStructure, SlotLayout
+from pypsa_ocd.optim.linalg.tree import EliminationTree
 from pypsa_ocd.runtime.memory import gibibytes
 from pypsa_ocd.runtime.threads import cores
 
@@ -22,6 +23,8 @@ from pypsa_ocd.runtime.threads import cores
 _CLARABEL, _NEWTON, _NEWTON_WITHOUT_SCENARIOS, _RESULT = 2500, 1100, 900, 50
 _PLANNED = 12  # pieces; the border system of a longer market is scaled from so many
 _QUICK = 1e10  # operations that take a fraction of a second
+_SPARSE_WORK = 2e4  # the rest of a step, per variable, in operations that take as long
+_RAMP_ROUNDS = 3.0  # times as many steps, if ramp rows are added once they are violated
 _HOW = {
     "scenarios": "the scenarios to {:,} (Scenarios.reduce, --reduce)",
     "snapshots": "the snapshots to {:,} (snapshots=, --snapshots)",
@@ -86,20 +89,25 @@ class ProblemSize:
         solved = self.variables + added * (self.scenarios + 1) * self.together
         if not method.is_interior_point:
             return results + solved * _CLARABEL
-        count = max(quantities.max(initial=-1) for quantities in self.quantities.values()) + 1
-        linking = max(size.linking for size in self.sizes.values()) * self.together
-        pieces = piece_count(self.together, self.scenarios, linking, count * self.together)
-        length, span = min(pieces, _PLANNED), round(self.together / pieces)
-        shards, numbers = {}, 0
-        for area in self.sizes:
-            layout = self._layout(area, length, span)
-            numbers += length * layout.rank * (layout.rank + layout.positions().shape[1])
-            keys = (self.quantities[area] + count * np.arange(length * span)[:, None]).ravel()
-            shards[ShardId(0, area)] = ShardStructure(layout, (keys, keys[: layout.quantities[1]]))
-        plan = SchurStructure(shards).plan(tries=1)
-        dense = (numbers + plan.stored) * pieces / length + plan.workspace_size(cores())
+        shards, plan, factor = self._planned()
+        layouts = (shard.layout for shard in shards.values())
+        numbers = sum(
+            one.rank * (len(one.first_stage) * one.rank + one.positions().size) for one in layouts
+        )
+        dense = (numbers + plan.stored) * factor + plan.workspace_size(cores())
         each = _NEWTON if self.scenarios else _NEWTON_WITHOUT_SCENARIOS
         return results + solved * each + 8 * dense
+
+    def is_slowed_by_ramps(self) -> bool:
+        """Tell whether all ramp rows would slow `newton` more than adding them in rounds does."""
+        if not any(size.ramps[0] for size in self.sizes.values()):
+            return False
+        sizes = {
+            area: replace(size, temporal_rows=tuple(np.add(size.temporal_rows, size.ramps)))
+            for area, size in self.sizes.items()
+        }
+        work = replace(self, sizes=sizes)._work_of_a_step()
+        return work > _QUICK and work > _RAMP_ROUNDS * self._work_of_a_step()
 
     def misfit_on(
         self, hosts: Sequence[tuple[Sequence[str], int]], method: Method, can_cut: bool
@@ -140,6 +148,22 @@ class ProblemSize:
             f"{self.snapshots:,} snapshots{why} and {self.scenarios:,} scenarios need about "
             f"{gibibytes(needed)}, and {gibibytes(free)} are free. Reduce {advice}"
         )
+
+    def _work_of_a_step(self) -> float:
+        _, plan, factor = self._planned()
+        return plan.work * factor + _SPARSE_WORK * self.variables
+
+    def _planned(self) -> tuple[dict[ShardId, ShardStructure], EliminationTree, float]:
+        """Plan the border system of the first pieces. Also return how many times as many exist."""
+        count = max(quantities.max(initial=-1) for quantities in self.quantities.values()) + 1
+        linking = max(size.linking for size in self.sizes.values()) * self.together
+        pieces = piece_count(self.together, self.scenarios, linking, count * self.together)
+        length, span, shards = min(pieces, _PLANNED), round(self.together / pieces), {}
+        for area in self.sizes:
+            layout = self._layout(area, length, span)
+            keys = (self.quantities[area] + count * np.arange(length * span)[:, None]).ravel()
+            shards[ShardId(0, area)] = ShardStructure(layout, (keys, keys[: layout.quantities[1]]))
+        return shards, SchurStructure(shards).plan(tries=1), pieces / length
 
     def _layout(self, area: str, length: int, span: int) -> SlotLayout:
         """Return an area's layout in pieces of `span` snapshots, each joined to the next."""

@@ -25,6 +25,7 @@ COMMITMENT = re.compile(r"(Generator|Link|Process)-(status|start_up|shut_down)")
 RESERVE = re.compile(r"\w+-reserve_(up|down)")  # the market's variables that users' rows may use
 # What limits a generator's output, other than the grid and the global constraints.
 GENERATOR_LIMITS = re.compile(r"Generator-((fix|ext|com)-.*|p-ramp_limit.*|p_set|e_sum_m(in|ax))")
+RAMPS = re.compile(r"(?P<component>\w+)-p-ramp_limit_(up|down).*")
 PIECEWISE = re.compile(r"\w+-.*piecewise.*")
 BIG_M_HOOK = "_infer_committable_big_m_scale"  # PyPSA's method that derives a big-M
 

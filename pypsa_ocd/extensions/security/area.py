@@ -219,7 +219,7 @@ class AreaSecurity(AreaExtension):
         sensitivities, rows, sources = self._sensitivities, state.rows, state.sources
         lost, is_move = self._flows * ~sensitivities.is_bridge[:, None], rows.control >= 0
         lost[rows.outages[rows.after[~is_move]]] = sources[~is_move]
-        is_move &= state.needs_action(self._tolerance).any(axis=1)[rows.after]
+        is_move &= state.needs_action(self._tolerance)[rows.after].any(axis=1)
         moved, position = np.unique_inverse(rows.after[is_move])
         moves = np.zeros((len(moved), len(sensitivities.controls), lost.shape[1]))
         moves[position, rows.control[is_move]] = sources[is_move]

@@ -9,7 +9,7 @@ import numpy as np
 from pypsa_ocd.data.spans import Span
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.diagnosis import Diagnosis
-from pypsa_ocd.engine.method_runner import SolveRequest
+from pypsa_ocd.engine.method_runner import ITERATE_NOISE, SolveRequest, warm_barrier
 from pypsa_ocd.errors import InfeasibleError
 from pypsa_ocd.extensions.security import messages
 from pypsa_ocd.extensions.security.area import AreaSecurity
@@ -18,10 +18,6 @@ from pypsa_ocd.extensions.security.memory import MemoryBudget
 from pypsa_ocd.methods.run import Run
 
 _LARGEST_MARGIN = 1e3  # typical powers; a control's limit beyond that is added only if violated
-_NOISE = 0.1  # times an unfinished iterate's error; a larger violation is unlikely to vanish
-# A warm start's barrier is this share of the relative violation, within a range. The more the
-# solution has to change, the further inside the bounds it must start.
-_BARRIER_SHARE, _BARRIER_RANGE = 0.03, (1e-5, 1e-2)
 
 
 class ContingencyScreening(Loop):
@@ -64,8 +60,8 @@ class ContingencyScreening(Loop):
                 return run
             if not request.uninterrupted and (halted := self.clearing.runner.halt()):
                 return run.end(halted)
-            barrier = float(np.clip(_BARRIER_SHARE * self._violation, *_BARRIER_RANGE))
-            request = replace(request, barrier=barrier if had_pairs else None)
+            barrier = warm_barrier(self._violation) if had_pairs else None
+            request = replace(request, barrier=barrier)
 
     def accept(self, run: Run) -> Run:
         """Find the actions once more, as an outer loop may have gone back to an earlier run."""
@@ -85,7 +81,7 @@ class ContingencyScreening(Loop):
 
     def _screen_iterate(self, error: float, publish: Callable[[], None]) -> bool:
         publish()
-        self._screen(_NOISE * error, running=True)
+        self._screen(ITERATE_NOISE * error, running=True)
         return self._violation > 0
 
     def _screen(self, relative_tolerance: float, running: bool) -> None:

@@ -13,7 +13,8 @@ _UNIT_RANGE = 1e4  # a stray tiny coefficient must not make a variable look huge
 class StandardForm:
     """Gives each inequality a slack variable that carries its limits.
 
-    An upper and a lower limit on the same two terms, such as ramp limits, share one row.
+    An upper and a lower limit on the same two terms, such as ramp limits, share one row. A row
+    without any limit is left out.
     """
 
     def __init__(self, programme: Programme) -> None:
@@ -21,7 +22,7 @@ class StandardForm:
         self._above, self._below = above, below = _opposite_rows(programme)
         lower = stack([programme.rows.lower, programme.rows.upper[:0]])
         lower[above] = lower[below]
-        self._kept = np.ones(len(programme.rows), bool)
+        self._kept = (np.isfinite(lower) | np.isfinite(programme.rows.upper)).any(axis=1)
         self._kept[below] = False
         merged = replace(programme, rows=replace(programme.rows, lower=lower)).with_rows(self._kept)
         rows = merged.rows
