@@ -1,6 +1,5 @@
 """The search for a better commitment, in which areas take turns."""
 
-
 import numpy as np
 import pytest
 from pytest import approx
