@@ -69,15 +69,17 @@ def _clear_window(case: Case, design: Sequential, uncertain: pd.Index, clear: Cl
         result, keeps_levels = clear_redispatch(case, design, auction, uncertain, clear)
     runs = (*auction.runs, ("auction", auction.result), ("redispatch", result))
     # A nodal auction's schedule fits the grid, and stands unless redispatch finds a cheaper one.
-    error = max(_SAME_COST, method_class(result.method).cost_tolerance) * abs(result.total_cost)
-    is_whole = len(result.day_ahead.prices) == len(case.network.snapshots)
-    if (
-        design.coupling is None
-        and is_whole
-        and result.total_cost >= auction.result.total_cost - error
-    ):
+    sold, moved = _objective(auction.result), _objective(result)
+    error = max(_SAME_COST, method_class(result.method).cost_tolerance) * abs(moved)
+    if design.coupling is None and moved >= sold - error:
         result = auction.result
     return Window(auction, result, keeps_levels, runs)
+
+
+def _objective(step: ResultData) -> float:
+    log = context_of(step).log
+    assert log is not None
+    return log.objective
 
 
 def _clear_auction(

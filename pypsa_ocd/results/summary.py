@@ -34,10 +34,12 @@ class RunLog:
 
     Each iteration has its `total_cost` and `flow_mismatch`, and names the `step` that it begins,
     if any. Of snapshots that are cleared one by one, only the longest run's steps are named.
+    `objective` is what the runs minimised, with the overlap of their windows. No file keeps it.
     """
 
     iterations: pd.DataFrame
     notices: tuple[str, ...] = ()
+    objective: float = np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -275,7 +277,7 @@ def record_runs(
     bounds = pd.DataFrame(costs, starts, ["cost", "bound", "negligible"], float)
     history, in_turn = _history(runs), clearings[0].options.window
     iterations = _windows_in_turn(runs) if in_turn else _with_steps(history, runs)
-    log = RunLog(iterations, tuple(clearings[0].progress.announced))
+    log = RunLog(iterations, tuple(clearings[0].progress.announced), float(bounds.cost.sum()))
     return RunRecord(method, status.value, history, tie_prices, mismatches, bounds, log)
 
 
