@@ -147,7 +147,7 @@ class MarketBlock:
         found = (
             (BorderQuantity(share.kind, share.component, share.name, share.port, snapshot), share)
             for share in self.shares
-            for snapshot in range(len(share.columns))
+            for snapshot in np.flatnonzero(share.columns[:, 0] >= 0).tolist()
         )
         return sorted(found, key=lambda pair: pair[0])
 

@@ -44,7 +44,7 @@ _RECORDED = """
     solve_with_tie_rows:solve_held ward_equivalent:outline initial_limits:stand_by
     move_charge:friction violations:breaches fix_statuses:fix
     ProximalTerm.penalty:stiffness AssignedPairs.routes:wires AssignedPairs.control_limits:standing
-    InitialLimits.always_enforced:urgent
+    OutagePairs.control_limits:standing InitialLimits.unbalancing:urgent
 """
 ALIASES = dict(pair.split(":") for pair in _RECORDED.split())
 

@@ -50,8 +50,9 @@ class Family:
 class BorderVariable:
     """One area's part of a coupling constraint, by snapshot or, for a limit, over all snapshots.
 
-    `columns` holds its variables by (snapshot, stage). Their sum over the areas must equal `total`,
-    by (snapshot, day-ahead or scenario). A mismatch of `unit` counts as 1 MW. A potential also has
+    `columns` holds its variables by (snapshot, stage), or -1 where it is not shared. Their sum over
+    the areas must equal `total`, by (snapshot, day-ahead or scenario).
+    A mismatch of `unit` counts as 1 MW. A potential also has
     the variables of its island's `reference` bus, and `floats` as that island does (see `Grid`).
     `circuits` names the parallel ties that share it, and `rating` is their MW, or 0 if unknown.
     """

@@ -7,7 +7,7 @@ actions that keep those too, the dispatch is secure as it is. If not, the limits
 actions back are the ones that the next run needs. Either way it saves runs.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -26,12 +26,13 @@ _ACTION_COST, _MISS_COST = 1e-4, 1e4
 
 @dataclass(frozen=True, eq=False)
 class PostOutageState:
-    """What follows an area's enforced outages. Each array is by state, and by an item of `rows`."""
+    """What follows some of an area's outages. Each array is by state, and by an item of `rows`."""
 
     rows: ContingencyRows
     flows: np.ndarray  # by outage: that of the lost branch
     sources: np.ndarray  # by column
-    margin: np.ndarray  # these three by limit row; NaN where the run did not have the limit
+    is_enforced: np.ndarray  # by row: whether the run had it
+    margin: np.ndarray  # these three by limit row
     excess: np.ndarray  # what the run has paid for
     duals: np.ndarray
 
@@ -53,6 +54,24 @@ class PostOutageState:
         """Mark, by (outage, state), where a row is missed unless a control acts."""
         return self.missed(self.rows.without_action(self.flows)) > tolerance
 
+    @property
+    def is_complete(self) -> np.ndarray:
+        """Marks, by (outage, state), where the run had all rows."""
+        found = np.ones(self.flows.shape, bool)
+        np.logical_and.at(found, self.rows.outage, self.is_enforced)
+        return found
+
+    def is_critical(self, near: np.ndarray, tolerance: float) -> np.ndarray:
+        """Mark, by (outage, state), where no actions keep `near` MW away from each limit row.
+
+        A limit that is nearer than that before the outage must only not be exceeded.
+        """
+        margin = np.maximum(self.margin - near[:, None], self.margin.clip(max=0))
+        strict = replace(self, margin=margin, excess=0 * margin)
+        is_missed = self.missed(self.sources) > tolerance
+        sources = strict.best_sources((strict.missed(self.sources) > tolerance) & ~is_missed)
+        return is_missed | (strict.missed(sources) > tolerance)
+
     def under(self, rows: ContingencyRows, flows: np.ndarray, margin: np.ndarray) -> Self:
         """Carry the state over to other rows. Their `margin` counts where none is known yet."""
         columns = self.rows.source_names, rows.source_names
@@ -61,6 +80,7 @@ class PostOutageState:
             rows,
             flows,
             _carried(self.sources, *columns, rows.without_action(flows)),
+            _carried(self.is_enforced, self.rows.row_names, rows.row_names, 0.0) > 0,
             _carried(self.margin, *limits, margin),
             _carried(self.excess, *limits, 0.0),
             _carried(self.duals, *limits, 0.0),
@@ -68,11 +88,16 @@ class PostOutageState:
 
     def best_sources(self, is_open: np.ndarray) -> np.ndarray:
         """Return the sources, with those of the LPs that a mask by (outage, state) marks."""
-        sources, limits = self.sources.copy(), self._limits
-        states, step = np.flatnonzero(is_open.any(axis=0)), 1 + _TERMS // (self.rows.matrix.nnz + 1)
+        rows, limits = self.rows, self._limits
+        can_act = np.bincount(rows.after, ~rows.follows_flow, len(is_open))[:, None] > 0
+        sources = np.where(
+            (is_open & ~can_act)[rows.after], rows.without_action(self.flows), self.sources
+        )
+        is_open = is_open & can_act
+        states, step = np.flatnonzero(is_open.any(axis=0)), 1 + _TERMS // (rows.matrix.nnz + 1)
         for first in range(0, len(states), step):
             some = states[first : first + step]
-            found = _solve(self.rows, limits[:, some], is_open[:, some])
+            found = _solve(rows, limits[:, some], is_open[:, some])
             sources[:, some] = np.where(np.isnan(found), sources[:, some], found)
         return sources
 
@@ -95,7 +120,7 @@ def _solve(rows: ContingencyRows, limits: np.ndarray, is_open: np.ndarray) -> np
     states, terms = is_open.shape[1], rows.matrix.tocoo()
 
     # A control's own limits become bounds on its rise and its fall.
-    is_bound = np.r_[np.zeros(rows.equations, bool), rows.is_control]
+    is_bound = rows.is_bound
     at, room = is_bound[terms.row], np.full((2, terms.shape[1], states), np.inf)
     side = (terms.data[at] < 0).astype(int)
     np.minimum.at(room, (side, terms.col[at]), limits[terms.row[at]].clip(min=0))

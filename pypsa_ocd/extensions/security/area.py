@@ -15,7 +15,7 @@ from pypsa_ocd.engine.agent import (
 )
 from pypsa_ocd.engine.infeasibility import with_elastic_rows
 from pypsa_ocd.engine.solution import Records
-from pypsa_ocd.extensions.security import messages
+from pypsa_ocd.extensions.security import messages, violations
 from pypsa_ocd.extensions.security.actions import PostOutageState
 from pypsa_ocd.extensions.security.grid import AreaGrid
 from pypsa_ocd.extensions.security.margins import find_margins
@@ -69,7 +69,7 @@ class AreaSecurity(AreaExtension):
 
     def open(self) -> None:
         block, market = self.agent.built, self.agent.built.market
-        self._is_first_block = self._market is None
+        self._is_first_block, self._stages = self._market is None, 1 + block.programme.scenarios
         if market is not self._market:
             self._market, stages = market, market.model.stages
             self._all_margins = {stage: find_margins(market, self._grid, stage) for stage in stages}
@@ -104,13 +104,13 @@ class AreaSecurity(AreaExtension):
         self._assigned = assigned
 
     def amend(self, draft: MarketModel, typical: TypicalValues) -> None:
-        sensitivities, routes = self._sensitivities, self._assigned.routes
-        self._rows = rows = ContingencyRows.of(sensitivities, self._assigned)
+        sensitivities, assigned = self._sensitivities, self._assigned
+        self._rows = rows = ContingencyRows.of(sensitivities, assigned)
         charge = self._move_charge * typical.price
-        self._labels = define_security(draft, sensitivities, self._margins, rows, routes, charge)
+        self._labels = define_security(draft, sensitivities, self._margins, rows, assigned, charge)
 
     def findings(self, order: Acceptance) -> Records:
-        if self._reviewed is not self.agent.solution:
+        if not self.review_status().is_screened:
             self.review(messages.ScreeningTolerance(messages.TOLERANCE * order.power, False))
         records = block_records(self.agent, self._sensitivities, self._state, order)
         return records | (static_records(self._sensitivities) if self._is_first_block else {})
@@ -134,7 +134,7 @@ class AreaSecurity(AreaExtension):
         violation = np.zeros((len(programme.rows), slacks.shape[1]))
         violation[self._relaxable_rows()[0]] = np.subtract(*np.split(slacks, 2))
         violation = np.abs(self._by_row(violation))
-        snapshot, stage = np.divmod(violation.argmax(axis=1), programme.scenarios + 1)
+        snapshot, stage = np.divmod(violation.argmax(axis=1), self._stages)
         worst, limit = violation.max(axis=1), np.r_[np.full(rows.equations, -1), rows.limit]
         worst[rows.equations :] *= rows.remaining
         branch = self._grid.outages[rows.outages[rows.outage]]
@@ -185,37 +185,51 @@ class AreaSecurity(AreaExtension):
             _by_state(values[getattr(labels, name)] for labels in self._labels.values())
             for name in ("up", "down", "margin", "excess")
         )
+        is_enforced = self._assigned.is_enforced.repeat(self._stages, axis=1)
+        has_row = is_enforced[rows.outage]
         margin = rows.width[:, None] + rows.sign[:, None] * margin
+        margin[~has_row[rows.equations :]] = np.nan
         paid = np.nan_to_num(excess), self._by_row(self._reviewed.duals)[rows.equations :]
-        state = PostOutageState(rows, self._flows[rows.outages], up - down, margin, *paid)
-        is_needed = state.needs_action(order.tolerance)[rows.after] & ~np.isnan(state.sources)
-        sources = np.where(is_needed, state.sources, rows.without_action(state.flows))
-        self._state = replace(state, sources=sources)
+        state = PostOutageState(rows, self._flows[rows.outages], up - down, has_row, margin, *paid)
+        is_needed = state.needs_action(order.tolerance) & is_enforced
+        is_kept = is_needed[rows.after] & ~np.isnan(state.sources)
+        self._state = replace(
+            state, sources=np.where(is_kept, state.sources, rows.without_action(state.flows))
+        )
+
+    def review_status(self) -> messages.ReviewStatus:
+        return messages.ReviewStatus(self._reviewed is self.agent.solution)
 
     def report_margins(self, request: messages.MarginRequest) -> messages.LimitMargins:
-        local = self._sensitivities.local(request.limits)
-        return messages.LimitMargins(request.limits, self._margin_values[local])
+        return violations.report_margins(self._sensitivities, self._margin_values, request.limits)
 
     def act(self, request: messages.ActionRequest) -> messages.OutageFlows:
         """Return the sources after its outages. Where they miss a new row, find the best ones."""
         rows, given = ContingencyRows.of(self._sensitivities, request.assigned), request.margins
-        margin = given.margins[np.searchsorted(given.number, rows.limit)]
-        state = self._state.under(rows, self._flows[rows.outages], margin)
+        limit = np.searchsorted(given.number, rows.limit)
+        state = self._state.under(rows, self._flows[rows.outages], given.margins[limit])
         has_grown = np.zeros((len(rows.outages), 1), bool)
         has_grown[rows.outage[~rows.row_names.isin(self._checked_rows)]] = True
         is_open = (state.missed(state.sources) > self._tolerance) & has_grown
         self._state = replace(state, sources=state.best_sources(is_open))
-        self._checked_rows = rows.row_names
+        self._checked_rows, self._near = rows.row_names, given.near[limit]
         return self._outage_flows(self._state)
 
+    def critical_outages(self) -> messages.CriticalOutages:
+        """Tell which outages of the last `act` the next run must enforce, and when."""
+        is_critical = self._state.is_critical(self._near, self._tolerance)
+        outages = self._sensitivities.own_outages[self._state.rows.outages]
+        shape = len(outages), len(self.agent.built.snapshots), self._stages
+        return messages.CriticalOutages(outages, is_critical.reshape(shape).sum(axis=2) > 0)
+
     def screen(self, request: messages.ScreeningRequest) -> messages.ViolatedPairs:
-        return self._sensitivities.screen(self._margin_values, request)
+        return violations.screen(self._sensitivities, self._margin_values, request)
 
     def screen_actions(self, request: messages.ScreeningRequest) -> messages.ViolatedPairs:
-        return self._sensitivities.screen_actions(self._margin_values, request)
+        return violations.screen_actions(self._sensitivities, self._margin_values, request)
 
     def _outage_flows(self, state: PostOutageState) -> messages.OutageFlows:
-        """Join the sources of the enforced outages with the flows that the others interrupt."""
+        """Join the state's sources with the flows that all other outages interrupt."""
         sensitivities, rows, sources = self._sensitivities, state.rows, state.sources
         lost, is_move = self._flows * ~sensitivities.is_bridge[:, None], rows.control >= 0
         lost[rows.outages[rows.after[~is_move]]] = sources[~is_move]
@@ -224,21 +238,20 @@ class AreaSecurity(AreaExtension):
         moves = np.zeros((len(moved), len(sensitivities.controls), lost.shape[1]))
         moves[position, rows.control[is_move]] = sources[is_move]
         outages = sensitivities.own_outages[rows.outages[moved]]
-        missed = np.array([state.missed(sources).max(initial=0)])
+        missed = np.array([state.missed(sources)[~state.is_complete].max(initial=0)])
         return messages.OutageFlows(lost * sensitivities.per_mw[:, None], outages, moves, missed)
 
     def _by_row(self, values: np.ndarray) -> np.ndarray:
         """Pick the contingency rows from values for all rows of the block, by state."""
+        values = _padded(values)
         return _by_state(values[labels.rows] for labels in self._labels.values())
 
     def _relaxable_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the labels of all contingency rows but controls' limits, and their weights."""
         rows = self._rows
-        is_relaxable = np.r_[np.ones(rows.equations, bool), ~rows.is_control]
         labels = np.concatenate([stage.rows for stage in self._labels.values()])
-        return labels[:, is_relaxable].ravel(), np.tile(
-            rows.miss_weights[is_relaxable], len(labels)
-        )
+        is_relaxable = (labels >= 0) & ~rows.is_bound
+        return labels[is_relaxable], np.broadcast_to(rows.miss_weights, labels.shape)[is_relaxable]
 
     def _name(self, number: int) -> str:
         """Name the branch or bus of a monitored element. A private area names only its ties."""

@@ -1,7 +1,8 @@
 """Verifies security by a power flow of the grid without each branch, not by sensitivities."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -19,6 +20,7 @@ from pypsa_ocd.results.verification.hourly import power_range
 from pypsa_ocd.results.verification.violations import Violation, Violations, mismatch_allowed
 
 _LEAST_IMPEDANCE = 1e-9  # of the median one
+_IMBALANCE = 1e-9  # MW at a bus, per MW that a power flow transfers
 
 
 def check_outages(view: StageView) -> Violations:
@@ -52,6 +54,10 @@ class _PostOutageFlow:
         entries = np.repeat([1.0, -1.0], len(branches)), (each, self.ends.ravel())
         self.incidence = sparse.csr_array(entries, (len(branches), len(self.buses)))
 
+        self.splits = self._bridges(self.has_law)
+        self.island = self._islands(self.has_law)
+        self._solve_intact = self._factorised(1 / self.x, self.island)
+
         ranges = {c: view.given(c, "s_max_pu") * view.capacity(c) for c in PASSIVE}
         least, most = power_range(view, "Link")
         factor = np.where(self.has_law, security.overload, 1.0)[:, None]
@@ -62,7 +68,8 @@ class _PostOutageFlow:
         of_lines = n.lines.v_ang_max[n.lines.carrier == "AC"]
         degrees = pd.concat({"Line": of_lines, "Transformer": n.transformers.v_ang_max})
         self.max_angle = np.radians(degrees.reindex(branches.index).fillna(np.inf).to_numpy(float))
-        self.voltage = voltage_limits(n).astype(float)
+        self.max_angle[branches.impedance == 0] = np.inf
+        self.voltage = voltage_limits(n).to_numpy(float)
         self.moves = self._by_outage(tables.actions, "element", "move")
         self.paid = self._by_outage(tables.binding.query("overload > 0"), "branch", "overload")
 
@@ -70,30 +77,27 @@ class _PostOutageFlow:
         if (named := named_outages(self.security)) is not None:
             yield from np.flatnonzero(self.branches.index.isin(named)).tolist()
             return
-        n, every = self.view.n, np.arange(len(self.branches))
-        ahead = StageView(self.view.solved, Stage.DAY_AHEAD)
+        n, ahead = self.view.n, StageView(self.view.solved, Stage.DAY_AHEAD)
         least, most = ahead.given("Link", "p_min_pu"), ahead.given("Link", "p_max_pu")
         two_way = (least < 0).any() & (most > 0).any()
         can_go = self.branches.index.isin([("Link", name) for name in n.links.index[two_way]])
-        for lost in every[self.has_law | (can_go & self.security.corrective)]:
-            stays = self._in_service(lost) > 0
-            island = self._islands(stays & (self.has_law | ~self.has_law[lost]))
-            if island[self.ends[0, lost]] == island[self.ends[1, lost]]:
-                yield lost
+        can_go &= self.security.corrective & ~self._bridges(np.ones_like(self.has_law))
+        yield from np.flatnonzero(np.where(self.has_law, ~self.splits, can_go)).tolist()
 
     def excesses(self, lost: int) -> Iterator[tuple[str, np.ndarray]]:
         """Yield the worst element for each kind of limit, and the violation in MW by state."""
         key, in_service = self.branches.index[lost], self._in_service(lost)
         stays = in_service > 0
         moved, moves = self.moves.get(key, (np.zeros(0, int), self.flow[:0]))
-        is_shift, island = self.has_law[moved], self._islands(stays & self.has_law)
+        is_shift = self.has_law[moved]
+        island = self._islands(stays & self.has_law) if self.splits[lost] else self.island
         # The outage and each action change one branch's flow, which acts as injections at its ends.
         sources = np.r_[lost, moved]
         mw_per_move = np.where(is_shift, -np.radians(1 / self.x[moved]), 1)
         direct = np.r_[-self.share_lost[lost] * self.flow[[lost]], moves * mw_per_move[:, None]]
         injections = -self.incidence[sources].T.toarray()
         susceptance = in_service / self.x
-        change = self._solve(susceptance, island, injections)
+        change = self._solve(lost, susceptance, island, injections)
         drop = self.incidence @ change
         flow = self.flow + (susceptance[:, None] * drop) @ direct
         flow[sources] += direct
@@ -105,8 +109,7 @@ class _PostOutageFlow:
         unbalanced = np.zeros((island.max() + 1, len(sources)))
         np.add.at(unbalanced, island, injections)
         yield "balance", np.abs(unbalanced @ direct).max(axis=0)
-        has_limit = np.isfinite(self.max_angle) & stays & (self.branches.impedance != 0)
-        if len(limited := np.flatnonzero(has_limit)):
+        if len(limited := np.flatnonzero(np.isfinite(self.max_angle) & stays)):
             angle = np.abs(self.incidence @ self.potential + drop @ direct)
             angle[limited] -= self.max_angle[limited, None]
             angle[limited] /= abs(self.x[limited, None])
@@ -128,23 +131,58 @@ class _PostOutageFlow:
         self, change: np.ndarray, direct: np.ndarray, island: np.ndarray
     ) -> Iterator[tuple[str, np.ndarray]]:
         """Check each DC grid's voltage spread only, since its level may shift after an outage."""
-        limited = np.isfinite(self.voltage).any(axis=1).to_numpy()
+        limited = np.isfinite(self.voltage).any(axis=1)
         for label in np.unique(island[limited]):
             at = np.flatnonzero(limited & (island == label))
             voltage = self.potential[at] + change[at] @ direct
-            lower, upper = self.voltage.iloc[at].to_numpy().T[..., None]
+            lower, upper = self.voltage[at].T[..., None]
             spread = (voltage - upper).max(axis=0) + (lower - voltage).max(axis=0)
             resistances = self.x[self.has_law & np.isin(self.ends[0], at)]
             per_mw = resistances.max() if len(resistances) else self.median_x
             yield f"voltage around {self.buses[at[0]]}", spread / per_mw
 
-    def _solve(self, susceptance: np.ndarray, island: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    def _solve(
+        self, lost: int, susceptance: np.ndarray, island: np.ndarray, rhs: np.ndarray
+    ) -> np.ndarray:
+        """Return the potentials for some injections, of which the first is over the lost branch.
+
+        Updating the intact grid's solution (Sherman and Morrison) is quick. It stands only if it
+        balances each bus of the grid without the branch.
+        """
+        if not self.splits[lost]:
+            change, removed = self._solve_intact(rhs), 1 / self.x[lost] - susceptance[lost]
+            drop = removed * (change[self.ends[0, lost]] - change[self.ends[1, lost]])
+            with np.errstate(all="ignore"):
+                change -= np.outer(change[:, 0], drop / (1 + drop[0]))
+            imbalance = self.incidence.T @ (susceptance[:, None] * (self.incidence @ change)) - rhs
+            imbalance[np.unique(island, return_index=True)[1]] = 0.0
+            if np.abs(imbalance).max() <= _IMBALANCE:
+                return change
+        return self._factorised(susceptance, island)(rhs)
+
+    def _factorised(
+        self, susceptance: np.ndarray, island: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the power flow of a grid. Each island's first bus takes up its imbalance."""
         free = np.setdiff1d(np.arange(len(island)), np.unique(island, return_index=True)[1])
-        change, inner = np.zeros(rhs.shape), self.incidence[:, free]
-        if len(free):
-            matrix = sparse.csc_array(inner.T @ sparse.diags_array(susceptance) @ inner)
-            change[free] = splu(matrix, "MMD_AT_PLUS_A", 0.1).solve(rhs[free])
-        return change
+        inner = self.incidence[:, free]
+        matrix = sparse.csc_array(inner.T @ sparse.diags_array(susceptance) @ inner)
+        factors = splu(matrix, "MMD_AT_PLUS_A", 0.1) if len(free) else None
+
+        def solve(rhs: np.ndarray) -> np.ndarray:
+            change = np.zeros(rhs.shape)
+            if factors:
+                change[free] = factors.solve(rhs[free])
+            return change
+
+        return solve
+
+    def _bridges(self, present: np.ndarray) -> np.ndarray:
+        """Mark the branches whose outage parts their ends, in the grid of those `present`."""
+        graph = nx.MultiGraph(self.ends.T[present].tolist())
+        bridges = set(map(frozenset, nx.bridges(graph)))
+        is_bridge = np.array([frozenset(ends) in bridges for ends in self.ends.T.tolist()], bool)
+        return is_bridge & present & (self.share_lost == 1)
 
     def _islands(self, present: np.ndarray) -> np.ndarray:
         edges = np.ones(present.sum()), tuple(self.ends[:, present])

@@ -1,17 +1,16 @@
 """The central side of security: it collects violated pairs, and assigns them to the areas."""
 
 from collections.abc import Callable, Iterable
-from functools import cache
 from typing import TypeVar
 
 import numpy as np
-from scipy.sparse.csgraph import minimum_spanning_tree
 
 from pypsa_ocd.extensions.security import messages
 from pypsa_ocd.extensions.security.area import AreaSecurity
 from pypsa_ocd.extensions.security.memory import MemoryBudget
 from pypsa_ocd.extensions.security.messages import ContingencyPairs, MonitoredLimits, OutageFlows
 from pypsa_ocd.extensions.security.reduced_grid import ReducedGrid
+from pypsa_ocd.extensions.security.routes import MarginRouter
 from pypsa_ocd.runtime.groups import Group
 
 Columns = TypeVar(
@@ -20,16 +19,21 @@ Columns = TypeVar(
     MonitoredLimits,
     OutageFlows,
     messages.ConstantRanges,
+    messages.CriticalOutages,
     messages.LimitMargins,
 )
 _FIRST_QUOTA, _GROWTH = 3, 4  # new pairs per limit in the first round, and the factor per round
 # In fitting actions to limits: the most passes, and the new pairs per outage and area in each.
 _MAX_PASSES, _PER_OUTAGE = 12, 2
 _SETTLED = 0.005  # before another run, a pass that adds only this share of the pairs is the last
+_FRESH_CHOICES = 3  # so many times in a block, outages that are no longer critical are dropped
 
 
 class ContingencyCoordinator:
-    """Has the areas compute their sensitivities, and then keeps the list of enforced pairs."""
+    """Has the areas compute their sensitivities, and then keeps the lists of pairs and outages.
+
+    Corrective actions are fitted to all its pairs, but a run enforces only the critical outages'.
+    """
 
     def __init__(self, areas: Group, budget: MemoryBudget) -> None:
         self._areas = areas
@@ -40,33 +44,38 @@ class ContingencyCoordinator:
         areas.call(AreaSecurity.learn, potentials)
         self._names = list(potentials)
         self._first_outage = [terminals.first[0] for terminals in potentials.values()]
-        self._distances, self._tree = grid.distances(), cache(self._spanning_tree)
+        self._router = MarginRouter(grid.distances())
         none, controls = np.zeros(0, int), len(potentials[self._names[0]].controls)
         self._pairs, self._tight = ContingencyPairs(none, none, np.zeros(0)), none
         self._limits = MonitoredLimits(none, none, np.zeros((0, controls)))
+        self._is_enforced = np.zeros((potentials[self._names[0]].outages, 0), bool)
 
-    def begin(self, largest_margin: float) -> None:
+    def begin(self, snapshots: int, largest_margin: float) -> None:
         """Start a block of snapshots, with the pairs that were near their limit in the last."""
         request = messages.LargestMargin(largest_margin)
         replies = self._areas.call(AreaSecurity.initial_limits, request).values()
-        self._always_enforced = np.concatenate([reply.always_enforced for reply in replies])
+        self._unbalancing = np.concatenate([reply.unbalancing for reply in replies])
         of_controls = _stack(reply.limits for reply in replies)
         self._ranges = _stack(reply.ranges for reply in replies)
         self._control_limits, self._quota = of_controls.number, _FIRST_QUOTA
         self._pairs, self._tight = _select(self._pairs, self._tight), self._tight[:0]
         self._is_unbounded = np.count_nonzero(of_controls.by_control, axis=0) < 2
         self._add_limits(of_controls)
-        self.has_replaced_actions = False  # whether a run was secure only with other actions
+        was_enforced = np.flatnonzero(self._is_enforced.any(axis=1))
+        self._is_enforced = np.zeros((len(self._is_enforced), snapshots), bool)
+        self._is_enforced[np.intersect1d(was_enforced, self._outages)] = True
+        self._fresh_choices = _FRESH_CHOICES
 
     @property
-    def has_pairs(self) -> bool:
-        """Whether the next run enforces any pair."""
-        return len(self._pairs.limit) > 0
+    def enforces_any(self) -> bool:
+        """Whether the next run enforces any outage."""
+        return bool(self._is_enforced.any())
 
     def enforce_all(self) -> None:
-        """Enforce every pair, without screening."""
-        for reply in self._areas.call(AreaSecurity.all_pairs).values():
-            self._add(reply.pairs, reply.limits)
+        """Enforce every pair in every snapshot, without screening."""
+        replies = self._areas.call(AreaSecurity.all_pairs).values()
+        self._add(_stack(one.pairs for one in replies), _stack(one.limits for one in replies))
+        self._is_enforced[self._outages] = True
 
     def screen(self, tolerance: float, running: bool) -> float:
         """Have the areas check all pairs, and add the violated ones.
@@ -88,39 +97,66 @@ class ContingencyCoordinator:
             flows = self._limit_actions(tolerance) if len(every) else self._find_actions()
             if flows.missed.max() > tolerance:
                 break
-        has_grown, missed = len(self._pairs.limit) > self._enforced, float(flows.missed.max())
-        self.has_replaced_actions |= has_grown and missed <= tolerance and not running
-        return missed if has_grown and missed > tolerance else 0.0
+        if (missed := float(flows.missed.max())) > tolerance and self._enforce_critical():
+            return missed
+        self._fresh_choices *= running  # an outer loop that goes on needs all rows so far
+        return 0.0
 
     def assign(self) -> dict[str, messages.AssignedPairs]:
-        """Return each area's pairs for the next run."""
-        self._enforced = len(self._pairs.limit)
-        return self._by_area()
-
-    def _by_area(self) -> dict[str, messages.AssignedPairs]:
-        """Give each pair to the area of its outage, and route its limit's margin to that area."""
-        pairs, outages = self._pairs, np.union1d(self._always_enforced, self._pairs.outage)
-        pair_area = np.searchsorted(self._first_outage, pairs.outage, "right") - 1
-        outage_area = np.searchsorted(self._first_outage, outages, "right") - 1
-        users = {limit: {*outage_area.tolist()} for limit in self._control_limits.tolist()}
-        for limit, area in zip(pairs.limit.tolist(), pair_area.tolist(), strict=True):
-            users.setdefault(limit, set()).add(area)
-        implied = {*self._ranges.lower.tolist()}
-        edges = [
-            (limit, *ends)
-            for limit, areas in users.items()
-            if limit not in implied
-            for ends in self._tree(tuple(sorted({*areas, limit % len(self._names)})))
-        ]
-        routes, assigned = np.array(edges, int).reshape(-1, 3), {}
-        for i, area in enumerate(self._names):
-            its_outages, its_pairs = outages[outage_area == i], _select(pairs, pair_area == i)
-            of_controls = self._control_limits if len(its_outages) else self._control_limits[:0]
-            is_used = np.isin(self._limits.number, np.r_[its_pairs.limit, of_controls])
-            its_routes = routes[(routes[:, 1:] == i).any(axis=1)]
-            limits = _select(self._limits, is_used), of_controls, self._ranges
-            assigned[area] = messages.AssignedPairs(its_outages, its_pairs, *limits, its_routes)
+        """Return each area's pairs for the next run, and route their limits' margins to it."""
+        self._pairs_in_run = len(self._pairs.limit)
+        by_area = self._by_area(np.flatnonzero(self._is_enforced.any(axis=1)))
+        numbers, snapshots = self._limits.number, self._is_enforced.shape[1]
+        is_needed = np.zeros((len(numbers), snapshots, len(by_area)), bool)
+        for needs, own in zip(is_needed.transpose(2, 0, 1), by_area.values(), strict=True):
+            needs[numbers.searchsorted(own.control_limits)] = self._is_enforced[own.outages].any(0)
+            limit = numbers.searchsorted(own.pairs.limit)
+            np.logical_or.at(needs, limit, self._is_enforced[own.pairs.outage])
+        is_needed[numbers.searchsorted(self._ranges.lower)] = False  # the upper margin gives it
+        routes, is_shared = self._router.routes(numbers, is_needed)
+        assigned = {}
+        for i, (area, own) in enumerate(by_area.items()):
+            its = (routes[:, 1:] == i).any(axis=1)
+            assigned[area] = messages.AssignedPairs(
+                **vars(own),
+                is_enforced=self._is_enforced[own.outages],
+                routes=routes[its],
+                is_shared=is_shared[its],
+            )
         return assigned
+
+    @property
+    def _outages(self) -> np.ndarray:
+        """The outages that have rows."""
+        return np.union1d(self._unbalancing, self._pairs.outage)
+
+    def _enforce_critical(self) -> bool:
+        """Add the critical outages, and tell whether the next run would have any new row.
+
+        At first, while the dispatch is far off, all other outages are dropped.
+        """
+        found = _stack(self._areas.call(AreaSecurity.critical_outages).values())
+        has_new_outage = (found.is_critical & ~self._is_enforced[found.outages]).any()
+        if not (has_new_outage or len(self._pairs.limit) > self._pairs_in_run):
+            return False
+        if self._fresh_choices:
+            self._fresh_choices -= 1
+            self._is_enforced[:] = False
+        self._is_enforced[found.outages] |= found.is_critical
+        return True
+
+    def _by_area(self, outages: np.ndarray) -> dict[str, messages.OutagePairs]:
+        """Give some outages to their areas, with their pairs."""
+        owner, found = np.searchsorted(self._first_outage, outages, "right") - 1, {}
+        for i, area in enumerate(self._names):
+            own = outages[owner == i]
+            pairs = _select(self._pairs, np.isin(self._pairs.outage, own))
+            of_controls = self._control_limits if len(own) else self._control_limits[:0]
+            limits = _select(
+                self._limits, np.isin(self._limits.number, np.r_[pairs.limit, of_controls])
+            )
+            found[area] = messages.OutagePairs(own, pairs, limits, of_controls, self._ranges)
+        return found
 
     def _screen(
         self, step: Callable, flows: OutageFlows, held: np.ndarray, most: int, tolerance: float
@@ -156,7 +192,7 @@ class ContingencyCoordinator:
 
     def _find_actions(self) -> OutageFlows:
         """Have the areas fit their actions to the present pairs."""
-        numbers = self._limits.number
+        numbers = np.union1d(self._pairs.limit, self._control_limits)
         requests = {
             area: messages.MarginRequest(numbers[numbers % len(self._names) == i])
             for i, area in enumerate(self._names)
@@ -165,7 +201,7 @@ class ContingencyCoordinator:
         margins = _select(margins, np.argsort(margins.number))
         orders = {
             area: messages.ActionRequest(own, _select(margins, np.isin(numbers, own.limits.number)))
-            for area, own in self._by_area().items()
+            for area, own in self._by_area(self._outages).items()
         }
         return _stack(self._areas.call(AreaSecurity.act, orders).values())
 
@@ -176,11 +212,6 @@ class ContingencyCoordinator:
     def _add_limits(self, limits: MonitoredLimits) -> None:
         every = _stack([self._limits, limits])
         self._limits = _select(every, np.unique(every.number, return_index=True)[1])
-
-    def _spanning_tree(self, areas: tuple[int, ...]) -> list[tuple[int, int]]:
-        """Join areas along the ties where possible, which keeps the border system sparse."""
-        tree = minimum_spanning_tree(self._distances[np.ix_(areas, areas)]).tocoo()
-        return [(areas[one], areas[other]) for one, other in zip(tree.row, tree.col, strict=True)]
 
 
 def _stack(parts: Iterable[Columns]) -> Columns:

@@ -1,5 +1,8 @@
 """One area's part of the grid: its branches, monitored elements, outages and controls."""
 
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -26,6 +29,31 @@ _LEAST_IMPEDANCE = 1e-9  # of a typical one
 _RESONANT = 1e4  # a response so many times larger costs four of the sensitivities' digits
 
 
+@dataclass(frozen=True, eq=False)
+class _CaseTables:
+    """What all areas of a case read of it. On a large grid, it takes long to find."""
+
+    laws: pd.DataFrame
+    branches: pd.DataFrame  # the `laws`, and then the controllable Links
+    ties: pd.DataFrame
+    shifters: pd.Index
+    limited_buses: pd.Index  # those with a flow law and a voltage limit
+
+    @staticmethod
+    def of(case: Case) -> "_CaseTables":
+        if case not in _TABLES:
+            n, laws = case.network, flow_laws(case.network)
+            links = n.links.loc[controllable_links(n), ["bus0", "bus1"]]
+            branches = pd.concat([laws, pd.concat({"Link": links}, names=BRANCH_INDEX)])
+            limited = n.buses.index[np.isfinite(voltage_limits(n).astype(float)).any(axis=1)]
+            limited = limited.intersection(np.r_[laws.bus0, laws.bus1])
+            _TABLES[case] = _CaseTables(laws, branches, find_ties(n), phase_shifters(n), limited)
+        return _TABLES[case]
+
+
+_TABLES: WeakKeyDictionary[Case, _CaseTables] = WeakKeyDictionary()
+
+
 class AreaGrid:
     """The `branches` whose bus0 lies in the area: those with a flow law (`laws`), then the Links.
 
@@ -41,11 +69,12 @@ class AreaGrid:
     def __init__(self, case: Case, area: str) -> None:
         self.case, n = case, case.network
         self.own_buses = n.buses.index[n.buses.area.isin([area] if case.apart else case.areas)]
-        laws, links = flow_laws(n), n.links.loc[controllable_links(n), ["bus0", "bus1"]]
-        every = pd.concat([laws, pd.concat({"Link": links}, names=BRANCH_INDEX)])
-        self.branches = every[every.bus0.isin(self.own_buses)]
+        tables = _CaseTables.of(case)
+        self.branches, ties = (
+            tables.branches[tables.branches.bus0.isin(self.own_buses)],
+            tables.ties,
+        )
         self.laws = self.branches[self.branches.impedance.notna()]
-        ties = find_ties(n)
         ties = ties[ties.bus0.isin(self.own_buses) != ties.bus1.isin(self.own_buses)]
         self.tie_ends = pd.Index(np.unique(ties[["bus0", "bus1"]].to_numpy(str)), dtype=object)
         buses = self.tie_ends.append(pd.Index(np.r_[self.branches.bus0, self.branches.bus1]))
@@ -56,7 +85,7 @@ class AreaGrid:
             is_terminal |= buses.isin(np.r_[capacitors.bus0, capacitors.bus1])
         self.terminals = buses[is_terminal]
         self.buses = self.terminals.append(buses[~is_terminal])
-        self.elements = self._list_elements(laws)
+        self.elements = self._list_elements(tables)
         self.share_lost = share_lost(case, self.branches.index)
 
     def terminal_islands(self) -> np.ndarray:
@@ -111,8 +140,8 @@ class AreaGrid:
         bridges = set(map(frozenset, nx.bridges(nx.MultiGraph(edges))))
         return np.array([frozenset(edge) in bridges for edge in edges], bool)
 
-    def _list_elements(self, all_laws: pd.DataFrame) -> pd.DataFrame:
-        n = self.case.network
+    def _list_elements(self, tables: _CaseTables) -> pd.DataFrame:
+        n, all_laws = self.case.network, tables.laws
         flows = self.branches.reset_index().assign(position=range(len(self.branches)))
         has_law = flows.impedance.notna()
         laws = flows[has_law]
@@ -120,15 +149,13 @@ class AreaGrid:
         def among(component: str, names: pd.Index) -> pd.DataFrame:
             return laws[(laws.component == component) & laws["name"].isin(names)]
 
-        shifts = among("Transformer", phase_shifters(n))
+        shifts = among("Transformer", tables.shifters)
         shift_unit = shifts.impedance.abs().replace(0, typical_impedance(laws))
         limited = {c: active(n, c).loc[lambda t: np.isfinite(t.v_ang_max)] for c in PASSIVE}
         limited["Line"] = limited["Line"].query("carrier == 'AC'")
         angles = pd.concat([among(c, table.index) for c, table in limited.items()])
         angles = angles[angles.impedance != 0]
-        has_limits = np.isfinite(voltage_limits(n).astype(float)).any(axis=1)
-        on_a_law = self.buses.isin(np.r_[all_laws.bus0, all_laws.bus1])
-        at = np.flatnonzero(has_limits[self.buses] & on_a_law & self.buses.isin(self.own_buses))
+        at = np.flatnonzero(self.buses.isin(tables.limited_buses.intersection(self.own_buses)))
         is_dc = all_laws.bus0.isin(self.buses[at]) | all_laws.bus1.isin(self.buses[at])
         voltages = pd.DataFrame({"component": "Bus", "name": self.buses[at], "position": at})
         parts = [

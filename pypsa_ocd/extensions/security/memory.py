@@ -10,6 +10,7 @@ from pypsa_ocd.extensions.security.messages import NEGLIGIBLE, AssignedPairs, Ta
 from pypsa_ocd.runtime.memory import gibibytes
 
 # Bytes per monitored element and source: its sensitivity, its two limits' excess, and masks.
+# Mostly only a few elements need those last.
 _ENTRY = 32
 # In variables of the market, each with its bounds and rows: a pair's row, and a further term in it.
 _ROW, _TERM = 0.5, 0.05

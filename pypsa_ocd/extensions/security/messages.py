@@ -9,6 +9,9 @@ limit, margin
     One bound of a monitored element, and the element's distance from it before the outage.
 pair
     A limit and an outage after which it must hold: one N-1 constraint.
+critical
+    An outage is critical in a snapshot if no corrective action keeps its pairs well within their
+    limits. A run enforces only those.
 state
     One snapshot of the day-ahead stage or of a scenario.
 
@@ -126,11 +129,11 @@ class ConstantRanges:
 
 @dataclass(frozen=True, eq=False)
 class InitialLimits:
-    """From an area: its controls' `limits`, and its outages that split or unbalance a grid."""
+    """From an area: its controls' `limits`, and its `unbalancing` outages, which part a grid."""
 
     limits: MonitoredLimits
     ranges: ConstantRanges
-    always_enforced: np.ndarray
+    unbalancing: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -148,7 +151,7 @@ class OutageFlows:
     lost: np.ndarray  # of the outage's own source, by (outage, state)
     moved: np.ndarray  # the outages that corrective actions follow
     moves: np.ndarray  # those actions, by (moved outage, control, state)
-    missed: np.ndarray  # by area: the most MW by which they miss an enforced pair
+    missed: np.ndarray  # by area: the most MW by which they miss what the run did not enforce
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +159,7 @@ class ScreeningRequest:
     """To an area: check its limits after the outages of all areas."""
 
     amounts: OutageFlows
-    held: ContingencyPairs  # those of its limits that are enforced already
+    held: ContingencyPairs  # those of its limits that are known already
     most: int  # new pairs per limit, or in a check of actions per outage
     free: np.ndarray  # marks the controls that are unbounded in some direction
     tolerance: float
@@ -169,19 +172,42 @@ class ViolatedPairs:
     pairs: ContingencyPairs
     limits: MonitoredLimits
     worst: float  # the largest violation, in MW
-    tight: np.ndarray  # marks the enforced pairs that are still near their limit
+    tight: np.ndarray  # marks the held pairs that are still near their limit
 
 
 @dataclass(frozen=True, eq=False)
-class AssignedPairs:
-    """To an area: which of its `outages` to enforce, and their `pairs`."""
+class OutagePairs:
+    """Some of an area's `outages`, with their `pairs`."""
 
     outages: np.ndarray
     pairs: ContingencyPairs
     limits: MonitoredLimits
     control_limits: np.ndarray  # the limits of all controls, which hold after every outage
     ranges: ConstantRanges
+
+
+@dataclass(frozen=True, eq=False)
+class AssignedPairs(OutagePairs):
+    """To an area: what the next run enforces. Each mask is by (outage or route, snapshot)."""
+
+    is_enforced: np.ndarray
     routes: np.ndarray  # the margins that two areas share, as (limit, area, area)
+    is_shared: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class CriticalOutages:
+    """From an area: some `outages`, and a mask by (outage, snapshot) of where each is critical."""
+
+    outages: np.ndarray
+    is_critical: np.ndarray
+
+
+@dataclass(frozen=True)
+class ReviewStatus:
+    """From an area: whether the solution that it holds `is_screened`."""
+
+    is_screened: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,17 +219,18 @@ class MarginRequest:
 
 @dataclass(frozen=True, eq=False)
 class LimitMargins:
-    """Limits by `number`, and their `margins` by (limit, state)."""
+    """Limits by `number`, their `margins` by (limit, state), and how many MW count as `near`."""
 
     number: np.ndarray
     margins: np.ndarray
+    near: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class ActionRequest:
     """To an area: find the best actions under the `assigned` pairs, within these `margins`."""
 
-    assigned: AssignedPairs
+    assigned: OutagePairs
     margins: LimitMargins
 
 

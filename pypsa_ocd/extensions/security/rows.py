@@ -1,7 +1,7 @@
 """The N-1 constraints for an area's own outages.
 
 After outage o, its source has the size t, in MW, and control k moves by Δ_k. With the
-sensitivities H (LODFs for t, PTDFs for Δ), in every stage and snapshot:
+sensitivities H (LODFs for t, PTDFs for Δ), in every stage of the snapshots that enforce o:
 
     flow_o − t + Σ_k H_ok Δ_k = 0                     the lost branch carries nothing
     Σ what t and Δ inject into an island = 0          each island stays balanced
@@ -21,7 +21,7 @@ import pandas as pd
 from scipy import sparse
 
 from pypsa_ocd.extensions.security.margins import Margins
-from pypsa_ocd.extensions.security.messages import NEGLIGIBLE, AssignedPairs, LimitKind
+from pypsa_ocd.extensions.security.messages import NEGLIGIBLE, AssignedPairs, LimitKind, OutagePairs
 from pypsa_ocd.extensions.security.outages import security_of
 from pypsa_ocd.extensions.security.sensitivities import Sensitivities
 from pypsa_ocd.model.model import BorderVariable, MarketModel, Stage, Term
@@ -35,7 +35,7 @@ _HARD_LIMIT_WEIGHT = 100.0
 class ContingencyRows:
     """The coefficients of t and Δ, which are the same in every stage and snapshot."""
 
-    outages: np.ndarray  # those that are enforced, as positions in `AreaGrid.outages`
+    outages: np.ndarray  # as positions in `AreaGrid.outages`
     matrix: sparse.csr_array  # has a column for each source that acts after each outage
     equations: int  # the number of equality rows, which come before the limits
     outage: np.ndarray  # by row: a position in `outages`
@@ -55,6 +55,11 @@ class ContingencyRows:
     def is_control(self) -> np.ndarray:
         """Marks the limits of controls."""
         return np.isin(self.kind, [LimitKind.TRANSFER, LimitKind.SHIFT])
+
+    @property
+    def is_bound(self) -> np.ndarray:
+        """Marks those among all rows, which are bounds on single actions."""
+        return np.r_[np.zeros(self.equations, bool), self.is_control]
 
     @property
     def limit_names(self) -> pd.Index:
@@ -77,7 +82,7 @@ class ContingencyRows:
         return flows[self.after] * self.follows_flow[:, None]
 
     @classmethod
-    def of(cls, sensitivities: Sensitivities, assigned: AssignedPairs) -> Self:
+    def of(cls, sensitivities: Sensitivities, assigned: OutagePairs) -> Self:
         """Assemble the rows of the lost branches, the islands, the pairs and the controls."""
         grid, pairs, limits = sensitivities.grid, assigned.pairs, assigned.limits
         outages = np.searchsorted(sensitivities.own_outages, assigned.outages)
@@ -163,7 +168,7 @@ def define_security(
     sensitivities: Sensitivities,
     margins: Mapping[Stage, Margins],
     rows: ContingencyRows,
-    routes: np.ndarray,
+    assigned: AssignedPairs,
     charge: float,
 ) -> dict[Stage, RowLabels]:
     """Add the rows. A corrective action costs a small `charge` per MW, so that none is needless.
@@ -171,15 +176,18 @@ def define_security(
     That takes a variable for each direction, and without a limit both would grow without end in a
     barrier method. So other sources, such as a DC grid's level, are free and cost nothing.
     """
-    limits = np.unique(np.r_[rows.variable, routes[:, 0]])
+    routes, is_enforced = assigned.routes, assigned.is_enforced
+    limits, limit = np.unique_inverse(np.r_[rows.variable, routes[:, 0]])
+    is_used = np.zeros((len(limits), len(model.weights)), bool)
+    uses = np.r_[is_enforced[rows.outage[rows.equations :]], assigned.is_shared]
+    np.logical_or.at(is_used, limit, uses)
     local, labels, ends = sensitivities.local(limits), {}, []
     for stage in model.stages:
-        margin = _define_margins(model, stage, margins[stage], limits, local)
+        margin = _define_margins(model, stage, margins[stage], limits, local, is_used.T)
         flow = margins[stage].labels[0][:, sensitivities.grid.outages[rows.outages]]
-        enforced = margin[:, np.searchsorted(limits, rows.variable)]
-        labels[stage] = _define_rows(model, stage, rows, flow, enforced, charge)
-        shared = margin[:, np.searchsorted(limits, routes[:, 0])]
-        ends.append(_define_border(model, stage, shared, routes, sensitivities.area_index))
+        enforced, shared = np.hsplit(margin[:, limit], [len(rows.variable)])
+        labels[stage] = _define_rows(model, stage, rows, flow, enforced, charge, is_enforced.T)
+        ends.append(_define_border(model, stage, shared, assigned, sensitivities.area_index))
     columns, area = np.stack(ends, axis=-1), sensitivities.areas[sensitivities.area_index]
     model.shared += [
         BorderVariable(area, "margin", "Security", str(limit), f"{one}-{other}", columns[:, i])
@@ -193,23 +201,32 @@ def _names(*numbers: np.ndarray) -> pd.Index:
 
 
 def _define_margins(
-    model: MarketModel, stage: Stage, margins: Margins, limits: np.ndarray, local: np.ndarray
+    model: MarketModel,
+    stage: Stage,
+    margins: Margins,
+    limits: np.ndarray,
+    local: np.ndarray,
+    is_used: np.ndarray,
 ) -> np.ndarray:
     """Add a variable for each limit's margin. Only the limit's own area has the defining row."""
-    margin = model.add_variables(stage, MARGIN, pd.Index(limits))
+    margin = model.add_variables(stage, MARGIN, pd.Index(limits), where=is_used)
     is_own, constant = local >= 0, margins.constant[:, local[local >= 0]]
-    terms = [(-1.0, margin[:, is_own]), *margins.terms(local[is_own])]
-    model.add_constraints(stage, MARGIN, pd.Index(limits[is_own]), terms, -constant, -constant)
+    names, terms = (
+        pd.Index(limits[is_own]),
+        [(-1.0, margin[:, is_own]), *margins.terms(local[is_own])],
+    )
+    model.add_constraints(stage, MARGIN, names, terms, -constant, -constant, is_used[:, is_own])
     return margin
 
 
 def _define_border(
-    model: MarketModel, stage: Stage, margin: np.ndarray, routes: np.ndarray, area_index: int
+    model: MarketModel, stage: Stage, margin: np.ndarray, assigned: AssignedPairs, area_index: int
 ) -> np.ndarray:
     """Add a border variable per route: +margin in its first area, and −margin in its second."""
+    routes, is_shared = assigned.routes, assigned.is_shared.T
     names, sign = _names(*routes.T), np.where(routes[:, 1] == area_index, 1, -1)
-    end = model.add_variables(stage, BORDER, names)
-    model.add_constraints(stage, BORDER, names, [(1.0, end), (-sign, margin)], 0, 0)
+    end = model.add_variables(stage, BORDER, names, where=is_shared)
+    model.add_constraints(stage, BORDER, names, [(1.0, end), (-sign, margin)], 0, 0, is_shared)
     return end
 
 
@@ -220,23 +237,25 @@ def _define_rows(
     flow: np.ndarray,
     margin: np.ndarray,
     charge: float,
+    is_enforced: np.ndarray,
 ) -> RowLabels:
     security, free = security_of(model.case.options), ~rows.is_boxed
-    sources, limits = rows.source_names, rows.limit_names
-    cost = model.weights * charge * ~free
-    up = model.add_variables(stage, UP, sources, np.where(free, -np.inf, 0.0), cost=cost)
-    down = model.add_variables(stage, DOWN, sources, 0, cost=cost, where=~free)
-    is_soft = (rows.kind == LimitKind.RATING) & (security.penalty is not None)
+    sources, limits, acts = rows.source_names, rows.limit_names, is_enforced[:, rows.after]
+    has_equation, has_limit = np.hsplit(is_enforced[:, rows.outage], [rows.equations])
+    cost, least = model.weights * charge * ~free, np.where(free, -np.inf, 0.0)
+    up = model.add_variables(stage, UP, sources, least, cost=cost, where=acts)
+    down = model.add_variables(stage, DOWN, sources, 0, cost=cost, where=acts & ~free)
+    is_soft = has_limit & (rows.kind == LimitKind.RATING) & (security.penalty is not None)
     penalty = (model.weights * (security.penalty or 0.0) * rows.remaining)[..., None]
     excess = model.add_variables(stage, EXCESS, limits, 0, cost=penalty, where=is_soft)
-    equations = model.add_constraints(stage, BALANCES, rows.row_names[: rows.equations], [], 0, 0)
+    names = rows.row_names[: rows.equations]
+    equations = model.add_constraints(stage, BALANCES, names, [], 0, 0, has_equation)
     model.add_terms(equations[:, : flow.shape[1]], [(1.0, flow)])
     room: list[Term] = [(-rows.sign, margin), (-1.0, excess)]
-    held = model.add_constraints(stage, LIMITS, limits, room, upper=rows.width)
+    held = model.add_constraints(stage, LIMITS, limits, room, upper=rows.width, where=has_limit)
     labels, terms = np.c_[equations, held], rows.matrix.tocoo()
     # A control's upper limit bounds only `up`, and its lower one only `down`, so both stay small.
-    is_bound = np.r_[np.zeros(rows.equations, bool), rows.is_control][terms.row]
-    is_bound &= rows.is_boxed[terms.col]
+    is_bound = rows.is_bound[terms.row] & rows.is_boxed[terms.col]
     for sign, variables in ((1.0, up), (-1.0, down)):
         used = ~is_bound | (sign * terms.data > 0)
         term = sign * terms.data[used], variables[:, terms.col[used]]

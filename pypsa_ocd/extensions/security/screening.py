@@ -32,11 +32,12 @@ class ContingencyScreening(Loop):
 
     def open(self, span: Span) -> None:
         self.inner.open(span)
-        self._coordinator.begin(_LARGEST_MARGIN * self.clearing.typical.power)
+        self._snapshots = len(span.solved)
+        self._coordinator.begin(self._snapshots, _LARGEST_MARGIN * self.clearing.typical.power)
 
     def enforce_all(self) -> None:
         self._budget.admit_all_pairs()
-        self._coordinator.begin(np.inf)
+        self._coordinator.begin(self._snapshots, np.inf)
         self._coordinator.enforce_all()
         self._assign()
         self.inner.enforce_all()
@@ -45,7 +46,7 @@ class ContingencyScreening(Loop):
         """Solve until the market is secure, or a run does not converge."""
         earlier, request = None, replace(request, amend=True, review=self._screen_iterate)
         while True:
-            self._violation, had_pairs = 0.0, self._coordinator.has_pairs
+            self._violation, had_pairs = 0.0, self._coordinator.enforces_any
             if self._assign():
                 diagnoses = *request.diagnoses, self._diagnose
                 run = self.inner.solve(replace(request, diagnoses=diagnoses))
@@ -64,8 +65,9 @@ class ContingencyScreening(Loop):
             request = replace(request, barrier=barrier)
 
     def accept(self, run: Run) -> Run:
-        """Find the actions once more, as an outer loop may have gone back to an earlier run."""
-        if self._coordinator.has_replaced_actions and run.status.converged:
+        """Find the actions once more, if an outer loop has gone back to an earlier solution."""
+        replies = self._areas.call(AreaSecurity.review_status).values()
+        if run.status.converged and not all(reply.is_screened for reply in replies):
             self._screen(messages.TOLERANCE, running=False)
         return self.inner.accept(run)
 

@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 from pypsa_ocd import Newton, Security, clear
+from tests.recorded import documented_messages
 from tests.small_cases import fork
 
 CIRCUITS = Security(["ab1", "ab2"])
@@ -69,3 +70,21 @@ def test_a_controls_range_may_change_over_time(ramp):
     result = clear(n, security=Security())
     assert result.total_cost == approx(2800 + 3600)  # as with a Link of 50 MW, and one of 20
     assert result.verify().passed.all()
+
+
+@pytest.mark.one_quick_case
+@pytest.mark.parametrize("method", ["newton", "ocd"])
+def test_an_outage_is_enforced_only_in_the_snapshots_that_need_it(method, tmp_path):
+    n = two_detours(10)
+    n.set_snapshots(range(3))
+    n.generators["ramp_limit_up"] = 1.0
+    n.loads_t["p_set"] = pd.DataFrame({"b": [40, 100, 70]}, n.snapshots, dtype=float)
+    result = clear(n, security=CIRCUITS, method=method, record=tmp_path / "said.jsonl")
+    error = 1e-3 if method == "ocd" else 1e-6
+    assert result.total_cost == approx((40 + 85 + 70) * 10 + 15 * 50, rel=error)
+    assert set(result.security.binding.snapshot) == {1}
+    assert set(result.security.actions.snapshot) == {1, 2}  # at 70 MW, actions alone will do
+    assert result.verify().passed.all()
+    said = documented_messages(tmp_path / "said.jsonl")
+    last = [one for one in said if one["type"] == "Duties" and one["to"] == "A"][-1]
+    assert last["fields"]["is_enforced"] == [[False, True, False]] * 2
