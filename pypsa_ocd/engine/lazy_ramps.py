@@ -5,7 +5,6 @@ the cube of their number. Few of them ever bind. But each further run costs abou
 so this pays only where the rows would make a step several times as slow.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,22 +12,14 @@ import pandas as pd
 from scipy.ndimage import binary_dilation
 
 from pypsa_ocd.engine.agent import AreaExtension
-from pypsa_ocd.engine.method_runner import ITERATE_NOISE, MethodRunner, SolveRequest, warm_barrier
+from pypsa_ocd.engine.lazy_rows import LazyRows, ScreeningTolerance
+from pypsa_ocd.engine.method_runner import MethodRunner, SolveRequest
 from pypsa_ocd.methods.border import Border
 from pypsa_ocd.methods.run import Run
 from pypsa_ocd.model.conventions import RAMPS
 from pypsa_ocd.runtime.executor import Executor
 
-_TOLERANCE = 1e-8  # of a typical power, as for the rows that a run has
 _MARGIN = 0.1  # of a ramp row's limit; a row so near to it is likely the next to be violated
-
-
-@dataclass(frozen=True)
-class RampCheck:
-    """To an area: the MW of violation that count, and whether the method is still `running`."""
-
-    tolerance: float
-    running: bool
 
 
 @dataclass(frozen=True)
@@ -38,45 +29,33 @@ class RampViolation:
     amount: float
 
 
-class LazyRamps:
+class LazyRamps(LazyRows):
     """Runs until no ramp row is violated. The areas keep their rows for later runs of a block."""
+
+    step, tolerance = "ramp round", 1e-8  # as for the rows that a run has
 
     def __init__(self, areas: Executor, runner: MethodRunner) -> None:
         self._areas, self._runner = areas.attach(AreaRamps), runner
 
     def solve(self, border: Border, request: SolveRequest) -> Run:
         """Do as `MethodRunner.solve`."""
-        outer_review, earlier = request.review, None
+        self._border = border
+        return self.solve_in_rounds(request, self._runner, border.typical_power)
 
-        def review(error: float, publish: Callable[[], None]) -> bool:
-            publish()
-            self._check(border, ITERATE_NOISE * error, running=True)
-            return self._violation > 0 or outer_review(error, publish)
+    def solve_round(self, request: SolveRequest) -> Run:
+        self._areas.call(AreaRamps.leave_out)
+        run = self._runner.solve(self._border, request)
+        if run.suspect and not request.tentative:  # only the ramps may bound the cost
+            self._areas.call(AreaRamps.enforce_all)
+            run = self._runner.solve(self._border, replace(request, barrier=None)).after(run)
+        return run
 
-        request = replace(request, review=review)
-        while True:
-            self._violation = 0.0
-            self._areas.call(AreaRamps.leave_out)
-            run = self._runner.solve(border, request)
-            if run.suspect and not request.tentative:  # only the ramps may bound the cost
-                self._areas.call(AreaRamps.enforce_all)
-                run = self._runner.solve(border, replace(request, barrier=None)).after(run)
-            run = earlier = run.after(earlier, "ramp round") if earlier else run
-            if run.status.converged:
-                self._check(border, _TOLERANCE, running=False)
-            if not self._violation:
-                return run
-            if not request.uninterrupted and (halted := self._runner.halt()):
-                return run.end(halted)
-            request = replace(request, barrier=warm_barrier(self._violation))
-
-    def _check(self, border: Border, tolerance: float, running: bool) -> None:
-        """Set the largest violation that calls for another run, in typical powers."""
-        order = RampCheck(tolerance * border.typical_power, running)
+    def add_violated(self, order: ScreeningTolerance) -> float:
         worst = max(reply.amount for reply in self._areas.call(AreaRamps.check, order).values())
-        self._violation = worst / border.typical_power if worst > order.tolerance else 0.0
-        if self._violation:
-            self._areas.call(AreaRamps.enforce_near)
+        if not worst > order.tolerance:
+            return 0.0
+        self._areas.call(AreaRamps.enforce_near)
+        return worst
 
 
 class AreaRamps(AreaExtension):
@@ -102,23 +81,18 @@ class AreaRamps(AreaExtension):
         draft.set_limits(self._rows, -np.inf, np.inf)
         self.agent.block = replace(block.subproblem, programme=draft.programme)
 
-    def check(self, order: RampCheck) -> RampViolation:
+    def check(self, order: ScreeningTolerance) -> RampViolation:
         """Find the rows that are violated, or nearly so."""
         programme, is_left_out = self.agent.amended.programme, self._rows >= 0
-        solution, rows = (
-            self.agent.iterate if order.running else self.agent.solution,
-            self._rows[is_left_out],
-        )
-        activity, limits = (
-            programme.entries.times(solution.values, len(programme.rows))[rows],
-            programme.rows[rows],
-        )
+        solution = self.agent.iterate if order.running else self.agent.solution
+        rows = self._rows[is_left_out]
+        activity = programme.entries.times(solution.values, len(programme.rows))[rows]
+        limits = programme.rows[rows]
         excess = np.maximum(activity - limits.upper, limits.lower - activity)
         size = np.minimum(np.abs(limits.lower), np.abs(limits.upper))
+        threshold = np.where(size > 0, -_MARGIN * size, order.tolerance)
         is_near = np.zeros(self._rows.shape, bool)
-        is_near[is_left_out] = (excess > np.where(size > 0, -_MARGIN * size, order.tolerance)).any(
-            axis=1
-        )
+        is_near[is_left_out] = (excess > threshold).any(axis=1)
         self._is_near = is_near.any(axis=0)
         return RampViolation(float(excess.max(initial=0)))
 

@@ -26,8 +26,6 @@ _BETTER_THAN_OCD = 1e-4  # a relative error that `ocd` could not be trusted to i
 # For one area, newton's solver beats Clarabel from so many variables on. It loses to Clarabel,
 # and among several areas to `ocd`, if a step takes more than so many operations per variable.
 _WORTH_NEWTON, _SLOWER_THAN_CLARABEL, _SLOWER_THAN_OCD = 5_000, 3e5, 1e7
-ITERATE_NOISE = 0.1  # times an unfinished iterate's error; a larger violation will hardly vanish
-_BARRIER_SHARE, _BARRIER_RANGE = 0.03, (1e-5, 1e-2)  # of a relative violation; see `warm_barrier`
 
 
 class NoSolutionError(RuntimeError):
@@ -71,14 +69,6 @@ class SolveRequest:
     statuses_fixed: bool = False
     substitute: Callable[[Border], Border] | None = None
     method: Method | None = None
-
-
-def warm_barrier(violation: float) -> float:
-    """Return the barrier for going on after rows were added, given their violation in typical MW.
-
-    The more the solution has to change, the further inside its bounds it must start.
-    """
-    return float(np.clip(_BARRIER_SHARE * violation, *_BARRIER_RANGE))
 
 
 @dataclass(frozen=True)

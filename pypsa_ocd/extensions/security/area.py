@@ -14,6 +14,7 @@ from pypsa_ocd.engine.agent import (
     TypicalValues,
 )
 from pypsa_ocd.engine.infeasibility import with_elastic_rows
+from pypsa_ocd.engine.lazy_rows import ScreeningTolerance
 from pypsa_ocd.engine.solution import Records
 from pypsa_ocd.extensions.security import messages, violations
 from pypsa_ocd.extensions.security.actions import PostOutageState
@@ -111,7 +112,7 @@ class AreaSecurity(AreaExtension):
 
     def findings(self, order: Acceptance) -> Records:
         if not self.review_status().is_screened:
-            self.review(messages.ScreeningTolerance(messages.TOLERANCE * order.power, False))
+            self.review(ScreeningTolerance(messages.TOLERANCE * order.power, False))
         records = block_records(self.agent, self._sensitivities, self._state, order)
         return records | (static_records(self._sensitivities) if self._is_first_block else {})
 
@@ -173,7 +174,7 @@ class AreaSecurity(AreaExtension):
             paid += by_scenario @ probabilities if stage == Stage.REAL_TIME else by_scenario[0]
         return messages.MoveCharge(float(paid))
 
-    def review(self, order: messages.ScreeningTolerance) -> None:
+    def review(self, order: ScreeningTolerance) -> None:
         """Read a solution, for the steps below. Actions that no row needs are dropped."""
         self._reviewed = self.agent.iterate if order.running else self.agent.solution
         self._tolerance, self._checked_rows = order.tolerance, pd.Index([])

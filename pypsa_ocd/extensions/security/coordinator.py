@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from pypsa_ocd.engine.lazy_rows import ScreeningTolerance
 from pypsa_ocd.extensions.security import messages
 from pypsa_ocd.extensions.security.area import AreaSecurity
 from pypsa_ocd.extensions.security.memory import MemoryBudget
@@ -66,25 +67,20 @@ class ContingencyCoordinator:
         self._is_enforced[np.intersect1d(was_enforced, self._outages)] = True
         self._fresh_choices = _FRESH_CHOICES
 
-    @property
-    def enforces_any(self) -> bool:
-        """Whether the next run enforces any outage."""
-        return bool(self._is_enforced.any())
-
     def enforce_all(self) -> None:
         """Enforce every pair in every snapshot, without screening."""
         replies = self._areas.call(AreaSecurity.all_pairs).values()
         self._add(_stack(one.pairs for one in replies), _stack(one.limits for one in replies))
         self._is_enforced[self._outages] = True
 
-    def screen(self, tolerance: float, running: bool) -> float:
+    def screen(self, order: ScreeningTolerance) -> float:
         """Have the areas check all pairs, and add the violated ones.
 
         Return the most MW by which the dispatch violates them, whatever the corrective actions.
         It is 0 if no further run is needed.
         """
-        self._areas.call(AreaSecurity.review, messages.ScreeningTolerance(tolerance, running))
-        flows = self._find_actions()
+        self._areas.call(AreaSecurity.review, order)
+        flows, tolerance = self._find_actions(), order.tolerance
         while True:
             every = np.arange(len(self._pairs.limit))
             found = self._screen(AreaSecurity.screen, flows, every, self._quota, tolerance)
@@ -99,7 +95,7 @@ class ContingencyCoordinator:
                 break
         if (missed := float(flows.missed.max())) > tolerance and self._enforce_critical():
             return missed
-        self._fresh_choices *= running  # an outer loop that goes on needs all rows so far
+        self._fresh_choices *= order.running  # an outer loop that goes on needs all rows so far
         return 0.0
 
     def assign(self) -> dict[str, messages.AssignedPairs]:

@@ -136,14 +136,6 @@ class InitialLimits:
     unbalancing: np.ndarray
 
 
-@dataclass(frozen=True)
-class ScreeningTolerance:
-    """To an area: the MW of violation that count, and whether the method is still `running`."""
-
-    tolerance: float
-    running: bool
-
-
 @dataclass(frozen=True, eq=False)
 class OutageFlows:
     """From an area: the sizes of the sources after its outages."""

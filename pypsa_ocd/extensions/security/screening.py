@@ -1,6 +1,5 @@
 """Solves one block of snapshots, adding violated N-1 constraints until none is left."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
 
@@ -9,7 +8,8 @@ import numpy as np
 from pypsa_ocd.data.spans import Span
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.diagnosis import Diagnosis
-from pypsa_ocd.engine.method_runner import ITERATE_NOISE, SolveRequest, warm_barrier
+from pypsa_ocd.engine.lazy_rows import LazyRows, ScreeningTolerance
+from pypsa_ocd.engine.method_runner import SolveRequest
 from pypsa_ocd.errors import InfeasibleError
 from pypsa_ocd.extensions.security import messages
 from pypsa_ocd.extensions.security.area import AreaSecurity
@@ -20,8 +20,10 @@ from pypsa_ocd.methods.run import Run
 _LARGEST_MARGIN = 1e3  # typical powers; a control's limit beyond that is added only if violated
 
 
-class ContingencyScreening(Loop):
+class ContingencyScreening(Loop, LazyRows):
     """After each run the areas screen all outages, and the violated pairs join the next run."""
+
+    step, tolerance = "security round", messages.TOLERANCE
 
     def __init__(self, inner: Loop) -> None:
         super().__init__(inner)
@@ -44,31 +46,31 @@ class ContingencyScreening(Loop):
 
     def solve(self, request: SolveRequest) -> Run:
         """Solve until the market is secure, or a run does not converge."""
-        earlier, request = None, replace(request, amend=True, review=self._screen_iterate)
-        while True:
-            self._violation, had_pairs = 0.0, self._coordinator.enforces_any
-            if self._assign():
-                diagnoses = *request.diagnoses, self._diagnose
-                run = self.inner.solve(replace(request, diagnoses=diagnoses))
-                charges = self._areas.call(AreaSecurity.move_charge).values()
-                run.deduct(sum(charge.cost for charge in charges))
-            else:
-                run = self.inner.solve(request)
-            run = earlier = run.after(earlier, "security round") if earlier else run
-            if run.status.converged and not run.is_rough:
-                self._screen(messages.TOLERANCE, running=False)
-            if not self._violation:
-                return run
-            if not request.uninterrupted and (halted := self.clearing.runner.halt()):
-                return run.end(halted)
-            barrier = warm_barrier(self._violation) if had_pairs else None
-            request = replace(request, barrier=barrier)
+        self._is_far_off = False
+        request = replace(request, amend=True)
+        return self.solve_in_rounds(request, self.clearing.runner, self.clearing.typical.power)
+
+    def solve_round(self, request: SolveRequest) -> Run:
+        """Start afresh after a round without any outage, whose solution is far from secure."""
+        request = replace(request, barrier=None) if self._is_far_off else request
+        self._is_far_off = not self._assign()
+        if self._is_far_off:
+            return self.inner.solve(request)
+        run = self.inner.solve(replace(request, diagnoses=(*request.diagnoses, self._diagnose)))
+        charges = self._areas.call(AreaSecurity.move_charge).values()
+        run.deduct(sum(charge.cost for charge in charges))
+        return run
+
+    def add_violated(self, order: ScreeningTolerance) -> float:
+        return self._coordinator.screen(order)
 
     def accept(self, run: Run) -> Run:
         """Find the actions once more, if an outer loop has gone back to an earlier solution."""
         replies = self._areas.call(AreaSecurity.review_status).values()
         if run.status.converged and not all(reply.is_screened for reply in replies):
-            self._screen(messages.TOLERANCE, running=False)
+            self.add_violated(
+                ScreeningTolerance(self.tolerance * self.clearing.typical.power, False)
+            )
         return self.inner.accept(run)
 
     def _assign(self) -> bool:
@@ -80,16 +82,6 @@ class ContingencyScreening(Loop):
         if pairs := sum(len(area.pairs.limit) for area in assigned.values()):
             self.clearing.progress.phase(f"holding {pairs:,} limits after {outages:,} outages")
         return outages > 0
-
-    def _screen_iterate(self, error: float, publish: Callable[[], None]) -> bool:
-        publish()
-        self._screen(ITERATE_NOISE * error, running=True)
-        return self._violation > 0
-
-    def _screen(self, relative_tolerance: float, running: bool) -> None:
-        """Set the largest violation that calls for another run, in typical powers."""
-        power = self.clearing.typical.power
-        self._violation = self._coordinator.screen(power * relative_tolerance, running) / power
 
     def _diagnose(self, diagnosis: Diagnosis) -> None:
         """Raise an InfeasibleError if it is the N-1 constraints that make the market infeasible."""
