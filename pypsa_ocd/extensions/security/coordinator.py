@@ -65,13 +65,13 @@ class ContingencyCoordinator:
         was_enforced = np.flatnonzero(self._is_enforced.any(axis=1))
         self._is_enforced = np.zeros((len(self._is_enforced), snapshots), bool)
         self._is_enforced[np.intersect1d(was_enforced, self._outages)] = True
-        self._fresh_choices = _FRESH_CHOICES
+        self._run_pairs, self._fresh_choices = self._pairs, _FRESH_CHOICES
 
     def enforce_all(self) -> None:
         """Enforce every pair in every snapshot, without screening."""
         replies = self._areas.call(AreaSecurity.all_pairs).values()
         self._add(_stack(one.pairs for one in replies), _stack(one.limits for one in replies))
-        self._is_enforced[self._outages] = True
+        self._run_pairs, self._is_enforced[self._outages] = self._pairs, True
 
     def screen(self, order: ScreeningTolerance) -> float:
         """Have the areas check all pairs, and add the violated ones.
@@ -100,8 +100,7 @@ class ContingencyCoordinator:
 
     def assign(self) -> dict[str, messages.AssignedPairs]:
         """Return each area's pairs for the next run, and route their limits' margins to it."""
-        self._pairs_in_run = len(self._pairs.limit)
-        by_area = self._by_area(np.flatnonzero(self._is_enforced.any(axis=1)))
+        by_area = self._by_area(np.flatnonzero(self._is_enforced.any(axis=1)), self._run_pairs)
         numbers, snapshots = self._limits.number, self._is_enforced.shape[1]
         is_needed = np.zeros((len(numbers), snapshots, len(by_area)), bool)
         for needs, own in zip(is_needed.transpose(2, 0, 1), by_area.values(), strict=True):
@@ -133,20 +132,23 @@ class ContingencyCoordinator:
         """
         found = _stack(self._areas.call(AreaSecurity.critical_outages).values())
         has_new_outage = (found.is_critical & ~self._is_enforced[found.outages]).any()
-        if not (has_new_outage or len(self._pairs.limit) > self._pairs_in_run):
+        if not (has_new_outage or len(self._pairs.limit) > len(self._run_pairs.limit)):
             return False
         if self._fresh_choices:
             self._fresh_choices -= 1
             self._is_enforced[:] = False
         self._is_enforced[found.outages] |= found.is_critical
+        self._run_pairs = self._pairs
         return True
 
-    def _by_area(self, outages: np.ndarray) -> dict[str, messages.OutagePairs]:
+    def _by_area(
+        self, outages: np.ndarray, every: ContingencyPairs
+    ) -> dict[str, messages.OutagePairs]:
         """Give some outages to their areas, with their pairs."""
         owner, found = np.searchsorted(self._first_outage, outages, "right") - 1, {}
         for i, area in enumerate(self._names):
             own = outages[owner == i]
-            pairs = _select(self._pairs, np.isin(self._pairs.outage, own))
+            pairs = _select(every, np.isin(every.outage, own))
             of_controls = self._control_limits if len(own) else self._control_limits[:0]
             limits = _select(
                 self._limits, np.isin(self._limits.number, np.r_[pairs.limit, of_controls])
@@ -197,7 +199,7 @@ class ContingencyCoordinator:
         margins = _select(margins, np.argsort(margins.number))
         orders = {
             area: messages.ActionRequest(own, _select(margins, np.isin(numbers, own.limits.number)))
-            for area, own in self._by_area(self._outages).items()
+            for area, own in self._by_area(self._outages, self._pairs).items()
         }
         return _stack(self._areas.call(AreaSecurity.act, orders).values())
 
