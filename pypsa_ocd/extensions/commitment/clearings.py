@@ -17,6 +17,7 @@ Fixings = Mapping[Entry, float]
 CLOSE_GAP, FAIR_GAP = 1e-3, 5e-3
 _VARIABLES = 500_000  # in all the clearings of that budget
 _GAIN = 1e-4  # the least share of the cost that is worth looking for
+_BARRIER = 1e-3  # with which a step of a dive starts from the last one's solution
 
 
 class Clearings:
@@ -35,6 +36,7 @@ class Clearings:
         self.statuses: dict[str, np.ndarray] = {}
         self.failed: list[Fixings] = []
         self.count, self.bound = 0, -np.inf
+        self._is_diving = False  # whether the areas hold the solution of a relaxed market
 
     def solve_relaxed(self, request: SolveRequest) -> Run:
         """Solve with all statuses between 0 and 1. If that is infeasible, the error says where."""
@@ -54,7 +56,7 @@ class Clearings:
             raise RuntimeError(
                 f"No whole commitment was found: the relaxed market ended as '{run.status}'."
             )
-        self.bound = run.cost
+        self.bound, self._is_diving = run.cost, True
         return run
 
     def clear(self, fixed: Fixings, mode: StatusMode, diagnose: bool = False) -> Run | None:
@@ -64,13 +66,15 @@ class Clearings:
         """
         if not self._fix(fixed, mode):
             return None
+        is_step = mode == StatusMode.PERTURBED
         request = SolveRequest(
             amend=mode == StatusMode.ELASTIC,
             tentative=not diagnose,
             uninterrupted=mode == StatusMode.ROUNDED,
-            rough=mode == StatusMode.PERTURBED,
+            rough=is_step,
+            barrier=_BARRIER if is_step and self._is_diving else None,
         )
-        self.count += 1
+        self.count, self._is_diving = self.count + 1, False
         try:
             self.runs.append(self._inner.solve(request))
         except InfeasibleError:
@@ -78,6 +82,7 @@ class Clearings:
         except NoSolutionError:  # another branch may still hold a commitment
             self.failed.append(fixed)
             return None
+        self._is_diving = is_step and self.runs[-1].is_usable
         return self.runs[-1]
 
     def complete(self, diagnose: bool = False) -> bool:

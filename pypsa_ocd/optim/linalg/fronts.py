@@ -317,10 +317,9 @@ def _add_blocks(
                 continue
             out[s, position[i], position[i]] += blocks[s, i, i] * (1 + _ROUNDING)
             for j in range(i + 1, size):
-                if position[j] >= 0:
-                    out[s, min(position[i], position[j]), max(position[i], position[j])] += blocks[
-                        s, i, j
-                    ]
+                one, other = position[i], position[j]
+                if other >= 0:
+                    out[s, min(one, other), max(one, other)] += blocks[s, i, j]
             for k in range(len(u)):
                 out[s, position[i], first + k] = u[k, i * count + s]
 
