@@ -14,6 +14,7 @@ from pypsa_ocd.areas.files import RESULT_FILE, write_areas
 from pypsa_ocd.areas.ties import check_ties
 from pypsa_ocd.data.advice import advise
 from pypsa_ocd.data.case import DEFAULT_VOLL, area_name, prepare
+from pypsa_ocd.data.plain_types import as_list
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.snapshots import SnapshotSelection
 from pypsa_ocd.designs import read_options_without_design
@@ -206,10 +207,7 @@ def _read_workers(
         return {}
     if client is None:
         raise InputError("workers names Dask workers, so it needs a client.")
-    allowed = {
-        area_name(area): tuple(map(str, names if pd.api.types.is_list_like(names) else [names]))
-        for area, names in workers.items()
-    }
+    allowed = {area_name(area): tuple(map(str, as_list(names))) for area, names in workers.items()}
     if odd := {area for area, names in allowed.items() if names} ^ set(areas):
         raise InputError(
             f"workers and paths must name the same areas, but differ in {listed(odd)}."

@@ -19,7 +19,8 @@ from pypsa_ocd.data.components import (
 )
 from pypsa_ocd.data.copying import full_copy, subset
 from pypsa_ocd.data.periods import in_service
-from pypsa_ocd.data.physics import dc_links, electric_buses
+from pypsa_ocd.data.physics import BRANCH_INDEX, dc_links, electric_buses, flow_laws
+from pypsa_ocd.data.plain_types import as_list
 from pypsa_ocd.data.plants import find_plants, mean_cost
 from pypsa_ocd.errors import InputError, listed
 
@@ -120,7 +121,7 @@ def add_reserve_bids(
     for name, value in settings.items():
         if not value >= 0:
             raise InputError(f"{name} must not be negative, but is {value}.")
-    excluded = pd.Index([exclude] if isinstance(exclude, str) else list(exclude))
+    excluded = pd.Index(as_list(exclude))
     n = full_copy(network)
     plain = subset(n, scenario=n.scenarios[0]) if n.has_scenarios else n
     known = [name for component in _GIVEN_BIDS for name in plain.c[component].static.index]
@@ -129,8 +130,8 @@ def add_reserve_bids(
             f"exclude names {listed(unknown)}, which is no generator, storage unit, Link or "
             "Process."
         )
-    carriers = [electric_carriers] if isinstance(electric_carriers, str) else electric_carriers
-    for component, units in _dispatchable(n, plain, electric_buses(plain, carriers)).items():
+    electric = electric_buses(plain, as_list(electric_carriers))
+    for component, units in _dispatchable(n, plain, electric).items():
         static = n.c[component].static
         names = units.index.get_level_values("name")
         units = units[~names.isin(bidders(plain, component)) & ~names.isin(excluded)]
@@ -186,3 +187,9 @@ def controllable_links(n: pypsa.Network) -> pd.Index:
     """Return the active grid Links without a flow law: converters and point-to-point HVDC."""
     names = active(n, "Link").index
     return names[names.isin(grid_links(n)) & ~names.isin(dc_links(n).index)]
+
+
+def grid_branches(n: pypsa.Network) -> pd.DataFrame:
+    """Return the rows of `flow_laws`, and then the controllable Links, whose impedance is NaN."""
+    links = n.links.loc[controllable_links(n), ["bus0", "bus1"]]
+    return pd.concat([flow_laws(n), pd.concat({"Link": links}, names=BRANCH_INDEX)])

@@ -12,6 +12,7 @@ from pypsa_ocd.data.copying import subset
 from pypsa_ocd.data.investment import warn_about_cut
 from pypsa_ocd.data.options import Options, check_voll
 from pypsa_ocd.data.physics import unify_carriers
+from pypsa_ocd.data.plain_types import as_list
 from pypsa_ocd.data.scenarios.native import split_native
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import Uncertainty, align
@@ -115,8 +116,7 @@ def prepare(
             raise InputError(str(error)) from error
     unify_carriers(n)
     check_impedances(n)
-    carriers = [electric_carriers] if isinstance(electric_carriers, str) else electric_carriers
-    case = Case(n, uncertainty, float(voll), tuple(carriers))
+    case = Case(n, uncertainty, float(voll), tuple(as_list(electric_carriers)))
     return case.with_options(options or Options(), network)
 
 
@@ -150,6 +150,17 @@ def bus_labels(n: pypsa.Network, given: Any, keyword: str, advice: str = "") -> 
             + advice
         )
     return by_bus.astype(object).map(area_name).astype(object)
+
+
+def copy_zones(zones: Any) -> str | pd.Series | None:
+    """Return a setting that gives zones, before any network is known. Refuse any other type."""
+    if isinstance(zones, Mapping | pd.Series):
+        return pd.Series(zones, dtype=object, copy=True)
+    if not isinstance(zones, str | None):
+        raise InputError(
+            f"zones must be a column of network.buses or a Series by bus, not {zones!r}."
+        )
+    return zones
 
 
 def area_name(label: Any) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_ocd.data.plain_types import as_list
 from pypsa_ocd.errors import InputError
 
 PASSIVE = ("Line", "Transformer")
@@ -120,7 +121,7 @@ def read_assets(given: Any, component: str) -> tuple[Asset, ...]:
     """Return (component, name) pairs, each once; a bare name is of the given `component`."""
     is_pair = isinstance(given, tuple) and len(given) == 2 and given[0] in ASSETS
     found = []
-    for item in [given] if is_pair or not pd.api.types.is_list_like(given) else given:
+    for item in [given] if is_pair else as_list(given):
         pair = tuple(item) if pd.api.types.is_list_like(item) else (component, item)
         if len(pair) != 2:
             raise InputError(f"An outage is a name or a (component, name) pair, not {item!r}.")

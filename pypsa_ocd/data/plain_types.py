@@ -1,8 +1,10 @@
 """A user's tables in the plain types that PyPSA itself makes, with NaN for whatever is missing."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype
+from pandas.api.types import infer_dtype, is_list_like
 
 from pypsa_ocd.errors import InputError, listed
 
@@ -42,3 +44,8 @@ def _plain_column(column: pd.Series) -> pd.Series:
     # Beside a NaN, a long integer would be rounded.
     is_exact = numbers.dtype.kind in "biuf" and numbers.astype(object).equals(objects)
     return numbers if is_exact else objects
+
+
+def as_list(given: Any) -> list[Any]:
+    """Return a setting that is one item, or several, as a list."""
+    return list(given) if is_list_like(given) else [given]

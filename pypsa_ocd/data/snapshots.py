@@ -14,6 +14,7 @@ from pypsa_ocd.data import components
 from pypsa_ocd.data.components import CAPACITY, COMMITTABLE, active, series
 from pypsa_ocd.data.options import check_count
 from pypsa_ocd.data.periods import cost_weights
+from pypsa_ocd.data.plain_types import as_list
 from pypsa_ocd.errors import InputError, listed
 
 SnapshotSelection = Sequence[Any] | pd.Index | slice | date | pd.Period | int | None
@@ -35,7 +36,7 @@ def select_snapshots(n: pypsa.Network, snapshots: Any) -> pd.Index:
     if snapshots is None:
         return known
     is_pair = known.nlevels > 1 and isinstance(snapshots, tuple) and snapshots in known
-    wanted = [snapshots] if is_pair or not pd.api.types.is_list_like(snapshots) else list(snapshots)
+    wanted = [snapshots] if is_pair else as_list(snapshots)
     if not wanted:
         raise InputError("snapshots is empty. Pass None for all of them.")
     is_alike = isinstance(snapshots, pd.Index) and snapshots.nlevels == known.nlevels
@@ -163,9 +164,8 @@ def prepend_relaxed_status(n: pypsa.Network) -> None:
         units = n.c[component].static.query("committable")
         if len(units) and (lengths[component] or not status.empty):
             history = _status_history(units, length).T[::-1]
-            values = np.r_[
-                history, status.reindex(index=later, columns=units.index, fill_value=0.0)
-            ]
+            given = status.reindex(index=later, columns=units.index, fill_value=0.0)
+            values = np.r_[history, given]
             n.c[component].dynamic["status"] = pd.DataFrame(values, n.snapshots, units.index)
 
 

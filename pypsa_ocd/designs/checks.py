@@ -48,12 +48,8 @@ def check_redispatch(design: Sequential, view: StageView) -> Violations:
     """Check the shed load, the final storage levels, and any net positions that are held."""
     if view.is_real_time:
         return
-    sold, loads, context = auction_view(view.solved), view.n.loads, context_of(view.solved)
-    demand = (view.given("Load", "p_set") * -loads.sign * loads.bus.isin(view.electric)).clip(
-        lower=0
-    )
-    shed = view.solved.day_ahead.shed.reindex(columns=loads.index, fill_value=0.0)
-    yield Violation("Shedding of", outside(shed, 0, demand * (view.case.voll < np.inf)))
+    sold, context = auction_view(view.solved), context_of(view.solved)
+    yield Violation("Shedding of", outside(view.shed(), 0, view.sheddable()))
     length, overlap = view.case.options.window or (len(view.index), 0)
     position = np.arange(1, len(view.index) + 1)
     is_last = (position % length == 0) & (not overlap)
@@ -91,17 +87,14 @@ def _ratings(view: StageView, branches: pd.Index) -> tuple[np.ndarray, np.ndarra
     least, most = hourly.power_range(view, "Link")
     passive = {c: view.absolute(c, "s_max_pu").fillna(0.0) for c in PASSIVE}
     lower = pd.concat({c: -table for c, table in passive.items()} | {"Link": least}, axis=1)
-    return lower[branches].to_numpy(float), pd.concat(passive | {"Link": most}, axis=1)[
-        branches
-    ].to_numpy(float)
+    upper = pd.concat(passive | {"Link": most}, axis=1)
+    return lower[branches].to_numpy(float), upper[branches].to_numpy(float)
 
 
 def _transfer_capacities(sold: StageView, grid: ZonalGrid, coupling: NTC) -> Violation:
     between, excess = grid.between, {}
-    flows, share = (
-        sold.tables.flows[between.index].to_numpy(),
-        np.where(grid.is_dc(between), 1, coupling.share),
-    )
+    flows = sold.tables.flows[between.index].to_numpy()
+    share = np.where(grid.is_dc(between), 1, coupling.share)
     least, most = (np.where(share > 0, side, 0.0) * share for side in _ratings(sold, between.index))
     for start, end in {
         *zip(between.zone0, between.zone1, strict=True),
@@ -147,9 +140,8 @@ def _flow_based_domain(sold: StageView, grid: ZonalGrid, coupling: FlowBased) ->
     in_grid = np.equal.outer(
         island[laws.bus0].to_numpy(), island.groupby(groups).first()[keys.columns].to_numpy()
     )
-    spread = np.where(in_grid, ptdf, -np.inf).max(axis=1) - np.where(in_grid, ptdf, np.inf).min(
-        axis=1
-    )
+    highest = np.where(in_grid, ptdf, -np.inf).max(axis=1)
+    spread = highest - np.where(in_grid, ptdf, np.inf).min(axis=1)
     is_dc = grid.is_dc(laws)
     is_limited = is_dc | laws.index.isin(grid.between.index) | (spread >= coupling.threshold)
     flows, (least, most) = sold.tables.flows[laws.index], _ratings(sold, laws.index)

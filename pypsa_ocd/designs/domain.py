@@ -111,9 +111,8 @@ class Domain:
                 near = near[~(is_exempt[near] & (position[near] == outage))]
             f0 = intact.constant[:, near] + intact.constant[:, [lost]] * factor[near]
             least, most = self._ranges(near, np.ones(len(near), bool), f0)
-            excess = np.maximum(least - after[:, near], after[:, near] - most).max(
-                axis=0, initial=0
-            )
+            beyond = np.maximum(least - after[:, near], after[:, near] - most)
+            excess = beyond.max(axis=0, initial=0)
             near, excess = near[excess > tolerance], excess[excess > tolerance]
             counts = self._is_critical(
                 near, intact.ptdf[near] + factor[near, None] * intact.ptdf[lost]
@@ -166,12 +165,10 @@ class Domain:
         is_position = (variables.kind == POSITION).to_numpy()
         in_grid = np.equal.outer(chosen.island.to_numpy(), variables.island.to_numpy()[is_position])
         zonal = ptdf[:, is_position]
-        spread = zonal.max(axis=1, where=in_grid, initial=-np.inf) - zonal.min(
-            axis=1, where=in_grid, initial=np.inf
-        )
-        return (chosen.is_between | chosen.is_dc).to_numpy() | (
-            spread >= self._coupling.threshold - _ROUNDING
-        )
+        highest = zonal.max(axis=1, where=in_grid, initial=-np.inf)
+        spread = highest - zonal.min(axis=1, where=in_grid, initial=np.inf)
+        feels_trade = spread >= self._coupling.threshold - _ROUNDING
+        return (chosen.is_between | chosen.is_dc).to_numpy() | feels_trade
 
     def _outage_factors(self, element: np.ndarray, outage: np.ndarray) -> np.ndarray:
         """Return each element's change per MW on the lost branch. Links and bridges change none."""
@@ -192,10 +189,8 @@ class Domain:
     @cached_property
     def _lodf(self) -> np.ndarray:
         """The lost share s of a branch is a transfer t = s · flow / (1 − s · its own PTDF)."""
-        factors, share = (
-            self.sensitivities.of_transfers(self._meshed),
-            self.share_lost[self._meshed],
-        )
+        factors = self.sensitivities.of_transfers(self._meshed)
+        share = self.share_lost[self._meshed]
         factors *= share / (1 - share * factors[self._meshed, np.arange(len(share))])
         return np.c_[factors, np.zeros(len(factors))]
 

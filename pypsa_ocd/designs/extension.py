@@ -21,7 +21,7 @@ from pypsa_ocd.designs.zones import align_design
 from pypsa_ocd.engine.solution import Records
 from pypsa_ocd.errors import InputError
 from pypsa_ocd.extensions.base import Extension
-from pypsa_ocd.io.spellings import is_number, read_number
+from pypsa_ocd.io.spellings import is_number, read_flag_number
 from pypsa_ocd.model.model import Stage
 from pypsa_ocd.results.settlement import Settlement
 from pypsa_ocd.results.stage_view import StageView
@@ -56,14 +56,8 @@ class DesignExtension(DesignSettings, Extension):
                 )
             return {}
         cost = given.get("redispatch_cost", "0")
-        try:
-            cost = (
-                read_number(cost, market["decimal"] or (None if "," in cost else "."))
-                if is_number(cost)
-                else cost
-            )
-        except ValueError as error:
-            raise InputError(f"--redispatch-cost: {error}.") from error
+        if is_number(cost):
+            cost = read_flag_number("--redispatch-cost", cost, market["decimal"])
         return {"design": Sequential(given.get("zones"), coupling_named(given["design"]), cost)}
 
     def describe(self) -> str:
@@ -145,14 +139,12 @@ class DesignExtension(DesignSettings, Extension):
                 "mean net position, MW": mean_over_snapshots(view.n, auction.net_positions),
             }
         ).rename_axis("zone")
-        limiting = tables.limiting_branches(result).rename(
-            columns={"value": "value of one more MW"}
-        )
+        limiting = tables.limiting_branches(result)
+        limiting = limiting.rename(columns={"value": "value of one more MW"})
         energy = {"up, MWh": moved.moves.clip(lower=0), "down, MWh": -moved.moves.clip(upper=0)}
         units = pd.DataFrame({name: view.expected(table) for name, table in energy.items()})
-        units = units.loc[
-            units.sum(axis=1).loc[lambda mwh: mwh >= _LEAST_MOVE].sort_values(ascending=False).index
-        ]
+        volumes = units.sum(axis=1).sort_values(ascending=False)
+        units = units.loc[volumes.index[volumes >= _LEAST_MOVE]]
         shed = view.expected(moved.shed).sum()
         summary = f"It moves {moved.volume:,.2f} MWh at a cost of {moved.cost:,.2f}"
         summary += f", and sheds {shed:,.2f} MWh."

@@ -59,9 +59,8 @@ class FlowBasedAuction(Step):
         """Return the change of each variable after each enforced outage, by snapshot."""
         count = len(self.domain.sensitivities.variables)
         names = pd.RangeIndex(len(self.enforced) * count)
-        change = (values.of(_UP, names) - values.of(_DOWN, names)).reshape(
-            len(self.snapshots), -1, count
-        )
+        change = values.of(_UP, names) - values.of(_DOWN, names)
+        change = change.reshape(len(self.snapshots), -1, count)
         return dict(zip(self.enforced.tolist(), change.swapaxes(0, 1), strict=True))
 
     def _define_variables(self, model: MarketModel, at: np.ndarray) -> np.ndarray:
@@ -79,9 +78,8 @@ class FlowBasedAuction(Step):
         """Σ a zone's units = its positions + what its DC buses inject in the base case."""
         grid = self.domain.sensitivities
         zones, balances = grid.grid, merge_balances(model, grid.grid)
-        names = zones.branches.loc[
-            zones.branches.index.get_level_values(0) == "Link"
-        ].index.droplevel(0)
+        branches = zones.branches.index
+        names = branches[branches.get_level_values("component") == "Link"].droplevel("component")
         entries, links = model.programme.entries, model.variables[_STAGE, "Link-p"][names]
         entries.value[np.isin(entries.column, links) & np.isin(entries.row, balances)] = 0.0
         is_position = (grid.variables.kind == POSITION).to_numpy()
@@ -171,10 +169,8 @@ class FlowBasedAuction(Step):
         )
         remaining = np.where(element == outage, 1 - domain.share_lost[outage], 1.0)
         for name, sign in (("above", -1.0), ("below", 1.0)) if domain.security.penalty else ():
-            cost, names = (
-                model.weights * domain.security.penalty * remaining,
-                pd.RangeIndex(len(element)),
-            )
+            cost = model.weights * domain.security.penalty * remaining
+            names = pd.RangeIndex(len(element))
             excess = model.add_variables(
                 _STAGE, f"Domain-{name}", names, 0, cost=cost, where=is_soft
             )
@@ -196,10 +192,8 @@ def clear_flow_based(
     intact, price = domain.of_intact_grid(), typical(base.day_ahead.prices.to_numpy(), 0.5) or 1.0
     is_own = sensitivities.elements.component.to_numpy()[intact.element] != "Link"
     pairs = list(zip(intact.element[is_own].tolist(), intact.outage[is_own].tolist(), strict=True))
-    runs, tolerance = (
-        [("base case", base)],
-        _TOLERANCE * (typical(injections.to_numpy(), 0.9) or 1.0),
-    )
+    runs = [("base case", base)]
+    tolerance = _TOLERANCE * (typical(injections.to_numpy(), 0.9) or 1.0)
     while True:
         constraints = domain.constraints(*np.array(pairs, int).reshape(-1, 2).T)
         enforced = np.union1d(
@@ -215,9 +209,8 @@ def clear_flow_based(
             break
         pairs += violated
         runs.append(("auction", result))
-    flows = np.c_[
-        elements[:, : len(sensitivities.laws)], x[:, sensitivities.variables.kind == LINK]
-    ]
+    of_links = x[:, sensitivities.variables.kind == LINK]
+    flows = np.c_[elements[:, : len(sensitivities.laws)], of_links]
     flows = pd.DataFrame(flows, snapshots, grid.branches.index)
     potentials = (
         sensitivities.potentials.at(x, sensitivities.efficiency)
@@ -251,17 +244,14 @@ def _variable_limits(grid: GridSensitivities) -> tuple[np.ndarray, np.ndarray]:
     is_link, is_shift = ((table.kind == kind).to_numpy() for kind in (LINK, SHIFT))
     least[:, is_link], most[:, is_link] = grid.grid.ratings(grid.links)
     for side, end in ((least, "min"), (most, "max")):
-        side[:, is_shift] = series(grid.n, "Transformer", f"phase_shift_{end}")[
-            table["name"][is_shift]
-        ]
+        degrees = series(grid.n, "Transformer", f"phase_shift_{end}")
+        side[:, is_shift] = degrees[table["name"][is_shift]]
     return least, most
 
 
 def _variable_values(grid: GridSensitivities, values: StepValues) -> np.ndarray:
-    x, is_link = (
-        values.of(_VARIABLE, grid.variables.index),
-        (grid.variables.kind == LINK).to_numpy(),
-    )
+    x = values.of(_VARIABLE, grid.variables.index)
+    is_link = (grid.variables.kind == LINK).to_numpy()
     x[:, is_link] = values.of("Link-p", pd.Index(grid.variables["name"][is_link]))
     return x
 
@@ -279,19 +269,15 @@ def _domain_table(
 ) -> pd.DataFrame:
     """Return a row for each constraint, snapshot and direction: Σ ptdf · variable ≤ ram."""
     grid, found = step.domain.sensitivities, step.constraints
-    elements, hours = (
-        grid.elements.iloc[found.element],
-        grid.n.snapshot_weightings.objective.to_numpy()[:kept, None],
-    )
-    outages = np.array([" ".join(branch) for branch in grid.grid.branches.index] + [""], object)[
-        found.outage
-    ]
+    elements = grid.elements.iloc[found.element]
+    hours = grid.n.snapshot_weightings.objective.to_numpy()[:kept, None]
+    branches = [" ".join(branch) for branch in grid.grid.branches.index]
+    outages = np.array([*branches, ""], object)[found.outage]
     used = found.values.at(x, grid.efficiency) - found.values.constant
     for outage, change in step.moves(values).items():
         used[:, found.outage == outage] += change @ found.values.ptdf[found.outage == outage].T
-    duals = values.of(f"dual {_LIMIT}", pd.RangeIndex(len(outages)))[:kept] / np.where(
-        hours > 0, hours, np.inf
-    )
+    duals = values.of(f"dual {_LIMIT}", pd.RangeIndex(len(outages)))[:kept]
+    duals = duals / np.where(hours > 0, hours, np.inf)
     shown = (grid.variables.kind != LEVEL).to_numpy()
     ptdf = found.values.by_snapshot(grid.efficiency[:kept])[..., shown].reshape(-1, shown.sum())
     keys = {
@@ -313,11 +299,8 @@ def _domain_table(
         table = pd.DataFrame(
             keys | {"direction": direction} | {k: v.ravel() + 0.0 for k, v in numbers.items()}
         )
-        tables.append(
-            table.join(
-                pd.DataFrame(sign * ptdf + 0.0, columns="ptdf " + grid.variables.label[shown])
-            )
-        )
+        factors = pd.DataFrame(sign * ptdf + 0.0, columns="ptdf " + grid.variables.label[shown])
+        tables.append(table.join(factors))
     text = dict.fromkeys(["component", "name", "kind", "outage", "direction"], str)
     return (
         pd.concat(tables)

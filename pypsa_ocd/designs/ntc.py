@@ -49,10 +49,8 @@ def clear_ntc(case: Case, grid: ZonalGrid, coupling: NTC, clear: ClearCase) -> C
     between, snapshots = grid.between, case.network.snapshots
     least, most = transfer_capacities(grid, coupling)
     is_link = between.index.get_level_values("component") == "Link"
-    zonal, names = (
-        zonal_case(case, grid, between.index[is_link]),
-        between.index[is_link].droplevel(0),
-    )
+    zonal = zonal_case(case, grid, between.index[is_link])
+    names = between.index[is_link].droplevel(0)
     if coupling.limits and len(names):
         finite = np.abs(np.nan_to_num(np.r_[least, most], posinf=0, neginf=0)).max(axis=0)[is_link]
         size = np.maximum(finite, 1.0)
@@ -79,10 +77,8 @@ def transfer_capacities(grid: ZonalGrid, coupling: NTC) -> tuple[np.ndarray, np.
     offered = np.array([-least, most])
     if not coupling.share:  # so that an infinite rating gives no NaN
         offered[..., ~grid.is_dc(between)] = 0.0
-    ratings, offered = (
-        np.array([-least, most]),
-        offered * np.where(grid.is_dc(between), 1.0, coupling.share or 1.0),
-    )
+    ratings = np.array([-least, most])
+    offered = offered * np.where(grid.is_dc(between), 1.0, coupling.share or 1.0)
     for (start, end), mw in (coupling.limits or {}).items():
         is_forward = ((between.zone0 == start) & (between.zone1 == end)).to_numpy()
         at = np.flatnonzero(is_forward | ((between.zone0 == end) & (between.zone1 == start)))

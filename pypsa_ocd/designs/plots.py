@@ -64,10 +64,8 @@ class DesignPlots(Plots):
             raise InputError(f"Name two of the zones {listed(zones)}, not {listed(pair)}.")
         snapshot = self._snapshot(snapshot)
         rows = auction.domain[auction.domain.index.get_level_values("snapshot") == snapshot]
-        rows, cleared = (
-            rows[np.isfinite(rows.ram)],
-            auction.net_positions.loc[snapshot, pair].to_numpy(),
-        )
+        rows = rows[np.isfinite(rows.ram)]
+        cleared = auction.net_positions.loc[snapshot, pair].to_numpy()
         slopes, is_line = self._slopes(rows, pair, zones)
         room = (rows.ram - rows.used).clip(lower=0).to_numpy() + _LEEWAY * rows.ram.abs().max()
         reach = 2 * max(
@@ -127,11 +125,9 @@ def _clip(
     near = [row for row in np.argsort(distance).tolist() if distance[row] < 2 * reach]
     for row in near:
         normal = slopes[row] / length[row]
-        foot, along, back = (
-            normal * distance[row],
-            4 * reach * normal[::-1] * [1, -1],
-            -8 * reach * normal,
-        )
+        foot = normal * distance[row]
+        along = 4 * reach * normal[::-1] * [1, -1]
+        back = -8 * reach * normal
         region = region & shapely.Polygon(
             [foot + along, foot - along, foot - along + back, foot + along + back]
         )

@@ -83,10 +83,8 @@ class GridSensitivities:
     @cached_property
     def injections(self) -> Response:
         """Of each bus."""
-        kind, at_links = (
-            self.variables.kind.to_numpy(),
-            incidence(self.links, self.buses).T.toarray(),
-        )
+        kind = self.variables.kind.to_numpy()
+        at_links = incidence(self.links, self.buses).T.toarray()
         ptdf, at_bus1 = np.zeros((2, len(self.buses), len(kind)))
         ptdf[:, kind == POSITION], ptdf[:, kind == LINK] = self.keys, -at_links
         at_bus1[:, kind == LINK] = at_links < 0
@@ -156,16 +154,13 @@ class GridSensitivities:
     def _list_elements(self) -> pd.DataFrame:
         """List each one's `kind`, its `position` among the laws or the buses, and its `island`."""
         n, laws = self.n, self.laws.reset_index().assign(position=range(len(self.laws)))
-        laws["is_dc"], laws["island"] = (
-            self.grid.is_dc(self.laws),
-            self.island[self.buses.get_indexer(laws.bus0)],
-        )
+        laws["is_dc"] = self.grid.is_dc(self.laws)
+        laws["island"] = self.island[self.buses.get_indexer(laws.bus0)]
         laws["is_between"] = laws.zone0 != laws.zone1
         degrees = pd.concat({c: n.c[c].static.v_ang_max for c in PASSIVE}).reindex(self.laws.index)
         most = np.radians(degrees.to_numpy(float)) * np.abs(self._susceptance)
-        angles = laws.assign(least=-most, most=most)[
-            np.isfinite(most) & ~laws.is_dc & (laws.impedance != 0)
-        ]
+        has_limit = np.isfinite(most) & ~laws.is_dc & (laws.impedance != 0)
+        angles = laws.assign(least=-most, most=most)[has_limit]
         range_ = voltage_limits(n).astype(float).sub(nominal_potential(n), axis=0).loc[self.buses]
         at = np.flatnonzero(
             np.isfinite(range_).any(axis=1) & (abs(self._incidence).sum(axis=0) > 0)

@@ -79,10 +79,8 @@ class Redispatch(Step):
             family = f"{component}-{attr}"
             units = model.n.c[component].static.bus
             names = units.index[units.isin(electric)]
-            level, sold = (
-                model.variables[_STAGE, family][names][-1:],
-                self.sold.of(family, names)[-1:],
-            )
+            level = model.variables[_STAGE, family][names][-1:]
+            sold = self.sold.of(family, names)[-1:]
             most = np.inf if self.may_end_higher else sold
             model.add_constraints(
                 _STAGE,
@@ -133,14 +131,9 @@ class Redispatch(Step):
     def _hold_exports(self, model: MarketModel, exports: pd.DataFrame) -> None:
         """Σ flows out of a zone − Σ flows into it = what it sold. An area has its own branches'."""
         n, between = model.n, self.between[self.between.bus0.isin(model.n.buses.index)]
-        owner = (
-            between.bus0.map(n.buses.area)
-            if model.case.apart
-            else pd.Series(WHOLE_SYSTEM, between.index)
-        )
-        between = between.assign(owner=owner)[
-            owner.isin(model.case.apart or [WHOLE_SYSTEM]).to_numpy()
-        ]
+        owner = between.bus0.map(n.buses.area) if model.case.apart else WHOLE_SYSTEM
+        between = between.assign(owner=owner)
+        between = between[between.owner.isin(model.case.apart or [WHOLE_SYSTEM]).to_numpy()]
         pairs = {
             pair
             for end in ("zone0", "zone1")

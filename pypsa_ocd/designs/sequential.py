@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_ocd.data.case import area_name
+from pypsa_ocd.data.case import area_name, copy_zones
 from pypsa_ocd.errors import InputError
 
 
@@ -104,12 +104,7 @@ class Sequential:
     cross_zonal: bool = True
 
     def __post_init__(self) -> None:
-        if isinstance(self.zones, Mapping | pd.Series):
-            object.__setattr__(self, "zones", pd.Series(self.zones, dtype=object, copy=True))
-        elif not isinstance(self.zones, str | None):
-            raise InputError(
-                f"zones must be a column of network.buses or a Series by bus, not {self.zones!r}."
-            )
+        object.__setattr__(self, "zones", copy_zones(self.zones))
         if not isinstance(self.coupling, NTC | FlowBased | None):
             raise InputError(f"coupling must be NTC(), FlowBased() or None, not {self.coupling!r}.")
         if not isinstance(cost := self.redispatch_cost, str):

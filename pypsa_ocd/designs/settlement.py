@@ -10,7 +10,7 @@ from pypsa_ocd.data.physics import BRANCH_INDEX
 from pypsa_ocd.designs.sequential import Sequential
 from pypsa_ocd.designs.tables import COSTS, auction_view
 from pypsa_ocd.designs.zones import ZonalGrid, home_zones
-from pypsa_ocd.results.settlement import Settlement, served_energy, with_payments
+from pypsa_ocd.results.settlement import Settlement, energy_shares, served_energy, with_payments
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import context_of
 
@@ -25,11 +25,9 @@ def settle_steps(
     earned = earned.T.groupby(level=BRANCH_INDEX).sum(skipna=False).T
     if design.coupling is not None:
         earned = _with_shared_rent(earned, sold, grid)
-    sales, participants, rent = (
-        sold.expected(earned),
-        settlement.participants.copy(),
-        settlement.congestion_rent.copy(),
-    )
+    sales = sold.expected(earned)
+    participants = settlement.participants.copy()
+    rent = settlement.congestion_rent.copy()
     for table, sums in ((participants, ["payment", "profit"]), (rent, ["rent"])):
         change = sales.reindex(table.index, fill_value=0.0) - table.day_ahead
         table[["day_ahead", *sums]] = table[["day_ahead", *sums]].add(change, axis=0)
@@ -74,14 +72,9 @@ def _shares_of_loads(
     zones = home_zones(grid, last.electric)
     energy = pd.concat({"Load": served_energy(last)}, names=BRANCH_INDEX)
     of_loads, shares = zones.reindex(energy.index), 0.0 * energy
-    payers = zones.reindex(paid.index, fill_value="").mask(
-        lambda zone: zone.notna() & cross_zonal, ""
-    )
+    payers = zones.reindex(paid.index, fill_value="")
+    payers = payers.mask(payers.notna() & cross_zonal, "")
+    energy = energy if energy.any() else energy + 1.0  # the bill is paid even so
     for zone, bill in paid.groupby(payers.to_numpy()).sum().items():
-        choices = (
-            energy * mask for mask in ((of_loads == zone) & (zone != ""), of_loads != "", True)
-        )
-        shares += bill * next(
-            (one / one.sum() for one in choices if one.any()), 0 * energy + 1 / max(len(energy), 1)
-        )
+        shares += bill * energy_shares(energy, (of_loads == zone) & (zone != ""), of_loads != "")
     return shares

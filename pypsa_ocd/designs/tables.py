@@ -150,9 +150,8 @@ def redispatch_tables(result: ResultData) -> Redispatch | None:
         for component, rate in move_rates(sold.n, sold.electric).items()
     }
     table, costs = pd.concat(moves, axis=1, names=BRANCH_INDEX), context_of(result).records[COSTS]
-    shed = result.day_ahead.shed.reindex(columns=sold.n.loads.index, fill_value=0.0)
     volume, cost = scheduled.expected(table.abs()).sum(), costs.change.sum() + costs.charge.sum()
-    return Redispatch(table, float(volume), shed, float(cost))
+    return Redispatch(table, float(volume), scheduled.shed(), float(cost))
 
 
 def limiting_branches(result: ResultData) -> pd.DataFrame:
@@ -187,8 +186,7 @@ def limiting_branches(result: ResultData) -> pd.DataFrame:
         found = pd.concat(
             [found, domain.assign(hours=hours[domain.snapshot].to_numpy())[found.columns]]
         )
-    found = found[
-        found.shadow_price > _NOISE * (typical(view.tables.prices.to_numpy(), 0.75) or 1.0)
-    ]
+    price = typical(view.tables.prices.to_numpy(), 0.75) or 1.0
+    found = found[found.shadow_price > _NOISE * price]
     table = found.assign(value=found.shadow_price * found.hours).groupby([*BRANCH_INDEX, "outage"])
     return table[["hours", "value"]].sum().sort_values("value", ascending=False)

@@ -1,16 +1,16 @@
 """A design's zones on a grid: which buses they merge, and which branches lie between them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_ocd.data.bids import BIDDERS, controllable_links
+from pypsa_ocd.data.bids import BIDDERS, grid_branches
 from pypsa_ocd.data.case import Case, bus_labels
-from pypsa_ocd.data.components import PASSIVE, ports, series
-from pypsa_ocd.data.physics import BRANCH_INDEX, electric_buses, flow_laws, storage_buses
+from pypsa_ocd.data.components import CAPACITY, PASSIVE, ports, series
+from pypsa_ocd.data.physics import BRANCH_INDEX, electric_buses, storage_buses
 from pypsa_ocd.data.scenarios.uncertainty import match_snapshots
 from pypsa_ocd.data.snapshots import extendable
 from pypsa_ocd.designs.sequential import NTC, Sequential
@@ -42,11 +42,9 @@ class ZonalGrid:
 
         A Link with a delay counts as a plant instead.
         """
-        links = self.n.links.loc[controllable_links(self.n)]
-        links = pd.concat(
-            {"Link": links.loc[links.delay == 0, ["bus0", "bus1"]]}, names=BRANCH_INDEX
-        )
-        table = pd.concat([flow_laws(self.n), links])
+        delayed = [("Link", name) for name in self.n.links.index[self.n.links.delay != 0]]
+        table = grid_branches(self.n)
+        table = table[table.impedance.notna() | ~table.index.isin(delayed)]
         return table.assign(zone0=table.bus0.map(self.zones), zone1=table.bus1.map(self.zones))
 
     @cached_property
@@ -64,14 +62,11 @@ class ZonalGrid:
         least, most = np.zeros((2, len(self.n.snapshots), len(branches)))
         for component, at in branches.groupby(level="component").indices.items():
             names = branches.index.get_level_values("name")[at]
-            size = series(self.n, str(component), "p_nom" if component == "Link" else "s_nom")[
-                names
-            ]
+            given = partial(series, self.n, str(component))
+            size = given(CAPACITY[str(component)])[names]
             for side, attr, sign in ((least, "p_min_pu", -1), (most, "p_max_pu", 1)):
-                share = series(self.n, str(component), attr if component == "Link" else "s_max_pu")
-                side[:, at] = (share[names] * size).fillna(0.0) * (
-                    1 if component == "Link" else sign
-                )
+                share = given(attr) if component == "Link" else sign * given("s_max_pu")
+                side[:, at] = (share[names] * size).fillna(0.0)
         return least, most
 
     def exports(self, flows: pd.DataFrame) -> pd.DataFrame:

@@ -111,10 +111,8 @@ class Clearing(Loop):
             at = border.positions.items()
             origins = {area: BorderOrigin(border.origin[:, i], unshared[i]) for area, i in at}
             border = border.redeclared(self.areas.call(AreaAgent.count_from, origins))
-        self.border, self.typical = (
-            border,
-            TypicalValues(border.typical_power, border.typical_price),
-        )
+        self.border = border
+        self.typical = TypicalValues(border.typical_power, border.typical_price)
 
     def solve(self, request: SolveRequest) -> Run:
         border, is_enough = self.border, False

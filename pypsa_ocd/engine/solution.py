@@ -193,10 +193,8 @@ def _spent(model: MarketModel, x: np.ndarray) -> np.ndarray:
 def _scenario_costs(model: MarketModel, spent: np.ndarray, charges: pd.DataFrame) -> Arrays:
     if Stage.REAL_TIME not in model.stages:
         return {}
-    real_time, total = (
-        model.programme.columns.second_stage,
-        np.zeros((len(model.weights), spent.shape[1])),
-    )
+    real_time = model.programme.columns.second_stage
+    total = np.zeros((len(model.weights), spent.shape[1]))
     np.add.at(total, model.variables.places(len(spent))[real_time, 0].clip(0), spent[real_time])
     if len(charges):
         paid = charges.query("stage > 0")
@@ -224,9 +222,8 @@ def _costs(
         component, kind = name.partition("-")[0], _kind(name)
         # A decision taken once also stands in the real-time family, and must count once.
         is_counted = programme.columns.second_stage[family.labels] == (stage == Stage.REAL_TIME)
-        amounts = np.where(is_counted & (family.labels >= 0), expected[family.labels], 0.0).sum(
-            axis=0
-        )
+        is_counted &= family.labels >= 0
+        amounts = np.where(is_counted, expected[family.labels], 0.0).sum(axis=0)
         rows += [(c, n, kind, cost) for c, n, cost in _members(family, amounts, component) if cost]
         if stage == Stage.DAY_AHEAD and kind in ("energy", "shedding"):
             amounts = scheduled[family.labels].sum(axis=0)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from pypsa_ocd.data.snapshots import are_day_numbers, from_day_numbers
-from pypsa_ocd.errors import warn
+from pypsa_ocd.errors import InputError, warn
 from pypsa_ocd.io.workbooks import UNCALCULATED, StoredNumber
 
 _GROUPING = dict.fromkeys(map(ord, " \u202f\u2009'’"))
@@ -179,3 +179,11 @@ def _date(cell: str, year_last: re.Match[str] | None, dayfirst: bool) -> pd.Time
     if pd.isna(date):  # pandas reads "NaN" and "NaT" so
         raise ValueError(f"'{cell}' is no date, although other snapshots are")
     return date
+
+
+def read_flag_number(flag: str, text: str, decimal: str | None) -> float:
+    """Read the value of a flag. A point in it is the decimal mark, unless there is a comma too."""
+    try:
+        return read_number(text, decimal or (None if "," in text else "."))
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}.") from error

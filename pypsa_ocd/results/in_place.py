@@ -6,7 +6,7 @@ import pypsa
 
 from pypsa_ocd.data.components import CAPACITY, active
 from pypsa_ocd.data.periods import in_service, period_starts, period_weights
-from pypsa_ocd.results.networks import SolutionTables, write_limit_prices
+from pypsa_ocd.results.networks import SolutionTables, write_totals
 from pypsa_ocd.results.stage_view import stage_views
 from pypsa_ocd.results.tables import ResultData, context_of
 
@@ -25,14 +25,8 @@ def write_into(result: ResultData, n: pypsa.Network, with_constant: bool) -> Non
         tables = SolutionTables(view, view.probabilities).read()
     for (component, attr), table in tables.items():
         _update(n, component, attr, table)
-    for component, size in CAPACITY.items():
-        if not (static := n.c[component].static).empty:
-            names = static.index.get_level_values("name")
-            static[f"{size}_opt"] = result.capacities[component][names].to_numpy()
-    write_limit_prices(result, n)
     constant = _cost_of_existing(context_of(result).case.network) if with_constant else 0.0
-    n._objective, n._objective_constant = result.objective - constant, constant
-    n._multi_invest = int(n.has_periods)
+    write_totals(result, n, constant)
 
 
 def _by_scenario(tables: list[pd.DataFrame], n: pypsa.Network) -> pd.DataFrame:

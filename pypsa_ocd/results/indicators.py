@@ -72,14 +72,10 @@ class _Accounts:
         self._views, self._last, self._n, self._groups = views, views[-1], views[0].n, groups
         self._injections = self._last.injections()
         ports = self._injections.columns.to_frame(index=False)
-        ports["group"], ports["is_electric"] = (
-            ports.bus.map(groups),
-            ports.bus.isin(views[0].electric),
-        )
-        ports["is_grid"], ports["energy"] = (
-            is_grid(views[0], ports),
-            self._mwh(self._injections).array,
-        )
+        ports["group"] = ports.bus.map(groups)
+        ports["is_electric"] = ports.bus.isin(views[0].electric)
+        ports["is_grid"] = is_grid(views[0], ports)
+        ports["energy"] = self._mwh(self._injections).array
         self._ports = ports
         in_order = ports.sort_values("is_electric", ascending=False, kind="stable")
         self._home = in_order.groupby(BRANCH_INDEX).group.first()
@@ -92,13 +88,13 @@ class _Accounts:
         net = paid.sub(costs, fill_value=0.0)
         is_load = net.index.get_level_values("component") == "Load"
         is_branch = net.index.isin(settlement.congestion_rent.index)
+        surplus, rent = self._by_home(net[~is_load & ~is_branch]), self._by_ends(net[is_branch])
+        parts = pd.concat([self._by_home(net[is_load]), surplus, rent])
         return {
             "consumer_payment": -self._by_home(paid.reindex(net.index[is_load], fill_value=0.0)),
-            "producer_surplus": (surplus := self._by_home(net[~is_load & ~is_branch])),
-            "congestion_rent": (rent := self._by_ends(net[is_branch])),
-            "welfare": pd.concat([self._by_home(net[is_load]), surplus, rent])
-            .groupby(level=0)
-            .sum(),
+            "producer_surplus": surplus,
+            "congestion_rent": rent,
+            "welfare": parts.groupby(level=0).sum(),
         }
 
     def energy(self) -> dict[str, pd.Series]:
@@ -109,11 +105,10 @@ class _Accounts:
         exported = assets.energy.transform("mean") - electric.energy
         exported = exported.where(assets.group.transform("nunique") > 1, 0.0)
         lost = -electric[electric.is_grid].groupby(BRANCH_INDEX).energy.sum()
-        shed = (view.solved.real_time if view.is_real_time else view.solved.day_ahead).shed
         return {
             "net_export": exported.groupby(electric.group).sum(),
             "curtailment": self._of("Generator", self._curtailment()),
-            "shed": self._of("Load", self._mwh(shed)),
+            "shed": self._of("Load", self._mwh(view.shed())),
             "losses": self._by_ends(lost),
             "co2": self._by_home(self._emissions()),
         }
@@ -162,10 +157,8 @@ class _Accounts:
             units = active(n, component).loc[lambda table, c=component: ~table[CYCLIC[c]]]
             if (units := units[rate(units).any(axis=0)]).empty:
                 continue
-            rates, used = (
-                view.cube(pd.DataFrame(rate(units)))[:, 0],
-                view.run_down(component, units.index),
-            )
+            rates = view.cube(pd.DataFrame(rate(units)))[:, 0]
+            used = view.run_down(component, units.index)
             parts[component] = pd.Series(view.probabilities @ (rates * used), units.index)
             is_sink = (rates < 0).all(axis=0) & ~units.bus.isin(view.electric).to_numpy()
             atmosphere |= dict(zip(units.bus[is_sink], -rates[0, is_sink], strict=True))

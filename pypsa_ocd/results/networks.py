@@ -60,16 +60,22 @@ def to_network(result: ResultData, scenario: Any = None, expected: bool = False)
         _write_uncertain_inputs(view, weights, n)
     for (component, attr), table in SolutionTables(view, weights).read().items():
         n.c[component].dynamic[attr] = table.reindex(n.snapshots)
-    for component, size in CAPACITY.items():
-        if not n.c[component].static.empty:
-            n.c[component].static[f"{size}_opt"] = result.capacities[component]
-    write_limit_prices(result, n)
-    n._objective, n._objective_constant = result.objective, 0.0
-    n._multi_invest = int(n.has_periods)
+    write_totals(result, n)
     return n
 
 
-def write_limit_prices(result: ResultData, n: pypsa.Network) -> None:
+def write_totals(result: ResultData, n: pypsa.Network, constant: float = 0.0) -> None:
+    """Write the sizes, the limits' prices, and the objective less its `constant`."""
+    for component, size in CAPACITY.items():
+        if not (static := n.c[component].static).empty:
+            names = static.index.get_level_values("name")
+            static[f"{size}_opt"] = result.capacities[component].reindex(names).to_numpy()
+    _write_limit_prices(result, n)
+    n._objective, n._objective_constant = result.objective - constant, constant
+    n._multi_invest = int(n.has_periods)
+
+
+def _write_limit_prices(result: ResultData, n: pypsa.Network) -> None:
     """Set `mu` of the global constraints. A user's own rows of that kind are added to them."""
     prices, limits = context_of(result).limit_prices, n.global_constraints
     prices = prices.drop(growth_limits(context_of(result).case.network).index, errors="ignore")
@@ -147,9 +153,8 @@ class SolutionTables:
 
     def _add(self, component: str, attr: str, table: pd.DataFrame) -> None:
         names = table.columns.astype(self._view.n.c[component].static.index.dtype).rename("name")
-        self._tables[component, attr] = self._view.mean(table, self._weights).set_axis(
-            names, axis=1
-        )
+        mean = self._view.mean(table, self._weights)
+        self._tables[component, attr] = mean.set_axis(names, axis=1)
 
 
 def _limits_of(n: pypsa.Network) -> set[tuple[str, str]]:

@@ -130,6 +130,12 @@ def served_energy(view: StageView) -> pd.Series:
     return view.expected(view.power("Load") * -view.n.loads.sign).clip(lower=0)
 
 
+def energy_shares(energy: pd.Series, *groups: pd.Series) -> pd.Series:
+    """Share a bill by energy: in the first of some marked `groups` that has any, or among all."""
+    choices = (energy * is_member for is_member in (*groups, True))
+    return next((one / one.sum() for one in choices if one.any()), 0 * energy)
+
+
 def is_grid(view: StageView, by_port: pd.DataFrame) -> pd.Series:
     """Mark lines, transformers, and Links without a bid that join electric buses only.
 

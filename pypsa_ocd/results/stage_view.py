@@ -133,8 +133,18 @@ class StageView:
             table = self.tables.storage if component in STORAGE else self.tables.flows
             return of_component(table, component)[names]
         demand = self.given("Load", "p_set") * self.n.loads.active.to_numpy(bool)
+        return demand + self.shed() / self.n.loads.sign
+
+    def shed(self) -> pd.DataFrame:
+        """Return the MW that each load is not served."""
         shed = (self.solved.real_time if self.is_real_time else self.solved.day_ahead).shed
-        return demand + shed.reindex(columns=names, fill_value=0.0) / self.n.loads.sign
+        return shed.reindex(columns=self.n.loads.index, fill_value=0.0)
+
+    def sheddable(self) -> pd.DataFrame:
+        """Return the most MW that each load may be shed: its electric demand, at a finite voll."""
+        loads = self.n.loads
+        may_shed = loads.active & loads.bus.isin(self.electric) & (self.case.voll < np.inf)
+        return (self.given("Load", "p_set") * -loads.sign * may_shed).clip(lower=0)
 
     def run_down(self, component: str, names: pd.Index, period: float = np.nan) -> np.ndarray:
         """Return how far storage ends below its initial level, by (scenario, name).

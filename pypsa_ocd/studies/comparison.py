@@ -16,6 +16,7 @@ from pypsa_ocd.data.bids import controllable_links
 from pypsa_ocd.data.case import DEFAULT_VOLL, WHOLE_SYSTEM, Case, Variant, prepare
 from pypsa_ocd.data.components import active, series
 from pypsa_ocd.data.copying import subset
+from pypsa_ocd.data.plain_types import as_list
 from pypsa_ocd.data.scenarios.scenarios import Scenarios
 from pypsa_ocd.data.scenarios.uncertainty import AVAILABILITY, Uncertainty, align
 from pypsa_ocd.data.snapshots import SnapshotSelection, mean_over_snapshots
@@ -159,7 +160,7 @@ def reserve_rule(case: Case, share: float, method: str | Method = "auto") -> Cas
 
 
 def _read_designs(given: Iterable[str], available: list[str]) -> list[str]:
-    names = list(dict.fromkeys(map(str, given if pd.api.types.is_list_like(given) else [given])))
+    names = list(dict.fromkeys(map(str, as_list(given))))
     if not names or (unknown := [name for name in names if name not in available]):
         found = f"There is no design {listed(unknown)} here" if names else "designs is empty"
         raise InputError(

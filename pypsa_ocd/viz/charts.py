@@ -12,6 +12,7 @@ from pypsa_ocd.data.bids import reserve_columns
 from pypsa_ocd.data.case import area_name
 from pypsa_ocd.data.components import DIRECTIONS, LEVEL, PASSIVE
 from pypsa_ocd.data.physics import ELECTRICITY, energy_carriers, storage_buses
+from pypsa_ocd.data.plain_types import as_list
 from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.results.stage_view import stage_views
 from pypsa_ocd.results.tables import ResultData
@@ -79,7 +80,7 @@ class Charts:
     def areas(self, area: Any) -> list[str]:
         """Return the names of one area, of a list of areas, or with None of all."""
         known = self._views[0].case.areas
-        given = known if area is None else area if pd.api.types.is_list_like(area) else [area]
+        given = known if area is None else as_list(area)
         names = list(dict.fromkeys(area_name(a) if np.isscalar(a) else str(a) for a in given))
         if not names:
             raise InputError("The list of areas is empty. Pass None for all of them.")

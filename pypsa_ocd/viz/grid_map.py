@@ -83,11 +83,9 @@ class GridMap:
             is_diverging = bool(values.min() < 0 < values.max())
         if is_by_bus:
             return self.by_bus(values, title, is_diverging, ax)
-        ax, scale, groups = (
-            self._background(ax, title),
-            _scale(values, is_diverging),
-            groups[self.buses],
-        )
+        ax = self._background(ax, title)
+        scale = _scale(values, is_diverging)
+        groups = groups[self.buses]
         for group, region in regions(self._xy, groups, self._land).items():
             colour = scale.to_rgba(values.get(group, np.nan))
             _fill(ax, region, facecolor=colour, edgecolor=_COAST, linewidth=0.5, gid=group)
@@ -103,10 +101,8 @@ class GridMap:
         """Draw the MW that are added to some branches, each as wide as its share of the most."""
         ax, mw = self._background(ax, "Added to the grid"), added.reindex(self._branches.index)
         keys = self._lines(ax, thin=True)
-        lines, widths = (
-            list(self._segments(mw.notna().to_numpy())),
-            _WIDEST * mw.dropna() / mw.max(),
-        )
+        lines = list(self._segments(mw.notna().to_numpy()))
+        widths = _WIDEST * mw.dropna() / mw.max()
         ax.add_collection(
             LineCollection(lines, colors=_ADDED, linewidths=widths, alpha=0.7, gid="added")
         )
@@ -175,10 +171,8 @@ class GridMap:
         # An arrow at an end of the scale says that values go beyond it.
         low, high = scale.get_clim()
         beyond = ("neither", "min", "max", "both")[(values.min() < low) + 2 * (values.max() > high)]
-        bar, ticks = (
-            ax.inset_axes((1.04, 0.0, 0.025, 0.35)),
-            FuncFormatter(lambda x, _: short_number(x)),
-        )
+        bar = ax.inset_axes((1.04, 0.0, 0.025, 0.35))
+        ticks = FuncFormatter(lambda x, _: short_number(x))
         ax.figure.colorbar(scale, bar, label=label, extend=beyond, format=ticks)
 
 

@@ -12,6 +12,7 @@ from pypsa_ocd.data.checks import check_buses, check_kind
 from pypsa_ocd.data.components import active, match_names, series
 from pypsa_ocd.data.options import check_count
 from pypsa_ocd.data.periods import in_each_snapshot, period_starts
+from pypsa_ocd.data.plain_types import as_list
 from pypsa_ocd.data.scenarios.memory import check_draws_fit
 from pypsa_ocd.errors import InputError, listed
 
@@ -73,7 +74,7 @@ def _uncertain(n: pypsa.Network, generators: Iterable[str] | None) -> pd.Index:
             if len(wind := units.index[["wind" in str(label).casefold() for label in labels]]):
                 return wind
     else:
-        given = pd.Index([generators] if isinstance(generators, str) else list(generators)).map(str)
+        given = pd.Index(as_list(generators)).map(str)
         given = match_names(given.unique(), n.generators.index)
         if len(unknown := given[~given.isin([*n.generators.index, *n.generators.carrier])]):
             raise InputError(f"The network has no generator or carrier {listed(unknown)}.")

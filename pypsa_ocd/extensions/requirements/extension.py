@@ -13,6 +13,7 @@ import pypsa
 from pypsa_ocd.areas.terms import Facts
 from pypsa_ocd.data.bids import BIDDERS
 from pypsa_ocd.data.case import Case
+from pypsa_ocd.data.plain_types import as_list
 from pypsa_ocd.data.snapshots import mean_over_snapshots
 from pypsa_ocd.engine.clearing import Loop
 from pypsa_ocd.engine.solution import Records
@@ -55,8 +56,7 @@ class RequirementsExtension(RequirementsSettings, Extension):
         return {"requirements": [read_requirement(way, text, market) for way, text in flags]}
 
     def __post_init__(self) -> None:
-        given: Any = () if self.requirements is None else self.requirements
-        items = tuple(given) if pd.api.types.is_list_like(given) else (given,)
+        items = [] if self.requirements is None else as_list(self.requirements)
         for item in (item for item in items if not isinstance(item, ReserveRequirement)):
             raise InputError(f"requirements must be a list of ReserveRequirement, not of {item!r}.")
         taken = [item.name for item in items if item.name]
@@ -98,10 +98,8 @@ class RequirementsExtension(RequirementsSettings, Extension):
     def joined(self, parts: Sequence[Self]) -> Self:
         def whole(_: ReserveRequirement, position: int) -> dict[str, Any]:
             items = [part.requirements[position] for part in parts]
-            zones, mw = (
-                pd.concat([r.zones for r in items]),
-                pd.concat([r.mw for r in items], axis=1),
-            )
+            zones = pd.concat([r.zones for r in items])
+            mw = pd.concat([r.mw for r in items], axis=1)
             return {"zones": zones.groupby(level=0).first(), "mw": mw.T.groupby(level=0).first().T}
 
         return self._changed(whole)
@@ -179,9 +177,8 @@ class RequirementsExtension(RequirementsSettings, Extension):
         mean = partial(mean_over_snapshots, view.n)
         for item in self.requirements:
             held = held_by_zone(view, item)
-            prices = result.reserves.prices[[(item.name, zone) for zone in held]].droplevel(
-                0, axis=1
-            )
+            columns = [(item.name, zone) for zone in held]
+            prices = result.reserves.prices[columns].droplevel(0, axis=1)
             tables[item.name] = pd.DataFrame(
                 {
                     "required MW": mean(megawatts(item, view.index)),

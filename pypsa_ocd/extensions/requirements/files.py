@@ -12,7 +12,7 @@ from pypsa_ocd.errors import InputError, listed
 from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement
 from pypsa_ocd.io.cells import read_sheets
 from pypsa_ocd.io.decimals import decimal_mark
-from pypsa_ocd.io.spellings import is_number, read_number, read_snapshots
+from pypsa_ocd.io.spellings import is_number, read_flag_number, read_number, read_snapshots
 from pypsa_ocd.io.text import existing
 
 # Headings of the column that labels the rows, wherever it stands, and of columns to skip.
@@ -25,10 +25,7 @@ def read_requirement(direction: str, text: str, market: Mapping[str, Any]) -> Re
     n, areas = market["network"], market["areas"]
     zones = "area" if areas is None else areas
     if is_number(text) and not Path(text).exists():
-        try:
-            mw = read_number(text, market["decimal"] or (None if "," in text else "."))
-        except ValueError as error:
-            raise InputError(f"--reserve-{direction}: {error}.") from error
+        mw = read_flag_number(f"--reserve-{direction}", text, market["decimal"])
         return ReserveRequirement(direction, mw, zones=zones)
     labels = n.buses.get(zones, [WHOLE_SYSTEM]) if isinstance(zones, str) else zones
     path, names = existing(text), {area_name(label).casefold() for label in labels}

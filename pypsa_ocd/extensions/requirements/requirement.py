@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_ocd.data.case import copy_zones
 from pypsa_ocd.data.periods import as_text
+from pypsa_ocd.data.plain_types import as_list
 from pypsa_ocd.errors import InputError
 
 
@@ -53,17 +55,9 @@ class ReserveRequirement:
         if self.direction not in ("up", "down"):
             raise InputError(f"direction must be 'up' or 'down', not {self.direction!r}.")
         object.__setattr__(self, "mw", _read_megawatts(self.mw))
-        if isinstance(self.zones, Mapping | pd.Series):
-            object.__setattr__(self, "zones", pd.Series(self.zones, dtype=object, copy=True))
-        elif not isinstance(self.zones, str | None):
-            raise InputError(
-                f"zones must be a column of network.buses or a Series by bus, not {self.zones!r}."
-            )
+        object.__setattr__(self, "zones", copy_zones(self.zones))
         if self.carriers is not None:
-            carriers = (
-                self.carriers if pd.api.types.is_list_like(self.carriers) else [self.carriers]
-            )
-            object.__setattr__(self, "carriers", tuple(sorted(map(str, carriers))))
+            object.__setattr__(self, "carriers", tuple(sorted(map(str, as_list(self.carriers)))))
         if not isinstance(self.name, str | None):
             raise InputError(f"The name of a requirement must be text, not {self.name!r}.")
 

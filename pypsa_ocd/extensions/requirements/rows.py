@@ -56,10 +56,8 @@ def define_requirement(
     held = model.add_constraints(_STAGE, f"Holding-{name}", zones, [], 0, where=is_needed)
     for component, table in counted.items():
         units, at = (table.columns.get_level_values(level) for level in (0, 1))
-        member, factor = (
-            index.get_indexer(list(zip(owners[component], at, strict=True))),
-            table.to_numpy(),
-        )
+        member = index.get_indexer(list(zip(owners[component], at, strict=True)))
+        factor = table.to_numpy()
         for way in DIRECTIONS if len(units) else ():
             counts = factor > 0 if way == requirement.direction else factor < 0
             reserve = deliverable_reserve(model, component, way)[units] if counts.any() else -1
@@ -79,9 +77,8 @@ def define_requirement(
     if model.case.apart:
         define_shares(model, ("reserve", "Requirement", name), index, rows, needed)
     # A row without terms would be dropped unseen by a solver of linopy's.
-    for snapshot, member in np.argwhere((rows >= 0) & ~np.isin(rows, model.programme.entries.row))[
-        :1
-    ]:
+    is_empty = (rows >= 0) & ~np.isin(rows, model.programme.entries.row)
+    for snapshot, member in np.argwhere(is_empty)[:1]:
         short = ReserveShortage(
             name,
             zones[member],
@@ -96,10 +93,8 @@ def _injections(
 ) -> pd.DataFrame:
     """Return the factors a that are not always 0, by snapshot and (unit, zone)."""
     n, names = model.n, split_units(model, component)[0]
-    units, electric = (
-        n.c[component].static.loc[names],
-        electric_buses(n, model.case.electric_carriers),
-    )
+    units = n.c[component].static.loc[names]
+    electric = electric_buses(n, model.case.electric_carriers)
     if requirement.carriers is not None:
         units = units[units.carrier.isin(requirement.carriers)]
     tables = []
@@ -124,10 +119,8 @@ def deliverable_reserve(model: MarketModel, component: str, way: str) -> Family:
 
     Up: level − h D / η_dispatch ≥ the least level.   Down: level + h D η_store ≤ the highest.
     """
-    reserve, name = (
-        model.variables[_STAGE, f"{component}-reserve_{way}"],
-        f"{component}-deliverable_{way}",
-    )
+    reserve = model.variables[_STAGE, f"{component}-reserve_{way}"]
+    name = f"{component}-deliverable_{way}"
     if component not in STORAGE or reserve.names.empty:
         return reserve
     if (_STAGE, name) not in model.variables:

@@ -12,7 +12,7 @@ from pypsa_ocd.data.bids import BIDDERS
 from pypsa_ocd.data.components import DIRECTIONS, LEVEL, STORAGE, ports
 from pypsa_ocd.data.physics import BRANCH_INDEX, electric_buses
 from pypsa_ocd.extensions.requirements.requirement import ReserveRequirement, megawatts
-from pypsa_ocd.results.settlement import served_energy
+from pypsa_ocd.results.settlement import energy_shares, served_energy
 from pypsa_ocd.results.stage_view import StageView
 from pypsa_ocd.results.tables import reserves_by_component
 from pypsa_ocd.results.verification.violations import Violation, Violations, mismatch_allowed
@@ -23,10 +23,8 @@ _LEVELS = [*BRANCH_INDEX, "zone"]
 def counted_reserve(view: StageView, requirement: ReserveRequirement) -> pd.DataFrame:
     """Return the MW that count for a requirement, by snapshot and (component, name, zone)."""
     n, tables = view.n, {}
-    electric, held = (
-        electric_buses(n, view.case.electric_carriers),
-        reserves_by_component(view.solved),
-    )
+    electric = electric_buses(n, view.case.electric_carriers)
+    held = reserves_by_component(view.solved)
     for component in BIDDERS:
         units = n.c[component].static.loc[held[component]["up"].columns]
         if requirement.carriers is not None:
@@ -46,9 +44,8 @@ def counted_reserve(view: StageView, requirement: ReserveRequirement) -> pd.Data
         return pd.DataFrame(
             index=view.index, columns=pd.MultiIndex.from_tuples([], names=_LEVELS), dtype=float
         )
-    return pd.concat(tables, axis=1, names=["component", "zone", "name"]).reorder_levels(
-        _LEVELS, axis=1
-    )
+    joined = pd.concat(tables, axis=1, names=["component", "zone", "name"])
+    return joined.reorder_levels(_LEVELS, axis=1)
 
 
 def held_by_zone(view: StageView, requirement: ReserveRequirement) -> pd.DataFrame:
@@ -80,8 +77,7 @@ def reserve_payments(
         parts.append(earned.droplevel("zone"))
         for zone, bill in earned.groupby(level="zone").sum().items():
             in_zone = is_electric & (n.loads.bus.map(requirement.zones) == zone)
-            payers = (energy * mask for mask in (in_zone, is_electric, True))
-            shares = next((one / one.sum() for one in payers if one.any()), 0 * energy)
+            shares = energy_shares(energy, in_zone, is_electric)
             parts.append(pd.concat({"Load": -bill * shares}, names=BRANCH_INDEX))
     return pd.concat(parts).groupby(level=BRANCH_INDEX).sum()
 
@@ -90,18 +86,15 @@ def _lasting(view: StageView, component: str, way: str, reserve: pd.DataFrame) -
     """Limit the reserve of storage to what its level can deliver for the snapshot's length."""
     if component not in STORAGE or reserve.empty:
         return reserve
-    size, level = (
-        view.capacity(component),
-        view.tables.details.get(f"{component}-{LEVEL[component]}", 0.0),
-    )
+    size = view.capacity(component)
+    level = view.tables.details.get(f"{component}-{LEVEL[component]}", 0.0)
     if component == "Store":
         least, most = (view.given(component, f"e_{end}_pu") * size for end in ("min", "max"))
         energy = level - least.fillna(0.0) if way == "up" else most - level
     elif way == "up":
         energy = level * view.given(component, "efficiency_dispatch")
     else:
-        energy = (view.given(component, "max_hours") * size - level) / view.given(
-            component, "efficiency_store"
-        )
+        room = view.given(component, "max_hours") * size - level
+        energy = room / view.given(component, "efficiency_store")
     lasting = energy.clip(lower=0).div(view.n.snapshot_weightings.stores, axis=0)
     return np.fmin(reserve, lasting[reserve.columns])

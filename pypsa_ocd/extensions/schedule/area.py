@@ -74,10 +74,8 @@ class AreaSchedule(AreaExtension):
         if self._follow_block():
             self._find_steps()
         self.agent.offer_instead(self._offered, self._take_step)
-        probabilities, declared = (
-            self._steps.programme.probabilities,
-            self.agent.amended.declaration,
-        )
+        probabilities = self._steps.programme.probabilities
+        declared = self.agent.amended.declaration
         total = np.zeros((1 + len(probabilities), len(declared.quantities)))
         return replace(
             declared, total=total, probabilities=probabilities, scales=self._order.scales

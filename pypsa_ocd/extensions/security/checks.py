@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from pypsa_ocd.data.bids import controllable_links
+from pypsa_ocd.data.bids import grid_branches
 from pypsa_ocd.data.components import PASSIVE, Asset
-from pypsa_ocd.data.physics import BRANCH_INDEX, flow_laws, voltage_limits
+from pypsa_ocd.data.physics import voltage_limits
 from pypsa_ocd.extensions.security.outages import named_outages, security_of, share_lost
 from pypsa_ocd.extensions.security.tables import security_tables
 from pypsa_ocd.model.model import Stage
@@ -41,12 +41,11 @@ class _PostOutageFlow:
         n, tables, security = view.n, security_tables(view.solved), security_of(view.case.options)
         assert tables is not None
         self.view, self.security, self.buses = view, security, n.buses.index
-        laws, links = flow_laws(n), n.links.loc[controllable_links(n), ["bus0", "bus1"]]
-        self.branches = branches = pd.concat([laws, pd.concat({"Link": links}, names=BRANCH_INDEX)])
+        self.branches = branches = grid_branches(n)
         self.ends = np.array([self.buses.get_indexer(branches[end]) for end in ("bus0", "bus1")])
         self.has_law = branches.impedance.notna().to_numpy()
-        sizes = laws.impedance.abs().replace(0, np.nan)
-        self.median_x = sizes.median() if laws.impedance.any() else 1.0
+        sizes = branches.impedance.abs().replace(0, np.nan)
+        self.median_x = sizes.median() if sizes.notna().any() else 1.0
         x = branches.impedance.replace(0, _LEAST_IMPEDANCE * self.median_x)
         self.x = x.fillna(np.inf).to_numpy()
         self.share_lost = share_lost(view.case, branches.index)

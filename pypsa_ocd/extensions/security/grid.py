@@ -10,12 +10,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pypsa_ocd.areas.ties import find_ties
-from pypsa_ocd.data.bids import controllable_links
+from pypsa_ocd.data.bids import grid_branches
 from pypsa_ocd.data.case import Case
 from pypsa_ocd.data.components import PASSIVE, active, home_bus, series
 from pypsa_ocd.data.physics import (
     BRANCH_INDEX,
-    flow_laws,
     islands,
     phase_shifters,
     planned_branches,
@@ -42,9 +41,8 @@ class _CaseTables:
     @staticmethod
     def of(case: Case) -> "_CaseTables":
         if case not in _TABLES:
-            n, laws = case.network, flow_laws(case.network)
-            links = n.links.loc[controllable_links(n), ["bus0", "bus1"]]
-            branches = pd.concat([laws, pd.concat({"Link": links}, names=BRANCH_INDEX)])
+            n, branches = case.network, grid_branches(case.network)
+            laws = branches[branches.impedance.notna()]
             limited = n.buses.index[np.isfinite(voltage_limits(n).astype(float)).any(axis=1)]
             limited = limited.intersection(np.r_[laws.bus0, laws.bus1])
             _TABLES[case] = _CaseTables(laws, branches, find_ties(n), phase_shifters(n), limited)
@@ -70,10 +68,8 @@ class AreaGrid:
         self.case, n = case, case.network
         self.own_buses = n.buses.index[n.buses.area.isin([area] if case.apart else case.areas)]
         tables = _CaseTables.of(case)
-        self.branches, ties = (
-            tables.branches[tables.branches.bus0.isin(self.own_buses)],
-            tables.ties,
-        )
+        self.branches = tables.branches[tables.branches.bus0.isin(self.own_buses)]
+        ties = tables.ties
         self.laws = self.branches[self.branches.impedance.notna()]
         ties = ties[ties.bus0.isin(self.own_buses) != ties.bus1.isin(self.own_buses)]
         self.tie_ends = pd.Index(np.unique(ties[["bus0", "bus1"]].to_numpy(str)), dtype=object)

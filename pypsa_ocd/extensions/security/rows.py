@@ -123,10 +123,8 @@ class ContingencyRows:
         bounds = bounds[:, control].tocoo()
         entries = bounds.data, (np.arange(bounds.nnz), bounds.col)
         bound_rows = sparse.csr_array(entries, (bounds.nnz, len(keys)))
-        limit, outage = (
-            np.r_[limit, control_limits[bounds.row]],
-            np.r_[outage[kept], after[bounds.col]],
-        )
+        limit = np.r_[limit, control_limits[bounds.row]]
+        outage = np.r_[outage[kept], after[bounds.col]]
         equation_keys = -2 - np.r_[np.full(len(each), -1), island][kept[:equations]]
         local, lost = sensitivities.local(limits.number[limit]), branch[outage[equations:]]
         is_own_rating = (local == lost) | (local == lost + len(grid.elements))
@@ -211,10 +209,8 @@ def _define_margins(
     """Add a variable for each limit's margin. Only the limit's own area has the defining row."""
     margin = model.add_variables(stage, MARGIN, pd.Index(limits), where=is_used)
     is_own, constant = local >= 0, margins.constant[:, local[local >= 0]]
-    names, terms = (
-        pd.Index(limits[is_own]),
-        [(-1.0, margin[:, is_own]), *margins.terms(local[is_own])],
-    )
+    names = pd.Index(limits[is_own])
+    terms = [(-1.0, margin[:, is_own]), *margins.terms(local[is_own])]
     model.add_constraints(stage, MARGIN, names, terms, -constant, -constant, is_used[:, is_own])
     return margin
 

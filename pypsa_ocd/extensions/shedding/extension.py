@@ -127,12 +127,8 @@ class AreaShedding(AreaExtension):
     def has_price_above_voll(self) -> Scarcity:
         model, block, duals = self._model, self.agent.base, self.agent.solution.duals
         is_own, buses = self._scheduled >= 0, model.n.loads.bus[self._loads]
-        scheduled, actual = (
-            duals[
-                block.rows.searchsorted(model.constraints[s, BALANCE][buses][self._period][is_own])
-            ]
-            for s in Stage
-        )
+        rows = (model.constraints[stage, BALANCE][buses][self._period][is_own] for stage in Stage)
+        scheduled, actual = (duals[block.rows.searchsorted(labels)] for labels in rows)
         voll = np.broadcast_to(model.weights[self._period] * model.case.voll, is_own.shape)[is_own]
         return Scarcity(bool((scheduled[:, 0] + actual.sum(axis=1) > _ABOVE_VOLL * voll).any()))
 
@@ -150,11 +146,8 @@ class AreaShedding(AreaExtension):
 
 def check_shedding(view: StageView) -> Violations:
     """Check that only electric demand is left unserved, and that it stays so in real time."""
-    loads = view.n.loads
-    scheduled = view.repeat(view.solved.day_ahead.shed.reindex(columns=loads.index, fill_value=0.0))
     if view.is_real_time:
-        yield Violation("Load", scheduled - view.solved.real_time.shed[loads.index])
+        scheduled = StageView(view.solved, Stage.DAY_AHEAD).shed()
+        yield Violation("Load", view.repeat(scheduled) - view.shed())
     else:
-        sheddable = loads.active & loads.bus.isin(view.electric)
-        most = (view.given("Load", "p_set") * -loads.sign * sheddable).clip(lower=0)
-        yield Violation("Load", outside(scheduled, 0, most))
+        yield Violation("Load", outside(view.shed(), 0, view.sheddable()))

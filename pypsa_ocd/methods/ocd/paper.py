@@ -130,11 +130,9 @@ class PaperForm(OcdForm):
 
 def _find_interfaces(border: Border, area: str) -> tuple[InterfaceLayout, ...]:
     """Sort an area's quantities by the areas that share them."""
-    declared, at, names = (
-        border.declarations[area],
-        border.positions[area],
-        sorted(border.positions),
-    )
+    declared = border.declarations[area]
+    at = border.positions[area]
+    names = sorted(border.positions)
     is_shared = np.array([np.isin(at, border.positions[name]) for name in names])
     by_areas: dict[tuple[str, ...], list[int]] = {}
     for i, marks in enumerate(is_shared.T):

@@ -132,10 +132,8 @@ def _factorise(
 @inlined
 def _supernode(pattern: FactorPattern, j: int) -> tuple[int, int, np.ndarray]:
     """Return its first node, its width and its rows."""
-    first, rows = (
-        signed(pattern.first[j]),
-        pattern.row[pattern.row_start[j] : pattern.row_start[j + 1]],
-    )
+    first = signed(pattern.first[j])
+    rows = pattern.row[pattern.row_start[j] : pattern.row_start[j + 1]]
     return first, signed(pattern.first[j + 1]) - first, rows
 
 

@@ -107,11 +107,7 @@ def limits(view: StageView) -> Violations:
         if component not in STORAGE:
             yield Violation(f"Ramp of {component}", _ramps(view, component)[firm])
     if view.is_real_time:
-        loads = view.n.loads
-        sheddable = loads.active & loads.bus.isin(view.electric)
-        demand = (view.given("Load", "p_set") * -loads.sign * sheddable).clip(lower=0)
-        demand *= view.case.voll < np.inf
-        yield Violation("Shedding of", outside(real_time.shed[loads.index], 0, demand))
+        yield Violation("Shedding of", outside(view.shed(), 0, view.sheddable()))
 
 
 def _ramps(view: StageView, component: str) -> pd.DataFrame:

@@ -140,10 +140,8 @@ def _energy_used(view: StageView, per_mwh: pd.DataFrame, period: float, of_fuel:
     for component in LEVEL:
         units = active(n, component)
         if len(units := units[units.carrier.isin(counted) & ~units[CYCLIC[component]]]):
-            rate, used = (
-                per_mwh[units.carrier].to_numpy(),
-                view.run_down(component, units.index, period),
-            )
+            rate = per_mwh[units.carrier].to_numpy()
+            used = view.run_down(component, units.index, period)
             most = np.abs(rate).max() * period_weights(n, "years").max()
             terms.append(((rate * used).sum(axis=1), most))
     return terms

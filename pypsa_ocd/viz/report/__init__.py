@@ -27,10 +27,8 @@ def write_report(result: ResultData, path: str | Path) -> None:
     views = stage_views(result)
     case, settlement, checks = views[0].case, settle(result), verify(result)
     parts = [extension.report(result, settlement) for extension in case.options]
-    layout, by_area = (
-        Layout.of(case.network, views[0].electric),
-        indicators(result, None, settlement),
-    )
+    layout = Layout.of(case.network, views[0].electric)
+    by_area = indicators(result, None, settlement)
     congestion = Congestion.of(result, layout.branches.index)
     plots, steps = Plots(result), iterations(result).step
     built = expansion.built(views[0])

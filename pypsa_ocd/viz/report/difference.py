@@ -24,9 +24,8 @@ def write_report(table: pd.DataFrame, sides: Sides, path: str | Path) -> None:
     """Write the page of a table of differences."""
     n, electric, groups = sides.grid()
     both = {"Result": sides.result, "Reference": sides.reference}
-    costs = pd.DataFrame({role.lower(): side.costs.sum() for role, side in both.items()}).fillna(
-        0.0
-    )
+    by_kind = {role.lower(): side.costs.sum() for role, side in both.items()}
+    costs = pd.DataFrame(by_kind).fillna(0.0)
     layout, assets = Layout.of(n, electric), [_assets(side) for side in both.values()]
     grid = maps.group_map(n, layout, groups)
     drawn, changed = layout.of_carrier().branches.index, assets[0].symmetric_difference(assets[1])

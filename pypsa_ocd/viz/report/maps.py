@@ -35,10 +35,8 @@ def price_map(view: StageView, layout: Layout, congestion: Congestion) -> dict[s
     flows, percent = view.tables.flows[branches].to_numpy(), 100 * loading(view, branches)[0]
     layers = []
     for part in map(layout.of_carrier, carriers):
-        own, prices = (
-            branches.get_indexer(part.branches.index),
-            view.tables.prices[part.buses.index],
-        )
+        own = branches.get_indexer(part.branches.index)
+        prices = view.tables.prices[part.buses.index]
         layer = grid_data(part, n.buses.area[part.buses.index]) | _colour_scale(prices.to_numpy())
         layer |= {
             k: [np.flatnonzero(row).tolist() for row in v[::step, own]] for k, v in marks.items()
