@@ -56,6 +56,8 @@ def preventive() -> None:
         p_nom=1e5,
         marginal_cost=1000,
     )
+    n.calculate_dependent_values()
+    n.lines[["type", "num_parallel"]] = "", 1.0  # PyPSA's outage takes all circuits of a line
     ours, result = timed(n, security=Security(corrective=False))
     outages = n.passive_branches().index.difference(result.security.left_out.index)
     start = perf_counter()
