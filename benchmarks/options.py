@@ -4,6 +4,7 @@ import multiprocessing
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from statistics import median
 from time import perf_counter
 from typing import Any
 from unittest.mock import patch
@@ -34,16 +35,13 @@ def timed(*market: Any, **options: Any) -> tuple[float, pypsa_ocd.Result]:
     return seconds, result
 
 
-def against_itself(name: str, market: cases.Market, **options: Any) -> None:
-    """Print the time with and without some options."""
-    (plain, _), (seconds, result) = timed(*market), timed(*market, **options)
-    row(
-        name,
-        f"{seconds:.1f} / {plain:.1f}",
-        f"{seconds / plain:.2f}",
-        result.status,
-        result.iterations,
-    )
+def against_itself(name: str, market: cases.Market, pairs: int = 1, **options: Any) -> None:
+    """Print the time with and without some options: the medians of some pairs of runs in turns."""
+    runs = [(timed(*market)[0], *timed(*market, **options)) for _ in range(pairs)]
+    plain, seconds, results = zip(*runs, strict=True)
+    ratio = median(one / other for one, other in zip(seconds, plain, strict=True))
+    times = f"{median(seconds):.1f} / {median(plain):.1f}", f"{ratio:.2f}"
+    row(name, *times, results[0].status, results[0].iterations)
 
 
 def preventive() -> None:
@@ -73,9 +71,8 @@ def preventive() -> None:
 
 def secure_day() -> None:
     """Secure a day of RTS-GMLC."""
-    against_itself(
-        "RTS-GMLC, 10 scenarios", cases.rts_gmlc_day(10), security=Security(penalty=PENALTY)
-    )
+    security = Security(penalty=PENALTY)
+    against_itself("RTS-GMLC, 10 scenarios", cases.rts_gmlc_day(10), 5, security=security)
 
 
 def secure_europe() -> None:
