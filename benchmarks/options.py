@@ -15,12 +15,14 @@ import pypsa
 import pypsa_ocd
 from benchmarks import cases
 from benchmarks.measuring import build, peak_mebibytes, warm_up
-from benchmarks.records import Size
+from benchmarks.records import DAYS, Size
 from benchmarks.studies import row
 from examples import rts_gmlc
 from pypsa_ocd import Security
 from pypsa_ocd.data.investment import fix_capacities
 from pypsa_ocd.engine.sizing import ProblemSize
+from pypsa_ocd.extensions.schedule.extension import ScheduleChoice
+from pypsa_ocd.methods.run import Run
 
 PENALTY = 1000.0
 
@@ -112,6 +114,23 @@ def ramps() -> None:
     row("ramps", *times, f"{lazily.iterations} / {at_once.iterations}", f"gap {gap:.0e}")
 
 
+def schedule() -> None:
+    """Print what the choice of a schedule adds to a call, timed within that call."""
+    accept, spent = ScheduleChoice.accept, []
+
+    def timed_accept(choice: ScheduleChoice, run: Run) -> Run:
+        start = perf_counter()
+        run = accept(choice, run)
+        spent.append(perf_counter() - start)
+        return run
+
+    for size in (Size(), DAYS["rts-gmlc"], DAYS["europe-256"]):
+        spent.clear()
+        with patch.object(ScheduleChoice, "accept", timed_accept):
+            seconds, _ = timed(*build(size))
+        row(size.grid, f"{seconds:.1f} s", f"{sum(spent) / (seconds - sum(spent)):.0%}")
+
+
 def rolling() -> None:
     """Roll a week of a solved PyPSA-Eur network by day, each length in a process of its own."""
     with ProcessPoolExecutor(
@@ -160,6 +179,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", FutureWarning)
     warm_up()
     secure = preventive, secure_day, secure_europe, secure_european_day
-    known = (*secure, ramps, rolling, commitment, losses)
+    known = (*secure, ramps, schedule, rolling, commitment, losses)
     for name in sys.argv[1:]:
         {own.__name__: own for own in known}[name]()
