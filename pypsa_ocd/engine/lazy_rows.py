@@ -10,9 +10,9 @@ from pypsa_ocd.engine.method_runner import MethodRunner, SolveRequest
 from pypsa_ocd.methods.run import Run
 
 _ITERATE_NOISE = 0.1  # times an unfinished iterate's error; a larger violation will hardly vanish
-# The more a solution has to change, the further inside its bounds the next run must start. Its
-# barrier is this share of the violation, within this range.
-_BARRIER_SHARE, _BARRIER_RANGE = 0.03, (1e-5, 1e-2)
+# The more a solution has to change, the further inside its bounds the next run must start, or else
+# its steps stay short. Its barrier is this share of the violation, within this range.
+_BARRIER_SHARE, _BARRIER_RANGE = 0.2, (1e-5, 0.1)
 
 
 @dataclass(frozen=True)
