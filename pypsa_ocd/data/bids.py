@@ -115,7 +115,7 @@ def add_reserve_bids(
 
     Examples
     --------
-    >>> clear(add_reserve_bids(network, exclude=["nuclear"]), scenarios)
+    >>> clear(add_reserve_bids(network, exclude=["reactor"]), scenarios)
     """
     settings = {"share": share, "up_cost": up_cost, "down_cost": down_cost, "min_cost": min_cost}
     for name, value in settings.items():
