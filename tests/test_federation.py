@@ -92,7 +92,7 @@ def test_files_of_a_newer_release_or_another_area_are_refused(tmp_path):
 
 
 @pytest.mark.one_quick_case
-@pytest.mark.parametrize(("version", "objective"), [(1, 1090), (2, 1240)])
+@pytest.mark.parametrize(("version", "objective"), [(1, 1090), (2, 1240), (3, 1130)])
 def test_area_files_of_every_format_still_clear(version, objective, tmp_path):
     shutil.copytree(ROOT / "tests" / "data" / f"areas_v{version}", tmp_path / "areas")
     paths = {area: tmp_path / "areas" / area for area in "WE"}

@@ -89,6 +89,14 @@ def test_a_file_of_format_2_still_opens():
     assert result.verify().passed.all()
 
 
+def test_a_file_of_format_3_still_opens():
+    """Today's market on the two buses: 100 MWh at 10, with 50 MW up at 2 and 40 MW down at 1."""
+    result = load(Path(__file__).parents[1] / "data" / "result_v3.nc")
+    assert result.total_cost == approx(1140)
+    assert result.reserves.prices["up"].to_numpy() == approx(2)
+    assert result.verify().passed.all()
+
+
 def test_newer_and_truncated_files_are_refused(tie_result, tmp_path):
     path = tmp_path / "result.nc"
     tie_result.save(path)
