@@ -16,7 +16,6 @@ import pypsa_ocd
 MODULES = [
     importlib.import_module(found.name)
     for found in pkgutil.walk_packages(pypsa_ocd.__path__, "pypsa_ocd.")
-    if not found.name.endswith("__main__")
 ]
 DOCSTRINGS = [
     docstring
