@@ -121,11 +121,20 @@ def test_the_search_takes_over_where_the_milp_solver_fails(monkeypatch):
     assert (result.status, result.total_cost) == ("converged", approx(2300))
 
 
+@pytest.mark.filterwarnings("ignore:The integer commitment has")
+def test_the_turns_find_a_commitment_where_the_dive_finds_none(monkeypatch):
+    fail(monkeypatch, lambda mode, _: mode == StatusMode.PERTURBED)
+    result = clear(dear_start(), method="newton", **WHOLE)
+    assert (result.status, result.total_cost) == ("converged", approx(2300))
+    assert result.verify().passed.all()
+
+
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize(
-    "failed", [StatusMode.PERTURBED, pytest.param(StatusMode.ROUNDED, marks=pytest.mark.slow)]
+    "failed", [{StatusMode.PERTURBED, StatusMode.ELASTIC}, {StatusMode.ROUNDED}]
 )
 def test_failed_solves_never_make_a_market_infeasible(failed, monkeypatch):
-    fail(monkeypatch, lambda mode, _: mode == failed)
+    fail(monkeypatch, lambda mode, _: mode in failed)
     with pytest.raises(RuntimeError, match="one may exist: the method failed") as caught:
         clear(dear_start(), method="newton", **WHOLE)
     assert not isinstance(caught.value, InfeasibleError)

@@ -61,7 +61,7 @@ def test_the_turns_use_documented_messages_and_name_no_unit(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", [*range(10), 42, 53])  # in the last two, the dive finds nothing
 def test_few_large_units_come_near_the_optimum(seed):
     n = lumpy_units(seed, hours=8)
     best, found = (clear(n, method=m, commitment="integer") for m in ("central", "auto"))

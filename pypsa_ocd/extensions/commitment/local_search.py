@@ -1,10 +1,11 @@
-"""Improving a commitment area by area.
+"""Finding and improving a commitment area by area.
 
 One area at a time chooses all its statuses by a MILP of its own, in which the other areas appear as
 cuts on its border values. A clearing then gives the true cost of that choice, and one more cut.
 
 Taking turns ends in a local optimum, which no area can improve alone. From the cheapest of those,
-the turns start again with some statuses relaxed.
+the turns start again with some statuses relaxed. Without a first commitment, they start with all
+relaxed. A trial may miss a balance at a high price, which leads them to one that misses none.
 """
 
 from collections.abc import Iterator, Mapping
@@ -45,16 +46,19 @@ class LocalSearch:
 
     def __init__(self, clearings: Clearings) -> None:
         self._clearings, self._areas = clearings, clearings.areas
-        self._names = [area for area, own in clearings.statuses.items() if own.size]
+        self._names: list[str] = []  # of the areas that have statuses
         self._trials: list[_Trial] = []
         self._choices: dict[tuple[str, bytes], _Trial | None] = {}  # by area and others' statuses
         self._optima: list[_Trial] = []  # in which the turns have ended
         self._spent = 0.0
 
     def run(self) -> Status | None:
-        """Improve the best commitment. Return why the user ended that, if so."""
+        """Improve the best commitment, or find one. Return why the user ended that, if so."""
         self._clearings.clearing.progress.phase("improving the commitment area by area")
-        self._take_turns(self._clearings.statuses, self._names[0])
+        if not (start := self._clearings.statuses or self._all_relaxed()):
+            return None
+        self._names = [area for area, own in start.items() if own.size]
+        self._take_turns(start, self._names[0])
         explored: set[_Trial] = set()
         in_vain = 0
         while in_vain < self._clearings.gap / _GAP_PER_OPTIMUM and not self._is_done():
@@ -64,6 +68,12 @@ class LocalSearch:
             explored.add(base)
             in_vain = 0 if self._improves_from(base.statuses, in_vain == 0) else in_vain + 1
         return self._clearings.halt() if self._spent else None
+
+    def _all_relaxed(self) -> Statuses:
+        """Return all statuses as relaxed, or nothing if that market does not clear."""
+        run = self._clearings.clear({}, StatusMode.ELASTIC)
+        outcomes = self._areas.call(AreaCommitment.outcome) if run and run.is_usable else {}
+        return {area: np.full_like(own.statuses, np.nan) for area, own in outcomes.items()}
 
     def _improves_from(self, base: Statuses, is_best: bool) -> bool:
         """Try the starts from a local optimum, until one leads to a new best commitment."""

@@ -41,12 +41,13 @@ def by_heuristics(clearings: Clearings) -> Run:
     clearings.relax(SolveRequest())
     dive = DivingHeuristic(clearings)
     halted = dive.run()
-    if clearings.best is None:
-        if dive.has_open_branches or clearings.failed or clearings.halt():
-            raise _undecided(clearings)
-        raise InfeasibleError(_NONE_EXISTS)
-    if (dive.has_open_branches or clearings.failed) and not halted:
+    is_exhaustive = not (dive.has_open_branches or clearings.failed)
+    if not is_exhaustive and not halted:
         halted = LocalSearch(clearings).run()
+    if clearings.best is None:
+        if is_exhaustive and not clearings.halt():
+            raise InfeasibleError(_NONE_EXISTS)
+        raise _undecided(clearings)
     best = _result(clearings)
     return best.end(halted or (Status.CONVERGED if best.status.converged else best.status))
 
