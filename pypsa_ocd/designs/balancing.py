@@ -10,6 +10,7 @@ from pypsa_ocd.data.scenarios.uncertainty import Uncertainty
 from pypsa_ocd.designs.redispatch import KIND
 from pypsa_ocd.designs.steps import ClearCase
 from pypsa_ocd.errors import InfeasibleError
+from pypsa_ocd.methods.run import Status
 from pypsa_ocd.model.conventions import power_variable
 from pypsa_ocd.results.stage_view import of_component
 from pypsa_ocd.results.summary import costs_by_area
@@ -37,7 +38,9 @@ def balance(
     tolerances = {max(_ROUNDING, extension.schedule_tolerance) for extension in case.options}
     for tolerance in sorted(tolerances | {_ROUNDING}):
         with suppress(InfeasibleError):
-            return _with_day_ahead(clear(case), result)
+            # A shortfall too small for a diagnosis still makes the solver stall.
+            if (balanced := clear(case)).status != Status.STALLED:
+                return _with_day_ahead(balanced, result)
         case = replace(case, variant=replace(case.variant, leeway=tolerance + mismatch))
     return _with_day_ahead(clear(case), result)
 

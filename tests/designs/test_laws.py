@@ -114,3 +114,11 @@ def test_areas_that_differ_from_the_zones_reach_the_central_cost(method):
     assert found.method == method
     assert found.total_cost == approx(central.total_cost, rel=1e-3)
     assert clear(n, scenarios, design=design, method=method, **options).verify().passed.all()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_schedule_that_misses_by_rounding_is_balanced_at_prices_within_the_value_of_lost_load():
+    n, scenarios, options = market(1, "losses")  # its schedule leaves real time 2e-5 MW short
+    result = clear(n, scenarios, design=Sequential(None, FlowBased(), 3), voll=1000, **options)
+    assert result.status == "converged"
+    assert result.real_time.prices.max(axis=None) == approx(1000)
