@@ -4,6 +4,7 @@ import sys
 import tracemalloc
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -111,6 +112,10 @@ def test_the_tables_of_security_are_refused_near_their_measured_peak(monkeypatch
     n.lines["s_nom"] *= 100  # so that no row is added
     n.transformers["s_max_pu"] = 100.0
     n.lines["v_ang_max"] = n.transformers["v_ang_max"] = float("inf")
+    monkeypatch.setattr(  # the estimate is for a grid in which every limit needs a check
+        "pypsa_ocd.extensions.security.violations._strained_elements",
+        lambda _, margins, __: np.arange(len(margins) // 2),
+    )
     peak = peak_of(lambda: clear(n, security=Security(), method="central"))
     leave_free(monkeypatch, 2 * peak)
     clear(n, security=Security(), method="central")
