@@ -255,9 +255,9 @@ def test_windows_and_rounds_that_were_done_are_not_cleared_again(machines, monke
     n.set_snapshots(range(4))
     n.add("Line", "twin", bus0="west", bus1="east", x=0.001, s_nom=30)
     options = {"horizon": 2, "security": Security(penalty=100), "client": machines.start(0, 1)}
-    calls = counting(monkeypatch, IpmBlock, "factorise_kkt")
-    whole, needed = clear(n, scenarios, **options), calls.total()
-    progress = at((calls.total() // 4 - 3, lambda: machines.stop(0)))
+    calls, reported = counting(monkeypatch, IpmBlock, "factorise_kkt"), []
+    whole, needed = clear(n, scenarios, **options, progress=reported.append), calls.total()
+    progress = at((len(reported) - 3, lambda: machines.stop(0)))
     result = clear(n, scenarios, **options, progress=progress)
     assert not progress.left
     assert result.total_cost == whole.total_cost
